@@ -1,0 +1,1 @@
+"""Checkpoint → rewritten ONNX graphs → engines, each verified against the reference."""

@@ -1,0 +1,5 @@
+import sys
+
+from unips_export.command import main
+
+sys.exit(main())

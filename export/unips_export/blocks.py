@@ -1,0 +1,157 @@
+"""The UNet's blocks as graph ops, with the rewrites applied. Each takes the reference's own module."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from torch import nn
+
+from unips_export import ops
+from unips_export.graph import Value
+from unips_export.ops import Weights
+from unips_export.rewrites import fold_attention, split_inputs, weights
+from unips_model.layers import BETA, HEAD_WIDTH, HEADS, Interaction, LinearAttention, ResidualBlock, SelfAttention
+
+
+def convolve_parts(parts: Sequence[Value], pieces: Sequence[Weights], bias: Weights | None = None) -> Value:
+    """The convolution of `parts` as if concatenated, given each one's piece of the weights."""
+    biases = [bias] + [None] * (len(parts) - 1)
+    return reduce(ops.add, map(ops.convolve, parts, pieces, biases))
+
+
+def linear(x: Value, layer: nn.Module) -> Value:
+    weight, bias = weights(layer)
+    return x @ weight.T if bias is None else x @ weight.T + bias
+
+
+def normalise(x: Value, norm: nn.Module, film: nn.Linear | None = None, time: Value | None = None) -> Value:
+    """A norm and the time's scale and shift, merged into one pass. Either may be absent."""
+    modulation = None
+    if film is not None and time is not None:
+        (scale, shift), (scale_bias, shift_bias) = (np.split(w, 2) for w in weights(film) if w is not None)
+        modulation = [
+            (time @ w.T + b).along("Unsqueeze", [2, 3]) for w, b in ((scale, scale_bias + 1), (shift, shift_bias))
+        ]
+    if not isinstance(norm, nn.GroupNorm):
+        if modulation is None:
+            return x
+        return ops.add(ops.multiply(x, modulation[0].cast(x.dtype)), modulation[1].cast(x.dtype))
+    gain, offset = (x.graph.constant(w[None, :, None, None], np.float32) for w in weights(norm) if w is not None)
+    if modulation is not None:
+        gain, offset = gain * modulation[0], offset * modulation[0] + modulation[1]
+    return ops.group_norm(x, norm.num_groups, norm.num_channels, gain, offset, norm.eps)
+
+
+def residual_branch(first: Value, block: ResidualBlock, time: Value | None) -> Value:
+    return layer(ops.silu(normalise(first, block.norm, block.film, time)), block.second)
+
+
+def residual(parts: Sequence[Value], block: ResidualBlock, time: Value | None = None) -> Value:
+    """A residual block on one image, or on features and their skip connection."""
+    first, bias = weights(block.first)
+    widths = [len(first)] * (len(parts) - 1)
+    branch = residual_branch(convolve_parts(parts, split_inputs(first, *widths), bias), block, time)
+    if isinstance(block.skip, nn.Identity):
+        return ops.add(branch, parts[0])
+    skip, bias = weights(block.skip)
+    return ops.add(convolve_parts(parts, split_inputs(skip, *widths), bias), branch)
+
+
+def _pixels(x: Value, width: int) -> Value:
+    """[N,width,H,W] → [N,H·W,width]."""
+    return ops.reshape(ops.transpose(x, 0, 2, 3, 1), [0, -1, width])
+
+
+def _image(pixels: Value, like: Value) -> Value:
+    shape = like.shape().along("Gather", [0, 2, 3, 1])
+    return ops.transpose(ops.reshape(pixels, shape), 0, 3, 1, 2)
+
+
+def linear_attention(x: Value, attention: LinearAttention) -> Value:
+    folded = fold_attention(attention)
+    width = folded.shape[-1]
+    query, key = (weights(part)[0][..., 0, 0] for part in (attention.query, attention.key))
+    pixels = _pixels(x, width)
+    # One weight in 65,536 is below fp16's range, so the sum over pixels stays in fp32.
+    wide = ops.cast(pixels, np.float32)
+    keys = ops.softmax(ops.matmul(x.graph.constant(key[None], np.float32), ops.flip(wide, 3), 3), 2)
+    context = ops.reshape(ops.matmul(keys, wide, 3), [0, HEADS, HEAD_WIDTH, width])
+    context = ops.reshape(ops.matmul(context, folded, 4), [0, HEADS * HEAD_WIDTH, width])
+    # Each head's queries sum to 1, so the output's bias can ride in the context too.
+    context = ops.add(context, x.graph.constant(np.asarray(weights(attention.out)[1]) / HEADS, np.float32))
+    queries = ops.softmax(ops.reshape(ops.matmul(pixels, query.T, 3), [0, 0, HEADS, HEAD_WIDTH]), 3)
+    attended = ops.matmul(ops.reshape(queries, [0, 0, HEADS * HEAD_WIDTH]), ops.cast(context, x.dtype), 3)
+    return _image(ops.add(attended, pixels), x)
+
+
+def self_attention(x: Value, attention: SelfAttention) -> Value:
+    out, bias = weights(attention.out)
+    pixels = _pixels(x, len(out))
+
+    def heads(part: nn.Module, scale: float = 1) -> Value:
+        projected = ops.matmul(pixels, weights(part)[0][..., 0, 0].T * scale, 3)
+        return ops.transpose(ops.reshape(projected, [0, 0, HEADS, HEAD_WIDTH]), 0, 2, 1, 3)
+
+    scores = ops.matmul(heads(attention.query, HEAD_WIDTH**-0.5), ops.flip(heads(attention.key), 4), 4)
+    attended = ops.transpose(ops.matmul(ops.softmax(scores, 3), heads(attention.value), 4), 0, 2, 1, 3)
+    attended = ops.matmul(ops.reshape(attended, [0, 0, HEADS * HEAD_WIDTH]), out[..., 0, 0].T, 3)
+    return _image(ops.add(ops.add(attended, x.graph.constant(np.asarray(bias), x.dtype)), pixels), x)
+
+
+def hoisted_tanh(b: Value) -> Value:
+    """What `interaction` takes for the PAN's side. In fp16, or in the fused kernel, tanh is left to it."""
+    return b if _takes_raw_pan(b) else b.op("Tanh")
+
+
+def _takes_raw_pan(b: Value) -> bool:
+    # Near 1, rounding w to fp16 would move the geometric term by several percent.
+    return b.graph.plugins or b.dtype != np.float32
+
+
+def interaction(a: Value, pan: Value, block: Interaction) -> Value:
+    graph = a.graph
+    weight, bias = weights(block.project)
+    assert bias is not None
+    if graph.plugins:
+        matrix = graph.constant(weight[..., 0, 0], a.dtype)
+        (fused,) = graph.plugin("interaction", [a, pan, matrix, graph.constant(bias, a.dtype)])
+        return graph.record(fused, (a, lambda g: graph.plugin("interaction_backward", [a, pan, matrix, g], 2)[0]))
+
+    u = ops.tanh(ops.cast(a, np.float32))
+    w = pan.cast(np.float32).op("Tanh") if _takes_raw_pan(pan) else pan
+    exponential = (u * w).op("Exp")
+    geometric = (u * w * -BETA + 1).op("Reciprocal")
+    graph.record(exponential, (u, lambda g: g * exponential * w))
+    graph.record(geometric, (u, lambda g: g * geometric * geometric * w * BETA))
+    terms = [ops.cast(term, a.dtype) for term in (u, w, exponential, geometric)]
+    return convolve_parts(terms, np.split(weight, 4, axis=1), bias)
+
+
+def upsample(x: Value, convolution: nn.Module) -> Value:
+    """Nearest upsampling and the convolution after it. A 1×1 one goes first, on a quarter of the pixels."""
+    weight, bias = weights(convolution)
+    if weight.shape[-1] == 1:
+        return ops.double(ops.convolve(x, weight, bias))
+    return ops.convolve(ops.double(x), weight, bias)
+
+
+def layer(x: Value, module: nn.Module) -> Value:
+    """Any of the reference's modules that take one image and no time."""
+    match module:
+        case nn.Sequential():
+            return reduce(layer, module, x)
+        case nn.Conv2d():
+            return ops.convolve(x, *weights(module), stride=module.stride[0])
+        case nn.GroupNorm() | nn.Identity():
+            return normalise(x, module)
+        case nn.SiLU():
+            return ops.silu(x)
+        case nn.GELU():
+            return ops.gelu(x)
+        case ResidualBlock():
+            return residual([x], module)
+        case LinearAttention():
+            return linear_attention(x, module)
+        case SelfAttention():
+            return self_attention(x, module)
+    raise TypeError(f"no graph ops for {type(module).__name__}")

@@ -1,0 +1,141 @@
+"""A small writer of ONNX graphs that can also write their backward pass.
+
+Graphs are written op by op and not traced. So every size is dynamic by construction, each op's
+precision is ours to choose, and the largest variant exports in seconds.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import onnx
+from numpy.typing import ArrayLike, DTypeLike
+from onnx import helper, numpy_helper
+
+OPSET = 18
+IR_VERSION = 8  # the oldest that holds opset 18, so that older engines load it
+PLUGIN_DOMAIN = "unips"
+
+Dims = Sequence[int | str]
+
+
+@dataclass(eq=False)
+class Value:
+    """A tensor in a graph. Its arithmetic is not recorded for the backward pass; the functions in `ops` are."""
+
+    graph: "Graph"
+    name: str
+    dtype: np.dtype[Any]
+
+    def op(self, kind: str, *others: "Operand", **attributes: Any) -> "Value":
+        """Apply an op to this value and `others`. Numbers and arrays become constants of this value's type."""
+        inputs = [x if isinstance(x, Value) else self.graph.constant(x, self.dtype) for x in others]
+        return self.graph.node(kind, [self, *inputs], [self.dtype], **attributes)[0]
+
+    def along(self, kind: str, *lists: Sequence[int], **attributes: Any) -> "Value":
+        """Apply an op whose further inputs are lists of axes, sizes or indices."""
+        return self.op(kind, *(self.graph.constant(x, np.int64) for x in lists), **attributes)
+
+    def cast(self, dtype: DTypeLike) -> "Value":
+        wanted = np.dtype(dtype)
+        if wanted == self.dtype:
+            return self
+        return self.graph.node("Cast", [self], [wanted], to=helper.np_dtype_to_tensor_dtype(wanted))[0]
+
+    def shape(self, **span: int) -> "Value":
+        return self.graph.node("Shape", [self], [np.dtype(np.int64)], **span)[0]
+
+    def __add__(self, other: "Operand") -> "Value":
+        return self.op("Add", other)
+
+    def __sub__(self, other: "Operand") -> "Value":
+        return self.op("Sub", other)
+
+    def __mul__(self, other: "Operand") -> "Value":
+        return self.op("Mul", other)
+
+    def __truediv__(self, other: "Operand") -> "Value":
+        return self.op("Div", other)
+
+    def __matmul__(self, other: "Operand") -> "Value":
+        return self.op("MatMul", other)
+
+
+Operand = Value | ArrayLike
+Pullback = Callable[[Value], Value]  # the gradient of an op's result → the gradient of one input
+
+
+class Graph:
+    """`dtype` is the type of the convolutions. With `plugins`, the fused kernels stand in as custom nodes."""
+
+    def __init__(self, name: str, dtype: DTypeLike = np.float32, plugins: bool = False) -> None:
+        self.name, self.dtype, self.plugins = name, np.dtype(dtype), plugins
+        self._nodes: list[onnx.NodeProto] = []
+        self._constants: dict[tuple[str, tuple[int, ...], bytes], onnx.TensorProto] = {}
+        self._inputs: list[onnx.ValueInfoProto] = []
+        self._outputs: list[onnx.ValueInfoProto] = []
+        self._tape: list[tuple[Value, Value, Pullback]] = []
+
+    def input(self, name: str, dims: Dims, dtype: DTypeLike = np.float32) -> Value:
+        value = Value(self, name, np.dtype(dtype))
+        self._inputs.append(_declare(name, value, dims))
+        return value
+
+    def output(self, name: str, value: Value, dims: Dims) -> None:
+        self._nodes.append(helper.make_node("Identity", [value.name], [name], name=f"output_{name}"))
+        self._outputs.append(_declare(name, value, dims))
+
+    def constant(self, array: ArrayLike, dtype: DTypeLike) -> Value:
+        data = np.asarray(array).astype(dtype)
+        key = data.dtype.str, data.shape, data.tobytes()
+        if key not in self._constants:
+            self._constants[key] = numpy_helper.from_array(data, f"c{len(self._constants)}")
+        return Value(self, self._constants[key].name, data.dtype)
+
+    def node(self, kind: str, inputs: Sequence[Value], dtypes: Sequence[np.dtype[Any]], **options: Any) -> list[Value]:
+        name = f"{kind}_{len(self._nodes)}"
+        outputs = [Value(self, f"{name}_{index}", dtype) for index, dtype in enumerate(dtypes)]
+        self._nodes.append(helper.make_node(kind, [x.name for x in inputs], [y.name for y in outputs], name, **options))
+        return outputs
+
+    def plugin(self, kind: str, inputs: Sequence[Value], outputs: int = 1) -> list[Value]:
+        """A custom node that TensorRT binds to the ahead-of-time plugin of this name."""
+        dtypes = [inputs[0].dtype] * outputs
+        return self.node(kind, inputs, dtypes, domain=PLUGIN_DOMAIN, plugin_namespace=PLUGIN_DOMAIN, aot=1)
+
+    def record(self, result: Value, *sources: tuple[Value, Pullback]) -> Value:
+        """Note how a gradient flows from `result` back to each value that it came from."""
+        self._tape += [(result, source, pullback) for source, pullback in sources]
+        return result
+
+    def gradient(self, result: Value, seed: Value, variable: Value) -> Value:
+        """Write the vector-Jacobian product seedᵀ·∂result/∂variable."""
+        active = {variable}
+        for output, source, _ in self._tape:
+            if source in active:
+                active.add(output)
+        gradients = {result: seed}
+        for output, source, pullback in self._tape[::-1]:
+            if source in active and output in gradients:
+                share = pullback(gradients[output])
+                gradients[source] = gradients[source] + share if source in gradients else share
+        return gradients[variable]
+
+    def model(self) -> onnx.ModelProto:
+        """The finished graph, less all that no output needs."""
+        needed, nodes = {output.name for output in self._outputs}, []
+        for node in reversed(self._nodes):
+            if needed.intersection(node.output):
+                needed.update(node.input)
+                nodes.append(node)
+        constants = [tensor for tensor in self._constants.values() if tensor.name in needed]
+        graph = helper.make_graph(nodes[::-1], self.name, self._inputs, self._outputs, constants)
+        opsets = [helper.make_opsetid("", OPSET)] + [helper.make_opsetid(PLUGIN_DOMAIN, 1)] * self.plugins
+        model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="unips")
+        onnx.checker.check_model(model)
+        return model
+
+
+def _declare(name: str, value: Value, dims: Dims) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(value.dtype), list(dims))

@@ -1,0 +1,154 @@
+"""Differentiable ops: each writes its forward pass, and records how to write its backward one."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from unips_export.graph import Value
+
+Weights = NDArray[np.float64]
+
+
+def convolve(x: Value, weight: Weights, bias: Weights | None = None, stride: int = 1) -> Value:
+    """A convolution that keeps the size, or halves an even one."""
+    size = weight.shape[-1]
+    window: dict[str, Any] = {"kernel_shape": [size] * 2, "pads": [size // 2] * 4, "strides": [stride] * 2}
+
+    def back(g: Value) -> Value:
+        if stride == 1:
+            return g.op("Conv", weight.swapaxes(0, 1)[..., ::-1, ::-1], **window)
+        return g.op("ConvTranspose", weight, output_padding=[stride - 1] * 2, **window)
+
+    return x.graph.record(x.op("Conv", weight, *([] if bias is None else [bias]), **window), (x, back))
+
+
+def add(a: Value, b: Value) -> Value:
+    """Only an operand of the result's full shape may carry a gradient. The same holds for `multiply`."""
+    return a.graph.record(a + b, (a, lambda g: g), (b, lambda g: g))
+
+
+def multiply(a: Value, b: Value) -> Value:
+    return a.graph.record(a * b, (a, lambda g: g * b), (b, lambda g: g * a))
+
+
+def cast(x: Value, dtype: DTypeLike) -> Value:
+    return x if x.dtype == dtype else x.graph.record(x.cast(dtype), (x, lambda g: g.cast(x.dtype)))
+
+
+def tanh(x: Value) -> Value:
+    y = x.op("Tanh")
+    return x.graph.record(y, (x, lambda g: g * (y * y * -1 + 1)))
+
+
+def silu(x: Value) -> Value:
+    def back(g: Value) -> Value:
+        # A sigmoid of its own: sharing the forward one would stop engines from fusing x·σ(x).
+        falling = (x * -1).op("Sigmoid")
+        return g * (falling * -1 + 1) * (x * falling + 1)
+
+    return x.graph.record(x * x.op("Sigmoid"), (x, back))
+
+
+def gelu(x: Value) -> Value:
+    def back(g: Value) -> Value:
+        density = (x * x * -0.5).op("Exp") * (1 / math.sqrt(2 * math.pi))
+        return g * ((x * math.sqrt(0.5)).op("Erf") * 0.5 + 0.5 + x * density)
+
+    return x.graph.record(x * ((x / math.sqrt(2)).op("Erf") + 1) * 0.5, (x, back))
+
+
+def softmax(x: Value, axis: int) -> Value:
+    """Always in fp32."""
+    y = x.cast(np.float32).op("Softmax", axis=axis)
+
+    def back(g: Value) -> Value:
+        g = g.cast(np.float32)
+        return (y * (g - (g * y).along("ReduceSum", [axis]))).cast(x.dtype)
+
+    return x.graph.record(y.cast(x.dtype), (x, back))
+
+
+def transpose(x: Value, *order: int) -> Value:
+    undo = np.argsort(order).tolist()
+    return x.graph.record(x.op("Transpose", perm=order), (x, lambda g: g.op("Transpose", perm=undo)))
+
+
+def flip(x: Value, rank: int) -> Value:
+    """Swap the last two axes."""
+    return transpose(x, *range(rank - 2), rank - 1, rank - 2)
+
+
+def reshape(x: Value, shape: Sequence[int] | Value) -> Value:
+    """As in ONNX, a 0 keeps the size of that axis."""
+    y = x.op("Reshape", shape) if isinstance(shape, Value) else x.along("Reshape", shape)
+    return x.graph.record(y, (x, lambda g: g.op("Reshape", x.shape())))
+
+
+def matmul(a: Value, b: Value | Weights, rank: int) -> Value:
+    """A product of two values of this rank, or of one with constant weights."""
+    if not isinstance(b, Value):
+        return a.graph.record(a @ b, (a, lambda g: g @ b.swapaxes(-1, -2)))
+    return a.graph.record(a @ b, (a, lambda g: g @ flip(b, rank)), (b, lambda g: flip(a, rank) @ g))
+
+
+def _depth_to_space(x: Value, factor: int) -> Value:
+    return x.op("DepthToSpace", blocksize=factor, mode="CRD")
+
+
+def _space_to_depth(x: Value, channels: int, factor: int) -> Value:
+    # ONNX puts the position in the cell first, and PyTorch the channel.
+    order = np.arange(channels * factor**2).reshape(-1, channels).T.ravel().tolist()
+    return x.op("SpaceToDepth", blocksize=factor).along("Gather", order, axis=1)
+
+
+def unshuffle(x: Value, channels: int, factor: int) -> Value:
+    """PyTorch's `pixel_unshuffle` of an image with this many channels."""
+    if factor == 1:
+        return x
+    return x.graph.record(_space_to_depth(x, channels, factor), (x, lambda g: _depth_to_space(g, factor)))
+
+
+def shuffle(x: Value, channels: int, factor: int) -> Value:
+    """PyTorch's `pixel_shuffle`, giving this many channels."""
+    if factor == 1:
+        return x
+    return x.graph.record(_depth_to_space(x, factor), (x, lambda g: _space_to_depth(g, channels, factor)))
+
+
+def halve(x: Value) -> Value:
+    """Average each 2×2 cell. Only the PAN passes here, so it has no backward pass."""
+    return x.op("AveragePool", kernel_shape=[2, 2], strides=[2, 2])
+
+
+def double(x: Value) -> Value:
+    """Nearest-neighbour upsampling."""
+    no_region, scales = Value(x.graph, "", x.dtype), x.graph.constant([1, 1, 2, 2], np.float32)
+    y = x.op("Resize", no_region, scales, coordinate_transformation_mode="asymmetric", nearest_mode="floor")
+    return x.graph.record(y, (x, lambda g: halve(g) * 4))
+
+
+def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value, epsilon: float) -> Value:
+    """Normalise in fp32, then apply `scale` and `shift`, each [N or 1, channels, 1, 1].
+
+    Statistics are taken for each channel and then pooled, so the image keeps the layout that the
+    engine's convolutions like. ONNX's own norm would have it rearranged twice.
+    """
+    size = channels // groups
+
+    def mean(image: Value) -> Value:
+        pooled = image.op("GlobalAveragePool").along("Reshape", [0, groups, size]).along("ReduceMean", [2])
+        return pooled.along("Expand", [1, 1, size]).along("Reshape", [0, channels, 1, 1])
+
+    wide = x.cast(np.float32)
+    centred = wide - mean(wide)
+    inverse = (mean(centred * centred) + epsilon).op("Sqrt").op("Reciprocal")
+    gain = inverse * scale
+
+    def back(g: Value) -> Value:
+        g = g.cast(np.float32) * gain
+        return (g - mean(g) - centred * (mean(g * centred) * inverse * inverse)).cast(x.dtype)
+
+    return x.graph.record((centred * gain + shift).cast(x.dtype), (x, back))

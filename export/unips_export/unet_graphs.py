@@ -1,0 +1,168 @@
+"""The UNet's four graphs: `condition` once a tile, `step` or `guided_step` once a step, then `decode`."""
+
+from typing import cast
+
+import numpy as np
+
+from unips_export import blocks, ops
+from unips_export.graph import Dims, Graph, Value
+from unips_export.rewrites import narrow_stem, split_inputs, stem_from_offset, time_table, weights
+from unips_model.unet import LARGEST_GAIN, InfiniteUNet, Stage
+
+Context = dict[str, Value]
+SCALAR: Dims = ["batch", 1, 1, 1]
+
+
+def image(channels: int | str, shrink: int = 1) -> Dims:
+    """The dims of an image `shrink` times smaller than the tile. Engines' profiles read these names."""
+    suffix = f"_{shrink}" if shrink > 1 else ""
+    return ["batch", channels, f"height{suffix}", f"width{suffix}"]
+
+
+def _stages(unet: InfiniteUNet) -> dict[str, tuple[int, Stage]]:
+    sides = ("encoder", unet.encoder), ("decoder", unet.decoder)
+    return {f"{side}_{scale}": (scale, cast(Stage, s)) for side, stages in sides for scale, s in enumerate(stages)}
+
+
+def _context_dims(unet: InfiniteUNet) -> dict[str, Dims]:
+    config = unet.config
+    dims = {"stem": image(config.width, config.unshuffle)}
+    for name, (scale, stage) in _stages(unet).items():
+        dims[name] = image(stage.interaction.project.out_channels, config.unshuffle << scale)
+    if config.lean:
+        return dims | dict.fromkeys(("detail", "gains"), _state_dims(unet))
+    return dims | dict.fromkeys(("final_first", "final_skip"), dims["stem"])
+
+
+def _state_dims(unet: InfiniteUNet) -> Dims:
+    config = unet.config
+    return image(config.latent * config.unshuffle**2 if config.lean else config.width, config.unshuffle)
+
+
+def _for_each_channel(weight: ops.Weights, unet: InfiniteUNet) -> ops.Weights:
+    """Repeat a convolution that gives one unshuffled channel, so that it lines up with all the latent's."""
+    return np.tile(weight, (unet.config.latent, 1, 1, 1))
+
+
+def condition(graph: Graph, unet: InfiniteUNet) -> None:
+    """All that depends on z_T and the PAN alone, hoisted out of the loop."""
+    config = unet.config
+    cell = config.unshuffle
+    latent = ops.unshuffle(graph.input("latent", image(config.latent)).cast(graph.dtype), config.latent, cell)
+    pan_channels = 2 if config.lean else 1
+    pans = [ops.unshuffle(graph.input("pan", image(pan_channels)).cast(graph.dtype), pan_channels, cell)]
+    for _ in unet.down:
+        pans.append(ops.halve(pans[-1]))
+    fixed, widths = [latent, pans[0]], [config.latent * cell**2]
+
+    context = {name: blocks.hoisted_tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()}
+    if unet.final is None:
+        context["gains"] = ops.unshuffle(graph.input("gains", image(config.latent)).cast(graph.dtype), config.latent, cell)
+        context["detail"] = ops.convolve(pans[0], _for_each_channel(np.eye(2 * cell**2)[cell**2 :, :, None, None], unet))
+        fixed, widths = [*fixed, context["gains"]], [*widths, 2 * cell**2]
+    else:
+        for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip)):
+            weight, bias = weights(convolution)
+            context[name] = blocks.convolve_parts(fixed, split_inputs(weight, config.width, *widths)[1:], bias)
+    stem = split_inputs(stem_from_offset(unet)[1], *widths)
+    context["stem"] = blocks.convolve_parts(fixed, stem, weights(unet.stem)[1])
+    for name, dims in _context_dims(unet).items():
+        graph.output(name, context[name], dims)
+
+
+def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value) -> Value:
+    """From the state's part of the first convolution to the prediction, in the form that `step` carries."""
+    context = {name: graph.input(name, dims, graph.dtype) for name, dims in _context_dims(unet).items()}
+    time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
+    time = time.along("Squeeze", [1])
+    stages = _stages(unet)
+
+    def stage(name: str, *parts: Value) -> Value:
+        module = stages[name][1]
+        x = blocks.layer(blocks.residual(parts, module.block, time), module.attention)
+        return ops.add(blocks.interaction(blocks.layer(x, module.latent), context[name], module.interaction), x)
+
+    x, skips = ops.add(stem, context["stem"]), []
+    for scale in range(len(unet.encoder)):
+        x = stage(f"encoder_{scale}", blocks.layer(x, unet.down[scale - 1]) if scale else x)
+        skips.append(x)
+    x = blocks.layer(blocks.residual([x], unet.middle.before, time), unet.middle.attention)
+    x = blocks.residual([x], unet.middle.after, time)
+    for scale, skip in reversed(list(enumerate(skips))):
+        x = stage(f"decoder_{scale}", *([ops.add(x, skip)] if unet.config.lean else [x, skip]))
+        if scale:
+            x = blocks.upsample(x, unet.up[scale - 1].get_submodule("1"))
+
+    if unet.final is None:
+        channels = unet.config.latent * unet.config.unshuffle**2
+        offset, extra_gains, extra_detail = np.split(weights(unet.out)[0], [channels, 2 * channels])
+        detail = ops.add(ops.convolve(x, _for_each_channel(extra_detail, unet)), context["detail"])
+        extra = ops.multiply(ops.tanh(ops.convolve(x, extra_gains)), graph.constant(LARGEST_GAIN, x.dtype))
+        injected = ops.add(ops.multiply(extra, context["detail"]), ops.multiply(detail, context["gains"]))
+        return ops.add(ops.convolve(x, offset), injected)
+    first, skip = (
+        ops.add(ops.convolve(x, split_inputs(weights(convolution)[0], unet.config.width)[0]), context[name])
+        for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip))
+    )
+    return ops.add(blocks.residual_branch(first, unet.final, time), skip)
+
+
+def _decode(carried: Value, unet: InfiniteUNet) -> Value:
+    config = unet.config
+    return ops.shuffle(carried if config.lean else blocks.layer(carried, unet.out), config.latent, config.unshuffle)
+
+
+def _advance(state: Value, prediction: Value) -> Value:
+    """The bridge's update of z_t − z_T: keep·state + weight·(ẑ_0 − z_T)."""
+    return state * state.graph.input("keep", SCALAR) + prediction * state.graph.input("weight", SCALAR)
+
+
+def step(graph: Graph, unet: InfiniteUNet) -> None:
+    """One step of the bridge. The state is z_t − z_T in the UNet's own layout, and starts as zeros."""
+    state = graph.input("state", _state_dims(unet))
+    stem = ops.convolve(state.cast(graph.dtype), stem_from_offset(unet)[0] if unet.config.lean else narrow_stem(unet))
+    graph.output("next_state", _advance(state, _denoise(graph, unet, stem).cast(np.float32)), _state_dims(unet))
+
+
+def decode(graph: Graph, unet: InfiniteUNet) -> None:
+    """`step`'s state → z_t − z_T in the latent's own channels."""
+    graph.output("offset", _decode(graph.input("state", _state_dims(unet)), unet), image(unet.config.latent))
+
+
+def _mix(x: Value, matrix: Value) -> Value:
+    """Multiply each pixel of [N,B,H,W], as a row, by [N,B,C]."""
+    mixed = ops.matmul(ops.flip(matrix, 3), ops.reshape(x, [0, 0, -1]), 3)
+    return ops.reshape(mixed, mixed.shape(end=2).op("Concat", x.shape(start=2), axis=0))
+
+
+def _resample(x: Value, name: str, rows: tuple[str, str], columns: tuple[str, str]) -> Value:
+    down = x.graph.input(f"{name}_rows", ["batch", "bands", *rows])
+    across = x.graph.input(f"{name}_columns", ["batch", "bands", *columns])
+    return ops.matmul(ops.matmul(down, x, 4), ops.flip(across, 4), 4)
+
+
+def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
+    """One step with BPS. The state is z_t − z_T in the latent's own channels, where the gradient is defined.
+
+    The sensor comes in as data, so that one graph serves them all; `unips.guidance` describes each input.
+    """
+    config = unet.config
+    state = graph.input("state", image(config.latent))
+    cells = ops.unshuffle(ops.cast(state, graph.dtype), config.latent, config.unshuffle)
+    carried = _denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0]))
+    prediction = ops.cast(_decode(carried, unet), np.float32)
+
+    bands = _mix(prediction, graph.input("to_bands", ["batch", config.latent, "bands"]))
+    reduced = _resample(bands, "reduce", ("ms_height", "height"), ("ms_width", "width"))
+    coarse: Dims = ["batch", "bands", "ms_height", "ms_width"]
+    mismatch = ops.multiply(ops.add(reduced, graph.input("excess", coarse)), graph.input("valid", coarse))
+    restored = _resample(mismatch, "restore", ("height", "ms_height"), ("width", "ms_width"))
+    residual = _mix(restored, graph.input("from_bands", ["batch", "bands", config.latent]))
+
+    norm = (residual * residual).along("ReduceSum", [1, 2, 3]).op("Sqrt")
+    divisor = graph.input("divisor", SCALAR) + norm * graph.input("own_norm", SCALAR)
+    # Where r is 0 so is the gradient of ½‖r‖², and the floor only keeps 0/0 away.
+    rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12)
+    descent = graph.gradient(residual, residual, state) * rate
+    graph.output("next_state", _advance(state, prediction) - descent, image(config.latent))
+    graph.output("norm", norm, SCALAR)

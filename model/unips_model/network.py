@@ -1,0 +1,57 @@
+"""UniPS: the two networks and the bridge between them."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from unips_model import bridge
+from unips_model.config import Config
+from unips_model.mit import MiT
+from unips_model.unet import InfiniteUNet
+
+
+def project(image: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply each pixel of [N,B,H,W], as a row, by its image's matrix in [N,B,C]."""
+    return (matrix.mT @ image.flatten(2)).unflatten(2, image.shape[2:])
+
+
+def project_guide(guide: Tensor, mapping: Tensor) -> Tensor:
+    """[N,2+B,H,W] → [N,2+C,H,W]: the bands' gains go to the latent space as the bands do."""
+    return torch.cat([guide[:, :2], project(guide[:, 2:], mapping)], 1)
+
+
+class UniPS(nn.Module):
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        self.config = config
+        self.mit = MiT(config)
+        self.unet = InfiniteUNet(config)
+
+    def forward(
+        self,
+        ms: Tensor,
+        guide: Tensor,
+        steps: int = 10,
+        guidance: float = 0.0,
+        degrade: Callable[[Tensor], Tensor] | None = None,
+        mosaic: Tensor | None = None,
+    ) -> Tensor:
+        """Fuse the upsampled MS [N,B,H,W] with the guide [N,2+B,H,W], both in standard form.
+
+        `degrade` is the method's ↓↑, which guidance needs. MiT reads `mosaic`, or else `ms` itself.
+        """
+        if guidance and degrade is None:
+            raise ValueError("guidance needs `degrade`, the sensor's blur and the way back up")
+        with torch.no_grad():
+            forward, inverse, _ = self.mit(ms if mosaic is None else mosaic)
+        latent, guide = project(ms, forward), project_guide(guide, forward)
+
+        def denoise(state: Tensor, time: int) -> Tensor:
+            return latent + self.unet(state, latent, guide, latent.new_full((len(latent),), time))
+
+        def objective(clean: Tensor) -> Tensor:
+            assert degrade is not None
+            return (latent - project(degrade(project(clean, inverse)), forward)).flatten(1).norm(dim=1)
+
+        return project(bridge.sample(denoise, latent, steps, guidance, objective), inverse)

@@ -1,0 +1,1 @@
+"""Training on pairs simulated from the user's imagery."""

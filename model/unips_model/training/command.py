@@ -1,0 +1,53 @@
+"""`unips train`. The runtime finds it through the `unips.commands` entry point."""
+
+import argparse
+import importlib.util
+from dataclasses import fields
+from pathlib import Path
+
+from unips.errors import BackendError
+from unips.options import MAX_THREADS, check_number
+from unips_model.config import VARIANTS
+from unips_model.training.settings import STATES, Settings
+
+SUMMARY = "train a model on your own imagery, or fine-tune one"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folders", nargs="+", type=Path, metavar="FOLDER", help="imagery, with or without a PAN")
+    add("--out", type=Path, required=True, metavar="DIR", help="the checkpoint's folder; a run in it is resumed")
+    start = parser.add_mutually_exclusive_group()
+    start.add_argument("--model", choices=VARIANTS, help="the variant to train from scratch (default: %(default)s)")
+    start.add_argument("--init", metavar="MODEL", help="fine-tune this checkpoint or bundle, or the shipped nano")
+    add("--validation", nargs="+", type=Path, default=[], metavar="FOLDER", help="held-out imagery for the plot")
+    add("--iterations", type=int, help="(default: %(default)s)")
+    add("--batch", type=int, help="new crops in each iteration, for each process (default: %(default)s)")
+    add("--crop", type=int, help="a crop's side in pixels (default: %(default)s)")
+    add("--rate", type=float, help="the peak learning rate (default: %(default)s)")
+    add("--states", choices=STATES, help="learn on the paper's noisy states or the sampler's own (auto: own for nano)")
+    add("--seed", type=int, help="(default: %(default)s)")
+    add("--threads", type=int, help="CPU threads (default: all cores)")
+    add("--save-every", type=float, default=120, metavar="SECONDS", help="(default: %(default)s)")
+    add("-q", "--quiet", action="store_true", help="no progress bar")
+    parser.set_defaults(**vars(Settings()))
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
+    check_number("--save-every", args.save_every, 0, 1e6)
+    if not all(map(importlib.util.find_spec, ("torch", "safetensors", "matplotlib"))):
+        raise BackendError.missing_extra("training", "train")
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    from unips_model.training.loop import train
+
+    if args.threads is not None:
+        check_number("--threads", args.threads, 1, MAX_THREADS, whole=True)
+        torch.set_num_threads(args.threads)
+    torch.set_flush_denormal(True)
+    with threadpool_limits(1, "blas"):  # NumPy's matrices are small here, and its idle threads spin
+        train(args.folders, args.out, settings, args.validation, args.save_every, args.quiet)
+    if not args.quiet:
+        print(f"Wrote {args.out}. Use it with: unips sharpen --model {args.out} PAN MS OUT")

@@ -1,0 +1,49 @@
+"""Reading folders of imagery into pictures to learn from."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import rasterio
+
+from unips.options import Options
+from unips.rasters.folders import SceneFiles, find_scenes
+from unips.rasters.pair import open_pair
+from unips.rasters.reader import RasterFile, bands_of, source_of
+from unips.resample import Array
+from unips.sources import spread_windows
+from unips.survey import survey_scene
+from unips_model.training.pairs import Picture
+
+SIDE = 2048  # a larger scene is read in pieces of this size
+BUDGET = 1 << 29  # values held in memory: 2 GB, shared among the scenes
+
+
+def _picture(ms: Array, pan: Array | None) -> Picture:
+    stack = ms if pan is None else np.concatenate([ms, pan])
+    return Picture(np.nan_to_num(ms), None if pan is None else np.nan_to_num(pan), ~np.isnan(stack).any(0))
+
+
+def _read_scene(files: SceneFiles, budget: int) -> Iterator[Picture]:
+    with ExitStack() as stack:
+        stack.enter_context(rasterio.Env())
+        if files.pan is None:
+            source = source_of(bands_of([stack.enter_context(closing(RasterFile(path))) for path in files.ms]), None)
+            shape, ratio = source.shape, 1.0
+        else:
+            scene = stack.enter_context(open_pair(files.pan, files.ms, Options())).scene
+            shape, ratio, shift = scene.shape, scene.grids.ratio, survey_scene(scene, Options()).shift
+        side = int(np.clip((budget / shape[0]) ** 0.5, 256, SIDE))
+        for span in islice(spread_windows(*shape[1:], int(side * ratio)), max(budget // (shape[0] * side**2), 1)):
+            if files.pan is None:
+                yield _picture(source.read(*span), None)
+            elif window := scene.read(*span, shift):
+                pan = window.grids.shrink(window.painted()[1])
+                yield _picture(window.ms, np.where(window.observed().all(0), pan, np.nan))
+
+
+def read_pictures(folders: Sequence[Path]) -> list[Picture]:
+    scenes = find_scenes(folders)
+    return [picture for files in scenes for picture in _read_scene(files, BUDGET // len(scenes))]

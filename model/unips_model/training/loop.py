@@ -1,0 +1,139 @@
+"""The training loop, on one CPU, one GPU, or several processes under torchrun. Never run on a GPU."""
+
+import hashlib
+import math
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from torch import distributed
+from tqdm import tqdm
+
+from unips.errors import InputError, ModelError, OutputError
+from unips.storage import make_folder
+from unips_model.checkpoint import Checkpoint, load_checkpoint
+from unips_model.config import VARIANTS
+from unips_model.network import UniPS
+from unips_model.training.imagery import read_pictures
+from unips_model.training.loss import Group, bridge_loss
+from unips_model.training.monitor import Validation, plot_history
+from unips_model.training.pairs import PairMaker, Picture
+from unips_model.training.settings import Settings
+from unips_model.training.state import FILE, State
+
+WARM_UP = 50
+DECAYING_SHARE = 0.7  # the rate holds, then falls to zero over this share of the run
+CARRY_AGAIN_ODDS = 0.35  # a crop may be refined many times over, as in a long walk
+
+
+@contextmanager
+def _processes() -> Iterator[tuple[int, torch.device]]:
+    """This process's rank and device."""
+    device = torch.device("cpu")
+    if torch.cuda.is_available():
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.cuda.set_device(device)
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield 0, device
+        return
+    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield distributed.get_rank(), device
+    finally:
+        distributed.destroy_process_group()
+
+
+def _share_gradients(model: UniPS) -> None:
+    gradients = [weight.grad for weight in model.parameters() if weight.grad is not None]
+    flat = torch.cat([gradient.flatten() for gradient in gradients])
+    distributed.all_reduce(flat)
+    for gradient, total in zip(gradients, flat.split([g.numel() for g in gradients]), strict=True):
+        gradient.copy_(total.view_as(gradient) / distributed.get_world_size())
+
+
+def _fingerprint(pictures: Sequence[Picture]) -> str:
+    digest = hashlib.sha256()
+    for picture in pictures:
+        digest.update(picture.ms[:, ::8, ::8].tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _iterate(state: State, batch: Group, settings: Settings, scaler: torch.amp.GradScaler) -> float:
+    model = state.model
+    own_states = model.config.lean if settings.states == "auto" else settings.states == "own"
+    groups = [batch] if state.carried is None else [batch, state.carried]
+    loss, results = bridge_loss(model, groups, own_states)
+    if own_states:
+        state.carried = results[-1 if torch.rand(()) < CARRY_AGAIN_ODDS else 0].first(max(settings.batch // 4, 1))
+
+    model.zero_grad()
+    scaler.scale(loss).backward()
+    if distributed.is_initialized():
+        _share_gradients(model)
+    for optimiser in state.optimisers:
+        scaler.unscale_(optimiser)
+    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    left = 1 - state.iteration / settings.iterations
+    for optimiser in state.optimisers:
+        for group in optimiser.param_groups:
+            group["lr"] = group["peak"] * min((state.iteration + 1) / WARM_UP, 1, left / DECAYING_SHARE)
+        scaler.step(optimiser)
+    scaler.update()
+    state.update_average()
+    state.iteration += 1
+    return loss.item()
+
+
+def train(
+    folders: Sequence[Path], out: Path, settings: Settings, held_out: Sequence[Path] = (), save_seconds: float = 120, quiet: bool = False
+) -> None:
+    """Train into the checkpoint folder `out`, or go on with the run that it holds."""
+    if out.exists() and not (out / FILE).is_file() and (out.is_file() or any(p.name[0] != "." for p in out.iterdir())):
+        raise OutputError(f"{out} exists and holds no run to resume: choose another --out")
+    torch.manual_seed(settings.seed)
+    start = Checkpoint(UniPS(VARIANTS[settings.model])) if settings.init is None else load_checkpoint(settings.init)
+    if settings.crop % start.model.config.multiple:
+        raise InputError(f"--crop must be a multiple of {start.model.config.multiple}, not {settings.crop}")
+    pictures = read_pictures(folders)
+    data = {"folders": [folder.resolve().name for folder in folders], "images": len(pictures)}
+
+    with _processes() as (rank, device):
+        model = start.model.to(device)
+        model.unet.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        state = State.start(model, settings.rate, {**asdict(settings), "imagery": _fingerprint(pictures)})
+        if (out / FILE).is_file():
+            state.restore(out)
+        pairs = PairMaker(pictures, settings.crop, settings.batch, (settings.seed, rank))
+        validation = Validation(read_pictures(held_out) if held_out else pictures, settings.crop, device)
+        scaler = torch.amp.GradScaler(device.type, enabled=device.type == "cuda")
+
+        def save(losses: list[float]) -> None:
+            make_folder(out)
+            if losses:
+                scores = validation.score(state.average)
+                state.history.append({"iteration": state.iteration, "loss": sum(losses) / len(losses), **scores})
+                bar.set_postfix(loss=f"{state.history[-1]['loss']:.3f}", over_cubic=f"{scores['over_cubic']:+.2f} dB")
+            state.save(out)
+            recipe = {**state.recipe, "init": start.training, "iterations_done": state.iteration}
+            Checkpoint(state.average, {**data, **recipe}, start.steps).save(out)
+            plot_history(state.history, out / "progress.png", bool(held_out))
+
+        losses: list[float] = []
+        saved = time.monotonic()
+        with tqdm(total=settings.iterations, initial=state.iteration, disable=quiet or rank > 0, mininterval=1) as bar:
+            while state.iteration < settings.iterations:
+                torch.manual_seed(hash((settings.seed, rank, state.iteration)))
+                batch = Group(*(torch.from_numpy(x).to(device) for x in pairs.batch(state.iteration)))
+                losses.append(_iterate(state, batch, settings, scaler))
+                if not math.isfinite(losses[-1]):
+                    raise ModelError(f"the loss is not finite at iteration {state.iteration}: try a lower --rate")
+                bar.update()
+                if rank == 0 and time.monotonic() - saved > save_seconds:
+                    save(losses)
+                    losses, saved = [], time.monotonic()
+            if rank == 0:
+                save(losses)

@@ -1,0 +1,27 @@
+"""What a training run is asked to do. This module loads no PyTorch, so the command's help stays quick."""
+
+from dataclasses import dataclass
+
+from unips.options import check_choice, check_number
+
+STATES = ("auto", "paper", "own")
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: str = "nano"
+    init: str | None = None
+    iterations: int = 10_000
+    batch: int = 6
+    crop: int = 64
+    rate: float = 2e-3
+    states: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_number("--iterations", self.iterations, 1, 1e8, whole=True)
+        check_number("--batch", self.batch, 1, 4096, whole=True)
+        check_number("--crop", self.crop, 32, 1024, whole=True)
+        check_number("--rate", self.rate, 1e-8, 1)
+        check_number("--seed", self.seed, 0, 2**31, whole=True)
+        check_choice("--states", self.states, STATES)

@@ -1,0 +1,5 @@
+import sys
+
+from unips.cli import main
+
+sys.exit(main())

@@ -1,0 +1,113 @@
+"""A bundle: one model's weights, graphs and engines, with a manifest that vouches for each file."""
+
+import hashlib
+import importlib.util
+import logging
+import os
+import subprocess
+import sys
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from unips import __version__
+from unips.errors import BackendError, ModelError, UntrainedWarning
+from unips.storage import cache_folder, read_versioned, sha256
+
+FORMAT, VERSION = "unips bundle", 1
+MANIFEST = "manifest.json"
+WEIGHTS = "weights.safetensors"
+CHECKPOINT_CONFIG = "config.json"
+GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
+SHIPPED = Path(__file__).parent / "nano"
+PAPER_VARIANTS = ("T", "S", "B", "L")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What the runtime knows of a model without opening its graphs."""
+
+    name: str
+    digest: str  # of the weights
+    trained: bool
+    steps: int  # the default
+    lean: bool  # no norms or attention, so a pixel depends only on its neighbourhood
+    latent: int
+    multiple: int  # what a tile's sides must divide by
+    state_channels: int
+    state_shrink: int
+
+    def warn_if_untrained(self) -> None:
+        if not self.trained:
+            message = f"model {self.name} has random weights: its results are good for timing only"
+            warnings.warn(message, UntrainedWarning, stacklevel=3)
+
+
+@dataclass(frozen=True)
+class Bundle:
+    folder: Path
+    manifest: dict[str, Any] = field(hash=False)
+    info: ModelInfo
+
+    @classmethod
+    def open(cls, folder: Path) -> "Bundle":
+        manifest = read_versioned(folder / MANIFEST, FORMAT, VERSION)
+        try:
+            return cls(folder, manifest, ModelInfo(digest=manifest["files"][WEIGHTS], **manifest["model"]))
+        except (KeyError, TypeError) as error:
+            raise ModelError(f"{folder / MANIFEST} is damaged ({error}): build the bundle again") from None
+
+    def file(self, name: str) -> Path:
+        """A file of the bundle, once it matches its hash."""
+        path = self.folder / name
+        if name not in self.manifest["files"] or not path.is_file():
+            raise ModelError(f"{path} is missing: build the bundle again")
+        if sha256(path) != self.manifest["files"][name]:
+            raise ModelError(f"{path} is damaged, for it does not match the manifest: build the bundle again")
+        return path
+
+
+def load_bundle(model: str | os.PathLike[str] = "nano") -> Bundle:
+    """Open the shipped model, a bundle's folder, a checkpoint's folder, or one of the paper's variants."""
+    bundle = Bundle.open(_bundle_folder(model))
+    bundle.info.warn_if_untrained()
+    return bundle
+
+
+def model_folder(model: str | os.PathLike[str]) -> Path:
+    """The folder of the shipped model, or of a bundle or checkpoint given by its folder or any file in it."""
+    path = SHIPPED if model == "nano" else Path(model)
+    folder = path.parent if path.name in (MANIFEST, CHECKPOINT_CONFIG, WEIGHTS) else path
+    if not any(os.path.isfile(folder / name) for name in (MANIFEST, CHECKPOINT_CONFIG)):
+        names = ", ".join(("nano", *PAPER_VARIANTS))
+        raise ModelError(f"model {os.fspath(model)!r} is not one of {names}, nor the folder of a bundle or a checkpoint")
+    return folder.absolute()
+
+
+def _bundle_folder(model: str | os.PathLike[str]) -> Path:
+    if model in PAPER_VARIANTS:
+        return _export(str(model), str(model))
+    folder = model_folder(model)
+    if (folder / MANIFEST).is_file():
+        return folder
+    if not (folder / WEIGHTS).is_file():
+        raise ModelError(f"{folder / WEIGHTS} is missing")
+    return _export(str(folder), sha256(folder / WEIGHTS) + sha256(folder / CHECKPOINT_CONFIG))
+
+
+def _export(model: str, identity: str) -> Path:
+    """Build a bundle into the cache, once. The exporter gets its own process, so that this one never loads PyTorch."""
+    folder = cache_folder() / "bundles" / hashlib.sha256(f"{identity} {__version__}".encode()).hexdigest()[:24]
+    if not (folder / MANIFEST).is_file():
+        if not all(map(importlib.util.find_spec, ("torch", "onnx", "safetensors"))):
+            raise BackendError.missing_extra(f"exporting model {model}", "export")
+        log.info("exporting %s, once", model)
+        command = [sys.executable, "-m", "unips_export", "--model", model, "--target", "cpu", "--out", str(folder)]
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+        if result.returncode:
+            cause = (result.stderr.strip().splitlines() or ["it was killed"])[-1].partition("error: ")
+            raise ModelError(f"cannot export {model}: {cause[2] or cause[0]}")
+    return folder

@@ -1,0 +1,84 @@
+"""The `unips` command. Each subcommand is a module with `SUMMARY`, `configure` and `run`.
+
+These modules import NumPy, GDAL and the engines only inside `run`, so that help answers at once.
+"""
+
+import argparse
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import import_module, metadata
+from typing import Any, NoReturn
+
+from unips import __version__
+from unips.errors import InputWarning, UnipsError, UntrainedWarning
+
+COMMANDS = ("sharpen", "demo", "info")
+
+
+def one_line(text: object) -> str:
+    """Escape what a terminal would act on, since file names and tags can hold anything."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {one_line(message)} (see --help)\n")
+
+
+def report_errors(program: str, action: Callable[[], int | None], quiet: bool = False) -> int:
+    """Run a command's body, and turn its errors, warnings and notes into single lines."""
+
+    def say(text: object) -> None:
+        print(f"{program}: {one_line(text)}", file=sys.stderr)
+
+    class Notes(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            say(record.getMessage())
+
+    def show_warning(message: object, *_: Any, **__: Any) -> None:
+        say(f"warning: {message}")
+
+    logger, notes = logging.getLogger("unips"), Notes()
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.addHandler(notes)
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            for category in (InputWarning, UntrainedWarning):
+                warnings.simplefilter("default", category)
+            return action() or 0
+    except UnipsError as error:
+        say(f"error: {error}")
+    except OSError as error:
+        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+    except MemoryError:
+        say("error: out of memory")
+    except KeyboardInterrupt as stop:
+        say("; ".join(["interrupted", *getattr(stop, "__notes__", [])]))
+        return 130
+    finally:
+        logger.removeHandler(notes)
+        signal.signal(signal.SIGTERM, on_terminate)
+    return 1
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    modules = {name: import_module(f"unips.cli.{name}") for name in COMMANDS}
+    if not argv or argv[0] not in modules:
+        modules |= {point.name: point.load() for point in metadata.entry_points(group="unips.commands")}
+    parser = Parser(prog="unips", description="Pansharpening for any sensor and band count.")
+    parser.add_argument("--version", action="version", version=f"unips {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in modules.items():
+        module.configure(commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY))
+    if argv and argv[0] in modules:  # parsed on its own, so that flags may stand between file names
+        name, args = argv[0], commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+    else:
+        args = parser.parse_args(argv)
+        name = args.command
+    return report_errors("unips", lambda: modules[name].run(args), getattr(args, "quiet", False))

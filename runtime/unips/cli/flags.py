@@ -1,0 +1,36 @@
+"""Flags that several commands share."""
+
+import argparse
+from typing import Any
+
+from unips.options import ALIGNMENTS, BACKENDS, PRECISIONS, SENSORS, Options
+
+
+def add_engine_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model and engine").add_argument
+    add("--model", default="nano", help="nano (the default), or the folder of a bundle or a checkpoint")
+    add("--backend", choices=["auto", *BACKENDS], default="auto", help="(default: the fastest here)")
+    add("--precision", choices=["auto", *PRECISIONS], default="auto", help="(default: the fastest that is as good)")
+    add("--threads", type=int, metavar="N", help="CPU threads (default: all cores)")
+
+
+def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("fusion").add_argument
+    add("--steps", type=int, metavar="N", help="steps of the bridge (default: the model's own)")
+    add("--guidance", type=float, default=Options.guidance, metavar="ETA", help="weight of BPS (default: 0, off)")
+    add("--align", choices=ALIGNMENTS, default=Options.align, help="move the PAN onto the MS (default: %(default)s)")
+    add("--sensor", metavar="NAME", help=f"take the MS's blur from: {', '.join(SENSORS)}")
+    add("--mtf", metavar="GAIN[,...]", help="the MS's gain at Nyquist, for all bands or for each (default: 0.3)")
+    add("--nodata", metavar="VALUE", help="the value of missing pixels, or 'none' (default: tags, or zero fill)")
+    add("--bands", metavar="BAND[,...]", help="pick and order the MS's bands, by number from 1 or by name")
+    add("--tile", type=int, metavar="PIXELS", help="a tile's side (default: 512)")
+
+
+def engine_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in ("model", "backend", "precision", "threads")}
+
+
+def fusion_options(args: argparse.Namespace) -> dict[str, Any]:
+    options = {name: getattr(args, name) for name in vars(Options())}
+    Options(**options)  # a mistyped flag should not wait for the model to load
+    return options

@@ -1,0 +1,44 @@
+"""`unips info`."""
+
+import argparse
+import platform
+from importlib import metadata
+from pathlib import Path
+
+from unips import __version__
+from unips.cli import one_line
+from unips.cli.flags import add_engine_flags
+from unips.options import BACKENDS
+
+SUMMARY = "show what this machine has, and what would be used"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_engine_flags(parser)
+
+
+def cpu_name() -> str:
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    return next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
+
+
+def run(args: argparse.Namespace) -> None:
+    import rasterio
+
+    from unips.backends import choose, obstacle, usable_cores
+    from unips.bundle import load_bundle
+
+    bundle = load_bundle(args.model)
+    info, choice = bundle.info, choose(bundle, args.backend, args.precision, args.threads)
+    weights = "trained" if info.trained else "random weights"
+    rows = [
+        ("unips", f"{__version__}, Python {platform.python_version()}, GDAL {rasterio.__gdal_version__}, OpenVINO {metadata.version('openvino')}"),
+        ("CPU", f"{cpu_name()}, {usable_cores()} cores"),
+        ("model", f"{info.name} {info.digest[:12]}, {weights}, {info.steps} step{'s' * (info.steps > 1)} by default"),
+        ("bundle", str(bundle.folder)),
+        *((f"{name} {p}", obstacle(name, p) or "available") for name, precisions in BACKENDS.items() for p in precisions),
+        ("would use", f"{choice.backend} {choice.precision}, {choice.threads} threads"),
+    ]
+    for name, value in rows:
+        print(f"{name:27}{one_line(value)}")

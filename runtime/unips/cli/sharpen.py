@@ -1,0 +1,44 @@
+"""`unips sharpen`."""
+
+import argparse
+
+from unips.cli.flags import add_engine_flags, add_fusion_flags, engine_options, fusion_options
+from unips.errors import InputError
+from unips.options import DTYPES, FORMATS
+
+SUMMARY = "fuse a PAN with its MS into a GeoTIFF"
+
+
+def _key_value(text: str) -> tuple[str, str]:
+    key, _, value = text.partition("=")
+    if not key or not value:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return key, value
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s PAN MS [MS ...] OUT [options]\n       %(prog)s PRODUCT OUT [options]"
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="the MS is one file or one a band; a PRODUCT is a Landsat folder, MTL file or tar"
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add_fusion_flags(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--format", default=FORMATS[0], help=f"{' or '.join(FORMATS)} (default: %(default)s)")
+    add("--dtype", help=f"{', '.join(DTYPES)}; values are rounded and clipped, not scaled (default: the MS's)")
+    add("--co", type=_key_value, action="append", default=[], metavar="NAME=VALUE", help="a GDAL creation option")
+    add("--overwrite", action="store_true", help="replace OUT if it exists")
+    add("--resume", action="store_true", help="go on with a run that was stopped")
+    add_engine_flags(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if len(args.files) < 2:
+        raise InputError("give PAN MS OUT, or PRODUCT OUT")
+    options = fusion_options(args)
+    from unips import sharpen_file
+
+    pan, *ms, out = args.files
+    output = {"format": args.format, "dtype": args.dtype, "creation_options": dict(args.co)}
+    output.update(overwrite=args.overwrite, resume=args.resume, progress=not args.quiet)
+    sharpen_file(pan, ms or None, out, **options, **output, **engine_options(args))

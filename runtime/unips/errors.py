@@ -1,0 +1,33 @@
+"""The errors and warnings that unips raises on purpose. Each message stands alone as one line."""
+
+
+class UnipsError(Exception):
+    """The base of every error whose cause the user can fix."""
+
+
+class InputError(UnipsError, ValueError):
+    """An image or an option cannot be used."""
+
+
+class OutputError(UnipsError):
+    """A result cannot be written."""
+
+
+class ModelError(UnipsError):
+    """A bundle or a checkpoint is missing, damaged or from a later release."""
+
+
+class BackendError(UnipsError):
+    """A back end, a precision or an extra is not available on this machine."""
+
+    @classmethod
+    def missing_extra(cls, purpose: str, extra: str) -> "BackendError":
+        return cls(f'{purpose} needs the {extra} extra: in the unips repository, run pip install ".[{extra}]"')
+
+
+class UntrainedWarning(UserWarning):
+    """The weights are random, so the results are only good for timing."""
+
+
+class InputWarning(UserWarning):
+    """An input was usable, but only on an assumption."""

@@ -1,0 +1,130 @@
+"""What a user can ask for, checked once, and the limits on what they can bring."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from unips.errors import InputError
+
+MAX_STEPS = 1000  # the bridge's time points
+MAX_GUIDANCE = 100
+MAX_BANDS = 512
+MAX_SIDE = 500_000
+MIN_RATIO, MAX_RATIO = 1.2, 32
+MIN_TILE, MAX_TILE = 32, 4096
+MAX_THREADS = 1024
+
+BACKENDS = {"openvino": ("fp32", "bf16"), "onnxruntime": ("fp32",)}
+PRECISIONS = ("fp32", "bf16", "fp16")
+FORMATS = ("GTiff", "COG")
+DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
+ALIGNMENTS = ("auto", "none")
+# Each MS band's gain at Nyquist, as the field's pansharpening toolbox has them.
+SENSORS: dict[str, tuple[float, ...]] = {
+    "quickbird": (0.34, 0.32, 0.30, 0.22),
+    "ikonos": (0.26, 0.28, 0.29, 0.28),
+    "geoeye-1": (0.23,),
+    "worldview-2": (0.35,) * 7 + (0.27,),
+    "worldview-3": (0.325, 0.355, 0.360, 0.350, 0.365, 0.360, 0.335, 0.315),
+    "worldview-4": (0.23,),
+    "generic": (0.30,),
+}
+_SHORT_NAMES = {"qb": "quickbird", "ge1": "geoeye-1", "wv2": "worldview-2", "wv3": "worldview-3", "wv4": "worldview-4"}
+
+
+def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real) or not low <= value <= high:  # type: ignore[operator]
+        raise InputError(f"{name} must be a {'whole ' * whole}number from {low:g} to {high:g}, not {value!r:.60}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
+
+
+def _items(value: Any) -> tuple[Any, ...]:
+    """One value, a sequence of them, or text that lists them with commas."""
+    if isinstance(value, str):
+        return tuple(part.strip() for part in value.split(","))
+    try:
+        return tuple(value)
+    except TypeError:
+        return (value,)
+
+
+def _parsed(item: Any, kind: type) -> Any:
+    try:
+        return kind(item) if isinstance(item, str) else item
+    except ValueError:
+        return item
+
+
+def _sensor(name: Any) -> str:
+    spellings = {known.replace("-", ""): known for known in SENSORS} | _SHORT_NAMES
+    known = spellings.get("".join(filter(str.isalnum, str(name))).lower(), name)
+    check_choice("sensor", known, SENSORS)
+    return known
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to sharpen one scene. None leaves the choice to the model or the scene; docs/sharpening.md has the rest."""
+
+    steps: int | None = None
+    guidance: float = 0.0
+    align: str = "auto"
+    sensor: str | None = None
+    mtf: float | Sequence[float] | str | None = None
+    nodata: float | str | None = None
+    bands: Sequence[int | str] | str | None = None
+    tile: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            check_number("steps", self.steps, 1, MAX_STEPS, whole=True)
+        if self.tile is not None:
+            check_number("tile", self.tile, MIN_TILE, MAX_TILE, whole=True)
+        check_number("guidance", self.guidance, 0, MAX_GUIDANCE)
+        check_choice("align", self.align, ALIGNMENTS)
+        if self.sensor is not None and self.mtf is not None:
+            raise InputError("sensor and mtf both set the blur: give only one")
+        self._gains()
+        self.fill_value()
+        for band in self.band_choice() or ():
+            if not isinstance(band, str):
+                check_number("bands", band, 1, MAX_SIDE, whole=True)
+        if self.bands is not None and not self.band_choice():
+            raise InputError("bands must name at least one band")
+
+    def _gains(self) -> tuple[float, ...]:
+        if self.mtf is None:
+            return SENSORS[_sensor("generic" if self.sensor is None else self.sensor)]
+        gains = [_parsed(item, float) for item in _items(self.mtf)]
+        for gain in gains:
+            check_number("mtf", gain, 0.05, 0.95)
+        return tuple(map(float, gains))
+
+    def gains(self, count: int, chosen: Sequence[int]) -> tuple[float, ...]:
+        """One MTF gain, or one for each of the `chosen` among the image's `count` bands."""
+        gains = self._gains()
+        if len(gains) == 1 or (self.mtf is not None and len(gains) == len(chosen)):
+            return gains
+        if len(gains) == count:
+            return tuple(gains[band] for band in chosen)
+        source = f"sensor {self.sensor}" if self.mtf is None else "mtf"
+        raise InputError(f"{source} has {len(gains)} gains and the MS has {count} bands: give mtf one gain, or one a band")
+
+    def band_choice(self) -> tuple[int | str, ...] | None:
+        """The wanted bands as numbers from 1 or as names."""
+        return None if self.bands is None else tuple(_parsed(item, int) for item in _items(self.bands))
+
+    def fill_value(self) -> float | None:
+        """The value that marks missing pixels: NaN if no other does, and None to go by the images."""
+        if self.nodata is None:
+            return None
+        value = math.nan if str(self.nodata).lower() == "none" else _parsed(self.nodata, float)
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise InputError(f"nodata must be a number or 'none', not {self.nodata!r:.60}")
+        return float(value)

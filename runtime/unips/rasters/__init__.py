@@ -1,0 +1,1 @@
+"""Image files: opening them, placing the MS on the PAN, and writing the result."""

@@ -1,0 +1,92 @@
+"""The first pass: all that a scene's tiles must share, or their differences would show as seams."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unips.align import measure_shift
+from unips.errors import InputError
+from unips.mosaic import MOSAIC, build_mosaic
+from unips.options import Options
+from unips.radiometry import Radiometry, Sample, fit_radiometry, mix
+from unips.resample import Array
+from unips.scene import Scene, Shift, Window
+from unips.sources import Span, spread_windows
+
+GROUP_BANDS = 16  # MiT has one expert for each band
+SAMPLED_PIXELS = 36 * MOSAIC**2  # of the PAN. A smaller scene is read whole
+SAMPLED_VALUES = 8_000_000  # of the MS, which binds for hyperspectral cubes
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A scene's statistics. Bands are fused in `groups`, each with its own radiometry and mosaic."""
+
+    shift: Shift
+    aligned: bool  # whether the shift was measured, and so is known to be right
+    groups: list[slice]
+    radiometries: list[Radiometry]
+    mosaics: list[Array]
+    fullest: Span  # the sampled window with the most valid pixels
+    has_gaps: bool
+    has_zeros: bool  # whether 0 is a common valid value of some band
+
+
+def band_groups(bands: int) -> list[slice]:
+    count = -(-bands // GROUP_BANDS)
+    return [slice(bands * index // count, bands * (index + 1) // count) for index in range(count)]
+
+
+def _sample(scene: Scene) -> tuple[dict[tuple[int, int], tuple[Span, Window]], bool]:
+    """Windows with valid pixels, by their corner; and whether any missing pixel was met."""
+    side = max(MOSAIC, round(32 * scene.grids.ratio))
+    windows, pixels, values, gaps = {}, 0, 0, False
+    for span in spread_windows(*scene.pan.shape[1:], side):
+        window = scene.read(*span)
+        gaps = gaps or window is None or not window.valid.all()
+        if window is not None:
+            windows[span[0].start, span[1].start] = span, window
+            pixels, values = pixels + window.valid.any(0).sum(), values + window.ms.size
+            if pixels >= SAMPLED_PIXELS or values >= SAMPLED_VALUES or len(windows) >= 144:
+                break
+    return windows, gaps
+
+
+def _fit_group(windows: list[Window], bands: slice) -> tuple[Radiometry, Array]:
+    windows = [window.bands(bands) for window in windows]
+    # A band with no valid pixel at all must not void the others.
+    present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
+    painted = [window.painted() for window in windows]
+    masks = [window.observed()[present].all(0) for window in windows]
+    if not any(mask.any() for mask in masks):  # slivers: anything is better than nothing
+        masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
+    radiometry = fit_radiometry([Sample(ms, low, mask) for (ms, _, low), mask in zip(painted, masks, strict=True)])
+
+    def read(index: int) -> Array:
+        ms = windows[index].painted(radiometry.mean[:, None, None])[0]
+        return upsample(radiometry, windows[index], ms)[1]
+
+    return radiometry, build_mosaic([window.valid.any(0) for window in windows], read)
+
+
+def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
+    """x↑, from the window's painted MS: in the sensor's units less the scene's mean, and in standard form."""
+    centred = window.grids.restore(ms - radiometry.mean[:, None, None])
+    return centred, mix(centred, radiometry.forward)
+
+
+def survey_scene(scene: Scene, options: Options) -> Survey:
+    sampled, has_gaps = _sample(scene)
+    if not sampled:
+        raise InputError(f"{' and '.join(scene.names)} have no valid pixel in common; if a value is wrongly taken for fill, set nodata")
+    spans, windows = map(list, zip(*(sampled[corner] for corner in sorted(sampled)), strict=True))
+    shift, aligned = measure_shift(windows) if options.align == "auto" else ((0, 0), False)
+    if any(shift):
+        windows = [scene.read(*span, shift) or window for span, window in zip(spans, windows, strict=True)]
+
+    groups = band_groups(scene.ms.shape[0])
+    radiometries, mosaics = map(list, zip(*(_fit_group(windows, bands) for bands in groups), strict=True))
+    fullest = max(zip(spans, windows, strict=True), key=lambda pair: pair[1].valid.any(0).sum())[0]
+    zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in windows], 0).max()
+    has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in windows))
+    return Survey(shift, aligned, groups, radiometries, mosaics, fullest, has_gaps, has_zeros)

@@ -1,0 +1,108 @@
+"""Cutting a scene into tiles, running several at once, and joining their results in order."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from unips.bundle import ModelInfo
+from unips.resample import Array
+from unips.sources import Span, widen
+
+BLEND = 32
+In, Out = TypeVar("In"), TypeVar("Out")
+
+
+@dataclass(frozen=True)
+class Tile:
+    core: Span  # what this tile settles
+    window: Span  # what it reads
+    kept: Span  # its core and the strip that it blends into its neighbours, within `window`
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Tiles of `side` pixels, read with a `halo` that is thrown away, which overlap by `blend`."""
+
+    height: int
+    width: int
+    side: int
+    halo: int
+    blend: int
+
+    @classmethod
+    def choose(cls, shape: tuple[int, int, int], ratio: float, info: ModelInfo, side: int | None) -> "Layout":
+        bands, height, width = shape
+
+        def whole(pixels: float) -> int:  # the network is only the same under shifts of its multiple
+            return math.ceil(pixels / info.multiple) * info.multiple
+
+        if side is None:
+            side = 512 if bands <= 32 else 256
+            if max(height, width) <= side * 5 // 4:
+                side = max(height, width)
+        return cls(height, width, whole(side), whole(12 + 5 * ratio), 0 if info.lean else BLEND)
+
+    @property
+    def across(self) -> int:
+        return -(-self.width // self.side)
+
+    def __len__(self) -> int:
+        return self.across * -(-self.height // self.side)
+
+    def __getitem__(self, index: int) -> Tile:
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        spans = []
+        for place, size in zip(divmod(index, self.across), (self.height, self.width), strict=True):
+            start, stop = place * self.side, (place + 1) * self.side
+            spans.append((slice(start, min(stop, size)), *widen(slice(start, min(stop + self.blend, size)), self.halo, size)))
+        return Tile(*zip(*spans, strict=True))
+
+    def join(self, results: Iterable[Array | None], first: int = 0) -> Iterator[tuple[Tile, Array | None]]:
+        """Each tile's finished core, from the kept part of each tile's result. None stands for an empty tile."""
+        owed: dict[int, list[Array]] = defaultdict(list)
+        ramp = (np.arange(self.blend, dtype=np.float32) + 0.5) / max(self.blend, 1)
+        for index, result in enumerate(results, first):
+            tile, shares = self[index], owed.pop(index, [])
+            if result is not None and self.blend:
+                for view, core in zip((result.swapaxes(1, 2), result), tile.core, strict=True):
+                    for strip, weights in ((view[..., : self.blend * (core.start > 0)], ramp), (view[..., self.side :], ramp[::-1])):
+                        strip *= weights[: strip.shape[-1]]
+                near, far = slice(self.side), slice(self.side, None)
+                for step, part in ((1, result[:, near, far]), (self.across, result[:, far, near]), (self.across + 1, result[:, far, far])):
+                    if part.size:
+                        owed[index + step].append(part.copy())
+                result = result[:, near, near]
+                for share in shares:
+                    result[:, : share.shape[1], : share.shape[2]] += share
+            yield tile, result
+
+    def restart(self, done: int) -> int:
+        """The tile to go back to, so that all from `done` on get their neighbours' strips."""
+        return max(done - self.across - 1, 0) if self.blend else done
+
+
+def in_order(submit: Callable[[In], "Future[Out]"], items: Iterable[In], ahead: int) -> Generator[Out, None, None]:
+    """Results in the order of `items`, with only `ahead` of them under way or waiting, to bound memory."""
+    pending: deque[Future[Out]] = deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def map_tiles(work: Callable[[Tile], Out], tiles: Iterable[Tile], lanes: int) -> Generator[Out, None, None]:
+    """Work on `lanes` tiles at once, while the caller writes those that are done."""
+    with ThreadPoolExecutor(lanes, "unips") as pool:
+        yield from in_order(lambda tile: pool.submit(work, tile), tiles, 2 * lanes)
