@@ -13,14 +13,17 @@ Weights = NDArray[np.float64]
 
 
 def convolve(x: Value, weight: Weights, bias: Weights | None = None, stride: int = 1) -> Value:
-    """A convolution that keeps the size, or halves an even one."""
+    """A convolution that keeps the size, or a 3×3 one that halves an even size."""
     size = weight.shape[-1]
     window: dict[str, Any] = {"kernel_shape": [size] * 2, "pads": [size // 2] * 4, "strides": [stride] * 2}
 
     def back(g: Value) -> Value:
         if stride == 1:
             return g.op("Conv", weight.swapaxes(0, 1)[..., ::-1, ::-1], **window)
-        return g.op("ConvTranspose", weight, output_padding=[stride - 1] * 2, **window)
+        # One 2×2 kernel for each place in a cell. OpenVINO 2026.5 gets the equivalent ConvTranspose wrong.
+        taps, padded = np.array([[1, 3], [2, 0]]), np.pad(weight, ((0, 0), (0, 0), (0, 1), (0, 1))).swapaxes(0, 1)
+        kernels = np.concatenate([padded[:, :, rows][..., columns] for rows in taps for columns in taps])
+        return g.op("Conv", kernels, kernel_shape=[2, 2], pads=[0, 0, 1, 1]).op("DepthToSpace", blocksize=2)
 
     return x.graph.record(x.op("Conv", weight, *([] if bias is None else [bias]), **window), (x, back))
 
@@ -94,28 +97,17 @@ def matmul(a: Value, b: Value | Weights, rank: int) -> Value:
     return a.graph.record(a @ b, (a, lambda g: g @ flip(b, rank)), (b, lambda g: flip(a, rank) @ g))
 
 
-def _depth_to_space(x: Value, factor: int) -> Value:
-    return x.op("DepthToSpace", blocksize=factor, mode="CRD")
-
-
-def _space_to_depth(x: Value, channels: int, factor: int) -> Value:
-    # ONNX puts the position in the cell first, and PyTorch the channel.
-    order = np.arange(channels * factor**2).reshape(-1, channels).T.ravel().tolist()
-    return x.op("SpaceToDepth", blocksize=factor).along("Gather", order, axis=1)
-
-
-def unshuffle(x: Value, channels: int, factor: int) -> Value:
-    """PyTorch's `pixel_unshuffle` of an image with this many channels."""
-    if factor == 1:
+def unshuffle(x: Value, cell: int) -> Value:
+    """Move each cell's pixels into channels, in ONNX's order: see `rewrites.onnx_cell_order`."""
+    if cell == 1:
         return x
-    return x.graph.record(_space_to_depth(x, channels, factor), (x, lambda g: _depth_to_space(g, factor)))
+    return x.graph.record(x.op("SpaceToDepth", blocksize=cell), (x, lambda g: g.op("DepthToSpace", blocksize=cell)))
 
 
-def shuffle(x: Value, channels: int, factor: int) -> Value:
-    """PyTorch's `pixel_shuffle`, giving this many channels."""
-    if factor == 1:
+def shuffle(x: Value, cell: int) -> Value:
+    if cell == 1:
         return x
-    return x.graph.record(_depth_to_space(x, factor), (x, lambda g: _space_to_depth(g, channels, factor)))
+    return x.graph.record(x.op("DepthToSpace", blocksize=cell), (x, lambda g: g.op("SpaceToDepth", blocksize=cell)))
 
 
 def halve(x: Value) -> Value:

@@ -1,5 +1,7 @@
 """Exact rewrites of the UNet's weights. Each is worked out once, at export, in float64."""
 
+from copy import deepcopy
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -18,6 +20,28 @@ def weights(layer: nn.Module) -> tuple[Weights, Weights | None]:
     """A convolution's or a linear layer's weight and bias."""
     assert isinstance(layer, nn.Conv2d | nn.Linear | nn.GroupNorm | nn.LayerNorm)
     return array(layer.weight), None if layer.bias is None else array(layer.bias)
+
+
+def onnx_cell_order(unet: InfiniteUNet) -> InfiniteUNet:
+    """A copy whose unshuffled images are ordered by place in the cell first, as ONNX has it, not by channel.
+
+    A Gather in the graph would cost a pass over the image, and OpenVINO 2026.5 wrongly drops that one.
+    """
+    config, copy = unet.config, deepcopy(unet).requires_grad_(False)
+    cells, latent = config.unshuffle**2, config.latent
+
+    def reorder(layer: nn.Module, axis: int, *channels: int) -> None:
+        weight = layer.get_parameter("weight")
+        parts = weight.split([count * cells for count in channels], axis)
+        swapped = [part.unflatten(axis, (-1, cells)).transpose(axis, axis + 1).flatten(axis, axis + 1) for part in parts]
+        weight.copy_(torch.cat(swapped, axis))
+
+    if config.lean:
+        reorder(copy.stem, 1, latent, latent, 2, latent)
+        reorder(copy.out, 0, latent, latent, 1)
+        for stage in (*copy.encoder, *copy.decoder):
+            reorder(stage.get_submodule("pan.0"), 1, 2)
+    return copy
 
 
 def split_inputs(weight: Weights, *widths: int) -> list[Weights]:

@@ -1,4 +1,7 @@
-"""The UNet's four graphs: `condition` once a tile, `step` or `guided_step` once a step, then `decode`."""
+"""The UNet's four graphs: `condition` once a tile, `step` or `guided_step` once a step, then `decode`.
+
+Each takes a UNet that has been through `rewrites.onnx_cell_order`.
+"""
 
 from typing import cast
 
@@ -7,6 +10,7 @@ import numpy as np
 from unips_export import blocks, ops
 from unips_export.graph import Dims, Graph, Value
 from unips_export.rewrites import narrow_stem, split_inputs, stem_from_offset, time_table, weights
+from unips_model.config import Config
 from unips_model.unet import LARGEST_GAIN, InfiniteUNet, Stage
 
 Context = dict[str, Value]
@@ -30,36 +34,39 @@ def _context_dims(unet: InfiniteUNet) -> dict[str, Dims]:
     for name, (scale, stage) in _stages(unet).items():
         dims[name] = image(stage.interaction.project.out_channels, config.unshuffle << scale)
     if config.lean:
-        return dims | dict.fromkeys(("detail", "gains"), _state_dims(unet))
+        return dims | dict.fromkeys(("detail", "cell_gains"), _state_dims(unet))
     return dims | dict.fromkeys(("final_first", "final_skip"), dims["stem"])
 
 
+def state_channels(config: Config) -> int:
+    return config.latent * config.unshuffle**2 if config.lean else config.width
+
+
 def _state_dims(unet: InfiniteUNet) -> Dims:
-    config = unet.config
-    return image(config.latent * config.unshuffle**2 if config.lean else config.width, config.unshuffle)
+    return image(state_channels(unet.config), unet.config.unshuffle)
 
 
 def _for_each_channel(weight: ops.Weights, unet: InfiniteUNet) -> ops.Weights:
     """Repeat a convolution that gives one unshuffled channel, so that it lines up with all the latent's."""
-    return np.tile(weight, (unet.config.latent, 1, 1, 1))
+    return np.repeat(weight, unet.config.latent, 0)
 
 
 def condition(graph: Graph, unet: InfiniteUNet) -> None:
     """All that depends on z_T and the PAN alone, hoisted out of the loop."""
     config = unet.config
     cell = config.unshuffle
-    latent = ops.unshuffle(graph.input("latent", image(config.latent)).cast(graph.dtype), config.latent, cell)
+    latent = ops.unshuffle(graph.input("latent", image(config.latent)).cast(graph.dtype), cell)
     pan_channels = 2 if config.lean else 1
-    pans = [ops.unshuffle(graph.input("pan", image(pan_channels)).cast(graph.dtype), pan_channels, cell)]
+    pans = [ops.unshuffle(graph.input("pan", image(pan_channels)).cast(graph.dtype), cell)]
     for _ in unet.down:
         pans.append(ops.halve(pans[-1]))
     fixed, widths = [latent, pans[0]], [config.latent * cell**2]
 
     context = {name: blocks.hoisted_tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()}
     if unet.final is None:
-        context["gains"] = ops.unshuffle(graph.input("gains", image(config.latent)).cast(graph.dtype), config.latent, cell)
-        context["detail"] = ops.convolve(pans[0], _for_each_channel(np.eye(2 * cell**2)[cell**2 :, :, None, None], unet))
-        fixed, widths = [*fixed, context["gains"]], [*widths, 2 * cell**2]
+        context["cell_gains"] = ops.unshuffle(graph.input("gains", image(config.latent)).cast(graph.dtype), cell)
+        context["detail"] = ops.convolve(pans[0], _for_each_channel(np.eye(2 * cell**2)[1::2, :, None, None], unet))
+        fixed, widths = [*fixed, context["cell_gains"]], [*widths, 2 * cell**2]
     else:
         for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip)):
             weight, bias = weights(convolution)
@@ -98,7 +105,7 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value) -> Value:
         offset, extra_gains, extra_detail = np.split(weights(unet.out)[0], [channels, 2 * channels])
         detail = ops.add(ops.convolve(x, _for_each_channel(extra_detail, unet)), context["detail"])
         extra = ops.multiply(ops.tanh(ops.convolve(x, extra_gains)), graph.constant(LARGEST_GAIN, x.dtype))
-        injected = ops.add(ops.multiply(extra, context["detail"]), ops.multiply(detail, context["gains"]))
+        injected = ops.add(ops.multiply(extra, context["detail"]), ops.multiply(detail, context["cell_gains"]))
         return ops.add(ops.convolve(x, offset), injected)
     first, skip = (
         ops.add(ops.convolve(x, split_inputs(weights(convolution)[0], unet.config.width)[0]), context[name])
@@ -109,7 +116,7 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value) -> Value:
 
 def _decode(carried: Value, unet: InfiniteUNet) -> Value:
     config = unet.config
-    return ops.shuffle(carried if config.lean else blocks.layer(carried, unet.out), config.latent, config.unshuffle)
+    return ops.shuffle(carried if config.lean else blocks.layer(carried, unet.out), config.unshuffle)
 
 
 def _advance(state: Value, prediction: Value) -> Value:
@@ -148,7 +155,7 @@ def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     """
     config = unet.config
     state = graph.input("state", image(config.latent))
-    cells = ops.unshuffle(ops.cast(state, graph.dtype), config.latent, config.unshuffle)
+    cells = ops.unshuffle(ops.cast(state, graph.dtype), config.unshuffle)
     carried = _denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0]))
     prediction = ops.cast(_decode(carried, unet), np.float32)
 

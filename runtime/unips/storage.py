@@ -58,14 +58,15 @@ def make_folder(folder: Path) -> None:
 
 
 @contextmanager
-def staged_folder(folder: Path, marker: str) -> Iterator[Path]:
+def staged_folder(folder: Path, marker: str, kind: str) -> Iterator[Path]:
     """Give an empty folder that replaces `folder` only if the block succeeds.
 
-    A folder with other contents is refused, unless its `marker` file shows that unips made it.
+    A folder with other contents is refused, unless its `marker` file shows that unips made it as this `kind`.
     """
     folder = folder.resolve()
-    if folder.exists() and not (folder / marker).is_file() and (folder.is_file() or any(folder.iterdir())):
-        raise OutputError(f"{folder} exists and holds no {marker}, so it is not ours to replace: choose another folder")
+    ours = (folder / marker).is_file() and kind in decode_text((folder / marker).read_bytes())
+    if folder.exists() and not ours and (folder.is_file() or any(folder.iterdir())):
+        raise OutputError(f"{folder} exists and is not a {kind}, so it will not be replaced: choose another folder")
     make_folder(folder.parent)
     try:
         with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=folder.parent) as scratch:

@@ -47,7 +47,7 @@ class _Runner:
     def __init__(self, compiled: Any) -> None:
         self.compiled = compiled
         self.inputs = [port.any_name for port in compiled.inputs]
-        self.outputs = [port.any_name for port in compiled.outputs]
+        self.outputs = [port.names for port in compiled.outputs]  # each has its op's name too
         self.local = threading.local()
 
     def __call__(self, feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -56,4 +56,4 @@ class _Runner:
         self.local.requests.reverse()
         inputs = {name: feeds[name] for name in self.inputs}
         results = self.local.requests[0].infer(inputs, share_inputs=True, share_outputs=True)
-        return dict(zip(self.outputs, results.values(), strict=True))
+        return {name: array for names, array in zip(self.outputs, results.values(), strict=True) for name in names}

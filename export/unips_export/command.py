@@ -1,0 +1,39 @@
+"""The command line of `build_engines.py`."""
+
+import argparse
+import importlib.util
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from unips.cli import Parser, report_errors
+from unips.errors import BackendError
+from unips.options import MAX_STEPS, check_number
+
+
+def _build(args: argparse.Namespace) -> None:
+    if args.steps is not None:
+        check_number("--steps", args.steps, 1, MAX_STEPS, whole=True)
+    if not all(map(importlib.util.find_spec, ("torch", "onnx", "safetensors"))):
+        raise BackendError.missing_extra("export", "export")
+    from unips_export.build import build_bundle
+    from unips_model.checkpoint import load_checkpoint
+
+    checkpoint = load_checkpoint(args.model)
+    checkpoint = replace(checkpoint, steps=args.steps or checkpoint.steps)
+    name = checkpoint.model.config.name
+    out = args.out or Path("build", Path(name).name)
+    print(f"Building {name}{' with random weights' * (checkpoint.training is None)} for the CPU")
+    build_bundle(checkpoint, out)
+    print(f"Wrote {out}. Use it with: unips sharpen --model {out} PAN MS OUT")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(prog="build_engines.py", description="Export a model to a bundle, and verify it against PyTorch.")
+    add = parser.add_argument
+    add("--model", default="nano", help="nano (the shipped one, and the default), T, S, B, L, or a checkpoint's folder")
+    add("--target", choices=["cpu"], help="(default: the best that this machine has)")
+    add("--out", type=Path, metavar="DIR", help="the bundle's folder (default: build/NAME)")
+    add("--steps", type=int, metavar="N", help="the bundle's default steps (default: the checkpoint's)")
+    args = parser.parse_args(argv)
+    return report_errors(parser.prog, lambda: _build(args))
