@@ -68,20 +68,23 @@ def _image(pixels: Value, like: Value) -> Value:
 
 
 def linear_attention(x: Value, attention: LinearAttention) -> Value:
-    folded = fold_attention(attention)
-    width = folded.shape[-1]
-    query, key = (weights(part)[0][..., 0, 0] for part in (attention.query, attention.key))
+    folded, graph = fold_attention(attention), x.graph
+    width, slots = folded.shape[-1], HEADS * HEAD_WIDTH
     pixels = _pixels(x, width)
+
+    def scores(part: nn.Module, source: Value) -> Value:
+        """[N,128,H·W]. With the pixels last, both softmaxes run along whole vectors."""
+        return ops.matmul(graph.constant(weights(part)[0][None, ..., 0, 0], source.dtype), source, 3, flip_b=True)
+
     # One weight in 65,536 is below fp16's range, so the sum over pixels stays in fp32.
     wide = ops.cast(pixels, np.float32)
-    keys = ops.softmax(ops.matmul(x.graph.constant(key[None], np.float32), ops.flip(wide, 3), 3), 2)
-    context = ops.reshape(ops.matmul(keys, wide, 3), [0, HEADS, HEAD_WIDTH, width])
-    context = ops.reshape(ops.matmul(context, folded, 4), [0, HEADS * HEAD_WIDTH, width])
+    context = ops.gather_pixels(scores(attention.key, wide), wide)
+    context = ops.matmul(ops.reshape(context, [0, HEADS, HEAD_WIDTH, width]), folded, 4)
     # Each head's queries sum to 1, so the output's bias can ride in the context too.
-    context = ops.add(context, x.graph.constant(np.asarray(weights(attention.out)[1]) / HEADS, np.float32))
-    queries = ops.softmax(ops.reshape(ops.matmul(pixels, query.T, 3), [0, 0, HEADS, HEAD_WIDTH]), 3)
-    attended = ops.matmul(ops.reshape(queries, [0, 0, HEADS * HEAD_WIDTH]), ops.cast(context, x.dtype), 3)
-    return _image(ops.add(attended, pixels), x)
+    bias = graph.constant(np.asarray(weights(attention.out)[1]) / HEADS, np.float32)
+    context = ops.cast(ops.add(ops.reshape(context, [0, slots, width]), bias), x.dtype)
+    queries = ops.softmax(ops.reshape(scores(attention.query, pixels), [0, HEADS, HEAD_WIDTH, -1]), 2)
+    return _image(ops.add(ops.matmul(ops.reshape(queries, [0, slots, -1]), context, 3, flip_a=True), pixels), x)
 
 
 def self_attention(x: Value, attention: SelfAttention) -> Value:
@@ -92,7 +95,7 @@ def self_attention(x: Value, attention: SelfAttention) -> Value:
         projected = ops.matmul(pixels, weights(part)[0][..., 0, 0].T * scale, 3)
         return ops.transpose(ops.reshape(projected, [0, 0, HEADS, HEAD_WIDTH]), 0, 2, 1, 3)
 
-    scores = ops.matmul(heads(attention.query, HEAD_WIDTH**-0.5), ops.flip(heads(attention.key), 4), 4)
+    scores = ops.matmul(heads(attention.query, HEAD_WIDTH**-0.5), heads(attention.key), 4, flip_b=True)
     attended = ops.transpose(ops.matmul(ops.softmax(scores, 3), heads(attention.value), 4), 0, 2, 1, 3)
     attended = ops.matmul(ops.reshape(attended, [0, 0, HEADS * HEAD_WIDTH]), out[..., 0, 0].T, 3)
     return _image(ops.add(ops.add(attended, x.graph.constant(np.asarray(bias), x.dtype)), pixels), x)

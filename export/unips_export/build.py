@@ -10,12 +10,13 @@ import onnx
 from numpy.typing import DTypeLike
 
 from unips import __version__, bundle
+from unips.backends import runnable
 from unips.errors import ModelError
 from unips.storage import sha256, staged_folder, write_json
 from unips_export import mit_graph, unet_graphs
 from unips_export.graph import Graph
 from unips_export.rewrites import onnx_cell_order
-from unips_export.verify import runnable, verify
+from unips_export.verify import verify
 from unips_model.checkpoint import Checkpoint, write_tensors
 from unips_model.network import UniPS
 

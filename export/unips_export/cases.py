@@ -1,9 +1,9 @@
 """Seeded synthetic inputs, and the same call made through the reference and through a bundle."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from unips.guidance import WINDOW, guidance_inputs
 from unips.guide import make_guide
@@ -11,7 +11,9 @@ from unips.mosaic import build_mosaic
 from unips.radiometry import Sample, fit_radiometry, mix
 from unips.resample import Array, Axis, Grids, apply, gaussian_matrix
 from unips.sampler import Network, Walk
-from unips_model.network import UniPS
+
+if TYPE_CHECKING:
+    from unips_model.network import UniPS
 
 
 def landscape(rng: np.random.Generator, bands: int, height: int, width: int) -> Array:
@@ -53,7 +55,9 @@ class Case:
         coarse, fine, guide, mosaic = map(np.stack, zip(*images, strict=True))
         return cls(coarse, fine, guide, mosaic, grids)
 
-    def through_reference(self, model: UniPS, steps: int, guidance: float = 0.0) -> Array:
+    def through_reference(self, model: "UniPS", steps: int, guidance: float = 0.0) -> Array:
+        import torch  # only here, so that a benchmark can weigh an engine's memory without it
+
         like = next(model.parameters())
         (down, up), (left, right) = ([torch.tensor(m).to(like) for m in side] for side in self.grids.matrices())
 

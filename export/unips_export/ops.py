@@ -90,11 +90,34 @@ def reshape(x: Value, shape: Sequence[int] | Value) -> Value:
     return x.graph.record(y, (x, lambda g: g.op("Reshape", x.shape())))
 
 
-def matmul(a: Value, b: Value | Weights, rank: int) -> Value:
-    """A product of two values of this rank, or of one with constant weights."""
+def matmul(a: Value, b: Value | Weights, rank: int, flip_a: bool = False, flip_b: bool = False) -> Value:
+    """A product of two values of this rank, or of one with constant weights. Either value may be flipped first.
+
+    Engines fold a flip into the product after it. So each gradient is a product too, and is never flipped itself.
+    """
     if not isinstance(b, Value):
         return a.graph.record(a @ b, (a, lambda g: g @ b.swapaxes(-1, -2)))
-    return a.graph.record(a @ b, (a, lambda g: g @ flip(b, rank)), (b, lambda g: flip(a, rank) @ g))
+
+    def side(x: Value, flipped: bool) -> Value:
+        return flip(x, rank) if flipped else x
+
+    return a.graph.record(
+        side(a, flip_a) @ side(b, flip_b),
+        (a, lambda g: side(b, flip_b) @ flip(g, rank) if flip_a else g @ side(b, not flip_b)),
+        (b, lambda g: flip(g, rank) @ side(a, flip_a) if flip_b else side(a, not flip_a) @ g),
+    )
+
+
+def gather_pixels(scores: Value, pixels: Value) -> Value:
+    """Means of [N,P,D] under the softmax of `scores` [N,K,P], giving [N,K,D]."""
+    shares = scores.op("Softmax", axis=2)
+    means = shares @ pixels
+
+    def back(g: Value) -> Value:
+        # The softmax's own sum over the pixels is already in the means.
+        return shares * (g @ flip(pixels, 3) - (g * means).along("ReduceSum", [2]))
+
+    return scores.graph.record(means, (scores, back), (pixels, lambda g: flip(shares, 3) @ g))
 
 
 def unshuffle(x: Value, cell: int) -> Value:
@@ -130,17 +153,24 @@ def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value,
     """
     size = channels // groups
 
-    def mean(image: Value) -> Value:
-        pooled = image.op("GlobalAveragePool").along("Reshape", [0, groups, size]).along("ReduceMean", [2])
+    def pool(statistic: Value) -> Value:
+        pooled = statistic.along("Reshape", [0, groups, size]).along("ReduceMean", [2])
         return pooled.along("Expand", [1, 1, size]).along("Reshape", [0, channels, 1, 1])
 
+    def mean(image: Value) -> Value:
+        return pool(image.op("GlobalAveragePool"))
+
+    # Both moments are plain reads of the image: nothing its size is written before the result.
     wide = x.cast(np.float32)
-    centred = wide - mean(wide)
-    inverse = (mean(centred * centred) + epsilon).op("Sqrt").op("Reciprocal")
+    level, length = mean(wide), wide.along("ReduceL2", [2, 3])
+    power = pool(length * length) / x.shape(start=2).cast(np.float32).op("ReduceProd")
+    inverse = ((power - level * level).op("Relu") + epsilon).op("Sqrt").op("Reciprocal")
     gain = inverse * scale
 
     def back(g: Value) -> Value:
-        g = g.cast(np.float32) * gain
-        return (g - mean(g) - centred * (mean(g * centred) * inverse * inverse)).cast(x.dtype)
+        g = g.cast(np.float32)
+        along_level = g.op("GlobalAveragePool") * gain
+        slope = pool((g * wide).op("GlobalAveragePool") * gain - along_level * level) * inverse * inverse
+        return (g * gain - wide * slope + (level * slope - pool(along_level))).cast(x.dtype)
 
-    return x.graph.record((centred * gain + shift).cast(x.dtype), (x, back))
+    return x.graph.record((wide * gain + (shift - level * gain)).cast(x.dtype), (x, back))

@@ -138,14 +138,14 @@ def decode(graph: Graph, unet: InfiniteUNet) -> None:
 
 def _mix(x: Value, matrix: Value) -> Value:
     """Multiply each pixel of [N,B,H,W], as a row, by [N,B,C]."""
-    mixed = ops.matmul(ops.flip(matrix, 3), ops.reshape(x, [0, 0, -1]), 3)
+    mixed = ops.matmul(matrix, ops.reshape(x, [0, 0, -1]), 3, flip_a=True)
     return ops.reshape(mixed, mixed.shape(end=2).op("Concat", x.shape(start=2), axis=0))
 
 
 def _resample(x: Value, name: str, rows: tuple[str, str], columns: tuple[str, str]) -> Value:
     down = x.graph.input(f"{name}_rows", ["batch", "bands", *rows])
     across = x.graph.input(f"{name}_columns", ["batch", "bands", *columns])
-    return ops.matmul(ops.matmul(down, x, 4), ops.flip(across, 4), 4)
+    return ops.matmul(ops.matmul(down, x, 4), across, 4, flip_b=True)
 
 
 def guided_step(graph: Graph, unet: InfiniteUNet) -> None:

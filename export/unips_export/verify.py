@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from unips.backends import Choice, obstacle, usable_cores
+from unips.backends import Choice, usable_cores
 from unips.bundle import Bundle
-from unips.options import BACKENDS
 from unips.sampler import Sampler
 from unips_export.cases import Case, psnr, relative_error
 from unips_model.checkpoint import PAPER_STEPS
@@ -18,6 +17,8 @@ LEAST_ROUGH_PSNR = 20.0
 RUNS = {
     "ten steps": ((1, 4, 64, 48, 4), PAPER_STEPS, 0.0),
     "ten steps, batched": ((2, 9, 24, 40, 2), PAPER_STEPS, 0.0),
+    # Engines compile a graph of its own for a tile of the usual shape.
+    "a whole tile": ((1, 4, 256, 256, 4), 2, 0.0),
     "ten guided steps": ((1, 3, 32, 40, 2.5), PAPER_STEPS, 1.0),
     # Guidance moves a result so little that a wrong gradient could hide. Under this weight it is all there is.
     "the gradient": ((2, 5, 40, 24, 4), 1, 1e9),
@@ -38,10 +39,6 @@ class Check:
         return f"{self.backend} {self.precision}, {self.case}: error {self.error:.1e}, {self.psnr:.1f} dB, {verdict}"
 
 
-def runnable() -> list[tuple[str, str]]:
-    return [(name, p) for name, precisions in BACKENDS.items() for p in precisions if obstacle(name, p) is None]
-
-
 def verify(bundle: Bundle, model: UniPS, engines: list[tuple[str, str]]) -> Iterator[Check]:
     samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in engines}
     for title, (shape, steps, guidance) in RUNS.items():
@@ -51,6 +48,6 @@ def verify(bundle: Bundle, model: UniPS, engines: list[tuple[str, str]]) -> Iter
             result = case.through_bundle(sampler, steps, guidance)
             error, decibels = relative_error(result, expected), psnr(result, expected)
             # Random weights amplify rounding as no trained ones do, and a gradient need only point the right way.
-            least = LEAST_PSNR if bundle.info.trained and steps == PAPER_STEPS else LEAST_ROUGH_PSNR
+            least = LEAST_PSNR if bundle.info.trained and guidance <= 1 else LEAST_ROUGH_PSNR
             passed = error <= LARGEST_ERROR if precision == "fp32" else decibels >= least
             yield Check(backend, precision, "{}, {} bands, {}×{}".format(title, *shape[1:4]), error, decibels, passed)

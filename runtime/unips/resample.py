@@ -1,6 +1,7 @@
 """Moving images between the PAN's grid and the MS's, one axis at a time, as matrices."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,11 +10,13 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float32]
 Mask = NDArray[np.bool_]
+Points = NDArray[np.float64]
 
 DEFAULT_MTF = 0.3
 # Terms of the series that undoes the sensor's blur on the way up. Trained weights depend on it.
 DEBLUR_TERMS = 3
 LOBES = 4
+BLOCK = 128  # pixels of the finer grid in one product
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,11 @@ class Axis:
     ratio: float
     origin: float = 0.0
 
-    def centres(self) -> NDArray[np.float64]:
+    def centres(self) -> Points:
         """Each MS pixel's centre, as a PAN index."""
         return self.origin + (np.arange(self.coarse) + 0.5) * self.ratio - 0.5
 
-    def positions(self) -> NDArray[np.float64]:
+    def positions(self) -> Points:
         """Each PAN pixel's centre, as an MS index."""
         return (np.arange(self.fine) + 0.5 - self.origin) / self.ratio - 0.5
 
@@ -60,24 +63,27 @@ class Axis:
         return Axis(span.stop - span.start, last - first, self.ratio, origin), slice(first, last)
 
 
-def _normalised(weights: NDArray[np.float64]) -> Array:
-    weights = weights / weights.sum(1, keepdims=True)
-    # Tails that float32 cannot add would only breed denormals, which multiply slowly.
-    return np.where(np.abs(weights) < 1e-9, 0, weights).astype(np.float32)
+def _banded(positions: Points, size: int, radius: float, kernel: Callable[[Points], Points]) -> Array:
+    """A row for each position, with the kernel's weights for the samples within `radius`, summing to 1."""
+    positions = positions.clip(-0.5, size - 0.5)[:, None]
+    reach = math.ceil(radius)
+    places = np.floor(positions).astype(np.intp) + np.arange(1 - reach, reach + 1)
+    weights = kernel(np.abs(places - positions)) * ((places >= 0) & (places < size))
+    matrix = np.zeros((len(positions), size + 2 * reach), np.float32)
+    np.put_along_axis(matrix, places + reach, weights / weights.sum(1, keepdims=True), 1)
+    return np.ascontiguousarray(matrix[:, reach:-reach])
 
 
-def _distances(positions: NDArray[np.float64], size: int) -> NDArray[np.float64]:
-    return np.abs(np.arange(size) - positions.clip(-0.5, size - 0.5)[:, None])
+def _keys(d: Points) -> Points:
+    return np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, np.where(d < 2, ((2.5 - 0.5 * d) * d - 4) * d + 2, 0))
 
 
-def cubic_matrix(positions: NDArray[np.float64], size: int, width: float = 1.0) -> Array:
+def cubic_matrix(positions: Points, size: int, width: float = 1.0) -> Array:
     """Keys' cubic at `positions` among `size` samples. A `width` above 1 antialiases."""
-    d = _distances(positions, size) / width
-    near, far = (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2
-    return _normalised(np.where(d < 1, near, np.where(d < 2, far, 0)))
+    return _banded(positions, size, 2 * width, lambda d: _keys(d / width))
 
 
-def lanczos(distances: NDArray[np.float64]) -> NDArray[np.float64]:
+def lanczos(distances: Points) -> Points:
     """For moving an image by part of a pixel, which a cubic would visibly blur."""
     return np.where(np.abs(distances) < LOBES, np.sinc(distances) * np.sinc(distances / LOBES), 0)
 
@@ -85,7 +91,7 @@ def lanczos(distances: NDArray[np.float64]) -> NDArray[np.float64]:
 @lru_cache(maxsize=16)
 def shift_matrix(first: float, count: int, size: int) -> Array:
     """Take `count` samples from among `size`, a pixel apart, starting at the position `first`."""
-    return _normalised(lanczos(_distances((first + np.arange(count)).clip(0, size - 1), size)))
+    return _banded((first + np.arange(count)).clip(0, size - 1), size, LOBES, lanczos)
 
 
 def mtf_sigma(ratio: float, mtf: float) -> float:
@@ -93,17 +99,37 @@ def mtf_sigma(ratio: float, mtf: float) -> float:
     return ratio / math.pi * math.sqrt(-2 * math.log(mtf))
 
 
-def gaussian_matrix(positions: NDArray[np.float64], size: int, sigma: float) -> Array:
-    exponents = 0.5 * (_distances(positions, size) / sigma) ** 2
-    return _normalised(np.exp(-np.minimum(exponents - exponents.min(1, keepdims=True), 50)))
+def gaussian_matrix(positions: Points, size: int, sigma: float) -> Array:
+    # The floor keeps denormals out, which multiply slowly.
+    return _banded(positions, size, 5 * sigma, lambda d: np.exp(-np.minimum(0.5 * (d / sigma) ** 2, 30)))
+
+
+def _blocks(matrix: Array) -> Iterator[tuple[slice, slice]]:
+    """Runs of a banded matrix's rows, each with the columns that are not all zero in it."""
+    used = matrix.any(0) if matrix.ndim == 3 else matrix
+    step = max(BLOCK * len(used) // max(used.shape), 16)
+    for start in range(0, len(used), step):
+        columns = np.flatnonzero(used[start : start + step].any(0))
+        yield slice(start, start + step), slice(columns[0], columns[-1] + 1) if columns.size else slice(0)
 
 
 def apply(rows: Array, image: Array, columns: Array) -> Array:
-    """Resample [..., h, w] by [..., H, h] and [..., W, w], in the cheaper order."""
-    across = columns.swapaxes(-1, -2)
-    if rows.shape[-2] < rows.shape[-1]:
-        return (rows @ image) @ across
-    return rows @ (image @ across)
+    """Resample [B,h,w] by [H,h] and [W,w], or by one of each for every band. Blocks of zeros are skipped."""
+
+    def vertically(x: Array) -> Array:
+        result = np.empty((len(x), rows.shape[-2], x.shape[2]), np.float32)
+        for out, source in _blocks(rows):
+            np.matmul(rows[..., out, source], x[:, source], out=result[:, out])
+        return result
+
+    def horizontally(x: Array) -> Array:
+        result = np.empty((*x.shape[:2], columns.shape[-2]), np.float32)
+        for out, source in _blocks(columns):
+            np.matmul(x[..., source], columns[..., out, source].swapaxes(-1, -2), out=result[..., out])
+        return result
+
+    shrinks = rows.shape[-2] < rows.shape[-1]
+    return horizontally(vertically(image)) if shrinks else vertically(horizontally(image))
 
 
 @lru_cache(maxsize=32)
@@ -116,7 +142,8 @@ def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Array, Array, Array]:
     series = identity + lost
     for _ in range(DEBLUR_TERMS - 2):
         series = identity + lost @ series
-    return up, down, np.stack([_normalised(up[0] @ terms) for terms in series])
+    restore = up @ series
+    return up, down, np.where(np.abs(restore) < 1e-8, 0, restore).astype(np.float32)
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,12 @@ def project(images: Array, matrices: Array) -> Array:
     return flat.reshape(len(images), -1, *images.shape[2:])
 
 
+def _to_latent(images: Array, matrices: Array) -> Array:
+    """`project`, into channels-last memory, which is what the engines' convolutions read."""
+    flat = images.reshape(*images.shape[:2], -1).swapaxes(1, 2) @ matrices
+    return np.moveaxis(flat.reshape(len(images), *images.shape[2:], -1), 3, 1)
+
+
 class Sampler:
     def __init__(self, info: ModelInfo, backend: Backend) -> None:
         self.info, self.backend = info, backend
@@ -86,16 +92,16 @@ class Sampler:
 
     def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, walk.ms.shape
-        fixed = {"latent": project(walk.ms, walk.mapping), "pan": np.ascontiguousarray(walk.guide[:, : 1 + info.lean])}
+        fixed = {"latent": _to_latent(walk.ms, walk.mapping), "pan": walk.guide[:, : 1 + info.lean]}
         if info.lean:
-            fixed["gains"] = project(walk.guide[:, 2:], walk.mapping)
+            fixed["gains"] = _to_latent(walk.guide[:, 2:], walk.mapping)
         feeds: dict[str, Tensor] = {**self._graph("condition", lanes)(fixed), **walk.guidance}
 
         def scalar(value: float | Array) -> Array:
             return np.full(batch, value, np.float32).reshape(batch, 1, 1, 1)
 
         channels, shrink = (info.latent, 1) if walk.guidance else (info.state_channels, info.state_shrink)
-        feeds["state"] = np.zeros((batch, channels, height // shrink, width // shrink), np.float32)
+        feeds["state"] = np.broadcast_to(np.float32(0), (batch, channels, height // shrink, width // shrink))
         step = self._graph("guided_step" if walk.guidance else "step", lanes)
         norms = np.zeros((batch, walk.steps), np.float32)
         for index, (time, keep, weight) in enumerate(schedule(walk.steps)):

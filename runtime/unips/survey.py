@@ -80,7 +80,8 @@ def survey_scene(scene: Scene, options: Options) -> Survey:
     if not sampled:
         raise InputError(f"{' and '.join(scene.names)} have no valid pixel in common; if a value is wrongly taken for fill, set nodata")
     spans, windows = map(list, zip(*(sampled[corner] for corner in sorted(sampled)), strict=True))
-    shift, aligned = measure_shift(windows) if options.align == "auto" else ((0, 0), False)
+    measured = measure_shift(windows) if options.align == "auto" else None
+    shift = measured or (0, 0)
     if any(shift):
         windows = [scene.read(*span, shift) or window for span, window in zip(spans, windows, strict=True)]
 
@@ -89,4 +90,4 @@ def survey_scene(scene: Scene, options: Options) -> Survey:
     fullest = max(zip(spans, windows, strict=True), key=lambda pair: pair[1].valid.any(0).sum())[0]
     zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in windows], 0).max()
     has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in windows))
-    return Survey(shift, aligned, groups, radiometries, mosaics, fullest, has_gaps, has_zeros)
+    return Survey(shift, measured is not None, groups, radiometries, mosaics, fullest, has_gaps, has_zeros)

@@ -11,9 +11,10 @@ import numpy as np
 
 from unips.bundle import ModelInfo
 from unips.resample import Array
-from unips.sources import Span, widen
+from unips.sources import Span
 
 BLEND = 32
+USUAL_MULTIPLE = 32  # inner tiles are squares whose side divides by this, and engines may specialise for them
 In, Out = TypeVar("In"), TypeVar("Out")
 
 
@@ -38,14 +39,14 @@ class Layout:
     def choose(cls, shape: tuple[int, int, int], ratio: float, info: ModelInfo, side: int | None) -> "Layout":
         bands, height, width = shape
 
-        def whole(pixels: float) -> int:  # the network is only the same under shifts of its multiple
-            return math.ceil(pixels / info.multiple) * info.multiple
+        def whole(pixels: float, multiple: int) -> int:  # the network is only the same under shifts of its multiple
+            return math.ceil(pixels / max(multiple, info.multiple)) * max(multiple, info.multiple)
 
         if side is None:
             side = 512 if bands <= 32 else 256
             if max(height, width) <= side * 5 // 4:
                 side = max(height, width)
-        return cls(height, width, whole(side), whole(12 + 5 * ratio), 0 if info.lean else BLEND)
+        return cls(height, width, whole(side, 1), whole(11 + 5 * ratio, USUAL_MULTIPLE // 2), 0 if info.lean else BLEND)
 
     @property
     def across(self) -> int:
@@ -60,7 +61,11 @@ class Layout:
         spans = []
         for place, size in zip(divmod(index, self.across), (self.height, self.width), strict=True):
             start, stop = place * self.side, (place + 1) * self.side
-            spans.append((slice(start, min(stop, size)), *widen(slice(start, min(stop + self.blend, size)), self.halo, size)))
+            end = min(stop + self.blend, size)
+            # The first tile has no halo before it, and takes that much more after, to keep the usual shape.
+            first = max(start - self.halo, 0)
+            window = slice(first, min(first + self.side + self.blend + 2 * self.halo, size))
+            spans.append((slice(start, min(stop, size)), window, slice(start - first, end - first)))
         return Tile(*zip(*spans, strict=True))
 
     def join(self, results: Iterable[Array | None], first: int = 0) -> Iterator[tuple[Tile, Array | None]]:

@@ -38,6 +38,11 @@ def obstacle(backend: str, precision: str) -> str | None:
     return None
 
 
+def runnable() -> list[tuple[str, str]]:
+    """Every back end and precision that this machine can run."""
+    return [(name, p) for name, precisions in BACKENDS.items() for p in precisions if obstacle(name, p) is None]
+
+
 def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threads: int | None = None) -> Choice:
     """The fastest pair that this machine can run, within what was asked for."""
     check_choice("backend", backend, ("auto", *BACKENDS))

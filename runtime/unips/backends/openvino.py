@@ -2,13 +2,18 @@
 
 import threading
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
+
+import numpy as np
 
 from unips.backends.base import Graph, Tensor
 from unips.backends.offline import import_openvino
 from unips.bundle import Bundle
 from unips.resample import Array
+from unips.tiling import USUAL_MULTIPLE
+
+KEPT_SHAPES = 6
 
 
 @cache
@@ -35,18 +40,62 @@ class OpenVino:
             "ENABLE_CPU_PINNING": False,
         }
         model = _core().read_model(self.bundle.file(f"{graph}.onnx").read_bytes())
-        return _Runner(_core().compile_model(model, "CPU", settings))
+        inputs, lock = [port.any_name for port in model.inputs], threading.Lock()
+        # The input whose height and width tell a tile's shape, and how much smaller than the tile it is.
+        probe = next((name for name in ("state", "latent") if name in inputs), None)
+        shrink = self.bundle.info.state_shrink if graph in ("step", "decode") else 1
+
+        @lru_cache(maxsize=KEPT_SHAPES)
+        def runner(shapes: tuple[tuple[int, ...], ...] | None) -> _Runner:
+            copy, images = model.clone(), set()
+            if shapes:
+                copy.reshape({name: list(shape) for name, shape in zip(inputs, shapes, strict=True)})
+                images = _put_channels_last(copy)
+            return _Runner(_core().compile_model(copy, "CPU", settings), inputs, images)
+
+        def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            fixed = probe is not None and _is_usual(*(shrink * side for side in feeds[probe].shape[2:]))
+            with lock:
+                chosen = runner(tuple(feeds[name].shape for name in inputs) if fixed else None)
+            return chosen(feeds)
+
+        return run
 
     def fetch(self, tensor: Tensor) -> Array:
         return tensor
 
 
-class _Runner:
-    """Each thread alternates between two requests, so that one's output can be the other's input with no copy."""
+def _is_usual(height: int, width: int) -> bool:
+    """Whether a tile is worth a graph compiled for its exact shape, which runs about a third faster.
 
-    def __init__(self, compiled: Any) -> None:
-        self.compiled = compiled
-        self.inputs = [port.any_name for port in compiled.inputs]
+    A scene's inner tiles all are. Every other shape shares one dynamic graph, so edges compile nothing new.
+    """
+    return height == width >= 256 and height % USUAL_MULTIPLE == 0
+
+
+def _put_channels_last(model: Any) -> set[str]:
+    """Lay out the model's wide images as its convolutions do, so that no step rearranges them. Gives their names."""
+    ov, names = import_openvino(), set()
+    editor = ov.preprocess.PrePostProcessor(model)
+    for ports, select in ((model.inputs, editor.input), (model.outputs, editor.output)):
+        for index, port in enumerate(ports):
+            shape = port.partial_shape
+            if len(shape) == 4 and shape[1].get_length() >= 16 and shape[2] == shape[3]:
+                select(index).tensor().set_layout(ov.Layout("NHWC"))
+                select(index).model().set_layout(ov.Layout("NCHW"))
+                names |= port.names
+    editor.build()
+    return names
+
+
+class _Runner:
+    """Each thread alternates between two requests, so that one's output can be the other's input with no copy.
+
+    The `images` go in and out as [N,C,H,W] views of channels-last memory.
+    """
+
+    def __init__(self, compiled: Any, inputs: list[str], images: set[str]) -> None:
+        self.compiled, self.inputs, self.images = compiled, inputs, images
         self.outputs = [port.names for port in compiled.outputs]  # each has its op's name too
         self.local = threading.local()
 
@@ -54,6 +103,13 @@ class _Runner:
         if not hasattr(self.local, "requests"):
             self.local.requests = [self.compiled.create_infer_request() for _ in range(2)]
         self.local.requests.reverse()
-        inputs = {name: feeds[name] for name in self.inputs}
+        inputs = {
+            name: np.ascontiguousarray(np.moveaxis(feeds[name], 1, 3) if name in self.images else feeds[name])
+            for name in self.inputs
+        }
         results = self.local.requests[0].infer(inputs, share_inputs=True, share_outputs=True)
-        return {name: array for names, array in zip(self.outputs, results.values(), strict=True) for name in names}
+        return {
+            name: np.moveaxis(array, 3, 1) if name in self.images else array
+            for names, array in zip(self.outputs, results.values(), strict=True)
+            for name in names
+        }
