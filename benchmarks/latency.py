@@ -88,7 +88,11 @@ def measure(args: argparse.Namespace) -> list[dict[str, Any]]:
         eager, seconds = Row(EAGER, "fp32", row.size, row.batch, row.guidance), statistics.median(times[row])
         table.append(
             {"model": args.model, "steps": args.steps, **asdict(row), "exact": True, "seconds": seconds}
-            | {"fastest": min(times[row]), "slowest": max(times[row]), "speedup": statistics.median(times[eager]) / seconds}
+            | {
+                "fastest": min(times[row]),
+                "slowest": max(times[row]),
+                "speedup": statistics.median(times[eager]) / seconds,
+            }
             | {"error": relative_error(results[row], results[eager]), "psnr": psnr(results[row], results[eager])}
             | {"peak_mb": peak_megabytes(row, args.model) if args.memory else None}
         )

@@ -1,9 +1,7 @@
 """Writing a bundle. It appears under its name only once it has been verified."""
 
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import onnx
@@ -31,13 +29,24 @@ def make_graph(name: str, model: UniPS, dtype: DTypeLike = np.float32, plugins: 
     return graph.model()
 
 
-def write_bundle(checkpoint: Checkpoint, folder: Path, **extras: Any) -> bundle.Bundle:
-    """Write the weights and CPU graphs that are not there yet, and a manifest for all that the folder holds."""
-    model, config = checkpoint.model, checkpoint.model.config
-    if not (folder / bundle.WEIGHTS).exists():
-        write_tensors(folder / bundle.WEIGHTS, model.state_dict())
-        for name in bundle.GRAPHS:
-            onnx.save(make_graph(name, model), folder / f"{name}.onnx")
+def _signature(ports: Iterable[onnx.ValueInfoProto]) -> dict[str, str]:
+    """Each port's type and dims, in the form that `Bundle.ports` reads."""
+    types: dict[int, str] = {onnx.TensorProto.FLOAT: "FP32", onnx.TensorProto.INT32: "INT32"}
+    tensors = {port.name: port.type.tensor_type for port in ports}
+    return {
+        name: " ".join([types[t.elem_type], *(d.dim_param or str(d.dim_value) for d in t.shape.dim)])
+        for name, t in tensors.items()
+    }
+
+
+def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
+    """Write the weights, the graphs and their manifest, unverified."""
+    model, config, graphs = checkpoint.model, checkpoint.model.config, {}
+    write_tensors(folder / bundle.WEIGHTS, model.state_dict())
+    for name in bundle.GRAPHS:
+        proto = make_graph(name, model)
+        onnx.save(proto, folder / f"{name}.onnx")
+        graphs[name] = {"inputs": _signature(proto.graph.input), "outputs": _signature(proto.graph.output)}
     info = {
         "name": config.name,
         "trained": checkpoint.training is not None,
@@ -50,17 +59,19 @@ def write_bundle(checkpoint: Checkpoint, folder: Path, **extras: Any) -> bundle.
     }
     files = {path.name: sha256(path) for path in sorted(folder.iterdir()) if path.name != bundle.MANIFEST}
     manifest = {"format": bundle.FORMAT, "version": bundle.VERSION, "built_by": f"unips {__version__}", "model": info}
-    write_json(folder / bundle.MANIFEST, {**manifest, "checkpoint": checkpoint.describe(), "files": files, **extras})
+    write_json(
+        folder / bundle.MANIFEST, {**manifest, "checkpoint": checkpoint.describe(), "graphs": graphs, "files": files}
+    )
     return bundle.Bundle.open(folder)
 
 
 def build_bundle(checkpoint: Checkpoint, out: Path, report: Callable[[object], None] = print) -> None:
     with staged_folder(out, bundle.MANIFEST, bundle.FORMAT) as folder:
-        checks = []
-        for check in verify(write_bundle(checkpoint, folder), checkpoint.model, runnable()):
+        written, checks = write_bundle(checkpoint, folder), []
+        for check in verify(written, checkpoint.model, runnable()):
             report(check)
             checks.append(check)
         if failed := [check for check in checks if not check.passed]:
             raise ModelError(f"the export does not match the reference ({failed[0]}), so {out} was not written")
         bf16 = any(check.precision == "bf16" for check in checks)
-        write_bundle(checkpoint, folder, bf16_by_default=bf16, checks=[asdict(check) for check in checks])
+        write_json(folder / bundle.MANIFEST, written.manifest | {"bf16_by_default": bf16})

@@ -14,7 +14,7 @@ from unips.options import MAX_STEPS, check_number
 def _build(args: argparse.Namespace) -> None:
     if args.steps is not None:
         check_number("--steps", args.steps, 1, MAX_STEPS, whole=True)
-    if not all(map(importlib.util.find_spec, ("torch", "onnx", "safetensors"))):
+    if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
         raise BackendError.missing_extra("export", "export")
     from unips_export.build import build_bundle
     from unips_model.checkpoint import load_checkpoint

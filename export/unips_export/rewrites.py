@@ -33,7 +33,9 @@ def onnx_cell_order(unet: InfiniteUNet) -> InfiniteUNet:
     def reorder(layer: nn.Module, axis: int, *channels: int) -> None:
         weight = layer.get_parameter("weight")
         parts = weight.split([count * cells for count in channels], axis)
-        swapped = [part.unflatten(axis, (-1, cells)).transpose(axis, axis + 1).flatten(axis, axis + 1) for part in parts]
+        swapped = [
+            part.unflatten(axis, (-1, cells)).transpose(axis, axis + 1).flatten(axis, axis + 1) for part in parts
+        ]
         weight.copy_(torch.cat(swapped, axis))
 
     if config.lean:

@@ -62,7 +62,9 @@ def condition(graph: Graph, unet: InfiniteUNet) -> None:
         pans.append(ops.halve(pans[-1]))
     fixed, widths = [latent, pans[0]], [config.latent * cell**2]
 
-    context = {name: blocks.hoisted_tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()}
+    context = {
+        name: blocks.hoisted_tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()
+    }
     if unet.final is None:
         context["cell_gains"] = ops.unshuffle(graph.input("gains", image(config.latent)).cast(graph.dtype), cell)
         context["detail"] = ops.convolve(pans[0], _for_each_channel(np.eye(2 * cell**2)[1::2, :, None, None], unet))

@@ -70,7 +70,11 @@ def load_checkpoint(model: str | os.PathLike[str]) -> Checkpoint:
     folder = bundle.model_folder(model)
     if (folder / bundle.MANIFEST).is_file():
         opened = bundle.Bundle.open(folder)
-        path, weights, content = folder / bundle.MANIFEST, opened.file(bundle.WEIGHTS), opened.manifest.get("checkpoint", {})
+        path, weights, content = (
+            folder / bundle.MANIFEST,
+            opened.file(bundle.WEIGHTS),
+            opened.manifest.get("checkpoint", {}),
+        )
     else:
         path, weights = folder / bundle.CHECKPOINT_CONFIG, folder / bundle.WEIGHTS
         content = read_versioned(path, FORMAT, VERSION)

@@ -51,7 +51,9 @@ class _Matcher:
         still, (y, x) = self._pan_detail(np.zeros(2)).astype(np.float64), self.places
         # Along stripes or in a repeating pattern, a longer move has to fit clearly better.
         moves = product(range(-REACH, REACH + 1), repeat=2)
-        return self.ratios * max(moves, key=lambda m: (self._fit(still[y - m[0], x - m[1]]) + 0.1) * 0.97 ** np.hypot(*m))
+        return self.ratios * max(
+            moves, key=lambda m: (self._fit(still[y - m[0], x - m[1]]) + 0.1) * 0.97 ** np.hypot(*m)
+        )
 
     def measure(self) -> Vector | None:
         shift = start = self._search()
@@ -59,12 +61,16 @@ class _Matcher:
             pan = self._at(shift)
             if not pan.any():
                 return None
-            slopes = np.stack([(self._at(shift + nudge) - pan) / nudge.sum() for nudge in np.diag(0.02 * self.ratios)], 1)
+            slopes = np.stack(
+                [(self._at(shift + nudge) - pan) / nudge.sum() for nudge in np.diag(0.02 * self.ratios)], 1
+            )
             slopes -= np.outer(pan, pan @ slopes) / (pan @ pan)  # R² does not care for the PAN's scale
             slopes -= self.basis @ (self.basis.T @ slopes)
             normal = slopes.T @ slopes
             move = -np.linalg.solve(normal + (1e-3 * normal.trace() + 1e-300) * np.eye(2), slopes.T @ pan)
-            shift = np.clip(shift + move.clip(-self.ratios / 2, self.ratios / 2), start - self.ratios, start + self.ratios)
+            shift = np.clip(
+                shift + move.clip(-self.ratios / 2, self.ratios / 2), start - self.ratios, start + self.ratios
+            )
             if np.abs(move).max() < 0.02:
                 break
         return shift if self._fit(pan) >= LEAST_FIT else None

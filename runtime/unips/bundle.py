@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +47,28 @@ class ModelInfo:
 
 
 @dataclass(frozen=True)
+class Port:
+    """An input or output of a graph. A named dim is dynamic: "height_4" is a quarter of the tile's height."""
+
+    name: str
+    dtype: str  # FP32 or INT32
+    dims: list[int | str]
+
+    def shape(self, batch: int, side: int, bands: int, ratio: float) -> list[int]:
+        """This port's shape for a square tile."""
+
+        def size(dim: str) -> int:
+            if dim.startswith("ms_"):
+                return max(int(side / ratio), 1)
+            return {"batch": batch, "bands": bands}.get(dim) or side // int(dim.partition("_")[2] or 1)
+
+        return [dim if isinstance(dim, int) else size(dim) for dim in self.dims]
+
+
+@dataclass(frozen=True)
 class Bundle:
     folder: Path
-    manifest: dict[str, Any] = field(hash=False)
+    manifest: dict[str, Any]
     info: ModelInfo
 
     @classmethod
@@ -59,6 +78,16 @@ class Bundle:
             return cls(folder, manifest, ModelInfo(digest=manifest["files"][WEIGHTS], **manifest["model"]))
         except (KeyError, TypeError) as error:
             raise ModelError(f"{folder / MANIFEST} is damaged ({error}): build the bundle again") from None
+
+    def ports(self, graph: str) -> tuple[list[Port], list[Port]]:
+        """A graph's inputs and outputs."""
+        inputs, outputs = (self.manifest["graphs"][graph][side].items() for side in ("inputs", "outputs"))
+
+        def port(name: str, text: str) -> Port:
+            dtype, *dims = text.split()
+            return Port(name, dtype, [int(dim) if dim.isdigit() else dim for dim in dims])
+
+        return [port(*item) for item in inputs], [port(*item) for item in outputs]
 
     def file(self, name: str) -> Path:
         """A file of the bundle, once it matches its hash."""
@@ -83,7 +112,9 @@ def model_folder(model: str | os.PathLike[str]) -> Path:
     folder = path.parent if path.name in (MANIFEST, CHECKPOINT_CONFIG, WEIGHTS) else path
     if not any(os.path.isfile(folder / name) for name in (MANIFEST, CHECKPOINT_CONFIG)):
         names = ", ".join(("nano", *PAPER_VARIANTS))
-        raise ModelError(f"model {os.fspath(model)!r} is not one of {names}, nor the folder of a bundle or a checkpoint")
+        raise ModelError(
+            f"model {os.fspath(model)!r} is not one of {names}, nor the folder of a bundle or a checkpoint"
+        )
     return folder.absolute()
 
 
@@ -102,7 +133,7 @@ def _export(model: str, identity: str) -> Path:
     """Build a bundle into the cache, once. The exporter gets its own process, so that this one never loads PyTorch."""
     folder = cache_folder() / "bundles" / hashlib.sha256(f"{identity} {__version__}".encode()).hexdigest()[:24]
     if not (folder / MANIFEST).is_file():
-        if not all(map(importlib.util.find_spec, ("torch", "onnx", "safetensors"))):
+        if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
             raise BackendError.missing_extra(f"exporting model {model}", "export")
         log.info("exporting %s, once", model)
         command = [sys.executable, "-m", "unips_export", "--model", model, "--target", "cpu", "--out", str(folder)]

@@ -25,6 +25,10 @@ class BackendError(UnipsError):
         return cls(f'{purpose} needs the {extra} extra: in the unips repository, run pip install ".[{extra}]"')
 
 
+class ServerError(UnipsError):
+    """A server or a cluster cannot be started or reached, or has failed."""
+
+
 class UntrainedWarning(UserWarning):
     """The weights are random, so the results are only good for timing."""
 

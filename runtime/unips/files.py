@@ -15,16 +15,26 @@ from unips.errors import InputWarning
 from unips.job import Job, Runner, prepare_job
 from unips.options import Options
 from unips.rasters.pair import Pair
-from unips.rasters.profile import Encoding, FileOptions, check_creation_options, choose_encoding, tiff_profile, write_metadata
-from unips.rasters.writer import SceneWriter, check_destination
+from unips.rasters.profile import (
+    Encoding,
+    FileOptions,
+    check_creation_options,
+    choose_encoding,
+    tiff_profile,
+    write_metadata,
+)
+from unips.rasters.writer import SceneWriter
 from unips.sampler import Network
+from unips.storage import check_destination
 
 PROGRESS = "{desc}{percentage:3.0f}%|{bar}| {n}/{total} tiles, {elapsed} gone, {remaining} left"
 
 
 def _stamps(paths: list[str]) -> list[Any]:
     """Enough of each input to notice that it has changed."""
-    return [(path, os.stat(path).st_size, os.stat(path).st_mtime_ns) if os.path.isfile(path) else path for path in paths]
+    return [
+        (path, os.stat(path).st_size, os.stat(path).st_mtime_ns) if os.path.isfile(path) else path for path in paths
+    ]
 
 
 def _warn_of_clipping(job: Job, encoding: Encoding) -> None:
@@ -32,15 +42,24 @@ def _warn_of_clipping(job: Job, encoding: Encoding) -> None:
     if encoding.dtype.kind != "f":
         limits = np.iinfo(encoding.dtype)
         if means.max() > limits.max or means.min() < limits.min:
-            message = f"the bands' means run from {means.min():g} to {means.max():g}, and dtype {encoding.dtype} clips them"
+            message = (
+                f"the bands' means run from {means.min():g} to {means.max():g}, and dtype {encoding.dtype} clips them"
+            )
             warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def write_scene(
-    pair: Pair, out: Path, options: Options, file: FileOptions, network: Network, engine: str, runner: Runner, progress: bool
+    pair: Pair,
+    out: Path,
+    options: Options,
+    file: FileOptions,
+    network: Network,
+    engine: str,
+    runner: Runner,
+    progress: bool,
 ) -> None:
     """`engine` names the back end and precision, for the file's tags."""
-    check_destination(out, pair.paths, file)
+    check_destination(out, pair.paths, file.overwrite)
     job, survey = prepare_job(pair.scene, options, network)
     encoding = choose_encoding(pair, survey, file)
     _warn_of_clipping(job, encoding)

@@ -1,6 +1,7 @@
 """One scene's work: surveyed and planned once, then fused tile by tile."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass
@@ -17,9 +18,6 @@ from unips.scene import Scene
 from unips.survey import Survey, survey_scene
 from unips.tiling import Layout, Tile, map_tiles
 
-# Tiles in flight. Each holds its own activations, so more would break the bound on memory.
-MOST_LANES, MOST_PAPER_LANES = 4, 2
-
 log = logging.getLogger(__name__)
 _pools = ThreadpoolController()
 
@@ -30,22 +28,35 @@ class Job:
     plan: Plan
     layout: Layout
 
-    def fuse(self, tile: Tile, network: Network, lanes: int = 1) -> Array | None:
-        """The kept part of one tile, or None if it has no valid pixel."""
+    def fuse(self, tile: Tile, network: Network, lanes: int = 1, finish: bool = True) -> Array | None:
+        """The kept part of one tile, or None if it has no valid pixel. Unless `finish`, it is not back-projected."""
         window = self.scene.read(*tile.window, self.plan.shift)
         if window is None or not window.valid[:, *tile.kept].any():
             return None
-        return back_project(run_bridge(window, self.plan, network, lanes), window)[:, *tile.kept]
+        fused = run_bridge(window, self.plan, network, lanes)
+        return (back_project(fused, window) if finish else fused)[:, *tile.kept]
+
+    def core(self, index: int, shares: list[Array]) -> Array:
+        """A tile's finished core, from its neighbours' shares and then its own. Missing pixels are NaN."""
+        shape = self.scene.shape[0], *(span.stop - span.start for span in self.layout[index].core)
+        if not shares or shares[-1].shape != shape:  # the tile is empty, and so are the strips that reach into it
+            return np.full(shape, np.nan, np.float32)
+        result = shares[-1] if len(shares) == 1 else shares[-1].copy()
+        for share in shares[:-1]:
+            result[:, : share.shape[1], : share.shape[2]] += share
+        return result
 
     def cores(self, runner: "Runner", first: int = 0) -> Generator[tuple[Tile, Array], None, None]:
-        """Each finished tile in order, from the `first` on. Missing pixels are NaN."""
-        start = self.layout.restart(first)
+        """Each finished tile in order, from the `first` on."""
+        start, owed = self.layout.restart(first), defaultdict(list)
         tiles = (self.layout[index] for index in range(start, len(self.layout)))
         with one_blas_thread(), closing(runner(self, tiles)) as results:
-            for index, (tile, image) in enumerate(self.layout.join(results, start), start):
+            for index, result in enumerate(results, start):
+                for target, share in self.layout.shares(index, result).items():
+                    owed[target].append(share)
+                shares = owed.pop(index, [])
                 if index >= first:
-                    sides = (span.stop - span.start for span in tile.core)
-                    yield tile, np.full((self.scene.shape[0], *sides), np.nan, np.float32) if image is None else image
+                    yield self.layout[index], self.core(index, shares)
 
     def assemble(self, runner: "Runner") -> Array:
         result = np.empty(self.scene.shape, np.float32)
@@ -62,23 +73,28 @@ def one_blas_thread() -> Any:
     return _pools.limit(limits=1, user_api="blas")
 
 
-def threaded(network: Network, threads: int) -> Runner:
+def threaded(network: Network, lanes: int) -> Runner:
+    """Fuse up to `lanes` tiles at once in this process."""
+
     def run(job: Job, tiles: Iterable[Tile]) -> Generator[Array | None, None, None]:
         if len(job.layout) == 1:
             return (job.fuse(tile, network) for tile in tiles)
-        lanes = min(threads, MOST_LANES if network.info.lean else MOST_PAPER_LANES)
         return map_tiles(lambda tile: job.fuse(tile, network, lanes), tiles, lanes)
 
     return run
 
 
-def prepare_job(scene: Scene, options: Options, network: Network) -> tuple[Job, Survey]:
+def prepare_job(scene: Scene, options: Options, network: Network, report: bool = True) -> tuple[Job, Survey]:
+    """With `report`, the outcome of alignment is logged."""
     with one_blas_thread():
         survey = survey_scene(scene, options)
         plan = make_plan(scene, survey, options, network)
-    if any(survey.shift):
+    if report and any(survey.shift):
         down, right = survey.shift
         log.info("aligned the PAN to the MS: shift of %+.2f rows and %+.2f columns, in PAN pixels", down, right)
-    elif options.align == "auto":
-        log.info("left the PAN in place: %s", "it is aligned" if survey.aligned else "too little shared texture to tell a shift")
+    elif report and options.align == "auto":
+        log.info(
+            "left the PAN in place: %s",
+            "it is aligned" if survey.aligned else "too little shared texture to tell a shift",
+        )
     return Job(scene, plan, Layout.choose(scene.shape, scene.grids.ratio, network.info, options.tile)), survey

@@ -15,6 +15,7 @@ MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32
 MIN_TILE, MAX_TILE = 32, 4096
 MAX_THREADS = 1024
+SERVER_TIMEOUT = 600.0  # seconds for one tile
 
 BACKENDS = {"openvino": ("fp32", "bf16"), "onnxruntime": ("fp32",)}
 PRECISIONS = ("fp32", "bf16", "fp16")
@@ -114,7 +115,9 @@ class Options:
         if len(gains) == count:
             return tuple(gains[band] for band in chosen)
         source = f"sensor {self.sensor}" if self.mtf is None else "mtf"
-        raise InputError(f"{source} has {len(gains)} gains and the MS has {count} bands: give mtf one gain, or one a band")
+        raise InputError(
+            f"{source} has {len(gains)} gains and the MS has {count} bands: give mtf one gain, or one a band"
+        )
 
     def band_choice(self) -> tuple[int | str, ...] | None:
         """The wanted bands as numbers from 1 or as names."""

@@ -30,7 +30,9 @@ class Stretch:
     def __call__(self, image: NDArray[Any]) -> Image.Image:
         """[3,H,W] or [1,H,W] → a picture, with missing pixels black."""
         levels = np.nan_to_num((image - self.low) / (self.high - self.low)).clip(0, 1) ** 0.7
-        return Image.fromarray(np.broadcast_to(np.rint(255 * levels), (3, *image.shape[1:])).astype(np.uint8).transpose(1, 2, 0))
+        return Image.fromarray(
+            np.broadcast_to(np.rint(255 * levels), (3, *image.shape[1:])).astype(np.uint8).transpose(1, 2, 0)
+        )
 
 
 def save_sheet(path: Path, rows: Sequence[Mapping[str, Image.Image]], zoom: int = 1) -> None:
@@ -43,7 +45,9 @@ def save_sheet(path: Path, rows: Sequence[Mapping[str, Image.Image]], zoom: int 
             left, top = across * (width + GAP), down * (height + LABEL)
             draw.rectangle((left - GAP, top, sheet.width, top + LABEL - 1), "white")  # cuts a long label short
             draw.text((left + 2, top + 4), label, "black", font)
-            sheet.paste(panel.resize((zoom * panel.width, zoom * panel.height), Image.Resampling.NEAREST), (left, top + LABEL))
+            sheet.paste(
+                panel.resize((zoom * panel.width, zoom * panel.height), Image.Resampling.NEAREST), (left, top + LABEL)
+            )
     picture = io.BytesIO()
     sheet.save(picture, "PNG")
     write_atomically(path, picture.getvalue())

@@ -73,6 +73,11 @@ def _to_latent(images: Array, matrices: Array) -> Array:
     return np.moveaxis(flat.reshape(len(images), *images.shape[2:], -1), 3, 1)
 
 
+def trim_mapping(mapping: Array, inverse: Array, bands: int) -> tuple[Array, Array]:
+    """The `mit` graph pads T and T* to 16 bands."""
+    return mapping[:, :bands].copy(), inverse[:, :, :bands].copy()
+
+
 class Sampler:
     def __init__(self, info: ModelInfo, backend: Backend) -> None:
         self.info, self.backend = info, backend
@@ -86,9 +91,9 @@ class Sampler:
             return self._graphs[name, lanes]
 
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
-        outputs, bands = self._graph("mit", 1)({"mosaic": mosaic}), mosaic.shape[1]
+        outputs = self._graph("mit", 1)({"mosaic": mosaic})
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
-        return mapping[:, :bands].copy(), inverse[:, :, :bands].copy()
+        return trim_mapping(mapping, inverse, mosaic.shape[1])
 
     def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, walk.ms.shape

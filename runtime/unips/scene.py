@@ -157,7 +157,7 @@ def choose_bands(options: Options, names: list[str | None]) -> list[int]:
 def as_image(name: str, image: Any) -> Any:
     """A real array as [bands, rows, columns]."""
     try:
-        array = image if hasattr(image, "chunks") else np.asanyarray(image)
+        array = image if hasattr(image, "dask") else np.asanyarray(image)
     except ValueError as error:
         raise InputError(f"{name} is not an array: {error}") from None
     if array.dtype.kind not in "uif":
@@ -185,9 +185,8 @@ def scene_from_arrays(pan: Any, ms: Any, options: Options) -> Scene:
     return Scene(array_source(pan, options.fill_value()), array_source(ms, options.fill_value()), grids)
 
 
-def fill_gaps(result: Array, scene: Scene, options: Options) -> Array:
+def fill_gaps(result: Array, scene: Scene, value: float | None = None) -> Array:
     """Mark an array's missing pixels as its inputs did: with the given value, with zero fill, or else with NaN."""
-    value = options.fill_value()
     if value is not None or scene.zero_filled:
         result[np.isnan(result)] = value or 0
     return result

@@ -1,36 +1,33 @@
 """The public API."""
 
 import os
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from unips.backends import Choice, choose
-from unips.bundle import Bundle, load_bundle
+from unips.backends import choose
+from unips.bundle import load_bundle
+from unips.engine import Engine
+from unips.errors import InputError
 from unips.files import write_scene
 from unips.job import prepare_job, threaded
-from unips.options import Options
+from unips.options import SERVER_TIMEOUT, Options, check_number
 from unips.rasters.pair import open_pair
 from unips.rasters.profile import FileOptions
 from unips.rasters.reader import PathLike
-from unips.sampler import Network, Sampler
+from unips.sampler import Network
 from unips.scene import fill_gaps, scene_from_arrays
 
-_ENGINE_OPTIONS = "model", "backend", "precision", "threads", "server"
-
-
-@lru_cache(maxsize=2)
-def local_network(bundle: Bundle, choice: Choice) -> Sampler:
-    """Cached, so that the plain functions compile their graphs only once too."""
-    return Sampler(bundle.info, choice.open(bundle))
+_ENGINE_OPTIONS = "model", "backend", "precision", "threads", "server", "timeout"
 
 
 class Sharpener:
     """Loads a model once, then sharpens many scenes. Threads may share one.
 
     `model` is "nano", one of the paper's variants, or the folder of a bundle or a checkpoint.
-    A `backend` or `precision` that this machine cannot run is an error.
+    A `backend` or `precision` that this machine cannot run is an error. With `server`, the URL of a
+    `unips serve`, its model runs the tiles instead, and has `timeout` seconds for each.
     """
 
     def __init__(
@@ -40,28 +37,57 @@ class Sharpener:
         precision: str = "auto",
         *,
         threads: int | None = None,
+        server: str | None = None,
+        timeout: float = SERVER_TIMEOUT,
     ) -> None:
-        self._bundle = load_bundle(model)
-        self._choice = choose(self._bundle, backend, precision, threads)
-        self._network: Network = local_network(self._bundle, self._choice)
-        self._runner = threaded(self._network, self._choice.threads)
+        self._engine: Engine | None = None
+        self._network: Network
+        if server is None:
+            bundle = load_bundle(model)
+            choice = choose(bundle, backend, precision, threads)
+            self._engine = Engine.of(bundle, choice)
+            self._network, self._description = self._engine.network(), (choice.backend, choice.precision)
+            lanes = self._engine.lanes
+        else:
+            from unips.serving.client import TILES_IN_FLIGHT, RemoteNetwork
+
+            if (model, backend, precision) != ("nano", "auto", "auto"):
+                raise InputError("a server has its own model, backend and precision: give them to unips serve")
+            check_number("timeout", timeout, 0.01, 1e6)
+            self._network, self._description, lanes = (
+                RemoteNetwork(server, timeout),
+                ("server", "auto"),
+                TILES_IN_FLIGHT,
+            )
+            self._network.info.warn_if_untrained()
+        self._runner = threaded(self._network, lanes)
 
     @property
     def backend(self) -> str:
-        return self._choice.backend
+        return self._description[0]
 
     @property
     def precision(self) -> str:
-        return self._choice.precision
+        return self._description[1]
 
     def sharpen(self, pan: Any, ms: Any, steps: int | None = None, guidance: float = 0.0, **options: Any) -> Any:
         """Fuse `pan` [H,W] or [1,H,W] with `ms` [B,h,w], which cover the same ground, into float32 [B,H,W].
 
         The result is in the MS's units. `options` are align, sensor, mtf, nodata, bands and tile.
+        DataArrays are placed by their coordinates, and give a DataArray, which is lazy if either is on Dask.
         """
         checked = Options(steps, guidance, **options)
+        xarray = sys.modules.get("xarray")
+        if xarray and any(isinstance(image, xarray.DataArray | xarray.Dataset) for image in (pan, ms)):
+            from unips.labelled import sharpen_labelled
+
+            # An engine's recipe can go to Dask's workers, and a loaded network cannot.
+            network: Callable[[], Network] = self._engine.network if self._engine else lambda: self._network
+            return sharpen_labelled(pan, ms, checked, network, self._runner)
         scene = scene_from_arrays(pan, ms, checked)
-        return fill_gaps(prepare_job(scene, checked, self._network)[0].assemble(self._runner), scene, checked)
+        return fill_gaps(
+            prepare_job(scene, checked, self._network)[0].assemble(self._runner), scene, checked.fill_value()
+        )
 
     __call__ = sharpen
 
@@ -79,16 +105,25 @@ class Sharpener:
         overwrite: bool = False,
         resume: bool = False,
         progress: bool = False,
+        scheduler: str | None = None,
         **options: Any,
     ) -> Path:
         """Fuse files into a GeoTIFF on the PAN's grid, a tile at a time, and return its path.
 
         `ms` is one file or one for each band. If it is None, `pan` is a Landsat folder, MTL file or tar.
+        `scheduler` is the address of a Dask cluster to spread the tiles over.
         """
         checked = Options(steps, guidance, **options)
         file = FileOptions(format, dtype, creation_options or {}, overwrite, resume)
+        runner = self._runner
+        if scheduler is not None:
+            from unips.cluster import on_cluster
+
+            if self._engine is None:
+                raise InputError("server and scheduler both say where tiles run: give only one")
+            runner = on_cluster(scheduler, self._engine)
         with open_pair(pan, ms, checked) as pair:
-            write_scene(pair, Path(out), checked, file, self._network, f"{self.backend} {self.precision}", self._runner, progress)
+            write_scene(pair, Path(out), checked, file, self._network, " ".join(self._description), runner, progress)
         return Path(out)
 
 

@@ -50,7 +50,7 @@ def spread_windows(height: int, width: int, side: int) -> Iterator[Span]:
 
 @dataclass(frozen=True)
 class ArraySource:
-    """An array [B,H,W], or anything that slices like one. A masked array's mask marks missing pixels."""
+    """An array [B,H,W], in NumPy or Dask. A masked array's mask marks missing pixels."""
 
     array: Any
     nodata: float | None = None
@@ -61,6 +61,8 @@ class ArraySource:
 
     def read(self, rows: slice, columns: slice) -> Array:
         window = self.array[:, rows, columns]
+        if hasattr(window, "dask"):  # in this thread, which may itself be a Dask task
+            window = window.compute(scheduler="synchronous")
         image = as_float(np.asarray(window), self.nodata)
         if np.ma.is_masked(window):
             image[np.ma.getmaskarray(window)] = np.nan

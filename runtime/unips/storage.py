@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,9 @@ def read_versioned(path: Path, kind: str, version: int) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != kind or not isinstance(content.get("version"), int):
         raise ModelError(f"{path} does not describe a {kind}")
     if content["version"] > version:
-        raise ModelError(f"{path} has format version {content['version']}, and this release reads {version}: upgrade unips")
+        raise ModelError(
+            f"{path} has format version {content['version']}, and this release reads {version}: upgrade unips"
+        )
     return content
 
 
@@ -50,6 +52,20 @@ def write_json(path: Path, content: Any) -> None:
     write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())
 
 
+def check_destination(out: Path, inputs: Sequence[str | Path], overwrite: bool) -> None:
+    if os.path.isdir(out):
+        raise OutputError(f"{out} is a folder: name the file to write")
+    if not os.path.isdir(out.parent):
+        raise OutputError(f"cannot write {out}: the folder {out.parent} does not exist")
+    if os.path.exists(out):
+        if any(os.path.exists(path) and out.samefile(path) for path in inputs):
+            raise OutputError(f"{out} is one of the inputs: name another file to write")
+        if not out.is_file():
+            raise OutputError(f"{out} is not a regular file")
+        if not overwrite:
+            raise OutputError(f"{out} exists: give --overwrite to replace it")
+
+
 def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -64,7 +80,7 @@ def staged_folder(folder: Path, marker: str, kind: str) -> Iterator[Path]:
     A folder with other contents is refused, unless its `marker` file shows that unips made it as this `kind`.
     """
     folder = folder.resolve()
-    ours = (folder / marker).is_file() and kind in decode_text((folder / marker).read_bytes())
+    ours = (folder / marker).is_file() and '"unips ' in decode_text((folder / marker).read_bytes())
     if folder.exists() and not ours and (folder.is_file() or any(folder.iterdir())):
         raise OutputError(f"{folder} exists and is not a {kind}, so it will not be replaced: choose another folder")
     make_folder(folder.parent)

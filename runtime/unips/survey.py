@@ -78,7 +78,9 @@ def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, 
 def survey_scene(scene: Scene, options: Options) -> Survey:
     sampled, has_gaps = _sample(scene)
     if not sampled:
-        raise InputError(f"{' and '.join(scene.names)} have no valid pixel in common; if a value is wrongly taken for fill, set nodata")
+        raise InputError(
+            f"{' and '.join(scene.names)} have no valid pixel in common; if a value is wrongly taken for fill, set nodata"
+        )
     spans, windows = map(list, zip(*(sampled[corner] for corner in sorted(sampled)), strict=True))
     measured = measure_shift(windows) if options.align == "auto" else None
     shift = measured or (0, 0)

@@ -1,11 +1,12 @@
 """Cutting a scene into tiles, running several at once, and joining their results in order."""
 
 import math
-from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from itertools import product
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -68,33 +69,38 @@ class Layout:
             spans.append((slice(start, min(stop, size)), window, slice(start - first, end - first)))
         return Tile(*zip(*spans, strict=True))
 
-    def join(self, results: Iterable[Array | None], first: int = 0) -> Iterator[tuple[Tile, Array | None]]:
-        """Each tile's finished core, from the kept part of each tile's result. None stands for an empty tile."""
-        owed: dict[int, list[Array]] = defaultdict(list)
-        ramp = (np.arange(self.blend, dtype=np.float32) + 0.5) / max(self.blend, 1)
-        for index, result in enumerate(results, first):
-            tile, shares = self[index], owed.pop(index, [])
-            if result is not None and self.blend:
-                for view, core in zip((result.swapaxes(1, 2), result), tile.core, strict=True):
-                    for strip, weights in ((view[..., : self.blend * (core.start > 0)], ramp), (view[..., self.side :], ramp[::-1])):
-                        strip *= weights[: strip.shape[-1]]
-                near, far = slice(self.side), slice(self.side, None)
-                for step, part in ((1, result[:, near, far]), (self.across, result[:, far, near]), (self.across + 1, result[:, far, far])):
-                    if part.size:
-                        owed[index + step].append(part.copy())
-                result = result[:, near, near]
-                for share in shares:
-                    result[:, : share.shape[1], : share.shape[2]] += share
-            yield tile, result
+    def shares(self, index: int, result: Array | None) -> dict[int, Array]:
+        """Split the kept part of a tile's result by the core that each piece belongs to, weighted for blending."""
+        if result is None or not self.blend:
+            return {} if result is None else {index: result}
+        ramp = (np.arange(self.blend, dtype=np.float32) + 0.5) / self.blend
+        for view, core in zip((result.swapaxes(1, 2), result), self[index].core, strict=True):
+            for strip, weights in (
+                (view[..., : self.blend * (core.start > 0)], ramp),
+                (view[..., self.side :], ramp[::-1]),
+            ):
+                strip *= weights[: strip.shape[-1]]
+        halves = enumerate((slice(self.side), slice(self.side, None)))
+        pieces = [
+            (index + down * self.across + right, result[:, rows, columns])
+            for (down, rows), (right, columns) in product(halves, repeat=2)
+        ]
+        return {target: piece.copy() for target, piece in pieces if piece.size}
+
+    def sources(self, index: int) -> list[int]:
+        """The tiles that have a share in this one's core, in order."""
+        row, column = divmod(index, self.across)
+        back = (1, 0) if self.blend else (0,)
+        return [index - up * self.across - left for up in back for left in back if up <= row and left <= column]
 
     def restart(self, done: int) -> int:
         """The tile to go back to, so that all from `done` on get their neighbours' strips."""
         return max(done - self.across - 1, 0) if self.blend else done
 
 
-def in_order(submit: Callable[[In], "Future[Out]"], items: Iterable[In], ahead: int) -> Generator[Out, None, None]:
-    """Results in the order of `items`, with only `ahead` of them under way or waiting, to bound memory."""
-    pending: deque[Future[Out]] = deque()
+def in_order(submit: Callable[[In], Any], items: Iterable[In], ahead: int) -> Generator[Any, None, None]:
+    """The results of `submit`'s futures in order, with only `ahead` of them under way or waiting, to bound memory."""
+    pending: deque[Any] = deque()
     try:
         for item in items:
             pending.append(submit(item))

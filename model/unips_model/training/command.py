@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
     check_number("--save-every", args.save_every, 0, 1e6)
-    if not all(map(importlib.util.find_spec, ("torch", "safetensors", "matplotlib"))):
+    if not all(map(importlib.util.find_spec, ("torch", "matplotlib"))):
         raise BackendError.missing_extra("training", "train")
     import torch
     from threadpoolctl import threadpool_limits

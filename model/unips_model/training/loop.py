@@ -89,7 +89,12 @@ def _iterate(state: State, batch: Group, settings: Settings, scaler: torch.amp.G
 
 
 def train(
-    folders: Sequence[Path], out: Path, settings: Settings, held_out: Sequence[Path] = (), save_seconds: float = 120, quiet: bool = False
+    folders: Sequence[Path],
+    out: Path,
+    settings: Settings,
+    held_out: Sequence[Path] = (),
+    save_seconds: float = 120,
+    quiet: bool = False,
 ) -> None:
     """Train into the checkpoint folder `out`, or go on with the run that it holds."""
     if out.exists() and not (out / FILE).is_file() and (out.is_file() or any(p.name[0] != "." for p in out.iterdir())):

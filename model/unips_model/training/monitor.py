@@ -31,7 +31,10 @@ class Validation:
 
 def plot_history(history: list[dict[str, float]], path: Path, held_out: bool) -> None:
     figure = Figure(figsize=(9, 3.2), layout="constrained")
-    titles = {"loss": "Training loss", "over_cubic": f"dB over cubic, on {'held-out' if held_out else 'training'} imagery"}
+    titles = {
+        "loss": "Training loss",
+        "over_cubic": f"dB over cubic, on {'held-out' if held_out else 'training'} imagery",
+    }
     for axes, (key, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         axes.plot([row["iteration"] for row in history], [row[key] for row in history], marker=".")
         axes.set(title=title, xlabel="Iteration")

@@ -53,7 +53,9 @@ class PairMaker:
 
     def plain_batch(self, index: int) -> tuple[Array, Array, Array, Array]:
         """Cubic interpolation, then the same three as `batch`, with no augmentation."""
-        stack, cubic = (np.stack([x[:, : self.crop, : self.crop] for x in xs]) for xs in zip(*self._simulate(index), strict=True))
+        stack, cubic = (
+            np.stack([x[:, : self.crop, : self.crop] for x in xs]) for xs in zip(*self._simulate(index), strict=True)
+        )
         return cubic, *_split(stack)
 
     def _cut(self, rng: Generator, window: Array) -> Array:
@@ -164,7 +166,9 @@ def simulate_sensor(rng: Generator, ground: Array, size: int) -> tuple[Array, Ar
         return gaussian_matrix(positions, span, mtf_sigma(zoom, mtf)) if mtf else cubic_matrix(positions, span, zoom)
 
     # Either image may be the sharper one. On average neither is, so that a result keeps the PAN's sharpness.
-    mtf = rng.choice([0, rng.uniform(0.25, 0.7), rng.uniform(0.03, 0.25)], p=[0.8, 0.2, 0] if zoom == 1 else [0.2, 0.68, 0.12])
+    mtf = rng.choice(
+        [0, rng.uniform(0.25, 0.7), rng.uniform(0.03, 0.25)], p=[0.8, 0.2, 0] if zoom == 1 else [0.2, 0.68, 0.12]
+    )
     pan_mtf = rng.choice([0, (mtf or 0.7) * rng.uniform(0.5, 1.2)], p=[0.6, 0.4])
     if rng.random() < 0.3:  # bands come from separate detectors, which do not quite line up
         offsets = rng.normal(0, 0.12, (2, bands))

@@ -17,10 +17,12 @@ class Choice:
     backend: str
     precision: str
     threads: int
+    channels_last: bool = True  # whether an engine may hand images from graph to graph in its own layout
 
     def open(self, bundle: Bundle) -> Backend:
-        kind = OpenVino if self.backend == "openvino" else OnnxRuntime
-        return kind(bundle, self.precision, self.threads)
+        if self.backend == "openvino":
+            return OpenVino(bundle, self.precision, self.threads, self.channels_last)
+        return OnnxRuntime(bundle, self.threads)
 
 
 def usable_cores() -> int:

@@ -9,7 +9,7 @@ from unips.resample import Array
 
 
 class OnnxRuntime:
-    def __init__(self, bundle: Bundle, precision: str, threads: int) -> None:
+    def __init__(self, bundle: Bundle, threads: int) -> None:
         self.bundle, self.threads = bundle, threads
         self.ort = import_onnxruntime()
 

@@ -27,8 +27,8 @@ def has_bf16() -> bool:
 
 
 class OpenVino:
-    def __init__(self, bundle: Bundle, precision: str, threads: int) -> None:
-        self.bundle, self.precision, self.threads = bundle, precision, threads
+    def __init__(self, bundle: Bundle, precision: str, threads: int, channels_last: bool) -> None:
+        self.bundle, self.precision, self.threads, self.channels_last = bundle, precision, threads, channels_last
 
     def load(self, graph: str, lanes: int) -> Graph:
         # Rounding that flips one of MiT's experts would change the whole result.
@@ -50,7 +50,7 @@ class OpenVino:
             copy, images = model.clone(), set()
             if shapes:
                 copy.reshape({name: list(shape) for name, shape in zip(inputs, shapes, strict=True)})
-                images = _put_channels_last(copy)
+                images = _put_channels_last(copy) if self.channels_last else set()
             return _Runner(_core().compile_model(copy, "CPU", settings), inputs, images)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:

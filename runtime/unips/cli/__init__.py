@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from unips import __version__
 from unips.errors import InputWarning, UnipsError, UntrainedWarning
 
-COMMANDS = ("sharpen", "demo", "info")
+COMMANDS = ("sharpen", "demo", "info", "evaluate", "serve", "repository")
 
 
 def one_line(text: object) -> str:

@@ -54,7 +54,11 @@ def run(args: argparse.Namespace) -> None:
     assert window is not None
     before = window.grids.enlarge(window.ms[RGB])
     colours = Stretch.fit(before)
-    panels = {"MS, 30 m": colours(before), "PAN, 15 m": Stretch.fit(window.pan)(window.pan), "unips, 15 m": colours(after)}
+    panels = {
+        "MS, 30 m": colours(before),
+        "PAN, 15 m": Stretch.fit(window.pan)(window.pan),
+        "unips, 15 m": colours(after),
+    }
     save_sheet(picture, [panels], zoom=2)
     if not args.quiet:
         print(f"Sharpened {len(ms)} bands in {STEPS} steps and {seconds:.1f} s. Wrote {scene} and {picture}")

@@ -4,7 +4,7 @@ import argparse
 
 from unips.cli.flags import add_engine_flags, add_fusion_flags, engine_options, fusion_options
 from unips.errors import InputError
-from unips.options import DTYPES, FORMATS
+from unips.options import DTYPES, FORMATS, SERVER_TIMEOUT
 
 SUMMARY = "fuse a PAN with its MS into a GeoTIFF"
 
@@ -19,7 +19,10 @@ def _key_value(text: str) -> tuple[str, str]:
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s PAN MS [MS ...] OUT [options]\n       %(prog)s PRODUCT OUT [options]"
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="the MS is one file or one a band; a PRODUCT is a Landsat folder, MTL file or tar"
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="the MS is one file or one a band; a PRODUCT is a Landsat folder, MTL file or tar",
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add_fusion_flags(parser)
@@ -30,6 +33,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace OUT if it exists")
     add("--resume", action="store_true", help="go on with a run that was stopped")
     add_engine_flags(parser)
+    add = parser.add_argument_group("running the tiles elsewhere").add_argument
+    add("--server", metavar="URL", help="a unips serve, as grpc://HOST:PORT or http://HOST:PORT")
+    add(
+        "--timeout",
+        type=float,
+        default=SERVER_TIMEOUT,
+        metavar="SECONDS",
+        help="for each tile on a server (default: %(default)g)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="a Dask cluster whose workers see the same files")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -41,4 +54,5 @@ def run(args: argparse.Namespace) -> None:
     pan, *ms, out = args.files
     output = {"format": args.format, "dtype": args.dtype, "creation_options": dict(args.co)}
     output.update(overwrite=args.overwrite, resume=args.resume, progress=not args.quiet)
+    output.update(server=args.server, timeout=args.timeout, scheduler=args.scheduler)
     sharpen_file(pan, ms or None, out, **options, **output, **engine_options(args))

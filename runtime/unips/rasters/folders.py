@@ -28,7 +28,11 @@ def _in_folder(folder: Path) -> Iterator[SceneFiles]:
     pans = {_PAN.sub("ms", stem): path for stem, path in images.items() if _PAN.search(stem)}
     for stem, path in images.items():
         if stem in pans or not _PAN.search(stem):
-            yield SceneFiles(folder.resolve().name if stem == "ms" else path.stem, str(pans[stem]) if stem in pans else None, [str(path)])
+            yield SceneFiles(
+                folder.resolve().name if stem == "ms" else path.stem,
+                str(pans[stem]) if stem in pans else None,
+                [str(path)],
+            )
 
 
 def find_scenes(folders: Sequence[Path]) -> list[SceneFiles]:

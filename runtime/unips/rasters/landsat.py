@@ -12,7 +12,15 @@ from unips.errors import InputError, InputWarning
 from unips.storage import decode_text
 
 PAN_BAND = 8
-OLI = {1: "coastal", 2: "blue", 3: "green", 4: "red", 5: "nir", 6: "swir1", 7: "swir2"}  # less cirrus, which sees no ground
+OLI = {
+    1: "coastal",
+    2: "blue",
+    3: "green",
+    4: "red",
+    5: "nir",
+    6: "swir1",
+    7: "swir2",
+}  # less cirrus, which sees no ground
 ETM = {1: "blue", 2: "green", 3: "red", 4: "nir", 5: "swir1", 7: "swir2"}
 # Before 2012, Landsat 7's files ended in _B10 to _B80, and began with L71 or L72.
 _BAND_FILE = re.compile(r"(?P<scene>[^/\\]*)_B(?P<band>\d+)\.TIFF?", re.IGNORECASE)
@@ -80,7 +88,9 @@ def find_product(path: Path) -> Product:
 def find_products(folder: Path) -> dict[str, Product]:
     """Every Level-1 scene in a folder, by name."""
     scenes = _scenes(_folder_files(folder)).items()
-    return {name: _product(folder, name, bands, "") for name, bands in scenes if PAN_BAND in bands and _MISSION.match(name)}
+    return {
+        name: _product(folder, name, bands, "") for name, bands in scenes if PAN_BAND in bands and _MISSION.match(name)
+    }
 
 
 def _product(path: Path, scene: str, bands: dict[int, str], metadata: str) -> Product:

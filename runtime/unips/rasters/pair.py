@@ -36,7 +36,9 @@ def _cache_bytes(files: Sequence[RasterFile]) -> int:
     needed = 0
     for dataset in (file.dataset for file in files):
         rows, columns = dataset.block_shapes[0]
-        pixels = (TILE_ROWS * dataset.height // files[0].dataset.height + 2 * rows) * min(3 * columns + TILE_ROWS, dataset.width)
+        pixels = (TILE_ROWS * dataset.height // files[0].dataset.height + 2 * rows) * min(
+            3 * columns + TILE_ROWS, dataset.width
+        )
         needed += pixels * sum(np.dtype(dtype).itemsize for dtype in dataset.dtypes)
     return min(SMALLEST_CACHE + needed, LARGEST_CACHE)
 

@@ -67,7 +67,9 @@ class _Warped:
             return result
         x, y, margin = x[inside], y[inside], 2 * LOBES + 1
         top, left = (max(int(p.min()) - margin, 0) for p in (y, x))
-        image = self.source.read(slice(top, min(int(y.max()) + margin, height)), slice(left, min(int(x.max()) + margin, width)))
+        image = self.source.read(
+            slice(top, min(int(y.max()) + margin, height)), slice(left, min(int(x.max()) + margin, width))
+        )
         valid = ~np.isnan(image)
         image = paint_over(image, valid, LOBES, 0.0)
 
@@ -77,10 +79,18 @@ class _Warped:
             return places.clip(0, size - 1), (weights / weights.sum(0)).astype(np.float32)
 
         (ys, down), (xs, across) = taps(y - top, image.shape[1]), taps(x - left, image.shape[2])
-        nearest = np.s_[:, *(np.rint(p).astype(np.intp).clip(0, n - 1) for p, n in zip((y - top, x - left), image.shape[1:], strict=True))]
+        nearest = np.s_[
+            :,
+            *(
+                np.rint(p).astype(np.intp).clip(0, n - 1)
+                for p, n in zip((y - top, x - left), image.shape[1:], strict=True)
+            ),
+        ]
         # Summed as differences from the nearest pixel, so that a constant band stays exactly constant.
         level = image[nearest]
-        change = sum(w * ((image[:, row, xs] - level[:, None]) * across).sum(1) for row, w in zip(ys, down, strict=True))
+        change = sum(
+            w * ((image[:, row, xs] - level[:, None]) * across).sum(1) for row, w in zip(ys, down, strict=True)
+        )
         result[:, inside] = np.where(valid[nearest], level + change, np.nan)
         return result
 
@@ -96,7 +106,10 @@ def _fit_affine(source: Points, target: Points) -> Affine:
 def _by_sensor_models(pan: DatasetReader, ms: DatasetReader) -> _Change | None:
     """From the MS's pixels to the PAN's, if both carry RPCs or both GCPs, and these tell the two scales apart."""
     if pan.rpcs and ms.rpcs:
-        models, height = (RPCTransformer(ms.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-3), RPCTransformer(pan.rpcs)), pan.rpcs.height_off
+        models, height = (
+            (RPCTransformer(ms.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-3), RPCTransformer(pan.rpcs)),
+            pan.rpcs.height_off,
+        )
     elif min(len(pan.gcps[0]), len(ms.gcps[0])) >= 3 and pan.gcps[1] == ms.gcps[1]:
         # A polynomial's fitted inverse is loose, so the PAN's own is measured and taken out below.
         models, height = (GCPTransformer(ms.gcps[0]), GCPTransformer(pan.gcps[0])), 0
@@ -119,7 +132,9 @@ def _by_sensor_models(pan: DatasetReader, ms: DatasetReader) -> _Change | None:
 def _by_transforms(pan: DatasetReader, ms: DatasetReader) -> _Change | None:
     if any(dataset.transform.is_identity or dataset.transform.is_degenerate for dataset in (pan, ms)):
         return None
-    return _Change(ms.transform, ~pan.transform, (ms.crs, pan.crs) if pan.crs and ms.crs and pan.crs != ms.crs else None)
+    return _Change(
+        ms.transform, ~pan.transform, (ms.crs, pan.crs) if pan.crs and ms.crs and pan.crs != ms.crs else None
+    )
 
 
 def place(pan: DatasetReader, ms: DatasetReader, source: Source, names: tuple[str, str]) -> tuple[Source, Grids]:

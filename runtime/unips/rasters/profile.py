@@ -34,7 +34,9 @@ class FileOptions:
     resume: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("format", {name.lower(): name for name in FORMATS}.get(str(self.format).lower(), self.format), FORMATS)
+        check_choice(
+            "format", {name.lower(): name for name in FORMATS}.get(str(self.format).lower(), self.format), FORMATS
+        )
         if self.dtype is not None:
             check_choice("dtype", self.dtype_name, DTYPES)
 
@@ -107,7 +109,10 @@ def _with_defaults(file: FileOptions, dtype: np.dtype[Any], **defaults: Any) -> 
         defaults["PREDICTOR"] = "YES" if file.cog else 3 if dtype.kind == "f" else 2
     if compression == "DEFLATE":
         defaults["LEVEL" if file.cog else "ZLEVEL"] = 1
-    if chosen.get("TILED", "YES").upper() in ("NO", "FALSE", "OFF", "0") or chosen.get("PHOTOMETRIC", "").upper() == "YCBCR":
+    if (
+        chosen.get("TILED", "YES").upper() in ("NO", "FALSE", "OFF", "0")
+        or chosen.get("PHOTOMETRIC", "").upper() == "YCBCR"
+    ):
         defaults.pop("INTERLEAVE", None)
     return defaults | chosen
 
@@ -121,7 +126,13 @@ def tiff_profile(pair: Pair, encoding: Encoding, file: FileOptions) -> dict[str,
     """The GeoTIFF that tiles are written to. A COG is copied from it at the end."""
     pan, (count, height, width) = pair.files[0].dataset, pair.scene.shape
     # MINISBLACK, or GDAL would make the fourth of four 8-bit bands an alpha.
-    layout = {"TILED": "YES", "BLOCKXSIZE": BLOCK, "BLOCKYSIZE": BLOCK, "INTERLEAVE": "BAND", "PHOTOMETRIC": "MINISBLACK"}
+    layout = {
+        "TILED": "YES",
+        "BLOCKXSIZE": BLOCK,
+        "BLOCKYSIZE": BLOCK,
+        "INTERLEAVE": "BAND",
+        "PHOTOMETRIC": "MINISBLACK",
+    }
     profile = {"driver": "GTiff", "count": count, "height": height, "width": width, "dtype": encoding.dtype.name}
     profile.update(nodata=encoding.nodata, crs=pan.crs, transform=None if pan.transform.is_identity else pan.transform)
     return profile | _with_defaults(FileOptions() if file.cog else file, encoding.dtype, **layout)
@@ -143,7 +154,9 @@ def write_metadata(dataset: DatasetWriter, pair: Pair, tags: Mapping[str, Any]) 
             role = _ROLES.get((name or "").lower(), ColorInterp.gray if number == 1 else ColorInterp.undefined)
         roles.append(role)
         carried = band.file.dataset.tags(band.index).items()
-        dataset.update_tags(number, **{k: v for k, v in carried if not k.startswith("STATISTICS_") and k not in ("ns", "bidx")})
+        dataset.update_tags(
+            number, **{k: v for k, v in carried if not k.startswith("STATISTICS_") and k not in ("ns", "bidx")}
+        )
     dataset.colorinterp = roles
     dataset.update_tags(**{f"UNIPS_{key.upper()}": value for key, value in tags.items()})
 

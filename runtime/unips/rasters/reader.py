@@ -100,8 +100,12 @@ class RasterFile:
                 masks = [self.dataset.read_masks(i, window=window) if self._masked[i - 1] else None for i in indexes]
                 alphas = [self.dataset.read(index, window=window) for index in self.alphas]
         except RasterioError as error:
-            raise InputError(f"cannot read {self.name}, which may be truncated or damaged: {root_cause(error)}") from None
-        image = np.stack([as_float(d, self._nodata[i - 1] if nodata is None else nodata) for d, i in zip(data, indexes, strict=True)])
+            raise InputError(
+                f"cannot read {self.name}, which may be truncated or damaged: {root_cause(error)}"
+            ) from None
+        image = np.stack(
+            [as_float(d, self._nodata[i - 1] if nodata is None else nodata) for d, i in zip(data, indexes, strict=True)]
+        )
         for band, mask in zip(image, masks, strict=True):
             for hidden in alphas if mask is None else [*alphas, mask]:
                 band[hidden == 0] = np.nan

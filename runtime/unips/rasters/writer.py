@@ -9,7 +9,7 @@ import os
 import shutil
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ from rasterio.windows import Window
 from unips.errors import InputError, OutputError
 from unips.rasters.profile import FileOptions, cog_options
 from unips.rasters.reader import open_quietly, root_cause
-from unips.storage import read_versioned, write_json
+from unips.storage import check_destination, read_versioned, write_json
 from unips.tiling import Layout
 
 FORMAT, VERSION = "unips resume state", 1
@@ -35,24 +35,12 @@ _GDAL_ERRORS = RasterioError, CPLE_BaseError
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 
-def check_destination(out: Path, inputs: Sequence[str], file: FileOptions) -> None:
-    if os.path.isdir(out):
-        raise OutputError(f"{out} is a folder: name the file to write")
-    if not os.path.isdir(out.parent):
-        raise OutputError(f"cannot write {out}: the folder {out.parent} does not exist")
-    if os.path.exists(out):
-        if any(os.path.exists(path) and out.samefile(path) for path in inputs):
-            raise OutputError(f"{out} is one of the inputs: name another file to write")
-        if not out.is_file():
-            raise OutputError(f"{out} is not a regular file")
-        if not file.overwrite:
-            raise OutputError(f"{out} exists: give --overwrite to replace it")
-
-
 class SceneWriter:
     """Takes a layout's tiles in order. `identity` is all that the pixels depend on, which a resumed run must match."""
 
-    def __init__(self, out: Path, layout: Layout, profile: dict[str, Any], identity: dict[str, Any], file: FileOptions) -> None:
+    def __init__(
+        self, out: Path, layout: Layout, profile: dict[str, Any], identity: dict[str, Any], file: FileOptions
+    ) -> None:
         self.out, self.layout, self.profile, self.file = out, layout, profile, file
         self.identity = json.loads(json.dumps(identity))
         self.target = Path(os.path.realpath(out))
@@ -92,7 +80,11 @@ class SceneWriter:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        if self.folder.exists() and not (self.folder / "lock").exists() and (self.folder.is_file() or any(self.folder.iterdir())):
+        if (
+            self.folder.exists()
+            and not (self.folder / "lock").exists()
+            and (self.folder.is_file() or any(self.folder.iterdir()))
+        ):
             raise OutputError(f"{self.folder} is in the way, and unips did not make it: move it")
         try:
             self.folder.mkdir(exist_ok=True)
@@ -123,7 +115,9 @@ class SceneWriter:
         if self._dataset is not None:
             dataset, self._dataset = self._dataset, None
             dataset.close()
-        write_json(self.journal, {"format": FORMAT, "version": VERSION, "identity": self.identity, "checksums": self.checksums})
+        write_json(
+            self.journal, {"format": FORMAT, "version": VERSION, "identity": self.identity, "checksums": self.checksums}
+        )
         self._saved = time.monotonic()
 
     def _sound_tiles(self, path: Path, compare: bool) -> int:
@@ -152,7 +146,9 @@ class SceneWriter:
         # GDAL does not report every failed write, so the file is read back before it gets its name.
         sound = self._sound_tiles(self.path, self._lossless) == len(self.layout)
         if sound and self.file.cog:
-            rasterio.shutil.copy(self.path, self.finished, "COG", **cog_options(self.file, np.dtype(self.profile["dtype"])))
+            rasterio.shutil.copy(
+                self.path, self.finished, "COG", **cog_options(self.file, np.dtype(self.profile["dtype"]))
+            )
             with open_quietly(self.finished) as cog:
                 sound = cog.shape != (self.layout.height, self.layout.width)  # a tiling scheme has regridded it
             sound = sound or self._sound_tiles(self.finished, compare=False) == len(self.layout)
@@ -160,7 +156,7 @@ class SceneWriter:
             raise OSError("it does not read back as written")
         with self.finished.open("r+b") as file:
             os.fsync(file.fileno())
-        check_destination(self.out, [], self.file)
+        check_destination(self.out, [], self.file.overwrite)
         for suffix in _STALE_SIDECARS:
             with suppress(OSError):
                 Path(f"{self.target}{suffix}").unlink()

@@ -1,0 +1,77 @@
+"""`unips evaluate`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from unips.cli import one_line
+from unips.cli.flags import add_engine_flags, add_fusion_flags, fusion_options
+from unips.errors import OutputError
+from unips.options import Options, check_number
+
+SUMMARY = "score a model on your scenes, beside cubic interpolation, Brovey and MTF-GLP"
+SHEET_SCENES = 12
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("paths", nargs="+", type=Path, metavar="PATH", help="a folder of scenes, a PanCollection .h5, or a .mat")
+    add(
+        "--size",
+        type=int,
+        default=1280,
+        metavar="PIXELS",
+        help="the side of each scene's PAN crop (default: %(default)s)",
+    )
+    add("--reduced-only", action="store_true", help="skip the slower scores at full resolution")
+    add("--json", type=Path, metavar="FILE", help="write the scores as JSON")
+    add("--csv", type=Path, metavar="FILE", help="write the scores as CSV")
+    add("--sheet", type=Path, metavar="PNG", help=f"draw crops and error maps of the first {SHEET_SCENES} scenes")
+    add("--overwrite", action="store_true", help="replace those files if they exist")
+    add("-q", "--quiet", action="store_true", help="print only the table")
+    add_fusion_flags(parser)
+    add_engine_flags(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    options = Options(**fusion_options(args))
+    check_number("--size", args.size, 32, 8192, whole=True)
+    from tqdm import tqdm
+
+    from unips.backends import choose
+    from unips.bundle import load_bundle
+    from unips.engine import Engine
+    from unips.evaluation import report
+    from unips.evaluation.inputs import read_trials
+    from unips.evaluation.protocol import score
+    from unips.job import prepare_job, threaded
+    from unips.pictures import save_sheet
+    from unips.scene import Scene
+    from unips.storage import check_destination
+
+    outputs = [path for path in (args.json, args.csv, args.sheet) if path]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise OutputError("--json, --csv and --sheet must name different files")
+    for path in outputs:
+        check_destination(path, args.paths, args.overwrite)
+    bundle = load_bundle(args.model)
+    engine = Engine.of(bundle, choose(bundle, args.backend, args.precision, args.threads))
+    network = engine.network()
+
+    def sharpen(scene: Scene) -> Any:
+        return prepare_job(scene, options, network, report=False)[0].assemble(threaded(network, engine.lanes))
+
+    rows, panels = [], []
+    trials = tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False)
+    for count, trial in enumerate(trials, 1):
+        outcome = score(trial, sharpen, not args.reduced_only)
+        rows += report.rows_of(trial.name, outcome)
+        if args.sheet and count <= SHEET_SCENES:
+            panels += report.sheet_rows(one_line(trial.name), outcome)
+    if count > 1:
+        rows += report.mean_rows(rows)
+    print("\n".join(map(one_line, report.table(rows))))
+    for path in filter(None, (args.json, args.csv)):
+        report.write_scores(path, rows, as_csv=path is args.csv)
+    if args.sheet:
+        save_sheet(args.sheet, panels, zoom=2)

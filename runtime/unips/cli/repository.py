@@ -1,0 +1,31 @@
+"""`unips repository`."""
+
+import argparse
+from pathlib import Path
+
+from unips.errors import InputError
+
+SUMMARY = "lay out a model repository for NVIDIA's Triton container (never run on a GPU)"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("out", type=Path, metavar="DIR", help="the repository's folder")
+    add("--model", default="nano", help="nano (the default), or the folder of a bundle or a checkpoint")
+    add(
+        "--backend",
+        choices=["onnxruntime", "tensorrt"],
+        default="onnxruntime",
+        help="Triton's own (default: %(default)s)",
+    )
+    add("--device", choices=["gpu", "cpu"], default="gpu", help="(default: %(default)s)")
+
+
+def run(args: argparse.Namespace) -> None:
+    if (args.backend, args.device) == ("tensorrt", "cpu"):
+        raise InputError("--backend tensorrt needs --device gpu")
+    from unips.bundle import load_bundle
+    from unips.serving.repository import lay_out_native
+
+    lay_out_native(load_bundle(args.model), args.out, args.backend, args.device)
+    print(f"Wrote {args.out}. docs/serving.md shows how to run it in NVIDIA's container")

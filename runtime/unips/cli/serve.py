@@ -1,0 +1,45 @@
+"""`unips serve`."""
+
+import argparse
+from contextlib import suppress
+from pathlib import Path
+
+from unips.cli.flags import add_engine_flags
+from unips.options import check_number
+
+SUMMARY = "serve the model over gRPC and HTTP, on NVIDIA's Triton Inference Server"
+PORTS = {"http": 8000, "grpc": 8001, "metrics": 8002}
+READY = """\
+unips is ready, with {model} on {backend} {precision}: HTTP {host}:{http}, gRPC {host}:{grpc}, metrics {host}:{metrics}
+Call it with `unips sharpen --server {host}:{grpc} PAN MS OUT`, or from Python:
+
+import numpy as np, tritonclient.grpc as triton
+images = dict(PAN=np.random.rand(1, 1, 128, 128), MS=np.random.rand(1, 4, 32, 32))
+inputs = [triton.InferInput(k, v.shape, "FP32").set_data_from_numpy(v.astype("float32")) for k, v in images.items()]
+print(triton.InferenceServerClient("{host}:{grpc}").infer("unips", inputs).as_numpy("FUSED").shape)
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--host", default="127.0.0.1", help="the server has no authentication (default: %(default)s)")
+    for service, port in PORTS.items():
+        parser.add_argument(f"--{service}-port", type=int, default=port, metavar="PORT", help="(default: %(default)s)")
+    parser.add_argument("--log", type=Path, metavar="FILE", help="keep Triton's own log here")
+    add_engine_flags(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    ports = {service: getattr(args, f"{service}_port") for service in PORTS}
+    for service, port in ports.items():
+        check_number(f"--{service}-port", port, 1, 65535, whole=True)
+    with suppress(KeyboardInterrupt):  # Ctrl-C and SIGTERM are how a server is meant to end
+        from unips.backends import choose
+        from unips.bundle import load_bundle
+        from unips.serving.launcher import serve
+
+        bundle = load_bundle(args.model)
+        choice = choose(bundle, args.backend, args.precision, args.threads)
+        with serve(bundle, choice, args.host, ports, args.log) as server:
+            host = f"[{server.host}]" if ":" in server.host else server.host
+            print(READY.format(model=bundle.info.name, host=host, **vars(choice), **ports), flush=True)
+            server.watch()

@@ -1,0 +1,1 @@
+"""Scoring a model on the user's scenes, beside classical methods."""

@@ -1,0 +1,38 @@
+"""The classical methods that a model is scored beside. Each takes images with no gaps."""
+
+import numpy as np
+
+from unips.resample import Array, Grids
+
+
+def cubic(pan: Array, ms: Array, grids: Grids) -> Array:
+    return grids.enlarge(ms)
+
+
+def brovey(pan: Array, ms: Array, grids: Grids) -> Array:
+    """Equal weights, with the PAN first matched to the bands' mean in level and contrast."""
+    upsampled, reduced = grids.enlarge(ms), grids.for_pan().reduce(pan)
+    intensity = upsampled.mean(0)
+    matched = (pan[0] - reduced.mean()) * (ms.mean(0).std() / (reduced.std() or 1)) + intensity.mean()
+    return upsampled * np.divide(matched, intensity, out=np.ones_like(intensity), where=intensity > 0)
+
+
+def mtf_glp(pan: Array, ms: Array, grids: Grids) -> Array:
+    """With full-scale regression gains."""
+    upsampled, smooth = (
+        grids.enlarge(ms),
+        grids.enlarge(grids.reduce(np.broadcast_to(pan, (len(grids.mtf), *pan.shape[1:])))),
+    )
+    centred = pan - pan.mean(dtype=np.float64)
+    shared, own = ((image * centred).mean((1, 2), keepdims=True) for image in (upsampled, smooth))
+    return upsampled + (shared / np.where(own, own, np.inf)).astype(np.float32) * (pan - smooth)
+
+
+def mtf_glp_back_projected(pan: Array, ms: Array, grids: Grids) -> Array:
+    fused = mtf_glp(pan, ms, grids)
+    for _ in range(5):
+        fused += grids.enlarge(ms - grids.reduce(fused))
+    return fused
+
+
+METHODS = {"cubic": cubic, "Brovey": brovey, "MTF-GLP": mtf_glp, "MTF-GLP+BP": mtf_glp_back_projected}

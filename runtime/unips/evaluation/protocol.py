@@ -1,0 +1,91 @@
+"""Scoring one pair: at reduced resolution by Wald's protocol, and at full resolution with no reference."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from unips.errors import InputError
+from unips.evaluation import metrics
+from unips.evaluation.classical import METHODS
+from unips.evaluation.inputs import Trial
+from unips.resample import Array, Axis, Grids
+from unips.scene import Scene, Window
+from unips.sources import ArraySource
+
+REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
+FULL = "d_lambda", "d_s", "qnr", "hqnr"
+MODEL = "unips"
+BORDER = 8  # left out at reduced resolution, where every method's resampling is one-sided
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Each method's scores, and its result at reduced resolution."""
+
+    scores: dict[str, dict[str, float]]
+    truth: Array
+    results: dict[str, Array]
+
+
+def _scene(pan: Array, ms: Array, grids: Grids) -> Scene:
+    return Scene(ArraySource(pan), ArraySource(ms), grids)
+
+
+def _reduce(trial: Trial) -> tuple[Window, Array]:
+    """Both images made coarser by their ratio, and the MS that fusing them should give back."""
+    window = trial.window
+    ms, pan, _ = window.painted()
+    observed = window.observed()
+    rows, columns = (
+        Axis(a.coarse, int(a.coarse / a.ratio), a.ratio) for a in (window.grids.rows, window.grids.columns)
+    )
+    reduced = None
+    if min(rows.coarse, columns.coarse) >= 2:
+        grids = Grids(rows, columns, window.grids.mtf)
+        coarse = np.where(grids.reduce(observed.astype(np.float32)) > 0.9, grids.reduce(ms), np.nan)
+        scene = _scene(np.where(observed.any(0), window.grids.shrink(pan), np.nan), coarse, grids)
+        reduced = scene.read(slice(0, rows.fine), slice(0, columns.fine))
+    if reduced is None:
+        raise InputError(f"{trial.name} has too few valid pixels to score")
+    return reduced, window.ms
+
+
+def _run_methods(window: Window, sharpen: Callable[[Scene], Array]) -> dict[str, Array]:
+    ms, pan, _ = window.painted(np.nanmean(window.ms, (1, 2), keepdims=True), float(np.nanmean(window.pan)))
+    results = {name: np.where(window.valid, method(pan, ms, window.grids), np.nan) for name, method in METHODS.items()}
+    return results | {MODEL: sharpen(_scene(window.pan, window.ms, window.grids))}
+
+
+def _reduced_scores(result: Array, truth: Array, ratio: float) -> dict[str, float]:
+    if min(truth.shape[1:]) >= 6 * BORDER:
+        result, truth = (image[:, BORDER:-BORDER, BORDER:-BORDER] for image in (result, truth))
+    values = metrics.psnr(result, truth), metrics.ssim(result, truth), metrics.sam(result, truth)
+    return dict(zip(REDUCED, (*values, metrics.ergas(result, truth, ratio), metrics.q2n(result, truth)), strict=True))
+
+
+def full_scores(result: Array, window: Window) -> dict[str, float]:
+    (ms, pan, _), grids, gaps = window.painted(), window.grids, np.isnan(result)
+    upsampled = np.where(gaps, np.nan, grids.enlarge(ms))
+    spectral = metrics.d_lambda(result, upsampled)
+    spatial = metrics.d_s(result, upsampled, pan[0], grids.enlarge(grids.shrink(pan))[0])
+    # Khan's Dλ, with both images brought up from the MS's grid by the same interpolation.
+    blurred = grids.enlarge(grids.reduce(np.where(gaps, grids.enlarge(ms), result)))
+    values = spectral, spatial, (1 - spectral) * (1 - spatial), metrics.q2n(blurred, upsampled) * (1 - spatial)
+    return dict(zip(FULL, values, strict=True))
+
+
+def score(trial: Trial, sharpen: Callable[[Scene], Array], full: bool = True) -> Outcome:
+    """A pair that brings its own truth is already reduced, and gets no scores at full resolution."""
+    window, truth = _reduce(trial) if trial.truth is None else (trial.window, trial.truth)
+    results = _run_methods(window, sharpen)
+    if np.isnan(results[MODEL] + truth).any(0).all():
+        raise InputError(
+            f"{trial.name} has no pixel that is valid in every band: leave the empty ones out with --bands"
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores = {name: _reduced_scores(result, truth, window.grids.ratio) for name, result in results.items()}
+        if full and trial.truth is None:
+            for name, result in _run_methods(trial.window, sharpen).items():
+                scores[name] |= full_scores(result, trial.window)
+    return Outcome(scores, truth, results)

@@ -1,0 +1,146 @@
+"""The network behind a server, for a scene that stays with the client."""
+
+import logging
+import shutil
+import threading
+import time
+import uuid
+from contextlib import ExitStack, suppress
+from importlib import import_module
+from multiprocessing.shared_memory import SharedMemory
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from unips.bundle import ModelInfo
+from unips.errors import BackendError, InputError, ServerError
+from unips.resample import Array
+from unips.sampler import Walk
+from unips.serving import wire
+from unips.serving.launcher import SHARED_MEMORY
+from unips.serving.repository import model_name
+
+MODEL = model_name("tiles")
+TILES_IN_FLIGHT = 4
+RETRY_PAUSES = 0.5, 1.0, 2.0
+CONNECT_SECONDS = 10.0
+_REPLY_MARGIN = 1 << 16  # for the header, the mapping and the norms
+
+log = logging.getLogger(__name__)
+
+
+class RemoteNetwork:
+    """`url` is grpc://HOST:PORT, http://HOST:PORT, or HOST:PORT for gRPC. Each call has `timeout` seconds."""
+
+    def __init__(self, url: str, timeout: float) -> None:
+        try:
+            parts = urlsplit(url if "://" in url else f"grpc://{url}")
+            port = parts.port or {"grpc": 8001, "http": 8000}[parts.scheme]
+            if parts.scheme not in ("grpc", "http") or not parts.hostname or parts.path.strip("/"):
+                raise ValueError(url)
+        except (ValueError, KeyError):
+            raise InputError(f"server must be grpc://HOST:PORT or http://HOST:PORT, not {url!r}") from None
+        try:
+            self._library = import_module(f"tritonclient.{parts.scheme}")
+        except (ImportError, RuntimeError):
+            raise BackendError.missing_extra("calling a server", "client") from None
+        self.url, self._timeout, self._grpc = url, timeout, parts.scheme == "grpc"
+        self._address = f"[{parts.hostname}]:{port}" if ":" in parts.hostname else f"{parts.hostname}:{port}"
+        self._nearby = parts.hostname in ("localhost", "127.0.0.1", "::1")
+        self._shares_memory = self._nearby and SHARED_MEMORY.is_dir()
+        self._local = threading.local()  # the HTTP client belongs to the thread that made it
+        self.info = ModelInfo(**self._call(wire.pack({"call": "info"}))[0])
+
+    def mapping(self, mosaic: Array) -> tuple[Array, Array]:
+        reply = self._call(wire.pack({"call": "mapping", "digest": self.info.digest}, {"mosaic": mosaic}))[1]
+        return reply["mapping"], reply["inverse"]
+
+    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
+        reply = self._call(wire.pack_walk(walk, self.info.digest), walk.ms.nbytes + _REPLY_MARGIN)[1]
+        return reply["change"], reply["norms"]
+
+    def _client(self) -> Any:
+        if getattr(self._local, "client", None) is None:
+            settings: dict[str, Any] = {"connection_timeout": CONNECT_SECONDS, "network_timeout": self._timeout}
+            if self._grpc:
+                limits = [(f"grpc.max_{way}_message_length", -1) for way in ("send", "receive")]
+                # A pool of its own, so that a retry does not inherit the last channel's back-off.
+                settings = {
+                    "channel_args": [
+                        *limits,
+                        ("grpc.enable_http_proxy", int(not self._nearby)),
+                        ("grpc.use_local_subchannel_pool", 1),
+                    ]
+                }
+            self._local.client = self._library.InferenceServerClient(self._address, **settings)
+        return self._local.client
+
+    def _deadline(self, seconds: float) -> dict[str, float]:
+        return {"client_timeout": seconds} if self._grpc else {}
+
+    def _call(self, message: bytes, reply_bytes: int = 0) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Only a lost connection is tried again. A call that timed out may still be running, and more would pile up."""
+        for pause in (*RETRY_PAUSES, None):
+            try:
+                return wire.unpack(self._exchange(message, reply_bytes))
+            except Exception as error:  # the two clients raise their own errors, gevent's and the socket's
+                self._local.client, cause = None, " ".join(str(error).split()) or type(error).__name__
+                if isinstance(error, TimeoutError) or "DEADLINE_EXCEEDED" in cause:
+                    raise ServerError(
+                        f"the server at {self.url} gave no answer within the timeout of {self._timeout:g} s"
+                    ) from None
+                refused = (
+                    isinstance(error, InputError | self._library.InferenceServerException)
+                    and "UNAVAILABLE" not in cause
+                )
+                if refused or pause is None:
+                    raise ServerError(
+                        f"the server at {self.url} {'failed' if refused else 'cannot be reached'}: {cause}"
+                    ) from None
+                time.sleep(pause)
+        raise AssertionError("the last try raises")
+
+    def _exchange(self, message: bytes, reply_bytes: int) -> bytes:
+        client, size = self._client(), len(message)
+        request, reply = (
+            self._library.InferInput("REQUEST", [size], "UINT8"),
+            self._library.InferRequestedOutput("REPLY"),
+        )
+        with ExitStack() as stack:
+            region = self._share(stack, size + reply_bytes) if reply_bytes else None
+            if region is None:
+                request.set_data_from_numpy(np.frombuffer(message, np.uint8))
+            else:
+                assert region.buf is not None
+                region.buf[:size] = message
+                request.set_shared_memory(region.name, size)
+                reply.set_shared_memory(region.name, reply_bytes, offset=size)
+            result = client.infer(MODEL, [request], outputs=[reply], **self._deadline(self._timeout))
+            if region is None or region.buf is None:
+                return result.as_numpy("REPLY").tobytes()
+            output = result.get_output("REPLY")
+            return bytes(region.buf[size : size + (output.shape if self._grpc else output["shape"])[0]])
+
+    def _share(self, stack: ExitStack, size: int) -> SharedMemory | None:
+        """Memory that both sides see, or None if the server has a /dev/shm of its own or ours is nearly full."""
+        if not self._shares_memory or shutil.disk_usage(SHARED_MEMORY).free < 4 * TILES_IN_FLIGHT * size:
+            return None
+        client, region = self._client(), SharedMemory(f"unips-client-{uuid.uuid4().hex}", create=True, size=size)
+        stack.callback(region.unlink)
+        stack.callback(region.close)
+        try:
+            client.register_system_shared_memory(
+                region.name, f"/{region.name}", size, **self._deadline(CONNECT_SECONDS)
+            )
+        except self._library.InferenceServerException as error:
+            log.debug("not using shared memory: %s", error)
+            self._shares_memory = False
+            return None
+
+        def release() -> None:
+            with suppress(Exception):  # the server may be gone
+                client.unregister_system_shared_memory(region.name, **self._deadline(1.0))
+
+        stack.callback(release)
+        return region

@@ -1,0 +1,136 @@
+"""The Python models. Each `model.py` in `triton_repo/` only names one of these."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from unips.backends import choose
+from unips.errors import InputError
+from unips.fusion import Plan, back_project, make_plan
+from unips.job import Job
+from unips.missing import paint_over
+from unips.options import MAX_STEPS, Options, check_number
+from unips.resample import Array
+from unips.sampler import Sampler, trim_mapping
+from unips.scene import PAN_REACH, Scene, fill_gaps, scene_from_arrays
+from unips.serving import wire
+from unips.serving.repository import model_name
+from unips.serving.requests import check_shapes, parse_parameters
+from unips.serving.stub import Bls, Model, refuse, respond, tensor
+from unips.survey import survey_scene
+from unips.tiling import Layout, Tile
+
+
+def _scenes(request: Any) -> Iterator[tuple[Scene, Options]]:
+    options, pan, ms = parse_parameters(request.parameters()), tensor(request, "PAN"), tensor(request, "MS")
+    check_shapes(pan.shape, ms.shape)
+    return ((scene_from_arrays(*images, options), options) for images in zip(pan, ms, strict=True))
+
+
+class Prepare(Model):
+    """Checks a request, and takes each image's statistics, shift and mosaic."""
+
+    def answer(self, request: Any) -> Mapping[str, Any]:
+        surveys = [survey_scene(scene, options) for scene, options in _scenes(request)]
+        return {
+            "SURVEY": np.array([[wire.pack_survey(survey)] for survey in surveys], object),
+            "MOSAIC": np.stack([survey.mosaics[0] for survey in surveys]),
+        }
+
+
+class Bridge(Model):
+    """Walks the bridge over each image's tiles, calling the graphs by BLS."""
+
+    def load(self) -> None:
+        self.network = Sampler(self.bundle.info, Bls(self.bundle))
+
+    def answer(self, request: Any) -> Mapping[str, Any]:
+        network, results = self.network, []
+        for index, (scene, options) in enumerate(_scenes(request)):
+            survey = wire.unpack_survey(tensor(request, "SURVEY")[index, 0])
+            mapping, inverse = (tensor(request, name)[index : index + 1] for name in ("MAPPING", "INVERSE"))
+            # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
+            mappings = [trim_mapping(mapping, inverse, survey.groups[0].stop)]
+            mappings += [network.mapping(mosaic[None]) for mosaic in survey.mosaics]
+            plan = make_plan(scene, survey, options, network, mappings)
+            job = Job(scene, plan, Layout.choose(scene.shape, scene.grids.ratio, network.info, None))
+            results.append(job.assemble(lambda job, tiles: (job.fuse(t, network, finish=False) for t in tiles)))
+        return {"ROUGH": np.stack(results)}
+
+
+class Finish(Model):
+    """Back-projects, and marks missing pixels."""
+
+    def answer(self, request: Any) -> Mapping[str, Any]:
+        images = zip(_scenes(request), tensor(request, "SURVEY"), tensor(request, "ROUGH"), strict=True)
+        return {"FUSED": np.stack([self._finish(scene, survey[0], rough) for (scene, _), survey, rough in images])}
+
+    def _finish(self, scene: Scene, survey: bytes, rough: Array) -> Array:
+        shift = wire.unpack_survey(survey).shift
+
+        def finish(tile: Tile) -> Array | None:
+            window, part = scene.read(*tile.window, shift), rough[:, *tile.window].copy()
+            return window and back_project(paint_over(part, ~np.isnan(part), PAN_REACH, 0.0), window)[:, *tile.kept]
+
+        layout = replace(Layout.choose(scene.shape, scene.grids.ratio, self.bundle.info, None), blend=0)
+        result = Job(scene, Plan(0, 0, shift, []), layout).assemble(lambda _, tiles: (finish(t) for t in tiles))
+        return fill_gaps(result, scene)
+
+
+class Tiles(Bridge):
+    """The network for `unips sharpen --server`, whose client keeps the scene and sends a tile at a time."""
+
+    def answer(self, request: Any) -> Mapping[str, Any]:
+        facts, arrays = wire.unpack(tensor(request, "REQUEST").tobytes())
+        info = self.bundle.info
+        if facts.get("call") == "info":
+            reply = wire.pack(asdict(info))
+        elif facts.get("digest") != info.digest:
+            raise InputError("the server's model is no longer the one that this scene was begun with")
+        elif facts.get("call") == "mapping":
+            reply = wire.pack(
+                {}, dict(zip(("mapping", "inverse"), self.network.mapping(arrays["mosaic"]), strict=True))
+            )
+        else:
+            check_number("steps", facts.get("steps"), 1, MAX_STEPS, whole=True)
+            reply = wire.pack(
+                {}, dict(zip(("change", "norms"), self.network.walk(wire.unpack_walk(facts, arrays)), strict=True))
+            )
+        return {"REPLY": np.frombuffer(reply, np.uint8)}
+
+
+class Network(Model):
+    """One of the bundle's graphs on a CPU back end, for a Triton that has only its Python backend."""
+
+    def load(self) -> None:
+        graph = self.name.removeprefix(model_name(""))
+        engine = (self.settings.get(name, "auto") for name in ("backend", "precision"))
+        choice = choose(self.bundle, *engine, threads=int(self.settings.get("threads", 0)) or None)
+        # Triton's tensors are row-major, so a channels-last graph would have them rearranged twice.
+        self.backend = replace(choice, channels_last=False).open(self.bundle)
+        self.graph = self.backend.load(graph, 1)
+        self.inputs, self.outputs = ([port.name for port in ports] for ports in self.bundle.ports(graph))
+
+    def execute(self, requests: list[Any]) -> list[Any]:
+        feeds = [[tensor(request, name) for name in self.inputs] for request in requests]
+        alike = defaultdict(list)
+        for index, arrays in enumerate(feeds):
+            alike[tuple(array.shape[1:] for array in arrays)].append(index)
+        responses: dict[int, Any] = {}
+        for indices in alike.values():
+            responses.update(zip(indices, self._run([feeds[index] for index in indices]), strict=True))
+        return [responses[index] for index in range(len(requests))]
+
+    def _run(self, batch: list[list[Array]]) -> list[Any]:
+        try:
+            joined = batch[0] if len(batch) == 1 else [np.concatenate(arrays) for arrays in zip(*batch, strict=True)]
+            outputs = self.graph(dict(zip(self.inputs, joined, strict=True)))
+        except Exception as error:  # find the request at fault, so that it alone fails
+            return [refuse(error)] if len(batch) == 1 else [self._run([arrays])[0] for arrays in batch]
+        cuts = np.cumsum([len(arrays[0]) for arrays in batch])[:-1]
+        # Copied, for Triton reads a response only after the engine may have reused its buffers.
+        parts = [np.split(self.backend.fetch(outputs[name]).copy(), cuts) for name in self.outputs]
+        return [respond(dict(zip(self.outputs, arrays, strict=True))) for arrays in zip(*parts, strict=True)]

@@ -1,0 +1,93 @@
+"""Laying out a Triton model repository for a bundle, from the models in `triton_repo/`."""
+
+import shutil
+from pathlib import Path
+
+from unips.backends import Choice
+from unips.bundle import GRAPHS, MANIFEST, Bundle, Port
+from unips.serving.requests import MAX_BATCH
+from unips.storage import staged_folder
+
+_PACKAGED = Path(__file__).parent / "triton_repo"
+TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "triton_repo"  # a wheel, or a checkout
+BUNDLE = Path("unips_bridge", "1", "bundle")
+CONFIG = "config.pbtxt"
+THREADS_AN_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
+WARM_UP_SIDE = 256
+_NATIVE_FILES = {"onnxruntime": ".onnx", "tensorrt": ".plan"}
+
+
+def model_name(graph: str) -> str:
+    return f"unips_{graph}"
+
+
+def _ports(kind: str, ports: list[Port]) -> str:
+    rows = [
+        f'  {{ name: "{p.name}" data_type: TYPE_{p.dtype} dims: {[d if isinstance(d, int) else -1 for d in p.dims[1:]]} }}'
+        for p in ports
+    ]
+    return f"{kind} [\n" + ",\n".join(rows) + "\n]\n"
+
+
+def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
+    inputs, outputs = bundle.ports(graph)
+    # Few requests are guided, so that graph is only proved on a small tile.
+    side = 64 if graph == "guided_step" else WARM_UP_SIDE
+    samples = [
+        f'    {{ key: "{p.name}" value {{ data_type: TYPE_{p.dtype} dims: {p.shape(1, side, 4, 4)[1:]} zero_data: true }} }}'
+        for p in inputs
+    ]
+    return (
+        f"# The bundle's {graph} graph. `unips repository` writes this file from the bundle's manifest.\n"
+        f'name: "{model_name(graph)}"\nbackend: "{backend}"\nmax_batch_size: {MAX_BATCH}\n'
+        f"{_ports('input', inputs)}{_ports('output', outputs)}dynamic_batching {{ }}\n"
+        'model_warmup {\n  name: "zeros"\n  batch_size: 1\n  inputs [\n' + ",\n".join(samples) + "\n  ]\n}\n"
+    )
+
+
+def _instances(count: int, kind: str = "CPU") -> str:
+    return f"instance_group [ {{ count: {count} kind: KIND_{kind} }} ]\n"
+
+
+def _write_models(bundle: Bundle, folder: Path, loops: int) -> None:
+    """The template's models, and the manifest that they read. `loops` requests can be in the bridge at once."""
+    shutil.copytree(
+        TEMPLATE,
+        folder,
+        dirs_exist_ok=True,
+        ignore=shutil.ignore_patterns("__pycache__"),
+        copy_function=shutil.copyfile,
+    )
+    (folder / BUNDLE).mkdir()
+    shutil.copyfile(bundle.folder / MANIFEST, folder / BUNDLE / MANIFEST)
+    for name, count in (("prepare", 1), ("bridge", loops), ("tiles", loops), ("finish", 1)):
+        with (folder / model_name(name) / CONFIG).open("a") as config:
+            config.write(_instances(count))
+
+
+def lay_out_python(bundle: Bundle, out: Path, choice: Choice) -> None:
+    """A repository that needs only Triton's Python backend, with the graphs on one of our CPU back ends."""
+    count = max(choice.threads // THREADS_AN_INSTANCE, 1)
+    with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
+        _write_models(bundle, folder, 2 * count)
+        for graph in GRAPHS:
+            shutil.copyfile(bundle.file(f"{graph}.onnx"), folder / BUNDLE / f"{graph}.onnx")
+            settings = {"backend": choice.backend, "precision": choice.precision, "threads": choice.threads // count}
+            parameters = "".join(
+                f'parameters {{ key: "{k}" value {{ string_value: "{v}" }} }}\n' for k, v in settings.items()
+            )
+            text = graph_config(bundle, graph, "python") + _instances(count if "step" in graph else 1) + parameters
+            (folder / model_name(graph) / CONFIG).write_text(text)
+
+
+def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str) -> None:
+    """A repository for NVIDIA's container, with the graphs on its own `onnxruntime` or `tensorrt` backend."""
+    suffix = _NATIVE_FILES[backend]
+    with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
+        _write_models(bundle, folder, 4)
+        for graph in GRAPHS:
+            model = folder / model_name(graph)
+            (model / "1" / "model.py").unlink()
+            shutil.copyfile(bundle.file(graph + suffix), model / "1" / f"model{suffix}")
+            note = "# Never run on a GPU, nor on this native backend.\n"
+            (model / CONFIG).write_text(note + graph_config(bundle, graph, backend) + _instances(1, device.upper()))

@@ -1,0 +1,43 @@
+"""What the served model `unips` accepts."""
+
+import json
+import math
+from contextlib import suppress
+
+from unips.errors import InputError
+from unips.options import Options
+
+STEPS = 10  # the paper's, whatever the bundle's own default
+PARAMETERS = "steps", "guidance", "align", "sensor", "mtf"
+MAX_BATCH = 8
+MAX_PIXELS = 4096**2  # of the PAN, over the batch
+MAX_MESSAGE = 512 << 20  # bytes of a request's tensors, and of its answer's
+
+
+def parse_parameters(text: str) -> Options:
+    try:
+        given = json.loads(text)
+    except ValueError:  # JSON has no way to write these
+        raise InputError("a parameter is NaN or infinite: guidance and mtf must be finite numbers") from None
+    if unknown := [name for name in given if name not in PARAMETERS]:
+        raise InputError(f"unknown parameter {unknown[0]!r:.60}: the parameters are {', '.join(PARAMETERS)}")
+    # Older clients can send no floats, so numbers may come as text.
+    for name, kind in (("steps", int), ("guidance", float)):
+        if isinstance(given.get(name), str):
+            with suppress(ValueError):
+                given[name] = kind(given[name])
+    return Options(**{"steps": STEPS, **given})
+
+
+def check_shapes(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
+    """PAN [N,1,H,W] and MS [N,B,h,w]. Triton itself has checked their ranks and types."""
+    if pan[0] != ms[0]:
+        raise InputError(f"PAN has a batch of {pan[0]} and MS one of {ms[0]}")
+    pixels = math.prod(pan)
+    if pixels > MAX_PIXELS:
+        raise InputError(f"PAN has {pixels:,} pixels, and the limit is {MAX_PIXELS:,}: use unips sharpen --server")
+    size = 4 * max(pixels + math.prod(ms), pixels * ms[1])
+    if size > MAX_MESSAGE:
+        raise InputError(
+            f"the request or its answer is {size >> 20} MB, and the limit on a message is {MAX_MESSAGE >> 20} MB"
+        )

@@ -1,0 +1,106 @@
+"""What every one of our Python models needs from Triton. Only Triton's own processes can import this.
+
+They may run NumPy 1.26, so all that they import must work under both NumPy 1 and 2.
+"""
+
+import json
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import triton_python_backend_utils as triton
+
+from unips.backends.base import Graph, Tensor
+from unips.bundle import SHIPPED, Bundle
+from unips.errors import InputError
+from unips.job import one_blas_thread
+from unips.resample import Array
+from unips.serving.repository import BUNDLE, model_name
+
+
+def tensor(request: Any, name: str) -> Any:
+    return triton.get_input_tensor_by_name(request, name).as_numpy()
+
+
+def respond(outputs: Mapping[str, Any]) -> Any:
+    return triton.InferenceResponse([triton.Tensor(name, np.ascontiguousarray(x)) for name, x in outputs.items()])
+
+
+def refuse(error: Exception) -> Any:
+    """An error for one request. Its traceback holds the server's paths, so that goes only to the log."""
+    if isinstance(error, InputError):
+        message, code = str(error), triton.TritonError.INVALID_ARG
+    else:
+        triton.Logger.log_error("".join(traceback.format_exception(error)))
+        message, code = (
+            f"unips failed with {type(error).__name__}: the server's log has the cause",
+            triton.TritonError.INTERNAL,
+        )
+    return triton.InferenceResponse(error=triton.TritonError(message, code))
+
+
+class Model:
+    """Triton's interface. A subclass gives `load` if it needs to, and `answer` for one request."""
+
+    def initialize(self, args: dict[str, str]) -> None:
+        probe = np.arange(12, dtype=np.float32).reshape(3, 4)
+        if np.lib.NumpyVersion(np.__version__) >= "2.0.0" and not np.array_equal(
+            triton.Tensor("probe", probe).as_numpy(), probe
+        ):
+            raise RuntimeError("this Triton corrupts tensors under NumPy 2: install numpy<2 for its Python backend")
+        self.name, config = args["model_name"], json.loads(args["model_config"])
+        self.settings = {name: value["string_value"] for name, value in config.get("parameters", {}).items()}
+        own = Path(args["model_repository"]).parent / BUNDLE
+        self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
+        self.load()
+
+    def load(self) -> None:
+        pass
+
+    def answer(self, request: Any) -> Mapping[str, Any]:
+        raise NotImplementedError
+
+    def execute(self, requests: list[Any]) -> list[Any]:
+        responses = []
+        for request in requests:
+            try:
+                with one_blas_thread():
+                    responses.append(respond(self.answer(request)))
+            except Exception as error:  # whatever it is, it must not fail the other requests
+                responses.append(refuse(error))
+        return responses
+
+
+class Bls:
+    """A back end whose graphs are other models of this server, called by business logic scripting."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self.bundle = bundle
+
+    def load(self, graph: str, lanes: int) -> Graph:
+        inputs, outputs = self.bundle.ports(graph)
+        # On a GPU server a result could otherwise stay on the GPU, where `as_numpy` fails.
+        memory = triton.PreferredMemory(triton.TRITONSERVER_MEMORY_CPU, 0)
+
+        def named(name: str, value: Tensor) -> Any:
+            if isinstance(value, triton.Tensor) and value.name() == name:
+                return value  # already in shared memory
+            return triton.Tensor(name, np.ascontiguousarray(self.fetch(value)))
+
+        def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            response = triton.InferenceRequest(
+                model_name=model_name(graph),
+                inputs=[named(port.name, feeds[port.name]) for port in inputs],
+                requested_output_names=[port.name for port in outputs],
+                preferred_memory=memory,
+            ).exec()
+            if response.has_error():
+                raise RuntimeError(f"{model_name(graph)}: {response.error().message()}")
+            return {output.name(): output for output in response.output_tensors()}
+
+        return run
+
+    def fetch(self, tensor: Tensor) -> Array:
+        return tensor.as_numpy() if isinstance(tensor, triton.Tensor) else tensor

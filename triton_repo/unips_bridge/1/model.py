@@ -1,0 +1,5 @@
+from unips.serving.models import Bridge
+
+
+class TritonPythonModel(Bridge):
+    pass

@@ -1,0 +1,5 @@
+from unips.serving.models import Finish
+
+
+class TritonPythonModel(Finish):
+    pass

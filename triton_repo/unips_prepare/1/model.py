@@ -1,0 +1,5 @@
+from unips.serving.models import Prepare
+
+
+class TritonPythonModel(Prepare):
+    pass

@@ -1,0 +1,5 @@
+from unips.serving.models import Network
+
+
+class TritonPythonModel(Network):
+    pass

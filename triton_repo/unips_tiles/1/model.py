@@ -1,0 +1,5 @@
+from unips.serving.models import Tiles
+
+
+class TritonPythonModel(Tiles):
+    pass
