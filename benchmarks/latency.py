@@ -113,8 +113,9 @@ def run(args: argparse.Namespace) -> None:
     print(f"{args.model}, {args.batch} × {args.size}², {args.steps} steps, on {usable_cores()} cores of {cpu_name()}\n")
     print("| Back end | Guidance | Seconds | Range | Against eager | Largest error | Peak MB |\n" + "|---" * 7 + "|")
     for row in table:
-        line = "| {backend} {precision} | {guidance:g} | {seconds:.2f} | {fastest:.2f} to {slowest:.2f} | {speedup:.1f}× | {error:.0e} |"
-        print(line.format(**row), f"{row['peak_mb'] or ''} |")
+        times = "{seconds:.2f} | {fastest:.2f} to {slowest:.2f} | {speedup:.1f}×".format(**row)
+        name, memory = "{backend} {precision}".format(**row), row["peak_mb"] or ""
+        print(f"| {name} | {row['guidance']:g} | {times} | {row['error']:.0e} | {memory} |")
 
 
 def main() -> int:

@@ -35,7 +35,7 @@ def normalise(x: Value, norm: nn.Module, film: nn.Linear | None = None, time: Va
     if not isinstance(norm, nn.GroupNorm):
         if modulation is None:
             return x
-        return ops.add(ops.multiply(x, modulation[0].cast(x.dtype)), modulation[1].cast(x.dtype))
+        return ops.add(ops.multiply(x, modulation[0]), modulation[1])
     gain, offset = (x.graph.constant(w[None, :, None, None], np.float32) for w in weights(norm) if w is not None)
     if modulation is not None:
         gain, offset = gain * modulation[0], offset * modulation[0] + modulation[1]
@@ -72,18 +72,16 @@ def linear_attention(x: Value, attention: LinearAttention) -> Value:
     width, slots = folded.shape[-1], HEADS * HEAD_WIDTH
     pixels = _pixels(x, width)
 
-    def scores(part: nn.Module, source: Value) -> Value:
+    def scores(part: nn.Module) -> Value:
         """[N,128,H·W]. With the pixels last, both softmaxes run along whole vectors."""
-        return ops.matmul(graph.constant(weights(part)[0][None, ..., 0, 0], source.dtype), source, 3, flip_b=True)
+        return ops.matmul(graph.constant(weights(part)[0][None, ..., 0, 0], x.dtype), pixels, 3, flip_b=True)
 
-    # One weight in 65,536 is below fp16's range, so the sum over pixels stays in fp32.
-    wide = ops.cast(pixels, np.float32)
-    context = ops.gather_pixels(scores(attention.key, wide), wide)
+    context = ops.gather_pixels(scores(attention.key), pixels)
     context = ops.matmul(ops.reshape(context, [0, HEADS, HEAD_WIDTH, width]), folded, 4)
     # Each head's queries sum to 1, so the output's bias can ride in the context too.
     bias = graph.constant(np.asarray(weights(attention.out)[1]) / HEADS, np.float32)
-    context = ops.cast(ops.add(ops.reshape(context, [0, slots, width]), bias), x.dtype)
-    queries = ops.softmax(ops.reshape(scores(attention.query, pixels), [0, HEADS, HEAD_WIDTH, -1]), 2)
+    context = ops.add(ops.reshape(context, [0, slots, width]), bias)
+    queries = ops.softmax(ops.reshape(scores(attention.query), [0, HEADS, HEAD_WIDTH, -1]), 2)
     return _image(ops.add(ops.matmul(ops.reshape(queries, [0, slots, -1]), context, 3, flip_a=True), pixels), x)
 
 
@@ -101,33 +99,15 @@ def self_attention(x: Value, attention: SelfAttention) -> Value:
     return _image(ops.add(ops.add(attended, x.graph.constant(np.asarray(bias), x.dtype)), pixels), x)
 
 
-def hoisted_tanh(b: Value) -> Value:
-    """What `interaction` takes for the PAN's side. In fp16, or in the fused kernel, tanh is left to it."""
-    return b if _takes_raw_pan(b) else b.op("Tanh")
-
-
-def _takes_raw_pan(b: Value) -> bool:
-    # Near 1, rounding w to fp16 would move the geometric term by several percent.
-    return b.graph.plugins or b.dtype != np.float32
-
-
-def interaction(a: Value, pan: Value, block: Interaction) -> Value:
-    graph = a.graph
+def interaction(a: Value, w: Value, block: Interaction) -> Value:
+    """`w` is tanh of the PAN's side, which is hoisted out of the loop."""
     weight, bias = weights(block.project)
-    assert bias is not None
-    if graph.plugins:
-        matrix = graph.constant(weight[..., 0, 0], a.dtype)
-        (fused,) = graph.plugin("interaction", [a, pan, matrix, graph.constant(bias, a.dtype)])
-        return graph.record(fused, (a, lambda g: graph.plugin("interaction_backward", [a, pan, matrix, g], 2)[0]))
-
-    u = ops.tanh(ops.cast(a, np.float32))
-    w = pan.cast(np.float32).op("Tanh") if _takes_raw_pan(pan) else pan
+    u = ops.tanh(a)
     exponential = (u * w).op("Exp")
     geometric = (u * w * -BETA + 1).op("Reciprocal")
-    graph.record(exponential, (u, lambda g: g * exponential * w))
-    graph.record(geometric, (u, lambda g: g * geometric * geometric * w * BETA))
-    terms = [ops.cast(term, a.dtype) for term in (u, w, exponential, geometric)]
-    return convolve_parts(terms, np.split(weight, 4, axis=1), bias)
+    a.graph.record(exponential, (u, lambda g: g * exponential * w))
+    a.graph.record(geometric, (u, lambda g: g * geometric * geometric * w * BETA))
+    return convolve_parts([u, w, exponential, geometric], np.split(weight, 4, axis=1), bias)
 
 
 def upsample(x: Value, convolution: nn.Module) -> Value:

@@ -3,25 +3,22 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-import numpy as np
 import onnx
-from numpy.typing import DTypeLike
 
 from unips import __version__, bundle
-from unips.backends import runnable
 from unips.errors import ModelError
 from unips.storage import sha256, staged_folder, write_json
 from unips_export import mit_graph, unet_graphs
 from unips_export.graph import Graph
 from unips_export.rewrites import onnx_cell_order
-from unips_export.verify import verify
+from unips_export.verify import checkable, verify
 from unips_model.checkpoint import Checkpoint, write_tensors
 from unips_model.network import UniPS
 
 
-def make_graph(name: str, model: UniPS, dtype: DTypeLike = np.float32, plugins: bool = False) -> onnx.ModelProto:
-    """One of `bundle.GRAPHS`. MiT and `decode` are fp32 whatever `dtype` is."""
-    graph = Graph(name, dtype, plugins)
+def make_graph(name: str, model: UniPS) -> onnx.ModelProto:
+    """One of `bundle.GRAPHS`."""
+    graph = Graph(name)
     if name == "mit":
         mit_graph.mit(graph, model.mit)
     else:
@@ -68,7 +65,7 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
 def build_bundle(checkpoint: Checkpoint, out: Path, report: Callable[[object], None] = print) -> None:
     with staged_folder(out, bundle.MANIFEST, bundle.FORMAT) as folder:
         written, checks = write_bundle(checkpoint, folder), []
-        for check in verify(written, checkpoint.model, runnable()):
+        for check in verify(written, checkpoint.model, checkable()):
             report(check)
             checks.append(check)
         if failed := [check for check in checks if not check.passed]:

@@ -24,7 +24,7 @@ def landscape(rng: np.random.Generator, bands: int, height: int, width: int) -> 
         field = apply(down, rng.standard_normal((count, height, width), np.float32), across)
         return field / field.std()
 
-    spectra = rng.uniform(0.2, 1, (bands, 5)).astype(np.float32)
+    spectra = (np.linspace(0.25, 0.85, 5) * rng.uniform(0.75, 1.25, (bands, 5))).astype(np.float32)
     return spectra[:, noise(5, 4).argmax(0)] * (1 + 0.12 * noise(1, 0.8)) + 0.02 * noise(bands, 1.5)
 
 
@@ -68,6 +68,9 @@ class Case:
         return model(ms, guide, steps, guidance, degrade, mosaic).float().cpu().numpy()
 
     def through_bundle(self, network: Network, steps: int, guidance: float = 0.0) -> Array:
+        return self.ms + network.walk(self.walk(network, steps, guidance))[0]
+
+    def walk(self, network: Network, steps: int, guidance: float) -> Walk:
         mapping, inverse = network.mapping(self.mosaic)
         inputs = {}
         if guidance:
@@ -86,7 +89,7 @@ class Case:
                 for ms, coarse, to_bands, from_bands in zip(self.ms, self.coarse, inverse, mapping, strict=True)
             ]
             inputs = {name: np.concatenate([image[name] for image in each]) for name in each[0]}
-        return self.ms + network.walk(Walk(self.ms, self.guide, mapping, inverse, steps, inputs))[0]
+        return Walk(self.ms, self.guide, mapping, inverse, steps, inputs)
 
 
 def relative_error(result: Array, expected: Array) -> float:

@@ -1,7 +1,7 @@
 """A small writer of ONNX graphs that can also write their backward pass.
 
-Graphs are written op by op and not traced. So every size is dynamic by construction, each op's
-precision is ours to choose, and the largest variant exports in seconds.
+Graphs are written op by op and not traced. So every size is dynamic by construction, each op is
+one that the engines run well, and the largest variant is written in seconds.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,6 @@ from onnx import helper, numpy_helper
 
 OPSET = 18
 IR_VERSION = 8  # the oldest that holds opset 18, so that older engines load it
-PLUGIN_DOMAIN = "unips"
 
 Dims = Sequence[int | str]
 
@@ -67,10 +66,8 @@ Pullback = Callable[[Value], Value]  # the gradient of an op's result → the gr
 
 
 class Graph:
-    """`dtype` is the type of the convolutions. With `plugins`, the fused kernels stand in as custom nodes."""
-
-    def __init__(self, name: str, dtype: DTypeLike = np.float32, plugins: bool = False) -> None:
-        self.name, self.dtype, self.plugins = name, np.dtype(dtype), plugins
+    def __init__(self, name: str) -> None:
+        self.name = name
         self._nodes: list[onnx.NodeProto] = []
         self._constants: dict[tuple[str, tuple[int, ...], bytes], onnx.TensorProto] = {}
         self._inputs: list[onnx.ValueInfoProto] = []
@@ -99,11 +96,6 @@ class Graph:
         self._nodes.append(helper.make_node(kind, [x.name for x in inputs], [y.name for y in outputs], name, **options))
         return outputs
 
-    def plugin(self, kind: str, inputs: Sequence[Value], outputs: int = 1) -> list[Value]:
-        """A custom node that TensorRT binds to the ahead-of-time plugin of this name."""
-        dtypes = [inputs[0].dtype] * outputs
-        return self.node(kind, inputs, dtypes, domain=PLUGIN_DOMAIN, plugin_namespace=PLUGIN_DOMAIN, aot=1)
-
     def record(self, result: Value, *sources: tuple[Value, Pullback]) -> Value:
         """Note how a gradient flows from `result` back to each value that it came from."""
         self._tape += [(result, source, pullback) for source, pullback in sources]
@@ -131,7 +123,7 @@ class Graph:
                 nodes.append(node)
         constants = [tensor for tensor in self._constants.values() if tensor.name in needed]
         graph = helper.make_graph(nodes[::-1], self.name, self._inputs, self._outputs, constants)
-        opsets = [helper.make_opsetid("", OPSET)] + [helper.make_opsetid(PLUGIN_DOMAIN, 1)] * self.plugins
+        opsets = [helper.make_opsetid("", OPSET)]
         model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="unips")
         onnx.checker.check_model(model)
         return model

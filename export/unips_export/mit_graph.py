@@ -43,7 +43,9 @@ def _summarise(mosaic: Value, model: MiT) -> Value:
     patches = mosaic.along("Reshape", [0, -1, patch, side, patch]).op("Transpose", perm=[0, 1, 3, 2, 4])
     tokens = patches.along("Reshape", [0, -1, patch * patch]) @ embed.reshape(width, -1).T
     places = array(patch_positions(side, side, width, torch.device("cpu"))).reshape(-1, width)
-    positions = graph.constant((array(model.band_positions) + places + bias).reshape(1, -1, width), np.float32)
+    positions = graph.constant(
+        (array(model.band_positions) + places + np.asarray(bias)).reshape(1, -1, width), np.float32
+    )
     start, axis = (graph.constant([index], np.int64) for index in (0, 1))
     tokens = tokens + positions.op("Slice", start, tokens.shape(start=1, end=2), axis)
 
@@ -82,8 +84,6 @@ def cayley(rows: Value, mask: Value, latent: int) -> list[Value]:
 
     Padding A with zeros gives diag(Q, I), so one size of solve serves every band count.
     """
-    if rows.graph.plugins:
-        return rows.graph.plugin("cayley", [rows, mask], 2)
     identity, widen = np.eye(EXPERTS), np.eye(EXPERTS, latent)
     down, across = mask.along("Unsqueeze", [2]), mask.along("Unsqueeze", [1])
     rows = rows * down

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from unips_export.graph import Value
 
@@ -37,10 +37,6 @@ def multiply(a: Value, b: Value) -> Value:
     return a.graph.record(a * b, (a, lambda g: g * b), (b, lambda g: g * a))
 
 
-def cast(x: Value, dtype: DTypeLike) -> Value:
-    return x if x.dtype == dtype else x.graph.record(x.cast(dtype), (x, lambda g: g.cast(x.dtype)))
-
-
 def tanh(x: Value) -> Value:
     y = x.op("Tanh")
     return x.graph.record(y, (x, lambda g: g * (y * y * -1 + 1)))
@@ -64,14 +60,8 @@ def gelu(x: Value) -> Value:
 
 
 def softmax(x: Value, axis: int) -> Value:
-    """Always in fp32."""
-    y = x.cast(np.float32).op("Softmax", axis=axis)
-
-    def back(g: Value) -> Value:
-        g = g.cast(np.float32)
-        return (y * (g - (g * y).along("ReduceSum", [axis]))).cast(x.dtype)
-
-    return x.graph.record(y.cast(x.dtype), (x, back))
+    y = x.op("Softmax", axis=axis)
+    return x.graph.record(y, (x, lambda g: y * (g - (g * y).along("ReduceSum", [axis]))))
 
 
 def transpose(x: Value, *order: int) -> Value:
@@ -146,7 +136,7 @@ def double(x: Value) -> Value:
 
 
 def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value, epsilon: float) -> Value:
-    """Normalise in fp32, then apply `scale` and `shift`, each [N or 1, channels, 1, 1].
+    """Normalise, then apply `scale` and `shift`, each [N or 1, channels, 1, 1].
 
     Statistics are taken for each channel and then pooled, so the image keeps the layout that the
     engine's convolutions like. ONNX's own norm would have it rearranged twice.
@@ -161,16 +151,14 @@ def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value,
         return pool(image.op("GlobalAveragePool"))
 
     # Both moments are plain reads of the image: nothing its size is written before the result.
-    wide = x.cast(np.float32)
-    level, length = mean(wide), wide.along("ReduceL2", [2, 3])
+    level, length = mean(x), x.along("ReduceL2", [2, 3])
     power = pool(length * length) / x.shape(start=2).cast(np.float32).op("ReduceProd")
     inverse = ((power - level * level).op("Relu") + epsilon).op("Sqrt").op("Reciprocal")
     gain = inverse * scale
 
     def back(g: Value) -> Value:
-        g = g.cast(np.float32)
         along_level = g.op("GlobalAveragePool") * gain
-        slope = pool((g * wide).op("GlobalAveragePool") * gain - along_level * level) * inverse * inverse
-        return (g * gain - wide * slope + (level * slope - pool(along_level))).cast(x.dtype)
+        slope = pool((g * x).op("GlobalAveragePool") * gain - along_level * level) * inverse * inverse
+        return g * gain - x * slope + (level * slope - pool(along_level))
 
-    return x.graph.record((wide * gain + (shift - level * gain)).cast(x.dtype), (x, back))
+    return x.graph.record(x * gain + (shift - level * gain), (x, back))

@@ -55,18 +55,16 @@ def condition(graph: Graph, unet: InfiniteUNet) -> None:
     """All that depends on z_T and the PAN alone, hoisted out of the loop."""
     config = unet.config
     cell = config.unshuffle
-    latent = ops.unshuffle(graph.input("latent", image(config.latent)).cast(graph.dtype), cell)
+    latent = ops.unshuffle(graph.input("latent", image(config.latent)), cell)
     pan_channels = 2 if config.lean else 1
-    pans = [ops.unshuffle(graph.input("pan", image(pan_channels)).cast(graph.dtype), cell)]
+    pans = [ops.unshuffle(graph.input("pan", image(pan_channels)), cell)]
     for _ in unet.down:
         pans.append(ops.halve(pans[-1]))
     fixed, widths = [latent, pans[0]], [config.latent * cell**2]
 
-    context = {
-        name: blocks.hoisted_tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()
-    }
+    context = {name: ops.tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()}
     if unet.final is None:
-        context["cell_gains"] = ops.unshuffle(graph.input("gains", image(config.latent)).cast(graph.dtype), cell)
+        context["cell_gains"] = ops.unshuffle(graph.input("gains", image(config.latent)), cell)
         context["detail"] = ops.convolve(pans[0], _for_each_channel(np.eye(2 * cell**2)[1::2, :, None, None], unet))
         fixed, widths = [*fixed, context["cell_gains"]], [*widths, 2 * cell**2]
     else:
@@ -81,7 +79,7 @@ def condition(graph: Graph, unet: InfiniteUNet) -> None:
 
 def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value) -> Value:
     """From the state's part of the first convolution to the prediction, in the form that `step` carries."""
-    context = {name: graph.input(name, dims, graph.dtype) for name, dims in _context_dims(unet).items()}
+    context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
     time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
     time = time.along("Squeeze", [1])
     stages = _stages(unet)
@@ -129,8 +127,8 @@ def _advance(state: Value, prediction: Value) -> Value:
 def step(graph: Graph, unet: InfiniteUNet) -> None:
     """One step of the bridge. The state is z_t − z_T in the UNet's own layout, and starts as zeros."""
     state = graph.input("state", _state_dims(unet))
-    stem = ops.convolve(state.cast(graph.dtype), stem_from_offset(unet)[0] if unet.config.lean else narrow_stem(unet))
-    graph.output("next_state", _advance(state, _denoise(graph, unet, stem).cast(np.float32)), _state_dims(unet))
+    stem = ops.convolve(state, stem_from_offset(unet)[0] if unet.config.lean else narrow_stem(unet))
+    graph.output("next_state", _advance(state, _denoise(graph, unet, stem)), _state_dims(unet))
 
 
 def decode(graph: Graph, unet: InfiniteUNet) -> None:
@@ -157,9 +155,9 @@ def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     """
     config = unet.config
     state = graph.input("state", image(config.latent))
-    cells = ops.unshuffle(ops.cast(state, graph.dtype), config.unshuffle)
+    cells = ops.unshuffle(state, config.unshuffle)
     carried = _denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0]))
-    prediction = ops.cast(_decode(carried, unet), np.float32)
+    prediction = _decode(carried, unet)
 
     bands = _mix(prediction, graph.input("to_bands", ["batch", config.latent, "bands"]))
     reduced = _resample(bands, "reduce", ("ms_height", "height"), ("ms_width", "width"))

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from unips.backends import Choice, usable_cores
+from unips.backends import Choice, runnable, usable_cores
+from unips.backends.openvino import computes_bf16
 from unips.bundle import Bundle
 from unips.sampler import Sampler
 from unips_export.cases import Case, psnr, relative_error
@@ -37,6 +38,11 @@ class Check:
     def __str__(self) -> str:
         verdict = "ok" if self.passed else "FAILED"
         return f"{self.backend} {self.precision}, {self.case}: error {self.error:.1e}, {self.psnr:.1f} dB, {verdict}"
+
+
+def checkable() -> list[tuple[str, str]]:
+    """All that runs here. That includes bf16 on a CPU that can only emulate it, since bundles travel."""
+    return sorted({*runnable(), *[("openvino", "bf16")] * computes_bf16()})
 
 
 def verify(bundle: Bundle, model: UniPS, engines: list[tuple[str, str]]) -> Iterator[Check]:

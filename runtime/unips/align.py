@@ -28,7 +28,7 @@ class _Matcher:
         ms, pan, _ = window.painted()
         self.places, self.pan, self.grids = places, pan - pan.mean(), window.grids.for_pan()
         self.ratios = np.array([self.grids.rows.ratio, self.grids.columns.ratio])
-        detail = laplacian(ms[:: -(-len(ms) // MOST_BANDS)])[:, *places].astype(np.float64)
+        detail = laplacian(ms[:: -(-len(ms) // MOST_BANDS)])[:, places[0], places[1]].astype(np.float64)
         detail /= np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
         basis, strengths, _ = np.linalg.svd(detail.T, full_matrices=False)
         self.basis = basis[:, strengths > 1e-4]
@@ -50,10 +50,9 @@ class _Matcher:
     def _search(self) -> Vector:
         still, (y, x) = self._pan_detail(np.zeros(2)).astype(np.float64), self.places
         # Along stripes or in a repeating pattern, a longer move has to fit clearly better.
-        moves = product(range(-REACH, REACH + 1), repeat=2)
-        return self.ratios * max(
-            moves, key=lambda m: (self._fit(still[y - m[0], x - m[1]]) + 0.1) * 0.97 ** np.hypot(*m)
-        )
+        moves = np.array(list(product(range(-REACH, REACH + 1), repeat=2)))
+        fits = np.array([self._fit(still[y - down, x - right]) for down, right in moves])
+        return self.ratios * moves[np.argmax((fits + 0.1) * 0.97 ** np.linalg.norm(moves, axis=1))]
 
     def measure(self) -> Vector | None:
         shift = start = self._search()

@@ -56,13 +56,15 @@ class Port:
 
     def shape(self, batch: int, side: int, bands: int, ratio: float) -> list[int]:
         """This port's shape for a square tile."""
+        coarse = max(int(side / ratio), 1)
+        sizes = {"batch": batch, "bands": bands, "height": side, "width": side, "ms_height": coarse, "ms_width": coarse}
+        return [dim if isinstance(dim, int) else sizes[split_dim(dim)[0]] // split_dim(dim)[1] for dim in self.dims]
 
-        def size(dim: str) -> int:
-            if dim.startswith("ms_"):
-                return max(int(side / ratio), 1)
-            return {"batch": batch, "bands": bands}.get(dim) or side // int(dim.partition("_")[2] or 1)
 
-        return [dim if isinstance(dim, int) else size(dim) for dim in self.dims]
+def split_dim(dim: str) -> tuple[str, int]:
+    """A dynamic dim's name, and how many times smaller than that it is."""
+    name, _, shrink = dim.rpartition("_")
+    return (name, int(shrink)) if shrink.isdigit() else (dim, 1)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def make_plan(
     # Only the norm ties distant pixels together, so one window's norms stand for every tile's.
     window = scene.read(*survey.fullest, plan.shift)
     assert window is not None
-    scale = np.float32(own_norm_scale(window.valid.any(0).sum()))
+    scale = np.float32(own_norm_scale(window.footprint.sum()))
     norms = [_fuse_group(window, plan, group, network, 1)[1] for group in groups]
     return replace(plan, groups=[replace(g, divisors=n * scale) for g, n in zip(groups, norms, strict=True)])
 
@@ -80,7 +80,7 @@ def _fuse_group(window: Window, plan: Plan, group: Group, network: Network, lane
             to_bands=group.inverse @ radiometry.backward,
             from_bands=radiometry.forward @ group.mapping,
             divisors=group.divisors,
-            pixels=window.valid.any(0).sum(),
+            pixels=window.footprint.sum(),
         )
     images = _padded(components, multiple)[None], _padded(guide, multiple)[None]
     change, norms = network.walk(Walk(*images, group.mapping[None], group.inverse[None], plan.steps, guidance), lanes)

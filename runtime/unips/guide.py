@@ -19,7 +19,8 @@ def _window(size: int) -> Array:
 def laplacian(image: Array) -> Array:
     """Each pixel of [B,h,w] less the mean of its four neighbours."""
     edged = np.pad(image, ((0, 0), (1, 1), (1, 1)), "edge")
-    return image - (edged[:, :-2, 1:-1] + edged[:, 2:, 1:-1] + edged[:, 1:-1, :-2] + edged[:, 1:-1, 2:]) / 4
+    around = edged[:, :-2, 1:-1] + edged[:, 2:, 1:-1] + edged[:, 1:-1, :-2] + edged[:, 1:-1, 2:]
+    return image - np.float32(0.25) * around
 
 
 def local_gains(components: Array, pan: Array, detail_power: float) -> Array:

@@ -27,7 +27,7 @@ def grow(mask: Mask, radius: int) -> Mask:
 
 def zero_fill(zeros: Mask) -> Mask:
     """Which of these zeros, [B,H,W], are fill: runs of them in every band, and the zeros beside such runs."""
-    everywhere = zeros.all(0).astype(np.float32)
+    everywhere = np.asarray(zeros.all(0), np.float32)
     runs = np.zeros(everywhere.shape, bool)
     if everywhere.any():
         for axis in (0, 1):

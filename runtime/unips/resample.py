@@ -106,7 +106,7 @@ def gaussian_matrix(positions: Points, size: int, sigma: float) -> Array:
 
 def _blocks(matrix: Array) -> Iterator[tuple[slice, slice]]:
     """Runs of a banded matrix's rows, each with the columns that are not all zero in it."""
-    used = matrix.any(0) if matrix.ndim == 3 else matrix
+    used = np.asarray(matrix.any(0)) if matrix.ndim == 3 else matrix
     step = max(BLOCK * len(used) // max(used.shape), 16)
     for start in range(0, len(used), step):
         columns = np.flatnonzero(used[start : start + step].any(0))

@@ -35,11 +35,16 @@ class Window:
         seen, ms_valid = ~np.isnan(self.pan), ~np.isnan(self.ms)
         pan = paint_over(self.pan, seen, PAN_REACH, pan_default)
         # The reduced PAN gets the MS's gaps too. Its detail then makes up for what painting them got wrong.
-        grids, shared = self.grids.for_pan(), ms_valid.any(0, keepdims=True)
+        grids, shared = self.grids.for_pan(), np.asarray(ms_valid.any(0, keepdims=True))
         reduced = paint_over(grids.reduce(pan), shared, MS_REACH, pan_default)
         if not seen.all():
             pan = np.where(seen, pan, grids.restore(reduced))
         return paint_over(self.ms, ms_valid, MS_REACH, ms_default), pan, reduced
+
+    @property
+    def footprint(self) -> Mask:
+        """[H,W]: where any band of the result exists."""
+        return np.asarray(self.valid.any(0))
 
     def observed(self) -> Mask:
         """[B,h,w]: the MS pixels that are valid, and lie wholly on valid PAN."""

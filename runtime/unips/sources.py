@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unips.missing import RUN, STAGGER, zero_fill
+from unips.missing import RUN, STAGGER, grow, zero_fill
 from unips.resample import Array
 
 Span = tuple[slice, slice]
@@ -93,13 +94,12 @@ class ZeroFilled:
 
 
 def find_zero_fill(source: Source, windows: int = 16, side: int = 128) -> Source:
-    """Treat runs of zeros as fill, unless the image has so many values near zero that they may be dark ground."""
-    brightness = [
-        np.abs(source.read(*span)).max(0).ravel()
-        for span, _ in zip(spread_windows(*source.shape[1:], side), range(windows), strict=False)
-    ]
-    values = np.concatenate(brightness)
-    lit = values[values > 0]
-    if lit.size and (lit < 0.04 * np.median(lit)).sum() > 0.05 * (values == 0).sum() > 0:
-        return source
-    return ZeroFilled(source)
+    """Treat runs of zeros as fill, unless the image fades into them: then they are dark ground, clipped."""
+    lit, rims = [], []
+    for span in islice(spread_windows(*source.shape[1:], side), windows):
+        brightness = np.abs(source.read(*span)).max(0)
+        lit.append(brightness[brightness > 0])
+        rims.append(brightness[(brightness > 0) & grow(brightness == 0, 1)])
+    values, rim = np.concatenate(lit), np.concatenate(rims)
+    fades = rim.size and np.percentile(rim, 25) < min(0.25 * np.median(values), np.percentile(values, 12))
+    return source if fades else ZeroFilled(source)

@@ -46,7 +46,7 @@ def _sample(scene: Scene) -> tuple[dict[tuple[int, int], tuple[Span, Window]], b
         gaps = gaps or window is None or not window.valid.all()
         if window is not None:
             windows[span[0].start, span[1].start] = span, window
-            pixels, values = pixels + window.valid.any(0).sum(), values + window.ms.size
+            pixels, values = pixels + window.footprint.sum(), values + window.ms.size
             if pixels >= SAMPLED_PIXELS or values >= SAMPLED_VALUES or len(windows) >= 144:
                 break
     return windows, gaps
@@ -60,13 +60,15 @@ def _fit_group(windows: list[Window], bands: slice) -> tuple[Radiometry, Array]:
     masks = [window.observed()[present].all(0) for window in windows]
     if not any(mask.any() for mask in masks):  # slivers: anything is better than nothing
         masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
-    radiometry = fit_radiometry([Sample(ms, low, mask) for (ms, _, low), mask in zip(painted, masks, strict=True)])
+    radiometry = fit_radiometry(
+        [Sample(ms, low, np.asarray(mask)) for (ms, _, low), mask in zip(painted, masks, strict=True)]
+    )
 
     def read(index: int) -> Array:
         ms = windows[index].painted(radiometry.mean[:, None, None])[0]
         return upsample(radiometry, windows[index], ms)[1]
 
-    return radiometry, build_mosaic([window.valid.any(0) for window in windows], read)
+    return radiometry, build_mosaic([window.footprint for window in windows], read)
 
 
 def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
@@ -79,17 +81,18 @@ def survey_scene(scene: Scene, options: Options) -> Survey:
     sampled, has_gaps = _sample(scene)
     if not sampled:
         raise InputError(
-            f"{' and '.join(scene.names)} have no valid pixel in common; if a value is wrongly taken for fill, set nodata"
+            f"{' and '.join(scene.names)} have no valid pixel in common; "
+            "if a value is wrongly taken for fill, set nodata"
         )
     spans, windows = map(list, zip(*(sampled[corner] for corner in sorted(sampled)), strict=True))
     measured = measure_shift(windows) if options.align == "auto" else None
     shift = measured or (0, 0)
     if any(shift):
-        windows = [scene.read(*span, shift) or window for span, window in zip(spans, windows, strict=True)]
+        windows = [scene.read(rows, columns, shift) or w for (rows, columns), w in zip(spans, windows, strict=True)]
 
     groups = band_groups(scene.ms.shape[0])
     radiometries, mosaics = map(list, zip(*(_fit_group(windows, bands) for bands in groups), strict=True))
-    fullest = max(zip(spans, windows, strict=True), key=lambda pair: pair[1].valid.any(0).sum())[0]
+    fullest = max(zip(spans, windows, strict=True), key=lambda pair: pair[1].footprint.sum())[0]
     zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in windows], 0).max()
     has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in windows))
     return Survey(shift, measured is not None, groups, radiometries, mosaics, fullest, has_gaps, has_zeros)

@@ -16,7 +16,8 @@ from unips.sources import Span
 
 BLEND = 32
 USUAL_MULTIPLE = 32  # inner tiles are squares whose side divides by this, and engines may specialise for them
-In, Out = TypeVar("In"), TypeVar("Out")
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 
 @dataclass(frozen=True)

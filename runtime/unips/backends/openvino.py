@@ -26,6 +26,16 @@ def has_bf16() -> bool:
     return "BF16" in _core().get_property("CPU", "OPTIMIZATION_CAPABILITIES")
 
 
+def computes_bf16() -> bool:
+    """Whether a request for bf16 is honoured here, by instructions or by the emulation that AVX-512 allows."""
+    ov = import_openvino()
+    image = ov.opset13.parameter([1], np.float32)
+    compiled = _core().compile_model(
+        ov.Model([ov.opset13.relu(image)], [image]), "CPU", {"INFERENCE_PRECISION_HINT": "bf16"}
+    )
+    return compiled.get_property("INFERENCE_PRECISION_HINT") == ov.Type.bf16
+
+
 class OpenVino:
     def __init__(self, bundle: Bundle, precision: str, threads: int, channels_last: bool) -> None:
         self.bundle, self.precision, self.threads, self.channels_last = bundle, precision, threads, channels_last

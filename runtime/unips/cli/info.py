@@ -33,10 +33,8 @@ def run(args: argparse.Namespace) -> None:
     info, choice = bundle.info, choose(bundle, args.backend, args.precision, args.threads)
     weights = "trained" if info.trained else "random weights"
     rows = [
-        (
-            "unips",
-            f"{__version__}, Python {platform.python_version()}, GDAL {rasterio.__gdal_version__}, OpenVINO {metadata.version('openvino')}",
-        ),
+        ("unips", f"{__version__} on Python {platform.python_version()}"),
+        ("libraries", f"GDAL {rasterio.__gdal_version__}, OpenVINO {metadata.version('openvino')}"),
         ("CPU", f"{cpu_name()}, {usable_cores()} cores"),
         ("model", f"{info.name} {info.digest[:12]}, {weights}, {info.steps} step{'s' * (info.steps > 1)} by default"),
         ("bundle", str(bundle.folder)),

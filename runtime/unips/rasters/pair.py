@@ -55,7 +55,8 @@ def open_pair(pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: 
         pan, ms_paths, known_names = product.pan, list(product.ms), product.names
 
     with ExitStack() as stack:
-        stack.enter_context(rasterio.Env())  # sends GDAL's messages to the log, not to the terminal
+        # An Env sends GDAL's messages to the log. Without this option, it would write an index beside a .tar.gz.
+        stack.enter_context(rasterio.Env(CPL_VSIL_GZIP_WRITE_PROPERTIES=False))
         files = [stack.enter_context(closing(RasterFile(path))) for path in (pan, *ms_paths)]
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_cache_bytes(files)))
         if known_names and nodata is None and not any(file.marks_gaps for file in files):

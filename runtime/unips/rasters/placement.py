@@ -143,7 +143,8 @@ def place(pan: DatasetReader, ms: DatasetReader, source: Source, names: tuple[st
     if to_pan is None:
         grids = grids_by_shape((1, *pan.shape), source.shape, names)
         if pan.transform.is_identity != ms.transform.is_identity:
-            message = f"{names[ms.transform.is_identity]} has no georeferencing, so both images are taken to cover the same ground"
+            bare = names[ms.transform.is_identity]
+            message = f"{bare} has no georeferencing, so both images are taken to cover the same ground"
             warnings.warn(message, InputWarning, stacklevel=2)
         return source, grids
 

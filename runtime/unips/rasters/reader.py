@@ -155,5 +155,5 @@ class _Stack:
 
 
 def source_of(bands: Sequence[Band], nodata: float | None) -> Source:
-    source = _Stack(bands, nodata, (len(bands), *bands[0].file.dataset.shape))
+    source = _Stack(bands, nodata, (len(bands), bands[0].file.dataset.height, bands[0].file.dataset.width))
     return find_zero_fill(source) if nodata is None and not all(band.file.marks_gaps for band in bands) else source

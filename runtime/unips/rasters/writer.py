@@ -32,6 +32,7 @@ from unips.tiling import Layout
 FORMAT, VERSION = "unips resume state", 1
 SAVE_SECONDS = 5.0
 _GDAL_ERRORS = RasterioError, CPLE_BaseError
+_UNSOUND = "it does not read back as written"
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 
@@ -77,6 +78,9 @@ class SceneWriter:
         self.checksums.append(zlib.crc32(np.ascontiguousarray(data).data))
         if time.monotonic() - self._saved > SAVE_SECONDS:
             self._save()
+            # A full disk should stop the run now, not when every tile has been computed.
+            if self._sound_tiles(self.path, self._lossless, len(self.checksums) - 1) < len(self.checksums):
+                raise OSError(_UNSOUND)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -120,11 +124,10 @@ class SceneWriter:
         )
         self._saved = time.monotonic()
 
-    def _sound_tiles(self, path: Path, compare: bool) -> int:
-        """How many tiles, from the first, read back as they were written."""
-        count = 0
+    def _sound_tiles(self, path: Path, compare: bool, count: int = 0) -> int:
+        """How many tiles, from the first, read back as they were written. The first `count` are taken on trust."""
         with suppress(*_GDAL_ERRORS), open_quietly(path) as dataset:
-            for checksum in self.checksums:
+            for checksum in self.checksums[count:]:
                 data = dataset.read(window=self._window(count))
                 if compare and zlib.crc32(data.data) != checksum:
                     break
@@ -153,7 +156,7 @@ class SceneWriter:
                 sound = cog.shape != (self.layout.height, self.layout.width)  # a tiling scheme has regridded it
             sound = sound or self._sound_tiles(self.finished, compare=False) == len(self.layout)
         if not sound:
-            raise OSError("it does not read back as written")
+            raise OSError(_UNSOUND)
         with self.finished.open("r+b") as file:
             os.fsync(file.fileno())
         check_destination(self.out, [], self.file.overwrite)

@@ -18,7 +18,7 @@ from unips.sampler import Sampler, trim_mapping
 from unips.scene import PAN_REACH, Scene, fill_gaps, scene_from_arrays
 from unips.serving import wire
 from unips.serving.repository import model_name
-from unips.serving.requests import check_shapes, parse_parameters
+from unips.serving.requests import check_ports, check_shapes, parse_parameters
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
 from unips.survey import survey_scene
 from unips.tiling import Layout, Tile
@@ -73,7 +73,9 @@ class Finish(Model):
 
         def finish(tile: Tile) -> Array | None:
             window, part = scene.read(*tile.window, shift), rough[:, *tile.window].copy()
-            return window and back_project(paint_over(part, ~np.isnan(part), PAN_REACH, 0.0), window)[:, *tile.kept]
+            if window is None:
+                return None
+            return back_project(paint_over(part, ~np.isnan(part), PAN_REACH, 0.0), window)[:, *tile.kept]
 
         layout = replace(Layout.choose(scene.shape, scene.grids.ratio, self.bundle.info, None), blend=0)
         result = Job(scene, Plan(0, 0, shift, []), layout).assemble(lambda _, tiles: (finish(t) for t in tiles))
@@ -107,12 +109,13 @@ class Network(Model):
 
     def load(self) -> None:
         graph = self.name.removeprefix(model_name(""))
-        engine = (self.settings.get(name, "auto") for name in ("backend", "precision"))
-        choice = choose(self.bundle, *engine, threads=int(self.settings.get("threads", 0)) or None)
+        backend, precision = (self.settings.get(name, "auto") for name in ("backend", "precision"))
+        choice = choose(self.bundle, backend, precision, int(self.settings.get("threads", 0)) or None)
         # Triton's tensors are row-major, so a channels-last graph would have them rearranged twice.
         self.backend = replace(choice, channels_last=False).open(self.bundle)
         self.graph = self.backend.load(graph, 1)
-        self.inputs, self.outputs = ([port.name for port in ports] for ports in self.bundle.ports(graph))
+        self.ports, outputs = self.bundle.ports(graph)
+        self.inputs, self.outputs = ([port.name for port in ports] for ports in (self.ports, outputs))
 
     def execute(self, requests: list[Any]) -> list[Any]:
         feeds = [[tensor(request, name) for name in self.inputs] for request in requests]
@@ -126,6 +129,8 @@ class Network(Model):
 
     def _run(self, batch: list[list[Array]]) -> list[Any]:
         try:
+            for arrays in batch:
+                check_ports(self.ports, [array.shape for array in arrays], self.bundle.info.multiple)
             joined = batch[0] if len(batch) == 1 else [np.concatenate(arrays) for arrays in zip(*batch, strict=True)]
             outputs = self.graph(dict(zip(self.inputs, joined, strict=True)))
         except Exception as error:  # find the request at fault, so that it alone fails

@@ -1,6 +1,7 @@
 """Laying out a Triton model repository for a bundle, from the models in `triton_repo/`."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
 from unips.backends import Choice
@@ -21,12 +22,13 @@ def model_name(graph: str) -> str:
     return f"unips_{graph}"
 
 
+def _typed(port: Port, dims: Sequence[int | str]) -> str:
+    """Triton leaves the batch out of its dims, and writes -1 for a dynamic one."""
+    return f"data_type: TYPE_{port.dtype} dims: {[dim if isinstance(dim, int) else -1 for dim in dims[1:]]}"
+
+
 def _ports(kind: str, ports: list[Port]) -> str:
-    rows = [
-        f'  {{ name: "{p.name}" data_type: TYPE_{p.dtype} dims: {[d if isinstance(d, int) else -1 for d in p.dims[1:]]} }}'
-        for p in ports
-    ]
-    return f"{kind} [\n" + ",\n".join(rows) + "\n]\n"
+    return f"{kind} [\n" + ",\n".join(f'  {{ name: "{p.name}" {_typed(p, p.dims)} }}' for p in ports) + "\n]\n"
 
 
 def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
@@ -34,8 +36,7 @@ def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
     # Few requests are guided, so that graph is only proved on a small tile.
     side = 64 if graph == "guided_step" else WARM_UP_SIDE
     samples = [
-        f'    {{ key: "{p.name}" value {{ data_type: TYPE_{p.dtype} dims: {p.shape(1, side, 4, 4)[1:]} zero_data: true }} }}'
-        for p in inputs
+        f'    {{ key: "{p.name}" value {{ {_typed(p, p.shape(1, side, 4, 4))} zero_data: true }} }}' for p in inputs
     ]
     return (
         f"# The bundle's {graph} graph. `unips repository` writes this file from the bundle's manifest.\n"

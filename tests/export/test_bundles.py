@@ -1,0 +1,103 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import onnx
+import pytest
+
+from tests.support import SMALL, make_pair
+from unips import Sharpener, UnipsError, UntrainedWarning
+from unips.backends import Choice, runnable
+from unips.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.sampler import Sampler
+from unips_export import rewrites, unet_graphs
+from unips_export.build import build_bundle, make_graph, write_bundle
+from unips_export.cases import Case, relative_error
+from unips_export.command import main
+from unips_export.verify import checkable, verify
+from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
+from unips_model.config import VARIANTS
+
+
+@pytest.mark.parametrize("config", [SMALL, VARIANTS["nano"]], ids=lambda config: config.name)
+def test_random_weights_match_the_reference_on_every_back_end(config, tmp_path):
+    model = random_model(config)
+    checks = list(verify(write_bundle(Checkpoint(model), tmp_path), model, runnable()))
+    assert {check.backend for check in checks} == {"openvino", "onnxruntime"}
+    assert [str(check) for check in checks if not check.passed] == []
+
+
+def test_the_shipped_bundle_matches_its_weights_and_is_small():
+    checks = verify(load_bundle(), load_checkpoint("nano").model, checkable())
+    assert [str(check) for check in checks if not check.passed] == []
+    assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 10e6
+
+
+@pytest.mark.parametrize("name", "TSBL")
+def test_the_papers_variants_and_their_gradients_match(name, tmp_path):
+    model, case = random_model(VARIANTS[name]), Case.make(1, 2, 16, 24)
+    bundle = write_bundle(Checkpoint(model), tmp_path)
+    sampler = Sampler(bundle.info, Choice("onnxruntime", "fp32", 1).open(bundle))
+    for steps, guidance in ((3, 0), (1, 1e9)):
+        result, expected = case.through_bundle(sampler, steps, guidance), case.through_reference(model, steps, guidance)
+        assert relative_error(result, expected) < 1e-4
+
+
+def test_graphs_hold_only_standard_ops_at_opset_18():
+    for name in GRAPHS:
+        model = onnx.load(SHIPPED / f"{name}.onnx")
+        assert [(opset.domain, opset.version) for opset in model.opset_import] == [("", 18)]
+        assert [node.op_type for node in model.graph.node] == [
+            node.op_type for node in make_graph(name, load_checkpoint("nano").model).graph.node
+        ], "the exporter has changed: run make ship"
+
+
+def test_a_wrong_export_leaves_no_bundle_and_keeps_the_old_one(small_bundle, tmp_path, monkeypatch):
+    monkeypatch.setattr(unet_graphs, "narrow_stem", lambda unet: 1.1 * rewrites.narrow_stem(unet))
+    monkeypatch.setattr("unips_export.build.checkable", lambda: [("onnxruntime", "fp32")])
+    old = shutil.copytree(small_bundle.folder, tmp_path / "old")
+    with pytest.raises(UnipsError, match="does not match the reference"):
+        build_bundle(Checkpoint(random_model(SMALL, seed=1)), old)
+    assert list(tmp_path.iterdir()) == [old]
+    assert (old / "manifest.json").read_text() == (small_bundle.folder / "manifest.json").read_text()
+
+
+def test_export_never_replaces_a_folder_that_is_not_a_bundle(tmp_path, capsys):
+    (tmp_path / "manifest.json").write_text('{"name": "a web app"}')
+    assert main(["--out", str(tmp_path)]) == 1
+    assert "will not be replaced" in capsys.readouterr().err
+    assert main(["--model", "XL"]) == 1
+    assert "nano, T, S, B, L" in capsys.readouterr().err
+
+
+def test_random_weights_warn_whenever_they_are_loaded(small_bundle):
+    for _ in range(2):
+        with pytest.warns(UntrainedWarning):
+            Sharpener(small_bundle.folder)
+
+
+def test_a_damaged_graph_is_refused(tmp_path):
+    folder = shutil.copytree(SHIPPED, tmp_path / "bundle")
+    (folder / "mit.onnx").write_bytes((folder / "mit.onnx").read_bytes()[:-1] + b"!")
+    with pytest.raises(UnipsError, match=r"mit\.onnx is damaged"):
+        Sharpener(folder).sharpen(*make_pair()[:2])
+
+
+@pytest.fixture(scope="module")
+def small_sampler(small_bundle):
+    return Sampler(small_bundle.info, Choice("openvino", "fp32", 1).open(small_bundle))
+
+
+def test_images_in_a_guided_batch_do_not_affect_each_other(small_sampler):
+    both = Case.make(2, 3, 24, 32)
+    second = replace(both, **{name: getattr(both, name)[1:] for name in ("coarse", "ms", "guide", "mosaic")})
+    together, alone = (case.through_bundle(small_sampler, 3, 50) for case in (both, second))
+    assert relative_error(together[1:], alone) < 1e-5
+    assert relative_error(second.through_bundle(small_sampler, 3), alone) > 1e-3
+
+
+def test_a_small_step_against_the_gradient_lowers_the_objective(small_sampler, monkeypatch):
+    """Two steps at one time that keep the state, so that only guidance moves it."""
+    monkeypatch.setattr("unips.sampler.schedule", lambda steps: [(99, 1.0, 0.0)] * steps)
+    norms = small_sampler.walk(Case.make(2, 3, 24, 32).walk(small_sampler, 3, 0.05))[1]
+    assert (np.diff(norms) < 0).all()

@@ -1,0 +1,127 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+
+from tests.support import ROOT, grid, landsat, psnr, read, write, write_pair
+from unips.errors import ModelError
+from unips_model.checkpoint import load_checkpoint, read_tensors
+from unips_model.training.imagery import read_pictures
+from unips_model.training.loss import load_balance
+from unips_model.training.pairs import PairMaker, Picture
+
+QUICK = ["--crop", "32", "--batch", "2", "--threads", "1", "-q"]
+
+
+@pytest.fixture(scope="module")
+def imagery(tmp_path_factory):
+    folder, (pan, ms) = tmp_path_factory.mktemp("imagery"), landsat()
+    (folder / "paired").mkdir()
+    write_pair(folder / "paired", pan[:, 1:257, 1:257], ms[:, :128, :128], ratio=2)
+    write(folder / "alone.tif", ms[1:5, 200:400, 200:400], grid(30))
+    return folder
+
+
+def unips_train(*arguments, launcher=()):
+    return [sys.executable, *launcher, "-m", "unips", "train", *map(str, arguments), *QUICK]
+
+
+@pytest.fixture(scope="module")
+def trained(imagery, tmp_path_factory):
+    out = tmp_path_factory.mktemp("runs") / "unbroken"
+    subprocess.run(unips_train(imagery, "--out", out, "--iterations", 40), check=True)
+    return out
+
+
+def test_a_killed_run_resumes_to_the_very_same_weights(imagery, trained, tmp_path):
+    command = unips_train(imagery, "--out", tmp_path, "--iterations", 40)
+    with subprocess.Popen([*command, "--save-every", "0.5"]) as run:
+        while not (tmp_path / "config.json").exists() and run.poll() is None:
+            time.sleep(0.02)
+        run.send_signal(signal.SIGKILL)
+    assert 0 < load_checkpoint(tmp_path).training["iterations_done"] < 40
+    subprocess.run(command, check=True)
+    torch.testing.assert_close(
+        *(read_tensors(f / "resume.safetensors")[0] for f in (tmp_path, trained)), rtol=0, atol=0
+    )
+    assert read(tmp_path / "progress.png").std() > 0
+
+
+def test_a_checkpoint_goes_straight_into_export_and_sharpen(trained, imagery, cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "cache"))
+    build = [sys.executable, ROOT / "export" / "build_engines.py", "--model", trained, "--out", tmp_path / "bundle"]
+    assert "error" in subprocess.run(build, check=True, capture_output=True, text=True).stdout
+    pair = imagery / "paired" / "pan.tif", imagery / "paired" / "ms.tif"
+    for name, model in {"a": trained, "b": tmp_path / "bundle", "shipped": "nano"}.items():
+        assert cli("sharpen", *pair, tmp_path / f"{name}.tif", "--model", model, "--steps", 1, "-q") == (0, "", "")
+    np.testing.assert_array_equal(read(tmp_path / "a.tif"), read(tmp_path / "b.tif"))
+    assert 35 < psnr(read(tmp_path / "a.tif"), read(tmp_path / "shipped.tif")) < 100
+
+
+def test_two_processes_under_torchrun_share_their_gradients(imagery, trained, tmp_path):
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=29731"]
+    subprocess.run(unips_train(imagery, "--out", tmp_path, "--iterations", 40, launcher=launcher), check=True)
+    # Rank 0 draws the same batches as a lone process, so only rank 1's gradients can make the difference.
+    alone, shared = (load_checkpoint(folder).model.unet.out.weight for folder in (trained, tmp_path))
+    assert 0.01 < (alone - shared).norm() / alone.norm() < 2
+
+
+def test_fine_tuning_starts_from_the_checkpoint_and_records_it(imagery, cli, tmp_path):
+    assert cli("train", imagery, "--init", "nano", "--out", tmp_path, "--iterations", 2, *QUICK)[0] == 0
+    before, after = load_checkpoint("nano"), load_checkpoint(tmp_path)
+    assert 0 < (after.model.unet.stem.weight - before.model.unet.stem.weight).abs().max() < 1e-3
+    assert after.training["init"] == before.training
+
+
+def test_the_papers_network_trains_on_the_papers_states(imagery, cli, tmp_path):
+    assert cli("train", imagery, "--model", "T", "--out", tmp_path, "--iterations", 2, *QUICK)[0] == 0
+    assert load_checkpoint(tmp_path).model.unet.out.weight.abs().max() > 0
+
+
+def test_bad_training_input_is_refused(imagery, trained, refused, tmp_path):
+    refused(["train", tmp_path, "--out", tmp_path / "run"], str(tmp_path), "no multispectral image")
+    refused(["train", imagery, "--out", imagery], "holds no run")
+    refused(["train", imagery, "--out", tmp_path / "run", "--crop", 512], "--crop 512")
+    refused(["train", imagery, "--out", tmp_path / "run", "--rate", "nan"], "--rate")
+    refused(["train", imagery, "--out", trained, "--iterations", 41, *QUICK], "iterations is 40")
+    assert not (tmp_path / "run").exists()
+
+
+def test_pairs_cover_every_band_count_and_avoid_fill(imagery):
+    assert [picture.pan is not None for picture in read_pictures([imagery])] == [False, True]
+    ms, valid = landsat()[1][:, :200, :200].astype("float32"), np.ones((200, 200), bool)
+    ms[:, :, :100], valid[:, :100] = 1e30, False
+    maker = PairMaker([Picture(ms, None, valid)], 32, 1, (0, 0))
+    batches = [maker.plain_batch(index) for index in range(500)]
+    assert {batch[0].shape[1] for batch in batches} == set(range(1, 17))
+    assert all(np.abs(image).max() < 1e3 for batch in batches for image in batch)
+
+
+def test_load_balancing_is_least_when_experts_are_used_evenly():
+    even, lopsided = (5 * torch.eye(16)).softmax(1), (5 * torch.eye(16)[[0] * 16]).softmax(1)
+    assert load_balance(even, 1).item() == pytest.approx(1)
+    assert load_balance(lopsided, 1) > 10
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_saved_on_windows_loads(trained, tmp_path, encoding):
+    shutil.copy(trained / "weights.safetensors", tmp_path)
+    (tmp_path / "config.json").write_text((trained / "config.json").read_text(), encoding, newline="\r\n")
+    assert load_checkpoint(tmp_path).describe() == load_checkpoint(trained).describe()
+
+
+def test_pickles_and_later_formats_are_refused(trained, tmp_path):
+    config = json.loads((trained / "config.json").read_text())
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    torch.save(load_checkpoint(trained).model.state_dict(), tmp_path / "weights.safetensors")
+    with pytest.raises(ModelError, match="cannot read"):
+        load_checkpoint(tmp_path)
+    (tmp_path / "config.json").write_text(json.dumps(config | {"version": 2}))
+    with pytest.raises(ModelError, match="upgrade unips"):
+        load_checkpoint(tmp_path)

@@ -1,0 +1,119 @@
+import csv
+import json
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+from tests.support import make_pair, read, write_pair
+from unips.evaluation import metrics
+from unips.evaluation.protocol import full_scores
+from unips.resample import Axis, Grids
+from unips.scene import Window
+
+CHECKS = np.indices((32, 32)).sum(0) % 2 * 2.0 - 1  # mean 0, variance 1
+STRIPES = np.indices((32, 32))[0] % 2 * 2.0 - 1  # the same, and uncorrelated with the checks
+
+
+def test_psnr_ergas_and_sam():
+    reference = np.array([[[10.0, 10, np.nan]], [[20, 20, 5]]])
+    result = reference + np.array([1, 4])[:, None, None]
+    assert metrics.psnr(result, reference) == pytest.approx(10 * np.log10(400 / 8.5))
+    assert metrics.ergas(result, reference, 4) == pytest.approx(25 * np.sqrt((0.01 + 0.04) / 2))
+    # 45°, 90°, and a zero spectrum
+    assert metrics.sam(np.array([[[1.0, 0, 0]], [[1, 3, 0]]]), np.array([[[2.0, 1, 1]], [[0, 0, 1]]])) == pytest.approx(
+        67.5
+    )
+
+
+def test_ssim():
+    flat = np.full((1, 32, 32), 100.0)
+    assert metrics.ssim(flat / 2, flat) == pytest.approx((10_000 + 1) / (12_500 + 1))
+    assert metrics.ssim(flat + 3 * CHECKS, flat) == pytest.approx(9 / (9 + 9), rel=1e-4)
+
+
+def test_q():
+    assert metrics.q_index(2 + CHECKS, 4 + 2 * CHECKS) == pytest.approx(0.8 * 0.8)
+    assert metrics.q_index(2 + CHECKS, 2 - CHECKS) == pytest.approx(-1)
+    assert metrics.q_index(np.hstack([2 + CHECKS] * 2), np.hstack([2 + CHECKS, 2 + STRIPES])) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("bands", [1, 3, 4, 8])
+def test_q2n_of_doubled_contrast_and_of_noise(bands):
+    reference, other = np.random.default_rng(0).normal(size=(2, bands, 32, 32))
+    mean = reference.mean((1, 2), keepdims=True)
+    assert metrics.q2n(reference, reference) == pytest.approx(1)
+    assert metrics.q2n(2 * reference - mean, reference) == pytest.approx(0.8)
+    assert metrics.q2n(other, reference) < 0.1
+
+
+def test_q2n_multiplies_as_complex_numbers_and_quaternions_do():
+    reference = 5 + np.stack([CHECKS, STRIPES])
+    assert metrics.q2n(5 + np.stack([-STRIPES, CHECKS]), reference) == pytest.approx(1)  # times i
+    assert metrics.q2n(5 + np.stack([CHECKS, -STRIPES]), reference) == pytest.approx(0)  # conjugated
+    np.testing.assert_array_equal(metrics._signs(4), [[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1], [1, 1, -1, -1]])
+
+
+def test_the_distortions():
+    alike, unlike = 2 + np.stack([CHECKS, CHECKS]), 2 + np.stack([CHECKS, STRIPES])
+    assert metrics.d_lambda(unlike, alike) == pytest.approx(1)
+    assert metrics.d_s(unlike, alike, 2 + CHECKS, 2 + CHECKS) == pytest.approx(0.5)
+
+
+def test_qnr_and_hqnr():
+    """A flat MS and PAN agree fully. Checks in one band vanish under the sensor's blur, but match neither."""
+    grids = Grids(Axis(32, 8, 4), Axis(32, 8, 4))
+    window = Window(np.zeros((1, 32, 32), "float32"), np.zeros((2, 8, 8), "float32"), grids, np.ones((1, 32, 32), bool))
+    scores = full_scores(np.stack([CHECKS, 0 * CHECKS]).astype("float32"), window)
+    assert [scores[name] for name in ("d_lambda", "d_s", "qnr")] == pytest.approx([1, 0.5, 0])
+    pan, ms, truth = make_pair(64, 64)
+    window = Window(pan, ms, Grids(Axis(64, 16, 4), Axis(64, 16, 4)), np.ones((1, 64, 64), bool))
+    scores = full_scores(truth, window)  # the truth reduces to the MS exactly, so Khan's Dλ is 0
+    assert scores["hqnr"] == pytest.approx(1 - scores["d_s"])
+
+
+def test_a_folder_gives_a_table_json_csv_and_a_sheet(cli, refused, tmp_path):
+    (tmp_path / "=scene").mkdir()
+    pan, ms, _ = make_pair(256, 256, ratio=2)
+    ms[:, :20, :20] = np.nan
+    write_pair(tmp_path / "=scene", pan, ms, ratio=2)
+    outputs = {
+        flag: tmp_path / f"scores.{kind}" for flag, kind in (("--json", "json"), ("--csv", "csv"), ("--sheet", "png"))
+    }
+    arguments = ["evaluate", tmp_path, "-q", *(x for item in outputs.items() for x in item)]
+    code, table, _ = cli(*arguments)
+    rows = {row["method"]: row for row in json.loads(outputs["--json"].read_text())}
+    assert code == 0
+    assert rows["unips"]["psnr"] > rows["MTF-GLP"]["psnr"] > rows["cubic"]["psnr"]
+    assert all(None not in row.values() for row in rows.values())
+    assert f"{rows['Brovey']['hqnr']:.3f}" in table
+    assert next(csv.DictReader(outputs["--csv"].open()))["scene"] == "'=scene"
+    assert read(outputs["--sheet"]).std() > 0
+    refused(arguments, "--overwrite")
+
+
+def test_benchmark_files_are_read_with_their_half_pixel_offset(cli, refused, tmp_path):
+    def score(path):
+        assert cli("evaluate", path, "-q", "--align", "none", "--json", tmp_path / "s.json", "--overwrite")[0] == 0
+        return next(row["psnr"] for row in json.loads((tmp_path / "s.json").read_text()) if row["method"] == "unips")
+
+    scores = {}
+    for origin in (0, 0.5):
+        pan, ms, truth = make_pair(64, 96, origin=origin)
+        with h5py.File(tmp_path / "set.h5", "w") as file:
+            file.update(pan=pan[None], ms=ms[None], gt=truth[None], lms=truth[None])
+        scores[origin] = score(tmp_path / "set.h5")
+    assert scores[0.5] > scores[0] + 0.5
+
+    arrays = {"I_PAN": pan[0], "I_MS": ms.transpose(1, 2, 0), "I_GT": truth.transpose(1, 2, 0)}
+    scipy.io.savemat(tmp_path / "old.mat", arrays)
+    with h5py.File(tmp_path / "new.mat", "w") as file:
+        file.update({name: array.T for name, array in arrays.items()})
+    assert score(tmp_path / "old.mat") == score(tmp_path / "new.mat") == pytest.approx(scores[0.5])
+    scipy.io.savemat(tmp_path / "old.mat", {name: arrays[name] for name in ("I_PAN", "I_MS")})
+    assert score(tmp_path / "old.mat") > 15
+    scipy.io.savemat(tmp_path / "old.mat", {"I_PAN": pan[0]})
+    refused(["evaluate", tmp_path / "old.mat", "-q"], "old.mat", "no I_MS")
+    (tmp_path / "set.h5").write_text("?")
+    refused(["evaluate", tmp_path / "set.h5", "-q"], "cannot read", "set.h5")

@@ -1,0 +1,87 @@
+"""Real and synthetic imagery for the tests, and small measures."""
+
+import subprocess
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+from rasterio import Affine
+
+from unips.cli.demo import demo_files
+from unips.resample import Axis, Grids
+from unips_export.cases import landscape
+from unips_model.config import Config
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real test imagery in ../shared/data is absent")
+# The paper's architecture, with every kind of block, at a size that tests can afford.
+SMALL = Config(
+    "small",
+    latent=20,
+    width=8,
+    multipliers=(1, 1, 2, 2),
+    mit_width=16,
+    mit_depth=1,
+    mit_heads=2,
+    mit_head_width=8,
+    mit_mlp=16,
+)
+CRS, LEFT, TOP = "EPSG:32631", 500_000, 5_000_000
+
+
+def grid(pixel, left=0, top=0):
+    """A north-up transform whose corner is `left` and `top` metres inside the tests' origin."""
+    return Affine(pixel, 0, LEFT + left, 0, -pixel, TOP - top)
+
+
+def write(path, image, transform=None, mask=None, **profile):
+    count, height, width = image.shape
+    defaults = {"driver": "GTiff", "count": count, "height": height, "width": width, "dtype": image.dtype}
+    if transform is not None:
+        defaults.update(transform=transform, crs=CRS)
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path, "w", **defaults | profile) as file:
+        file.write(image)
+        if mask is not None:
+            file.write_mask(mask)
+    return path
+
+
+def read(path, masked=False):
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
+        return file.read(masked=masked)
+
+
+def psnr(result, expected):
+    error = np.square(np.asarray(result, float) - expected).mean()
+    return 10 * np.log10(np.ptp(np.asarray(expected, float)) ** 2 / max(error, 1e-30))
+
+
+@cache
+def landsat():
+    """A real Landsat 8 PAN [1,H,W] and its seven MS bands."""
+    pan, ms = demo_files()
+    return read(pan), np.concatenate([read(band) for band in ms])
+
+
+def make_pair(height=96, width=128, bands=4, ratio=4, seed=0, origin=0.0):
+    """A PAN, an MS, and the truth that fusing them should give, with values in the hundreds and thousands."""
+    truth = 500 + 2000 * landscape(np.random.default_rng(seed), bands, height, width)
+    rows, columns = (Axis(n, int(n / ratio), ratio, origin) for n in (height, width))
+    return truth.mean(0, keepdims=True), Grids(rows, columns).reduce(truth), truth
+
+
+def write_pair(folder, pan, ms, ratio=4, **ms_profile):
+    return write(folder / "pan.tif", pan, grid(1)), write(folder / "ms.tif", ms, grid(ratio), **ms_profile)
+
+
+def unips_command(*arguments):
+    return [sys.executable, "-m", "unips", *map(str, arguments)]
+
+
+def run_unips(*arguments, check=True, **options):
+    return subprocess.run(unips_command(*arguments), check=check, capture_output=True, text=True, **options)
