@@ -4,6 +4,7 @@ import pickle
 import threading
 from collections.abc import Generator, Iterable
 from contextlib import closing
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -60,8 +61,10 @@ def on_cluster(address: str, engine: Engine) -> Runner:
         try:
             with Client(address, timeout=WAIT_SECONDS, set_as_default=False) as client:
                 client.wait_for_workers(1, timeout=WAIT_SECONDS)
-                # The job rides in every task. Scattered, it would be lost with the worker that held it.
-                pickled = pickle.dumps(job)
+                # The job rides in every task, less its mosaics. Scattered, it would die with its worker.
+                pickled = pickle.dumps(
+                    replace(job, plan=replace(job.plan, survey=replace(job.plan.survey, mosaics=[])))
+                )
 
                 def submit(tile: Tile) -> _Pending:
                     return _Pending(client, client.submit(_fuse, pickled, client.id, tile, engine, pure=False))

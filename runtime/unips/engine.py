@@ -11,7 +11,7 @@ from unips.errors import ModelError
 from unips.sampler import Sampler
 
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
-LEAN_LANES, PAPER_LANES = 4, 2
+LEAN_LANES, PAPER_LANES = 3, 2
 
 _loading = threading.Lock()
 

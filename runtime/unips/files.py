@@ -60,8 +60,8 @@ def write_scene(
 ) -> None:
     """`engine` names the back end and precision, for the file's tags."""
     check_destination(out, pair.paths, file.overwrite)
-    job, survey = prepare_job(pair.scene, options, network)
-    encoding = choose_encoding(pair, survey, file)
+    job = prepare_job(pair.scene, options, network)
+    encoding = choose_encoding(pair, job.plan.survey, file)
     _warn_of_clipping(job, encoding)
     profile = tiff_profile(pair, encoding, file)
     check_creation_options(profile, file)
@@ -73,7 +73,7 @@ def write_scene(
         "guidance": job.plan.guidance,
         "mtf": ",".join(map(str, pair.scene.grids.mtf)),
         "align": options.align,
-        "shift": "{:g},{:g}".format(*job.plan.shift),
+        "shift": "{:g},{:g}".format(*job.plan.survey.shift),
     }
     identity = tags | {
         "inputs": _stamps(pair.paths),

@@ -6,11 +6,13 @@ import numpy as np
 
 from unips.guidance import WINDOW, guidance_inputs, own_norm_scale
 from unips.guide import make_guide
+from unips.noise import denoise
 from unips.options import Options
 from unips.radiometry import Radiometry, mix
 from unips.resample import Array
 from unips.sampler import Network, Walk
-from unips.scene import Scene, Shift, Window
+from unips.scene import Scene, Window
+from unips.sources import Span
 from unips.survey import Survey, upsample
 
 
@@ -31,8 +33,17 @@ class Plan:
 
     steps: int
     guidance: float
-    shift: Shift
+    survey: Survey
     groups: list[Group]
+
+
+def read_window(scene: Scene, survey: Survey, span: Span) -> Window | None:
+    """A window as it is fused: its PAN moved onto its MS, and its MS's noise held back."""
+    window = scene.read(*span, survey.shift)
+    if window is None:
+        return None
+    groups = zip(survey.groups, survey.radiometries, survey.noise, strict=True)
+    return replace(window, ms=np.concatenate([denoise(window.bands(b), fit, noise).ms for b, fit, noise in groups]))
 
 
 def make_plan(
@@ -45,12 +56,12 @@ def make_plan(
         Group(bands, radiometry, mapping[0], inverse[0], np.zeros(steps, np.float32))
         for bands, radiometry, (mapping, inverse) in zip(survey.groups, survey.radiometries, mappings, strict=True)
     ]
-    plan = Plan(steps, float(options.guidance), survey.shift, groups)
+    plan = Plan(steps, float(options.guidance), survey, groups)
     if not plan.guidance or max(scene.shape[1:]) <= min(WINDOW, options.tile or WINDOW):
         return plan
 
     # Only the norm ties distant pixels together, so one window's norms stand for every tile's.
-    window = scene.read(*survey.fullest, plan.shift)
+    window = read_window(scene, survey, survey.fullest)
     assert window is not None
     scale = np.float32(own_norm_scale(window.footprint.sum()))
     norms = [_fuse_group(window, plan, group, network, 1)[1] for group in groups]

@@ -36,8 +36,6 @@ def local_gains(components: Array, pan: Array, detail_power: float) -> Array:
 
 def make_guide(radiometry: Radiometry, grids: Grids, ms: Array, pan: Array, reduced_pan: Array) -> Array:
     """[2+B,H,W]: the standard PAN, the detail in it that the MS lacks, and each component's gain on that detail."""
-    pan, reduced_pan = (
-        (x - np.float32(radiometry.pan_mean)) * np.float32(radiometry.pan_gain) for x in (pan, reduced_pan)
-    )
+    pan, reduced_pan = map(radiometry.standard_pan, (pan, reduced_pan))
     gains = local_gains(radiometry.components(ms), reduced_pan, radiometry.detail_power)
     return np.concatenate([pan, pan - grids.for_pan().restore(reduced_pan), grids.enlarge(gains)])

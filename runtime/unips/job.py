@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from unips.fusion import Plan, back_project, make_plan, run_bridge
+from unips.fusion import Plan, back_project, make_plan, read_window, run_bridge
 from unips.options import Options
 from unips.resample import Array
 from unips.sampler import Network
 from unips.scene import Scene
-from unips.survey import Survey, survey_scene
+from unips.survey import survey_scene
 from unips.tiling import Layout, Tile, map_tiles
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class Job:
 
     def fuse(self, tile: Tile, network: Network, lanes: int = 1, finish: bool = True) -> Array | None:
         """The kept part of one tile, or None if it has no valid pixel. Unless `finish`, it is not back-projected."""
-        window = self.scene.read(*tile.window, self.plan.shift)
+        window = read_window(self.scene, self.plan.survey, tile.window)
         if window is None or not window.valid[:, *tile.kept].any():
             return None
         fused = run_bridge(window, self.plan, network, lanes)
@@ -84,7 +84,7 @@ def threaded(network: Network, lanes: int) -> Runner:
     return run
 
 
-def prepare_job(scene: Scene, options: Options, network: Network, report: bool = True) -> tuple[Job, Survey]:
+def prepare_job(scene: Scene, options: Options, network: Network, report: bool = True) -> Job:
     """With `report`, the outcome of alignment is logged."""
     with one_blas_thread():
         survey = survey_scene(scene, options)
@@ -97,4 +97,4 @@ def prepare_job(scene: Scene, options: Options, network: Network, report: bool =
             "left the PAN in place: %s",
             "it is aligned" if survey.aligned else "too little shared texture to tell a shift",
         )
-    return Job(scene, plan, Layout.choose(scene.shape, scene.grids.ratio, network.info, options.tile)), survey
+    return Job(scene, plan, Layout.choose(scene.shape, scene.grids.ratio, network.info, options.tile))

@@ -98,7 +98,7 @@ class _Work:
     fill: float | None
 
     def prepare(self) -> Job:
-        return prepare_job(self.open_scene(), self.options, self.network())[0]
+        return prepare_job(self.open_scene(), self.options, self.network())
 
     def shares(self, job: Job, index: int) -> dict[int, Array]:
         return job.layout.shares(index, job.fuse(job.layout[index], self.network()))
@@ -141,7 +141,7 @@ def sharpen_labelled(
         data = _lazily(_Work(partial(open_scene, read=True), options, network, ms.nodata), layout, len(chosen))
     else:
         scene = open_scene(read=True)
-        data = fill_gaps(prepare_job(scene, options, network())[0].assemble(runner), scene, ms.nodata)
+        data = fill_gaps(prepare_job(scene, options, network()).assemble(runner), scene, ms.nodata)
 
     flat = pan.array.isel({pan.array.dims[0]: 0}, drop=True)
     coords = {name: c.variable for name, c in ms.array.coords.items() if c.dims == (band,)}

@@ -9,12 +9,20 @@ STAGGER = 24  # how far one band's fill may reach past the others', as on Landsa
 
 
 def box_sum(image: Array, before: int, after: int, axis: int) -> Array:
-    """The sum over a window along one axis, with zeros past the edges."""
-    widths = [(0, 0)] * image.ndim
-    widths[axis] = (before + 1, after)
-    sums = np.pad(image, widths).cumsum(axis, dtype=np.float64).swapaxes(axis, -1)
-    span = before + after + 1
-    return (sums[..., span:] - sums[..., :-span]).swapaxes(axis, -1).astype(np.float32)
+    """The sum over a window along one axis, with zeros past the edges. Windows double, so few passes are needed."""
+    source = image.swapaxes(axis, 0)
+    size, span = len(source), before + after + 1
+    sums = np.zeros_like(source, shape=(size + span - 1, *source.shape[1:]))
+    sums[before : before + size] = source
+    total, covered, width = np.zeros_like(source), 0, 1
+    while width <= span:
+        if span & width:
+            total += sums[covered : covered + size]
+            covered += width
+        if 2 * width <= span:
+            sums = sums[:-width] + sums[width:]
+        width *= 2
+    return total.swapaxes(0, axis)
 
 
 def _square_sum(image: Array, radius: int) -> Array:
@@ -45,11 +53,12 @@ def paint_over(image: Array, valid: Mask, reach: int, default: Array | float) ->
         return image
     # Bands nearly always share one mask, and then its sums are taken once.
     known = valid[:1] if (valid == valid[0]).all() else valid
-    values, weights = np.where(known, image, np.float32(0)), known.astype(np.float32)
+    # Summed about the default, which is a constant band's own value, so that rounding cannot disturb one.
+    values, weights = np.where(known, image - default, np.float32(0)), known.astype(np.float32)
     painted, radius = np.where(known, image, default), 1
     while radius <= reach and not known.all():
         counts = _square_sum(weights, radius)
         reached = ~known & (counts > 0.5)
-        painted = np.where(reached, _square_sum(values, radius) / np.maximum(counts, 1), painted)
+        painted = np.where(reached, _square_sum(values, radius) / np.maximum(counts, 1) + default, painted)
         known, radius = known | reached, 2 * radius
     return painted.astype(np.float32, copy=False)

@@ -42,6 +42,10 @@ class Radiometry:
         """[B,H,W] in the sensor's units → [B,H,W]."""
         return mix(ms - self.mean[:, None, None], self.forward)
 
+    def standard_pan(self, pan: Array) -> Array:
+        """On the first component's scale."""
+        return (pan - np.float32(self.pan_mean)) * np.float32(self.pan_gain)
+
 
 def mix(image: Array, matrix: Array) -> Array:
     """Multiply each pixel of [B,H,W], as a row, by [B,C]."""

@@ -133,8 +133,8 @@ def apply(rows: Array, image: Array, columns: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Array, Array, Array]:
-    """Cubic enlargement [1,H,h], and for each gain the reduction [B,h,H] and restoration [B,H,h]."""
+def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Array, ...]:
+    """Cubic enlargement [1,H,h], and for each gain the reduction [B,h,H], restoration [B,H,h] and softening."""
     up = cubic_matrix(axis.positions(), axis.coarse)[None]
     down = np.stack([gaussian_matrix(axis.centres(), axis.fine, mtf_sigma(axis.ratio, gain)) for gain in mtf])
     identity = np.eye(axis.coarse)
@@ -143,7 +143,7 @@ def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Array, Array, Array]:
     for _ in range(DEBLUR_TERMS - 2):
         series = identity + lost @ series
     restore = up @ series
-    return up, down, np.where(np.abs(restore) < 1e-8, 0, restore).astype(np.float32)
+    return up, down, *(np.where(np.abs(m) < 1e-8, 0, m).astype(np.float32) for m in (restore, identity - lost))
 
 
 @dataclass(frozen=True)
@@ -180,14 +180,18 @@ class Grids:
         """[B,h,w] → [B,H,W], with most of the sensor's blur undone: the method's ↑."""
         return self._apply(2, ms)
 
+    def soften(self, ms: Array) -> Array:
+        """[B,h,w] → [B,h,w]: `enlarge`, then `reduce`."""
+        return self._apply(3, ms)
+
     def shrink(self, pan: Array) -> Array:
         """[1,H,W] → [1,h,w] by an antialiased cubic, as Wald's protocol reduces a PAN."""
         rows, columns = (cubic_matrix(axis.centres(), axis.fine, axis.ratio) for axis in (self.rows, self.columns))
         return apply(rows, pan, columns)
 
-    def matrices(self) -> list[tuple[Array, Array]]:
+    def matrices(self) -> list[tuple[Array, ...]]:
         """For rows and then columns, the matrices of `reduce` and `restore`."""
-        return [_matrices(axis, self.mtf)[1:] for axis in (self.rows, self.columns)]
+        return [_matrices(axis, self.mtf)[1:3] for axis in (self.rows, self.columns)]
 
     def for_pan(self) -> "Grids":
         """The same grids with the bands' mean blur, to treat the PAN as one more band."""

@@ -85,9 +85,7 @@ class Sharpener:
             network: Callable[[], Network] = self._engine.network if self._engine else lambda: self._network
             return sharpen_labelled(pan, ms, checked, network, self._runner)
         scene = scene_from_arrays(pan, ms, checked)
-        return fill_gaps(
-            prepare_job(scene, checked, self._network)[0].assemble(self._runner), scene, checked.fill_value()
-        )
+        return fill_gaps(prepare_job(scene, checked, self._network).assemble(self._runner), scene, checked.fill_value())
 
     __call__ = sharpen
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from unips.align import measure_shift
 from unips.errors import InputError
+from unips.missing import paint_over
 from unips.mosaic import MOSAIC, build_mosaic
+from unips.noise import noise_shares
 from unips.options import Options
 from unips.radiometry import Radiometry, Sample, fit_radiometry, mix
 from unips.resample import Array
-from unips.scene import Scene, Shift, Window
+from unips.scene import MS_REACH, Scene, Shift, Window
 from unips.sources import Span, spread_windows
 
 GROUP_BANDS = 16  # MiT has one expert for each band
@@ -20,12 +22,13 @@ SAMPLED_VALUES = 8_000_000  # of the MS, which binds for hyperspectral cubes
 
 @dataclass(frozen=True)
 class Survey:
-    """A scene's statistics. Bands are fused in `groups`, each with its own radiometry and mosaic."""
+    """A scene's statistics. Bands are fused in `groups`, each with its own radiometry, noise and mosaic."""
 
     shift: Shift
     aligned: bool  # whether the shift was measured, and so is known to be right
     groups: list[slice]
     radiometries: list[Radiometry]
+    noise: list[Array]
     mosaics: list[Array]
     fullest: Span  # the sampled window with the most valid pixels
     has_gaps: bool
@@ -52,7 +55,7 @@ def _sample(scene: Scene) -> tuple[dict[tuple[int, int], tuple[Span, Window]], b
     return windows, gaps
 
 
-def _fit_group(windows: list[Window], bands: slice) -> tuple[Radiometry, Array]:
+def _fit_group(windows: list[Window], bands: slice) -> tuple[Radiometry, Array, Array]:
     windows = [window.bands(bands) for window in windows]
     # A band with no valid pixel at all must not void the others.
     present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
@@ -60,15 +63,15 @@ def _fit_group(windows: list[Window], bands: slice) -> tuple[Radiometry, Array]:
     masks = [window.observed()[present].all(0) for window in windows]
     if not any(mask.any() for mask in masks):  # slivers: anything is better than nothing
         masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
-    radiometry = fit_radiometry(
-        [Sample(ms, low, np.asarray(mask)) for (ms, _, low), mask in zip(painted, masks, strict=True)]
-    )
+    samples = [Sample(ms, low, np.asarray(mask)) for (ms, _, low), mask in zip(painted, masks, strict=True)]
+    radiometry = fit_radiometry(samples)
 
     def read(index: int) -> Array:
-        ms = windows[index].painted(radiometry.mean[:, None, None])[0]
+        ms = windows[index].ms
+        ms = paint_over(ms, ~np.isnan(ms), MS_REACH, radiometry.mean[:, None, None])
         return upsample(radiometry, windows[index], ms)[1]
 
-    return radiometry, build_mosaic([window.footprint for window in windows], read)
+    return radiometry, noise_shares(radiometry, samples), build_mosaic([window.footprint for window in windows], read)
 
 
 def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
@@ -91,8 +94,8 @@ def survey_scene(scene: Scene, options: Options) -> Survey:
         windows = [scene.read(rows, columns, shift) or w for (rows, columns), w in zip(spans, windows, strict=True)]
 
     groups = band_groups(scene.ms.shape[0])
-    radiometries, mosaics = map(list, zip(*(_fit_group(windows, bands) for bands in groups), strict=True))
+    radiometries, noise, mosaics = map(list, zip(*(_fit_group(windows, bands) for bands in groups), strict=True))
     fullest = max(zip(spans, windows, strict=True), key=lambda pair: pair[1].footprint.sum())[0]
     zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in windows], 0).max()
     has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in windows))
-    return Survey(shift, measured is not None, groups, radiometries, mosaics, fullest, has_gaps, has_zeros)
+    return Survey(shift, measured is not None, groups, radiometries, noise, mosaics, fullest, has_gaps, has_zeros)

@@ -14,10 +14,15 @@ from unips.bundle import ModelInfo
 from unips.resample import Array
 from unips.sources import Span
 
+SIDE = 384  # larger tiles waste less on their halo, and cost more memory
 BLEND = 32
-USUAL_MULTIPLE = 32  # inner tiles are squares whose side divides by this, and engines may specialise for them
+USUAL_MULTIPLE = 32  # engines may specialise for square windows whose side divides by this
 In = TypeVar("In")
 Out = TypeVar("Out")
+
+
+def _round_up(pixels: float, multiple: int) -> int:
+    return math.ceil(pixels / multiple) * multiple
 
 
 @dataclass(frozen=True)
@@ -29,26 +34,34 @@ class Tile:
 
 @dataclass(frozen=True)
 class Layout:
-    """Tiles of `side` pixels, read with a `halo` that is thrown away, which overlap by `blend`."""
+    """Tiles of `side` pixels, read with a `halo` that is thrown away, which overlap by `blend`.
+
+    Windows start at a `multiple` of the network's, since it is only the same under such shifts.
+    If `uniform`, those at the edges reach further in, so that all have one shape.
+    """
 
     height: int
     width: int
     side: int
     halo: int
     blend: int
+    multiple: int
+    uniform: bool
 
     @classmethod
     def choose(cls, shape: tuple[int, int, int], ratio: float, info: ModelInfo, side: int | None) -> "Layout":
         bands, height, width = shape
-
-        def whole(pixels: float, multiple: int) -> int:  # the network is only the same under shifts of its multiple
-            return math.ceil(pixels / max(multiple, info.multiple)) * max(multiple, info.multiple)
-
         if side is None:
-            side = 512 if bands <= 32 else 256
-            if max(height, width) <= side * 5 // 4:
+            side = SIDE if bands <= 32 else SIDE // 3
+            if max(height, width) <= side * 4 // 3:
                 side = max(height, width)
-        return cls(height, width, whole(side, 1), whole(11 + 5 * ratio, USUAL_MULTIPLE // 2), 0 if info.lean else BLEND)
+        side, halo = _round_up(side, info.multiple), 4 + 3 * ratio
+        # An engine runs one shape faster than many. That outweighs the work added at the edges only in a large scene.
+        uniform = min(height, width) > 4 * side
+        halo = _round_up(halo, max(info.multiple, USUAL_MULTIPLE // 2 if uniform else 1))
+        if not uniform and (side + 2 * halo) % USUAL_MULTIPLE == 0:
+            halo += info.multiple
+        return cls(height, width, side, halo, 0 if info.lean else BLEND, info.multiple, uniform)
 
     @property
     def across(self) -> int:
@@ -64,9 +77,11 @@ class Layout:
         for place, size in zip(divmod(index, self.across), (self.height, self.width), strict=True):
             start, stop = place * self.side, (place + 1) * self.side
             end = min(stop + self.blend, size)
-            # The first tile has no halo before it, and takes that much more after, to keep the usual shape.
-            first = max(start - self.halo, 0)
-            window = slice(first, min(first + self.side + self.blend + 2 * self.halo, size))
+            first, last, length = max(start - self.halo, 0), end + self.halo, self.side + self.blend + 2 * self.halo
+            if self.uniform:
+                first = min(first, _round_up(size, self.multiple) - length)
+                last = first + length
+            window = slice(first, min(last, size))
             spans.append((slice(start, min(stop, size)), window, slice(start - first, end - first)))
         return Tile(*zip(*spans, strict=True))
 

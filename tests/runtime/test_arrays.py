@@ -48,9 +48,9 @@ def test_tiles_agree_with_the_whole_image(sharpener, steps, tile):
     assert psnr(sharpener(pan, ms, steps, tile=tile), sharpener(pan, ms, steps)) > 55
 
 
-def test_inner_tiles_of_the_usual_shape_agree_at_ratio_4(sharpener):
-    pan, ms, _ = make_pair(352, 400)
-    assert psnr(sharpener(pan, ms, 1, tile=192), sharpener(pan, ms, 1)) > 55
+def test_a_large_scenes_uniform_tiles_agree_at_ratio_4(sharpener):
+    pan, ms, _ = make_pair(270, 301)
+    assert psnr(sharpener(pan, ms, 1, tile=64), sharpener(pan, ms, 1)) > 55
 
 
 def test_guidance_leaves_no_seams(sharpener):
@@ -195,3 +195,13 @@ for backend in ("openvino", "onnxruntime"):
 assert not events and sys.modules["openvino_telemetry"] is None
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_sensor_noise_is_not_sharpened(sharpener, wald, monkeypatch):
+    pan, ms, truth = wald
+    noisy = ms + np.random.default_rng(0).normal(size=ms.shape) * 0.1 * ms.std((1, 2), keepdims=True)
+    held_back = [psnr(sharpener(pan, image), truth) for image in (ms, noisy)]
+    monkeypatch.setattr("unips.fusion.denoise", lambda window, *_: window)
+    amplified = [psnr(sharpener(pan, image), truth) for image in (ms, noisy)]
+    assert held_back[0] > amplified[0] - 0.1
+    assert held_back[1] > amplified[1] + 2

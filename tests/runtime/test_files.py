@@ -42,7 +42,7 @@ def test_the_output_is_on_the_pans_grid_in_the_mss_type(fuse, tmp_path, pair, cl
     assert psnr(result, clean) > 60
     with rasterio.open(fuse.out) as file:
         assert (file.transform, file.crs, file.nodata) == (grid(1), CRS, None)
-        assert (file.profile["compress"], file.block_shapes[0]) == ("deflate", (256, 256))
+        assert (file.profile["compress"], file.block_shapes[0]) == ("deflate", (128, 128))
         assert file.tags()["UNIPS_MODEL"].startswith("nano ")
     assert not list(tmp_path.glob("*.partial"))
 

@@ -8,7 +8,7 @@ from unips.resample import Array
 # A NumPy array, or a back end's own handle to data that stays where it was made, such as on a GPU.
 Tensor = Any
 # Takes tensors by name and ignores those that it has no input for. An output holds until the same thread
-# has run the graph twice more, which lets a back end reuse its buffers while a state feeds the next step.
+# runs the graph again, so that a back end can reuse its buffers; a step's holds through the step that it feeds.
 Graph = Callable[[Mapping[str, Tensor]], dict[str, Tensor]]
 
 

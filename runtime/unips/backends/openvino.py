@@ -13,7 +13,7 @@ from unips.bundle import Bundle
 from unips.resample import Array
 from unips.tiling import USUAL_MULTIPLE
 
-KEPT_SHAPES = 6
+KEPT_SHAPES = 4
 
 
 @cache
@@ -78,7 +78,7 @@ class OpenVino:
 def _is_usual(height: int, width: int) -> bool:
     """Whether a tile is worth a graph compiled for its exact shape, which runs about a third faster.
 
-    A scene's inner tiles all are. Every other shape shares one dynamic graph, so edges compile nothing new.
+    A large scene's tiles all have one such shape. Every other shape shares one dynamic graph.
     """
     return height == width >= 256 and height % USUAL_MULTIPLE == 0
 
@@ -99,7 +99,7 @@ def _put_channels_last(model: Any) -> set[str]:
 
 
 class _Runner:
-    """Each thread alternates between two requests, so that one's output can be the other's input with no copy.
+    """For a step, each thread alternates between two requests, so that one's output is the other's input with no copy.
 
     The `images` go in and out as [N,C,H,W] views of channels-last memory.
     """
@@ -111,7 +111,9 @@ class _Runner:
 
     def __call__(self, feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
         if not hasattr(self.local, "requests"):
-            self.local.requests = [self.compiled.create_infer_request() for _ in range(2)]
+            self.local.requests = [
+                self.compiled.create_infer_request() for _ in range(1 + ("next_state" in set().union(*self.outputs)))
+            ]
         self.local.requests.reverse()
         inputs = {
             name: np.ascontiguousarray(np.moveaxis(feeds[name], 1, 3) if name in self.images else feeds[name])

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     network = engine.network()
 
     def sharpen(scene: Scene) -> Any:
-        return prepare_job(scene, options, network, report=False)[0].assemble(threaded(network, engine.lanes))
+        return prepare_job(scene, options, network, report=False).assemble(threaded(network, engine.lanes))
 
     rows, panels = [], []
     trials = tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False)

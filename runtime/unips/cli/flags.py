@@ -23,7 +23,7 @@ def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
     add("--mtf", metavar="GAIN[,...]", help="the MS's gain at Nyquist, for all bands or for each (default: 0.3)")
     add("--nodata", metavar="VALUE", help="the value of missing pixels, or 'none' (default: tags, or zero fill)")
     add("--bands", metavar="BAND[,...]", help="pick and order the MS's bands, by number from 1 or by name")
-    add("--tile", type=int, metavar="PIXELS", help="a tile's side (default: 512)")
+    add("--tile", type=int, metavar="PIXELS", help="a tile's side (default: 384)")
 
 
 def engine_options(args: argparse.Namespace) -> dict[str, Any]:

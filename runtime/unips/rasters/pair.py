@@ -18,7 +18,7 @@ from unips.scene import Scene, check_sizes, choose_bands
 
 # GDAL's block cache would otherwise grow to 5% of the machine's memory.
 SMALLEST_CACHE, LARGEST_CACHE = 32 << 20, 512 << 20
-TILE_ROWS = 700  # of the PAN, with the halo
+TILE_ROWS = 512  # of the PAN, with the halo
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from unips.rasters.reader import open_quietly, root_cause
 from unips.resample import Array
 from unips.survey import Survey
 
-BLOCK = 256
+BLOCK = 128  # divides the default tiles, so that no block is compressed twice
 _ROLES = {"red": ColorInterp.red, "green": ColorInterp.green, "blue": ColorInterp.blue}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from unips.backends import choose
 from unips.errors import InputError
-from unips.fusion import Plan, back_project, make_plan
+from unips.fusion import Plan, back_project, make_plan, read_window
 from unips.job import Job
 from unips.missing import paint_over
 from unips.options import MAX_STEPS, Options, check_number
@@ -68,17 +68,17 @@ class Finish(Model):
         images = zip(_scenes(request), tensor(request, "SURVEY"), tensor(request, "ROUGH"), strict=True)
         return {"FUSED": np.stack([self._finish(scene, survey[0], rough) for (scene, _), survey, rough in images])}
 
-    def _finish(self, scene: Scene, survey: bytes, rough: Array) -> Array:
-        shift = wire.unpack_survey(survey).shift
+    def _finish(self, scene: Scene, message: bytes, rough: Array) -> Array:
+        survey = wire.unpack_survey(message)
 
         def finish(tile: Tile) -> Array | None:
-            window, part = scene.read(*tile.window, shift), rough[:, *tile.window].copy()
+            window, part = read_window(scene, survey, tile.window), rough[:, *tile.window].copy()
             if window is None:
                 return None
             return back_project(paint_over(part, ~np.isnan(part), PAN_REACH, 0.0), window)[:, *tile.kept]
 
         layout = replace(Layout.choose(scene.shape, scene.grids.ratio, self.bundle.info, None), blend=0)
-        result = Job(scene, Plan(0, 0, shift, []), layout).assemble(lambda _, tiles: (finish(t) for t in tiles))
+        result = Job(scene, Plan(0, 0, survey, []), layout).assemble(lambda _, tiles: (finish(t) for t in tiles))
         return fill_gaps(result, scene)
 
 

@@ -50,6 +50,7 @@ def pack_survey(survey: Survey) -> bytes:
     arrays = {f"mosaic{index}": mosaic for index, mosaic in enumerate(survey.mosaics) if index}
     for index, radiometry in enumerate(survey.radiometries):
         arrays |= {f"{name}{index}": np.atleast_1d(value) for name, value in asdict(radiometry).items()}
+    arrays |= {f"noise{index}": shares for index, shares in enumerate(survey.noise)}
     facts = {name: getattr(survey, name) for name in ("shift", "aligned", "has_gaps", "has_zeros")}
     return pack(
         {**facts, "bands": survey.groups[-1].stop, "fullest": [(s.start, s.stop) for s in survey.fullest]}, arrays
@@ -69,6 +70,7 @@ def unpack_survey(message: bytes) -> Survey:
         shift=(shift[0], shift[1]),
         groups=groups,
         radiometries=[radiometry(index) for index in range(len(groups))],
+        noise=[arrays[f"noise{index}"] for index in range(len(groups))],
         mosaics=[arrays[f"mosaic{index}"] for index in range(1, len(groups))],
         fullest=(slice(*rows), slice(*columns)),
         **facts,
