@@ -1,6 +1,6 @@
 # NVIDIA's Triton with unips installed for its Python models. Never built, and never run on a GPU.
 # Mount a repository from `unips repository` at /models: docs/serving.md has the commands.
-# 24.11 and later have Python 3.12; unips needs at least 3.11.
+# The image must have Python 3.11 or later.
 ARG TRITON=25.01
 FROM nvcr.io/nvidia/tritonserver:${TRITON}-py3
 

@@ -255,10 +255,14 @@ def test_the_real_server_accepts_the_native_configs_up_to_their_missing_backend(
     assert (tmp_path / "models" / "unips_step" / "1" / "model.onnx").read_bytes() == load_bundle().file(
         "step.onnx"
     ).read_bytes()
-    # A second repository stands for TensorRT, whose plans the server would only open through that backend.
+    assert cli("repository", tmp_path / "plans", "--backend", "tensorrt")[0] == 0
+    assert "--onnx=unips_bridge/1/bundle/step.onnx" in (tmp_path / "plans" / "build_plans.sh").read_text()
     for graph in GRAPHS:
         (tmp_path / "models" / f"plan_{graph}" / "1").mkdir(parents=True)
-        config = graph_config(load_bundle(), graph, "tensorrt").replace(f"unips_{graph}", f"plan_{graph}")
+        config = (tmp_path / "plans" / f"unips_{graph}" / "config.pbtxt").read_text()
+        config = config.replace(f"unips_{graph}", f"plan_{graph}").replace(
+            "KIND_GPU", "KIND_CPU"
+        )  # refused with no GPU
         (tmp_path / "models" / f"plan_{graph}" / "config.pbtxt").write_text(config)
     (tmp_path / "models" / "unsound" / "1").mkdir(parents=True)
     (tmp_path / "models" / "unsound" / "config.pbtxt").write_text(

@@ -10,7 +10,7 @@ from unips.errors import BackendError, OutputError
 
 SUMMARY = "sharpen a real Landsat 8 scene, and draw it before and after"
 STEPS = 10
-CROP = slice(90, 410), slice(560, 880)
+CROP = slice(980, 1200), slice(950, 1210)
 RGB = [3, 2, 1]
 
 

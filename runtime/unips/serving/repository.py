@@ -6,8 +6,10 @@ from pathlib import Path
 
 from unips.backends import Choice
 from unips.bundle import GRAPHS, MANIFEST, Bundle, Port
+from unips.options import MAX_RATIO, MIN_RATIO
 from unips.serving.requests import MAX_BATCH
 from unips.storage import staged_folder
+from unips.survey import GROUP_BANDS
 
 _PACKAGED = Path(__file__).parent / "triton_repo"
 TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "triton_repo"  # a wheel, or a checkout
@@ -15,7 +17,8 @@ BUNDLE = Path("unips_bridge", "1", "bundle")
 CONFIG = "config.pbtxt"
 THREADS_AN_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
 WARM_UP_SIDE = 256
-_NATIVE_FILES = {"onnxruntime": ".onnx", "tensorrt": ".plan"}
+PLAN_SIDE = 768  # holds a default tile with its halo, at any ratio
+NEVER_RUN = "# Never run on a GPU, nor on this native backend.\n"
 
 
 def model_name(graph: str) -> str:
@@ -81,14 +84,34 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice) -> None:
             (folder / model_name(graph) / CONFIG).write_text(text)
 
 
+def _plan_command(bundle: Bundle, graph: str) -> str:
+    """How `trtexec` builds one graph's plan, for the shapes that tiles can have."""
+    least, usual, most = (
+        (1, bundle.info.multiple, 1, MAX_RATIO),
+        (1, 448, 4, 4),
+        (MAX_BATCH, PLAN_SIDE, GROUP_BANDS, MIN_RATIO),
+    )
+    shapes = [
+        f"--{name}Shapes=" + ",".join(f"{p.name}:{'x'.join(map(str, p.shape(*sizes)))}" for p in bundle.ports(graph)[0])
+        for name, sizes in (("min", least), ("opt", usual), ("max", most))
+    ]
+    files = f"--onnx={BUNDLE / graph}.onnx --saveEngine={model_name(graph)}/1/model.plan"
+    # TF32 rounding could flip one of MiT's experts.
+    return f"trtexec {files} --stronglyTyped --skipInference{' --noTF32' * (graph == 'mit')} {' '.join(shapes)}\n"
+
+
 def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str) -> None:
     """A repository for NVIDIA's container, with the graphs on its own `onnxruntime` or `tensorrt` backend."""
-    suffix = _NATIVE_FILES[backend]
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
         _write_models(bundle, folder, 4)
         for graph in GRAPHS:
             model = folder / model_name(graph)
             (model / "1" / "model.py").unlink()
-            shutil.copyfile(bundle.file(graph + suffix), model / "1" / f"model{suffix}")
-            note = "# Never run on a GPU, nor on this native backend.\n"
-            (model / CONFIG).write_text(note + graph_config(bundle, graph, backend) + _instances(1, device.upper()))
+            target = folder / BUNDLE / f"{graph}.onnx" if backend == "tensorrt" else model / "1" / "model.onnx"
+            shutil.copyfile(bundle.file(f"{graph}.onnx"), target)
+            config = graph_config(bundle, graph, backend) + _instances(1, device.upper())
+            (model / CONFIG).write_text(NEVER_RUN + config)
+        if backend == "tensorrt":
+            setup = 'set -e\ncd "$(dirname "$0")"\nPATH="$PATH:/usr/src/tensorrt/bin"\n'
+            commands = "".join(_plan_command(bundle, graph) for graph in GRAPHS)
+            (folder / "build_plans.sh").write_text(f"#!/bin/sh\n{NEVER_RUN}{setup}{commands}")
