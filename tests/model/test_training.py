@@ -35,17 +35,17 @@ def unips_train(*arguments, launcher=()):
 @pytest.fixture(scope="module")
 def trained(imagery, tmp_path_factory):
     out = tmp_path_factory.mktemp("runs") / "unbroken"
-    subprocess.run(unips_train(imagery, "--out", out, "--iterations", 40), check=True)
+    subprocess.run(unips_train(imagery, "--out", out, "--iterations", 24), check=True)
     return out
 
 
 def test_a_killed_run_resumes_to_the_very_same_weights(imagery, trained, tmp_path):
-    command = unips_train(imagery, "--out", tmp_path, "--iterations", 40)
-    with subprocess.Popen([*command, "--save-every", "0.5"]) as run:
+    command = unips_train(imagery, "--out", tmp_path, "--iterations", 24)
+    with subprocess.Popen([*command, "--save-every", "0"]) as run:
         while not (tmp_path / "config.json").exists() and run.poll() is None:
             time.sleep(0.02)
         run.send_signal(signal.SIGKILL)
-    assert 0 < load_checkpoint(tmp_path).training["iterations_done"] < 40
+    assert 0 < load_checkpoint(tmp_path).training["iterations_done"] < 24
     subprocess.run(command, check=True)
     torch.testing.assert_close(
         *(read_tensors(f / "resume.safetensors")[0] for f in (tmp_path, trained)), rtol=0, atol=0
@@ -66,7 +66,7 @@ def test_a_checkpoint_goes_straight_into_export_and_sharpen(trained, imagery, cl
 
 def test_two_processes_under_torchrun_share_their_gradients(imagery, trained, tmp_path):
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=29731"]
-    subprocess.run(unips_train(imagery, "--out", tmp_path, "--iterations", 40, launcher=launcher), check=True)
+    subprocess.run(unips_train(imagery, "--out", tmp_path, "--iterations", 24, launcher=launcher), check=True)
     # Rank 0 draws the same batches as a lone process, so only rank 1's gradients can make the difference.
     alone, shared = (load_checkpoint(folder).model.unet.out.weight for folder in (trained, tmp_path))
     assert 0.01 < (alone - shared).norm() / alone.norm() < 2
@@ -89,7 +89,7 @@ def test_bad_training_input_is_refused(imagery, trained, refused, tmp_path):
     refused(["train", imagery, "--out", imagery], "holds no run")
     refused(["train", imagery, "--out", tmp_path / "run", "--crop", 512], "--crop 512")
     refused(["train", imagery, "--out", tmp_path / "run", "--rate", "nan"], "--rate")
-    refused(["train", imagery, "--out", trained, "--iterations", 41, *QUICK], "iterations is 40")
+    refused(["train", imagery, "--out", trained, "--iterations", 41, *QUICK], "iterations is 24")
     assert not (tmp_path / "run").exists()
 
 

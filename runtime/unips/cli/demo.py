@@ -10,7 +10,7 @@ from unips.errors import BackendError, OutputError
 
 SUMMARY = "sharpen a real Landsat 8 scene, and draw it before and after"
 STEPS = 10
-CROP = slice(980, 1200), slice(950, 1210)
+CROP = slice(1060, 1200), slice(950, 1170)
 RGB = [3, 2, 1]
 
 
@@ -59,6 +59,6 @@ def run(args: argparse.Namespace) -> None:
         "PAN, 15 m": Stretch.fit(window.pan)(window.pan),
         "unips, 15 m": colours(after),
     }
-    save_sheet(picture, [panels], zoom=2)
+    save_sheet(picture, [panels], zoom=3)
     if not args.quiet:
         print(f"Sharpened {len(ms)} bands in {STEPS} steps and {seconds:.1f} s. Wrote {scene} and {picture}")
