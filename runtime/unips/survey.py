@@ -95,6 +95,9 @@ def survey_scene(scene: Scene, options: Options) -> Survey:
 
     groups = band_groups(scene.ms.shape[0])
     radiometries, noise, mosaics = map(list, zip(*(_fit_group(windows, bands) for bands in groups), strict=True))
+    if getattr(scene.ms, "interpolated", False):
+        # Its aliasing belongs to its old grid, and no longer cancels the reduced PAN's.
+        noise = [np.append(np.float32(1), shares[1:]) for shares in noise]
     fullest = max(zip(spans, windows, strict=True), key=lambda pair: pair[1].footprint.sum())[0]
     zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in windows], 0).max()
     has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in windows))

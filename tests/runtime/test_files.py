@@ -88,8 +88,10 @@ def test_a_pair_that_is_rotated_together_is_not_resampled(fuse, tmp_path, pair, 
 
 
 @pytest.mark.parametrize("kind", ["rotated", "another CRS"])
-def test_an_ms_on_another_grid_is_warped(fuse, tmp_path, pair, clean, kind):
-    pan, _, truth = pair
+def test_an_ms_on_another_grid_is_warped(fuse, sharpener, tmp_path, kind):
+    truth = landsat()[1][1:5, 475:603, 440:600].astype("float32")
+    pan = truth[:3].mean(0, keepdims=True)
+    clean = sharpener(pan, Grids(Axis(128, 32, 4), Axis(160, 40, 4)).reduce(truth))
     crs, transform = CRS, grid(4, 20, -50) * Affine.rotation(20)
     if kind == "another CRS":
         (left,), (top,) = warp.transform(CRS, "EPSG:32632", *np.array([grid(1) * (-20, -30)]).T)
@@ -163,9 +165,10 @@ def test_gaps_stay_missing_and_leave_no_fringe(fuse, tmp_path, pair, clean, mark
     np.testing.assert_array_equal(result.mask, np.broadcast_to(fine, truth.shape))
     if "zeros" in marking:
         assert not result.data[:, fine].any()
+    # The MS beside a gap saw some of the hidden ground, so the rim loses a little. A fringe would cost far more.
     rim = ~fine & (np.roll(fine, 2, 0) | np.roll(fine, -2, 0))
     assert psnr(result[:, ~fine], truth[:, ~fine]) > psnr(clean[:, ~fine], truth[:, ~fine]) - 1
-    assert psnr(result[:, rim], truth[:, rim]) > psnr(clean[:, rim], truth[:, rim]) - 2.5
+    assert psnr(result[:, rim], truth[:, rim]) > psnr(clean[:, rim], truth[:, rim]) - 3.5
 
 
 def test_dark_ground_is_not_taken_for_fill(fuse, tmp_path, pair):

@@ -48,6 +48,12 @@ class _Warped:
     to_source: _Change
     shape: tuple[int, int, int]
 
+    @property
+    def interpolated(self) -> bool:
+        """False for flips and quarter turns, which only rearrange pixels."""
+        positions = self._positions(slice(0, LATTICE), slice(0, LATTICE))
+        return bool(np.abs(positions - positions.round()).max() > 0.02)
+
     def _positions(self, rows: slice, columns: slice) -> Points:
         """Where each pixel's centre lies in the source, as indices."""
         knots = [np.arange(span.start // LATTICE, span.stop // LATTICE + 2) for span in (columns, rows)]
