@@ -41,8 +41,10 @@ class OpenVino:
         self.bundle, self.precision, self.threads, self.channels_last = bundle, precision, threads, channels_last
 
     def load(self, graph: str, lanes: int) -> Graph:
-        # Rounding that flips one of MiT's experts would change the whole result.
-        half = self.precision == "bf16" and graph not in ("mit", "decode")
+        # Rounding that flips one of MiT's experts would change the whole result. And in bf16, the gradient
+        # through the paper's norms and attention leaves a guided result short of 50 dB.
+        exact = ("mit", "decode") if self.bundle.info.lean else ("mit", "decode", "guided_step")
+        half = self.precision == "bf16" and graph not in exact
         settings = {
             "INFERENCE_PRECISION_HINT": "bf16" if half else "f32",
             "INFERENCE_NUM_THREADS": self.threads,
