@@ -29,6 +29,7 @@ from unips.bundle import load_bundle
 from unips.cli import Parser, report_errors
 from unips.options import MAX_STEPS, check_number
 from unips.resample import Array, Axis, Grids
+from unips.serving.client import unregister
 from unips.serving.launcher import Server, serve
 from unips_export.cases import landscape, psnr
 
@@ -58,7 +59,7 @@ def caller(server: Server, transport: str) -> Iterator[Call]:
                 regions.append(region := SharedMemory(f"unips-bench-{uuid.uuid4().hex}", create=True, size=size))
                 stack.callback(region.unlink)
                 client.register_system_shared_memory(region.name, f"/{region.name}", size)
-                stack.callback(client.unregister_system_shared_memory, region.name)
+                stack.callback(unregister, client, region.name)
             port.set_shared_memory(regions[index].name, size)
             return np.ndarray(shape, np.float32, regions[index].buf)
 
@@ -201,7 +202,7 @@ def main() -> int:
     add("--soak", type=int, default=0, metavar="REQUESTS")
     add("--json", action="store_true", help="print only JSON: a list of rows")
     args = parser.parse_args()
-    return report_errors(parser.prog, lambda: run(args))
+    return report_errors(parser.prog, lambda: run(args), quiet=True)
 
 
 if __name__ == "__main__":

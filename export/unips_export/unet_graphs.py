@@ -166,7 +166,9 @@ def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     restored = _resample(mismatch, "restore", ("height", "ms_height"), ("width", "ms_width"))
     residual = _mix(restored, graph.input("from_bands", ["batch", "bands", config.latent]))
 
-    norm = (residual * residual).along("ReduceSum", [1, 2, 3]).op("Sqrt")
+    # Row by row first: in one fp32 sum over a whole tile, OpenVINO loses a thousandth of the norm.
+    lengths = residual.along("ReduceL2", [3])
+    norm = (lengths * lengths).along("ReduceSum", [1, 2, 3]).op("Sqrt")
     divisor = graph.input("divisor", SCALAR) + norm * graph.input("own_norm", SCALAR)
     # Where r is 0 so is the gradient of ½‖r‖², and the floor only keeps 0/0 away.
     rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12)

@@ -101,3 +101,9 @@ def test_a_small_step_against_the_gradient_lowers_the_objective(small_sampler, m
     monkeypatch.setattr("unips.sampler.schedule", lambda steps: [(99, 1.0, 0.0)] * steps)
     norms = small_sampler.walk(Case.make(2, 3, 24, 32).walk(small_sampler, 3, 0.05))[1]
     assert (np.diff(norms) < 0).all()
+
+
+def test_the_norm_of_a_whole_tile_is_summed_accurately():
+    bundle, case = load_bundle(), Case.make(1, 4, 384, 384)
+    samplers = (Sampler(bundle.info, Choice(name, "fp32", 1).open(bundle)) for name in ("openvino", "onnxruntime"))
+    np.testing.assert_allclose(*(sampler.walk(case.walk(sampler, 1, 1.0))[1] for sampler in samplers), rtol=1e-5)

@@ -23,7 +23,7 @@ from unips.bundle import GRAPHS, load_bundle
 from unips.errors import InputWarning
 from unips.rasters.writer import SceneWriter
 from unips.serving import launcher
-from unips.serving.client import RemoteNetwork
+from unips.serving.client import RemoteNetwork, unregister
 from unips.serving.environment import prepare_environment
 from unips.serving.repository import TEMPLATE, graph_config
 
@@ -286,3 +286,14 @@ def test_the_real_server_accepts_the_native_configs_up_to_their_missing_backend(
             client.load_model("unips_bridge")
         finally:
             process.terminate()
+
+
+def test_a_region_that_is_briefly_in_use_is_still_unregistered():
+    answers = iter([InferenceServerException("it is currently in use"), None, AssertionError("asked again")])
+
+    def ask(_):
+        if error := next(answers):
+            raise error
+
+    unregister(SimpleNamespace(unregister_system_shared_memory=ask), "region")
+    assert len(list(answers)) == 1

@@ -5,7 +5,7 @@ import shutil
 import threading
 import time
 import uuid
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from importlib import import_module
 from multiprocessing.shared_memory import SharedMemory
 from typing import Any
@@ -24,6 +24,7 @@ from unips.serving.repository import model_name
 MODEL = model_name("tiles")
 TILES_IN_FLIGHT = 4
 RETRY_PAUSES = 0.5, 1.0, 2.0
+UNREGISTER_PAUSES = 0, 0.01, 0.1, 1.0
 CONNECT_SECONDS = 10.0
 _REPLY_MARGIN = 1 << 16  # for the header, the mapping and the norms
 
@@ -137,10 +138,17 @@ class RemoteNetwork:
             log.debug("not using shared memory: %s", error)
             self._shares_memory = False
             return None
-
-        def release() -> None:
-            with suppress(Exception):  # the server may be gone
-                client.unregister_system_shared_memory(region.name, **self._deadline(1.0))
-
-        stack.callback(release)
+        stack.callback(unregister, client, region.name, **self._deadline(1.0))
         return region
+
+
+def unregister(client: Any, name: str, **deadline: float) -> None:
+    """Have the server let go of a region. It can hold one for a moment after answering, and it may be gone."""
+    for pause in UNREGISTER_PAUSES:
+        time.sleep(pause)
+        try:
+            client.unregister_system_shared_memory(name, **deadline)
+            return
+        except Exception as error:  # either client's own, or the socket's
+            if "in use" not in str(error):
+                return
