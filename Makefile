@@ -8,7 +8,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/onnxruntime-gpu
 	$(BIN)/pytest
 
 lint: $(VENV)/.dev
@@ -24,6 +24,10 @@ bench: $(VENV)/.dev
 # Rebuild the shipped bundle: from its own weights, or with `make ship MODEL=CHECKPOINT STEPS=N`.
 ship: $(VENV)/.dev
 	$(BIN)/python export/build_engines.py --model $(or $(MODEL),nano) $(if $(STEPS),--steps $(STEPS)) --target cpu --out runtime/unips/nano
+
+# For one test, and kept apart because it would overwrite onnxruntime.
+$(VENV)/onnxruntime-gpu: | $(BIN)/pip
+	$(INSTALL) --no-deps --target $@ onnxruntime-gpu
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

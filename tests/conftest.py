@@ -1,10 +1,16 @@
+import os
+
 import pytest
+import torch
 
 from tests.support import SMALL, read
 from unips import Sharpener
 from unips.cli import main
 from unips_export.build import write_bundle
 from unips_model.checkpoint import Checkpoint, random_model
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when the kernels are imported
 
 
 @pytest.fixture(scope="session")

@@ -102,6 +102,11 @@ def self_attention(x: Value, attention: SelfAttention) -> Value:
 def interaction(a: Value, w: Value, block: Interaction) -> Value:
     """`w` is tanh of the PAN's side, which is hoisted out of the loop."""
     weight, bias = weights(block.project)
+    if a.graph.plugins:
+        graph, width = a.graph, len(weight)
+        inputs = [a, w, graph.constant(weight[..., 0, 0], a.dtype)]
+        (fused,) = graph.plugin("interaction", [*inputs, graph.constant(np.asarray(bias), a.dtype)], width)
+        return graph.record(fused, (a, lambda g: graph.plugin("interaction_backward", [g, *inputs], width)[0]))
     u = ops.tanh(a)
     exponential = (u * w).op("Exp")
     geometric = (u * w * -BETA + 1).op("Reciprocal")

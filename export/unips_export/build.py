@@ -1,29 +1,20 @@
 """Writing a bundle. It appears under its name only once it has been verified."""
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 
 import onnx
 
 from unips import __version__, bundle
 from unips.errors import ModelError
+from unips.plans import Plans
 from unips.storage import sha256, staged_folder, write_json
-from unips_export import mit_graph, unet_graphs
-from unips_export.graph import Graph
-from unips_export.rewrites import onnx_cell_order
-from unips_export.verify import checkable, verify
+from unips_export import unet_graphs
+from unips_export.engines import add_engines
+from unips_export.graphs import make_graph
+from unips_export.verify import checkable, verify, verify_half
 from unips_model.checkpoint import Checkpoint, write_tensors
-from unips_model.network import UniPS
-
-
-def make_graph(name: str, model: UniPS) -> onnx.ModelProto:
-    """One of `bundle.GRAPHS`."""
-    graph = Graph(name)
-    if name == "mit":
-        mit_graph.mit(graph, model.mit)
-    else:
-        getattr(unet_graphs, name)(graph, onnx_cell_order(model.unet))
-    return graph.model()
 
 
 def _signature(ports: Iterable[onnx.ValueInfoProto]) -> dict[str, str]:
@@ -62,10 +53,16 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
     return bundle.Bundle.open(folder)
 
 
-def build_bundle(checkpoint: Checkpoint, out: Path, report: Callable[[object], None] = print) -> None:
+def build_bundle(
+    checkpoint: Checkpoint, out: Path, report: Callable[[object], None] = print, plans: Plans | None = None
+) -> None:
+    """With `plans`, the bundle also gets those engines. It runs on a CPU either way."""
     with staged_folder(out, bundle.MANIFEST, bundle.FORMAT) as folder:
         written, checks = write_bundle(checkpoint, folder), []
-        for check in verify(written, checkpoint.model, checkable()):
+        if plans:
+            written = add_engines(written, checkpoint.model, plans)
+        halves = verify_half(written, checkpoint.model) if plans and plans.precision == "fp16" else ()
+        for check in chain(verify(written, checkpoint.model, checkable(written)), halves):
             report(check)
             checks.append(check)
         if failed := [check for check in checks if not check.passed]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from unips.cli import Parser, report_errors
-from unips.errors import BackendError
+from unips.errors import BackendError, InputError
 from unips.options import MAX_STEPS, check_number
 
 
@@ -16,15 +16,26 @@ def _build(args: argparse.Namespace) -> None:
         check_number("--steps", args.steps, 1, MAX_STEPS, whole=True)
     if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
         raise BackendError.missing_extra("export", "export")
+    from unips.backends import obstacle
+    from unips.bundle import Bundle
     from unips_export.build import build_bundle
+    from unips_export.engines import best_target, describe_plans
     from unips_model.checkpoint import load_checkpoint
 
+    target = args.target or best_target()
+    if target == "cpu" and (args.precision or args.standard_ops):
+        raise InputError("--precision and --standard-ops are for a TensorRT target, and the target is cpu")
+    plans = None if target == "cpu" else describe_plans(target, args.precision or "fp16", args.standard_ops)
     checkpoint = load_checkpoint(args.model)
     checkpoint = replace(checkpoint, steps=args.steps or checkpoint.steps)
     name = checkpoint.model.config.name
     out = args.out or Path("build", Path(name).name)
-    print(f"Building {name}{' with random weights' * (checkpoint.training is None)} for the CPU")
-    build_bundle(checkpoint, out)
+    purpose = f"{target} {plans.version} in {plans.precision}" if plans else "the CPU"
+    reason = "" if args.target else ", the best target that this machine has"
+    print(f"Building {name}{' with random weights' * (checkpoint.training is None)} for {purpose}{reason}")
+    build_bundle(checkpoint, out, plans=plans)
+    if plans and (why := obstacle(target, plans.precision, Bundle.open(out))):
+        print(f"The engines were built but not run: {why}")
     print(f"Wrote {out}. Use it with: unips sharpen --model {out} PAN MS OUT")
 
 
@@ -32,7 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="build_engines.py", description="Export a model to a bundle, and verify it against PyTorch.")
     add = parser.add_argument
     add("--model", default="nano", help="nano (the shipped one, and the default), T, S, B, L, or a checkpoint's folder")
-    add("--target", choices=["cpu"], help="(default: the best that this machine has)")
+    add("--target", choices=["cpu", "tensorrt", "tensorrt-rtx"], help="(default: the best that this machine has)")
+    add("--precision", choices=["fp16", "fp32"], help="of the engines, which have never run on a GPU (default: fp16)")
+    add("--standard-ops", action="store_true", help="build TensorRT's engines without the fused kernels")
     add("--out", type=Path, metavar="DIR", help="the bundle's folder (default: build/NAME)")
     add("--steps", type=int, metavar="N", help="the bundle's default steps (default: the checkpoint's)")
     args = parser.parse_args(argv)

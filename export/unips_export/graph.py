@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from onnx import helper, numpy_helper
 
 OPSET = 18
+PLUGINS = "unips"
 IR_VERSION = 8  # the oldest that holds opset 18, so that older engines load it
 
 Dims = Sequence[int | str]
@@ -66,8 +67,8 @@ Pullback = Callable[[Value], Value]  # the gradient of an op's result → the gr
 
 
 class Graph:
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, plugins: bool = False) -> None:
+        self.name, self.plugins = name, plugins
         self._nodes: list[onnx.NodeProto] = []
         self._constants: dict[tuple[str, tuple[int, ...], bytes], onnx.TensorProto] = {}
         self._inputs: list[onnx.ValueInfoProto] = []
@@ -96,6 +97,11 @@ class Graph:
         self._nodes.append(helper.make_node(kind, [x.name for x in inputs], [y.name for y in outputs], name, **options))
         return outputs
 
+    def plugin(self, kind: str, inputs: Sequence[Value], width: int, outputs: int = 1) -> list[Value]:
+        """A node of `unips_kernels.plugins`. TensorRT finds it by its attributes, and other readers by its domain."""
+        dtypes = [inputs[0].dtype] * outputs
+        return self.node(kind, inputs, dtypes, domain=PLUGINS, plugin_namespace=PLUGINS, aot=1, width=width)
+
     def record(self, result: Value, *sources: tuple[Value, Pullback]) -> Value:
         """Note how a gradient flows from `result` back to each value that it came from."""
         self._tape += [(result, source, pullback) for source, pullback in sources]
@@ -123,7 +129,7 @@ class Graph:
                 nodes.append(node)
         constants = [tensor for tensor in self._constants.values() if tensor.name in needed]
         graph = helper.make_graph(nodes[::-1], self.name, self._inputs, self._outputs, constants)
-        opsets = [helper.make_opsetid("", OPSET)]
+        opsets = [helper.make_opsetid("", OPSET), *[helper.make_opsetid(PLUGINS, 1)] * self.plugins]
         model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="unips")
         onnx.checker.check_model(model)
         return model

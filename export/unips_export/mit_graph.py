@@ -75,7 +75,10 @@ def solve(matrix: Value, right: Value, columns: int) -> Value:
     both = matrix.op("Concat", right, axis=2)
     for index, unit in enumerate(np.eye(EXPERTS)):
         row, column = (both.along("Slice", [index], [index + 1], [axis]) for axis in (1, 2))
-        both = both - (column - unit[:, None]) * (row / row.along("Slice", [index], [index + 1], [2]))
+        # As one matrix product. Given a chain of elementwise updates, TensorRT-RTX's builder never finishes.
+        both = (
+            (column - unit[:, None]) / row.along("Slice", [index], [index + 1], [2]) * -unit + np.eye(EXPERTS)
+        ) @ both
     return both.along("Slice", [EXPERTS], [EXPERTS + columns], [2])
 
 
@@ -84,6 +87,8 @@ def cayley(rows: Value, mask: Value, latent: int) -> list[Value]:
 
     Padding A with zeros gives diag(Q, I), so one size of solve serves every band count.
     """
+    if rows.graph.plugins:
+        return rows.graph.plugin("cayley", [rows, mask], latent, outputs=2)
     identity, widen = np.eye(EXPERTS), np.eye(EXPERTS, latent)
     down, across = mask.along("Unsqueeze", [2]), mask.along("Unsqueeze", [1])
     rows = rows * down

@@ -1,13 +1,16 @@
 """Checking a bundle against the reference, over the paper's ten steps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from unips.backends import Choice, runnable, usable_cores
+from unips.backends.onnxruntime_gpu import PROVIDERS
 from unips.backends.openvino import computes_bf16
 from unips.bundle import Bundle
 from unips.sampler import Sampler
 from unips_export.cases import Case, psnr, relative_error
+from unips_export.engines import engine_graph
+from unips_export.evaluator import Evaluator
 from unips_model.checkpoint import PAPER_STEPS
 from unips_model.network import UniPS
 
@@ -40,14 +43,20 @@ class Check:
         return f"{self.backend} {self.precision}, {self.case}: error {self.error:.1e}, {self.psnr:.1f} dB, {verdict}"
 
 
-def checkable() -> list[tuple[str, str]]:
-    """All that runs here. That includes bf16 on a CPU that can only emulate it, since bundles travel."""
-    return sorted({*runnable(), *[("openvino", "bf16")] * computes_bf16()})
+def checkable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
+    """The CPU's back ends, and the bundle's engines if they run here.
+
+    That includes bf16 on a CPU that can only emulate it, since bundles travel.
+    """
+    pairs = [pair for pair in runnable(bundle) if pair[0] not in PROVIDERS]
+    return sorted({*pairs, *[("openvino", "bf16")] * computes_bf16()})
 
 
-def verify(bundle: Bundle, model: UniPS, engines: list[tuple[str, str]]) -> Iterator[Check]:
-    samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in engines}
-    for title, (shape, steps, guidance) in RUNS.items():
+def _compare(
+    bundle: Bundle, model: UniPS, samplers: Mapping[tuple[str, str], Sampler], titles: Iterable[str]
+) -> Iterator[Check]:
+    for title in titles:
+        shape, steps, guidance = RUNS[title]
         case = Case.make(*shape)
         expected = case.through_reference(model, steps, guidance)
         for (backend, precision), sampler in samplers.items():
@@ -55,5 +64,18 @@ def verify(bundle: Bundle, model: UniPS, engines: list[tuple[str, str]]) -> Iter
             error, decibels = relative_error(result, expected), psnr(result, expected)
             # Random weights amplify rounding as no trained ones do, and a gradient need only point the right way.
             least = LEAST_PSNR if bundle.info.trained and guidance <= 1 else LEAST_ROUGH_PSNR
-            passed = error <= LARGEST_ERROR if precision == "fp32" else decibels >= least
+            exact = precision == "fp32" and backend != "onnxruntime-tensorrt"  # which cannot be kept from using TF32
+            passed = error <= LARGEST_ERROR if exact else decibels >= least
             yield Check(backend, precision, "{}, {} bands, {}×{}".format(title, *shape[1:4]), error, decibels, passed)
+
+
+def verify(bundle: Bundle, model: UniPS, engines: list[tuple[str, str]]) -> Iterator[Check]:
+    samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in engines}
+    return _compare(bundle, model, samplers, RUNS)
+
+
+def verify_half(bundle: Bundle, model: UniPS) -> Iterator[Check]:
+    """The fp16 graphs that engines are built from, on the CPU. Their evaluator is slow, so it gets small cases."""
+    evaluator = Evaluator(lambda name: engine_graph(name, model, bundle.info, "fp16", plugins=False))
+    titles = ["ten steps", *["the gradient"] * bundle.info.allows_half("guided_step")]
+    return _compare(bundle, model, {("ONNX's evaluator", "fp16"): Sampler(bundle.info, evaluator)}, titles)

@@ -1,6 +1,7 @@
 """The UNet's building blocks. Images are [N,channels,H,W]."""
 
 import math
+import os
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,12 @@ BETA = 0.99  # the paper has 1, but tanh rounds to 1 and would hit the geometric
 GROUPS = 8
 HEADS = 4
 HEAD_WIDTH = 32
+
+
+def use_kernels(x: Tensor) -> bool:
+    """The fused kernels have never run on a GPU, so they wait for UNIPS_KERNELS=1."""
+    interpreted = os.environ.get("TRITON_INTERPRET") == "1"
+    return os.environ.get("UNIPS_KERNELS") == "1" and x.dtype != torch.float64 and (x.is_cuda or interpreted)
 
 
 def conv(inputs: int, outputs: int, kernel: int, stride: int = 1, bias: bool = True) -> nn.Conv2d:
@@ -82,6 +89,11 @@ class Interaction(nn.Module):
         self.project = conv(4 * width, width, 1)
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        if use_kernels(a):
+            from unips_kernels.ops import interaction
+
+            weight, bias = (x.to(a.dtype) for x in self.project.parameters())  # autocast leaves custom ops alone
+            return interaction(a, b.to(a.dtype), weight.flatten(1), bias)
         u, w = a.tanh(), b.tanh()
         v = u * w
         return self.project(torch.cat([u, w, v.exp(), 1 / (1 - BETA * v)], 1))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from unips_model.config import EXPERTS, Config
-from unips_model.layers import sinusoids
+from unips_model.layers import sinusoids, use_kernels
 
 
 class Mapping(NamedTuple):
@@ -19,6 +19,12 @@ class Mapping(NamedTuple):
 def cayley(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The experts' rows [Δ1 | Δ2], [N,B,C] → T = [Q | Δ2] and its right inverse T*."""
     bands = rows.shape[1]
+    if use_kernels(rows):
+        from unips_kernels import ops
+
+        mask = (torch.arange(EXPERTS, device=rows.device) < bands).float().expand(len(rows), -1)
+        forward, inverse = ops.cayley(F.pad(rows.float(), (0, 0, 0, EXPERTS - bands)), mask)
+        return forward[:, :bands].to(rows.dtype), inverse[..., :bands].to(rows.dtype)
     square, rest = rows[..., :bands], rows[..., bands:]
     skew = square - square.mT
     identity = torch.eye(bands, dtype=rows.dtype, device=rows.device)

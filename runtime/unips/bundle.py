@@ -7,12 +7,13 @@ import os
 import subprocess
 import sys
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from unips import __version__
-from unips.errors import BackendError, ModelError, UntrainedWarning
+from unips.errors import BackendError, InputError, ModelError, UntrainedWarning, last_error
 from unips.storage import cache_folder, read_versioned, sha256
 
 FORMAT, VERSION = "unips bundle", 1
@@ -40,6 +41,14 @@ class ModelInfo:
     state_channels: int
     state_shrink: int
 
+    def allows_half(self, graph: str) -> bool:
+        """Whether a graph may run below fp32.
+
+        Rounding that flips one of MiT's experts would change the whole result. And the gradient through the
+        paper's norms and attention, taken in bf16, leaves a guided result short of 50 dB.
+        """
+        return graph in ("condition", "step") or (graph == "guided_step" and self.lean)
+
     def warn_if_untrained(self) -> None:
         if not self.trained:
             message = f"model {self.name} has random weights: its results are good for timing only"
@@ -57,7 +66,11 @@ class Port:
     def shape(self, batch: int, side: int, bands: int, ratio: float) -> list[int]:
         """This port's shape for a square tile."""
         coarse = max(int(side / ratio), 1)
-        sizes = {"batch": batch, "bands": bands, "height": side, "width": side, "ms_height": coarse, "ms_width": coarse}
+        return self.sized(
+            {"batch": batch, "bands": bands, "height": side, "width": side, "ms_height": coarse, "ms_width": coarse}
+        )
+
+    def sized(self, sizes: Mapping[str, int]) -> list[int]:
         return [dim if isinstance(dim, int) else sizes[split_dim(dim)[0]] // split_dim(dim)[1] for dim in self.dims]
 
 
@@ -65,6 +78,17 @@ def split_dim(dim: str) -> tuple[str, int]:
     """A dynamic dim's name, and how many times smaller than that it is."""
     name, _, shrink = dim.rpartition("_")
     return (name, int(shrink)) if shrink.isdigit() else (dim, 1)
+
+
+def dim_sizes(ports: Sequence[Port], shapes: Sequence[tuple[int, ...]]) -> dict[str, int]:
+    """The size of each named dim. An engine does not notice every mismatch between its inputs, so this does."""
+    sizes: dict[str, int] = {}
+    for port, shape in zip(ports, shapes, strict=True):
+        for dim, size in zip(port.dims, shape, strict=True):
+            name, shrink = split_dim(dim) if isinstance(dim, str) else ("", 1)
+            if not size or (sizes.setdefault(name, size * shrink) if name else dim) != size * shrink:
+                raise InputError(f"{port.name} has shape {shape}, which does not fit {port.dims} and the other inputs")
+    return sizes
 
 
 @dataclass(frozen=True)
@@ -141,6 +165,5 @@ def _export(model: str, identity: str) -> Path:
         command = [sys.executable, "-m", "unips_export", "--model", model, "--target", "cpu", "--out", str(folder)]
         result = subprocess.run(command, capture_output=True, text=True, check=False)
         if result.returncode:
-            cause = (result.stderr.strip().splitlines() or ["it was killed"])[-1].partition("error: ")
-            raise ModelError(f"cannot export {model}: {cause[2] or cause[0]}")
+            raise ModelError(f"cannot export {model}: {last_error(result.stderr)}")
     return folder

@@ -35,3 +35,9 @@ class UntrainedWarning(UserWarning):
 
 class InputWarning(UserWarning):
     """An input was usable, but only on an assumption."""
+
+
+def last_error(stderr: str) -> str:
+    """The cause that a failed child process gave."""
+    before, _, after = (stderr.strip().splitlines() or ["it was killed"])[-1].partition("error: ")
+    return after or before

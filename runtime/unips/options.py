@@ -11,13 +11,20 @@ from unips.errors import InputError
 MAX_STEPS = 1000  # the bridge's time points
 MAX_GUIDANCE = 100
 MAX_BANDS = 512
+GROUP_BANDS = 16  # the most that are fused together
 MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32
 MIN_TILE, MAX_TILE = 32, 4096
 MAX_THREADS = 1024
 SERVER_TIMEOUT = 600.0  # seconds for one tile
 
-BACKENDS = {"openvino": ("fp32", "bf16"), "onnxruntime": ("fp32",)}
+GPU_BACKENDS = {
+    "tensorrt": ("fp16", "fp32"),
+    "tensorrt-rtx": ("fp16", "fp32"),
+    "onnxruntime-cuda": ("fp32",),
+    "onnxruntime-tensorrt": ("fp32",),
+}
+BACKENDS = {"openvino": ("fp32", "bf16"), "onnxruntime": ("fp32",), **GPU_BACKENDS}
 PRECISIONS = ("fp32", "bf16", "fp16")
 FORMATS = ("GTiff", "COG")
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")

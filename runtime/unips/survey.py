@@ -9,13 +9,12 @@ from unips.errors import InputError
 from unips.missing import paint_over
 from unips.mosaic import MOSAIC, build_mosaic
 from unips.noise import noise_shares
-from unips.options import Options
+from unips.options import GROUP_BANDS, Options
 from unips.radiometry import Radiometry, Sample, fit_radiometry, mix
 from unips.resample import Array
 from unips.scene import MS_REACH, Scene, Shift, Window
 from unips.sources import Span, spread_windows
 
-GROUP_BANDS = 16  # MiT has one expert for each band
 SAMPLED_PIXELS = 36 * MOSAIC**2  # of the PAN. A smaller scene is read whole
 SAMPLED_VALUES = 8_000_000  # of the MS, which binds for hyperspectral cubes
 

@@ -25,6 +25,14 @@ def _round_up(pixels: float, multiple: int) -> int:
     return math.ceil(pixels / multiple) * multiple
 
 
+def is_usual(height: int, width: int) -> bool:
+    """Whether a tile is worth a graph compiled for its exact shape, which runs about a third faster.
+
+    A large scene's tiles all have one such shape. Every other shape shares one dynamic graph.
+    """
+    return height == width >= 256 and height % USUAL_MULTIPLE == 0
+
+
 @dataclass(frozen=True)
 class Tile:
     core: Span  # what this tile settles

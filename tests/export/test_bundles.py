@@ -11,9 +11,10 @@ from unips.backends import Choice, runnable
 from unips.bundle import GRAPHS, SHIPPED, load_bundle
 from unips.sampler import Sampler
 from unips_export import rewrites, unet_graphs
-from unips_export.build import build_bundle, make_graph, write_bundle
+from unips_export.build import build_bundle, write_bundle
 from unips_export.cases import Case, relative_error
 from unips_export.command import main
+from unips_export.graphs import make_graph
 from unips_export.verify import checkable, verify
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
 from unips_model.config import VARIANTS
@@ -23,7 +24,7 @@ from unips_model.config import VARIANTS
 def test_random_weights_match_the_reference_on_every_back_end(config, tmp_path):
     model = random_model(config)
     checks = list(verify(write_bundle(Checkpoint(model), tmp_path), model, runnable()))
-    assert {check.backend for check in checks} == {"openvino", "onnxruntime"}
+    assert {check.backend for check in checks} >= {"openvino", "onnxruntime"}
     assert [str(check) for check in checks if not check.passed] == []
 
 
@@ -54,7 +55,7 @@ def test_graphs_hold_only_standard_ops_at_opset_18():
 
 def test_a_wrong_export_leaves_no_bundle_and_keeps_the_old_one(small_bundle, tmp_path, monkeypatch):
     monkeypatch.setattr(unet_graphs, "narrow_stem", lambda unet: 1.1 * rewrites.narrow_stem(unet))
-    monkeypatch.setattr("unips_export.build.checkable", lambda: [("onnxruntime", "fp32")])
+    monkeypatch.setattr("unips_export.build.checkable", lambda bundle: [("onnxruntime", "fp32")])
     old = shutil.copytree(small_bundle.folder, tmp_path / "old")
     with pytest.raises(UnipsError, match="does not match the reference"):
         build_bundle(Checkpoint(random_model(SMALL, seed=1)), old)

@@ -261,9 +261,10 @@ def test_the_real_server_accepts_the_native_configs_up_to_their_missing_backend(
         (tmp_path / "models" / f"plan_{graph}" / "1").mkdir(parents=True)
         config = (tmp_path / "plans" / f"unips_{graph}" / "config.pbtxt").read_text()
         config = config.replace(f"unips_{graph}", f"plan_{graph}").replace(
-            "KIND_GPU", "KIND_CPU"
+            "KIND_GPU gpus: [0]", "KIND_CPU"
         )  # refused with no GPU
         (tmp_path / "models" / f"plan_{graph}" / "config.pbtxt").write_text(config)
+    (tmp_path / "plans" / "unips_fetch").rename(tmp_path / "models" / "unips_fetch")
     (tmp_path / "models" / "unsound" / "1").mkdir(parents=True)
     (tmp_path / "models" / "unsound" / "config.pbtxt").write_text(
         config.replace("plan_guided_step", "unsound").replace("-1", "-2")
@@ -284,6 +285,7 @@ def test_the_real_server_accepts_the_native_configs_up_to_their_missing_backend(
                 with pytest.raises(InferenceServerException, match=cause):
                     client.load_model(model)
             client.load_model("unips_bridge")
+            client.load_model("unips_fetch")
         finally:
             process.terminate()
 

@@ -3,13 +3,17 @@
 import importlib.util
 import os
 from dataclasses import dataclass
+from functools import partial
 
+from unips.backends import cuda, onnxruntime_gpu, tensorrt
 from unips.backends.base import Backend
+from unips.backends.device import Device
 from unips.backends.onnxruntime import OnnxRuntime
 from unips.backends.openvino import OpenVino, has_bf16
 from unips.bundle import Bundle
 from unips.errors import BackendError
-from unips.options import BACKENDS, MAX_THREADS, PRECISIONS, check_choice, check_number
+from unips.options import BACKENDS, GPU_BACKENDS, MAX_THREADS, PRECISIONS, check_choice, check_number
+from unips.plans import Plans
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,10 @@ class Choice:
     channels_last: bool = True  # whether an engine may hand images from graph to graph in its own layout
 
     def open(self, bundle: Bundle) -> Backend:
+        if self.backend in tensorrt.MODULES:
+            return Device(bundle, tensorrt.Engines(bundle, self.backend, self.precision).executor)
+        if self.backend in onnxruntime_gpu.PROVIDERS:
+            return Device(bundle, partial(onnxruntime_gpu.Session, bundle, self.backend))
         if self.backend == "openvino":
             return OpenVino(bundle, self.precision, self.threads, self.channels_last)
         return OnnxRuntime(bundle, self.threads)
@@ -29,10 +37,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def obstacle(backend: str, precision: str) -> str | None:
-    """Why this machine cannot run this pair, or None if it can."""
+def obstacle(backend: str, precision: str, bundle: Bundle | None = None) -> str | None:
+    """Why this machine cannot run this pair, or None if it can. TensorRT also needs a `bundle` with engines."""
     if precision not in BACKENDS[backend]:
         return f"the {backend} back end runs {' or '.join(BACKENDS[backend])}, not {precision}"
+    if backend in onnxruntime_gpu.PROVIDERS and (reason := onnxruntime_gpu.obstacle(backend, bundle)):
+        return reason
+    if backend in GPU_BACKENDS and (reason := cuda.obstacle()):
+        return f"the {backend} back end cannot run: {reason}"
+    if backend in tensorrt.MODULES:
+        return tensorrt.mismatch(bundle, backend, precision) if bundle else f"the {backend} back end needs engines"
     if backend == "onnxruntime" and not importlib.util.find_spec("onnxruntime"):
         return str(BackendError.missing_extra("the onnxruntime back end", "onnxruntime"))
     if precision == "bf16" and not has_bf16():
@@ -40,9 +54,23 @@ def obstacle(backend: str, precision: str) -> str | None:
     return None
 
 
-def runnable() -> list[tuple[str, str]]:
+def runnable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
     """Every back end and precision that this machine can run."""
-    return [(name, p) for name, precisions in BACKENDS.items() for p in precisions if obstacle(name, p) is None]
+    return [(name, p) for name, precisions in BACKENDS.items() for p in precisions if not obstacle(name, p, bundle)]
+
+
+def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str]]:
+    """The pairs to try, fastest first. A GPU is used unasked only for engines that the user has built."""
+    plans = Plans.of(bundle)
+    built = [(plans.target, plans.precision)] if plans else []
+    bf16 = [("openvino", "bf16")] if precision == "bf16" or bundle.manifest.get("bf16_by_default") else []
+    on_cpu = [*bf16, ("openvino", "fp32"), ("onnxruntime", "fp32")]
+    for pairs in (built if built and (backend != "auto" or not cuda.obstacle()) else [], on_cpu):
+        if wanted := [(b, p) for b, p in pairs if backend in ("auto", b) and precision in ("auto", p)]:
+            return wanted
+    if backend == "auto":
+        backend = "tensorrt" if precision == "fp16" and not cuda.obstacle() else "openvino"
+    return [(backend, BACKENDS[backend][0] if precision == "auto" else precision)]
 
 
 def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threads: int | None = None) -> Choice:
@@ -51,11 +79,7 @@ def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threa
     check_choice("precision", precision, ("auto", *PRECISIONS))
     if threads is not None:
         check_number("threads", threads, 1, MAX_THREADS, whole=True)
-    ranked = [("openvino", "bf16"), ("openvino", "fp32"), ("onnxruntime", "fp32")]
-    if precision == "auto" and not bundle.manifest.get("bf16_by_default"):
-        ranked.remove(("openvino", "bf16"))
-    wanted = [(b, p) for b, p in ranked if backend in ("auto", b) and precision in ("auto", p)]
-    for pair in wanted:
-        if obstacle(*pair) is None:
+    for pair in _ranked(bundle, backend, precision):
+        if (reason := obstacle(*pair, bundle)) is None:
             return Choice(*pair, threads or usable_cores())
-    raise BackendError(obstacle(*(wanted or [("openvino" if backend == "auto" else backend, precision)])[-1]))
+    raise BackendError(reason)

@@ -11,7 +11,7 @@ from unips.backends.base import Graph, Tensor
 from unips.backends.offline import import_openvino
 from unips.bundle import Bundle
 from unips.resample import Array
-from unips.tiling import USUAL_MULTIPLE
+from unips.tiling import is_usual
 
 KEPT_SHAPES = 4
 
@@ -41,10 +41,7 @@ class OpenVino:
         self.bundle, self.precision, self.threads, self.channels_last = bundle, precision, threads, channels_last
 
     def load(self, graph: str, lanes: int) -> Graph:
-        # Rounding that flips one of MiT's experts would change the whole result. And in bf16, the gradient
-        # through the paper's norms and attention leaves a guided result short of 50 dB.
-        exact = ("mit", "decode") if self.bundle.info.lean else ("mit", "decode", "guided_step")
-        half = self.precision == "bf16" and graph not in exact
+        half = self.precision == "bf16" and self.bundle.info.allows_half(graph)
         settings = {
             "INFERENCE_PRECISION_HINT": "bf16" if half else "f32",
             "INFERENCE_NUM_THREADS": self.threads,
@@ -66,7 +63,7 @@ class OpenVino:
             return _Runner(_core().compile_model(copy, "CPU", settings), inputs, images)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            fixed = probe is not None and _is_usual(*(shrink * side for side in feeds[probe].shape[2:]))
+            fixed = probe is not None and is_usual(*(shrink * side for side in feeds[probe].shape[2:]))
             with lock:
                 chosen = runner(tuple(feeds[name].shape for name in inputs) if fixed else None)
             return chosen(feeds)
@@ -75,14 +72,6 @@ class OpenVino:
 
     def fetch(self, tensor: Tensor) -> Array:
         return tensor
-
-
-def _is_usual(height: int, width: int) -> bool:
-    """Whether a tile is worth a graph compiled for its exact shape, which runs about a third faster.
-
-    A large scene's tiles all have one such shape. Every other shape shares one dynamic graph.
-    """
-    return height == width >= 256 and height % USUAL_MULTIPLE == 0
 
 
 def _put_channels_last(model: Any) -> set[str]:

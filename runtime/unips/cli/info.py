@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         ("model", f"{info.name} {info.digest[:12]}, {weights}, {info.steps} step{'s' * (info.steps > 1)} by default"),
         ("bundle", str(bundle.folder)),
         *(
-            (f"{name} {p}", obstacle(name, p) or "available")
+            (f"{name} {p}", obstacle(name, p, bundle) or "available")
             for name, precisions in BACKENDS.items()
             for p in precisions
         ),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from unips.backends import choose
+from unips.backends import Choice, choose
 from unips.errors import InputError
 from unips.fusion import Plan, back_project, make_plan, read_window
 from unips.job import Job
@@ -30,6 +30,11 @@ def _scenes(request: Any) -> Iterator[tuple[Scene, Options]]:
     return ((scene_from_arrays(*images, options), options) for images in zip(pan, ms, strict=True))
 
 
+def _choice(model: Model) -> Choice:
+    backend, precision = (model.settings.get(name, "auto") for name in ("backend", "precision"))
+    return choose(model.bundle, backend, precision, int(model.settings.get("threads", 0)) or None)
+
+
 class Prepare(Model):
     """Checks a request, and takes each image's statistics, shift and mosaic."""
 
@@ -45,7 +50,10 @@ class Bridge(Model):
     """Walks the bridge over each image's tiles, calling the graphs by BLS."""
 
     def load(self) -> None:
-        self.network = Sampler(self.bundle.info, Bls(self.bundle))
+        # A GPU back end of ours runs right here, since it can keep the state and replay a step only in one process.
+        own = "backend" in self.settings
+        backend = _choice(self).open(self.bundle) if own else Bls(self.bundle, self.settings.get("device") == "gpu")
+        self.network = Sampler(self.bundle.info, backend)
 
     def answer(self, request: Any) -> Mapping[str, Any]:
         network, results = self.network, []
@@ -104,15 +112,20 @@ class Tiles(Bridge):
         return {"REPLY": np.frombuffer(reply, np.uint8)}
 
 
+class Fetch(Model):
+    """Gives its input back, on the host. `Bls.fetch` says why."""
+
+    def answer(self, request: Any) -> Mapping[str, Any]:
+        return {"ON_HOST": tensor(request, "ON_DEVICE")}
+
+
 class Network(Model):
-    """One of the bundle's graphs on a CPU back end, for a Triton that has only its Python backend."""
+    """One of the bundle's graphs on one of our back ends, for a Triton that has only its Python backend."""
 
     def load(self) -> None:
         graph = self.name.removeprefix(model_name(""))
-        backend, precision = (self.settings.get(name, "auto") for name in ("backend", "precision"))
-        choice = choose(self.bundle, backend, precision, int(self.settings.get("threads", 0)) or None)
         # Triton's tensors are row-major, so a channels-last graph would have them rearranged twice.
-        self.backend = replace(choice, channels_last=False).open(self.bundle)
+        self.backend = replace(_choice(self), channels_last=False).open(self.bundle)
         self.graph = self.backend.load(graph, 1)
         self.ports, outputs = self.bundle.ports(graph)
         self.inputs, self.outputs = ([port.name for port in ports] for ports in (self.ports, outputs))

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from unips.backends import Choice
-from unips.bundle import GRAPHS, MANIFEST, Bundle, Port
-from unips.options import MAX_RATIO, MIN_RATIO
+from unips.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle, Port
+from unips.options import GPU_BACKENDS
+from unips.plans import Plans, largest_batch, shape_profile
 from unips.serving.requests import MAX_BATCH
 from unips.storage import staged_folder
-from unips.survey import GROUP_BANDS
 
 _PACKAGED = Path(__file__).parent / "triton_repo"
 TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "triton_repo"  # a wheel, or a checkout
@@ -17,7 +17,6 @@ BUNDLE = Path("unips_bridge", "1", "bundle")
 CONFIG = "config.pbtxt"
 THREADS_AN_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
 WARM_UP_SIDE = 256
-PLAN_SIDE = 768  # holds a default tile with its halo, at any ratio
 NEVER_RUN = "# Never run on a GPU, nor on this native backend.\n"
 
 
@@ -36,6 +35,7 @@ def _ports(kind: str, ports: list[Port]) -> str:
 
 def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
     inputs, outputs = bundle.ports(graph)
+    batch = largest_batch(graph) if backend == "tensorrt" else MAX_BATCH
     # Few requests are guided, so that graph is only proved on a small tile.
     side = 64 if graph == "guided_step" else WARM_UP_SIDE
     samples = [
@@ -43,57 +43,55 @@ def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
     ]
     return (
         f"# The bundle's {graph} graph. `unips repository` writes this file from the bundle's manifest.\n"
-        f'name: "{model_name(graph)}"\nbackend: "{backend}"\nmax_batch_size: {MAX_BATCH}\n'
+        f'name: "{model_name(graph)}"\nbackend: "{backend}"\nmax_batch_size: {batch}\n'
         f"{_ports('input', inputs)}{_ports('output', outputs)}dynamic_batching {{ }}\n"
         'model_warmup {\n  name: "zeros"\n  batch_size: 1\n  inputs [\n' + ",\n".join(samples) + "\n  ]\n}\n"
     )
 
 
-def _instances(count: int, kind: str = "CPU") -> str:
-    return f"instance_group [ {{ count: {count} kind: KIND_{kind} }} ]\n"
+def _instances(count: int) -> str:
+    return f"instance_group [ {{ count: {count} kind: KIND_CPU }} ]\n"
 
 
-def _write_models(bundle: Bundle, folder: Path, loops: int) -> None:
-    """The template's models, and the manifest that they read. `loops` requests can be in the bridge at once."""
-    shutil.copytree(
-        TEMPLATE,
-        folder,
-        dirs_exist_ok=True,
-        ignore=shutil.ignore_patterns("__pycache__"),
-        copy_function=shutil.copyfile,
-    )
+def _parameters(**settings: object) -> str:
+    return "".join(f'parameters {{ key: "{k}" value {{ string_value: "{v}" }} }}\n' for k, v in settings.items())
+
+
+def _write_models(bundle: Bundle, folder: Path, loops: int, left_out: Sequence[str], bridge: str = "") -> None:
+    """The template's models, and the manifest that they read.
+
+    `loops` requests can be in the bridge at once, and `bridge` is added to the configs of the models that walk it.
+    """
+    ignore = shutil.ignore_patterns("__pycache__", *map(model_name, left_out))
+    shutil.copytree(TEMPLATE, folder, dirs_exist_ok=True, ignore=ignore, copy_function=shutil.copyfile)
     (folder / BUNDLE).mkdir()
     shutil.copyfile(bundle.folder / MANIFEST, folder / BUNDLE / MANIFEST)
-    for name, count in (("prepare", 1), ("bridge", loops), ("tiles", loops), ("finish", 1)):
+    for name in ("prepare", "bridge", "tiles", "finish"):
         with (folder / model_name(name) / CONFIG).open("a") as config:
-            config.write(_instances(count))
+            config.write(_instances(loops) + bridge if name in ("bridge", "tiles") else _instances(1))
 
 
 def lay_out_python(bundle: Bundle, out: Path, choice: Choice) -> None:
-    """A repository that needs only Triton's Python backend, with the graphs on one of our CPU back ends."""
-    count = max(choice.threads // THREADS_AN_INSTANCE, 1)
+    """A repository that needs only Triton's Python backend, with the graphs on one of our back ends."""
+    on_gpu = choice.backend in GPU_BACKENDS
+    count = 1 if on_gpu else max(choice.threads // THREADS_AN_INSTANCE, 1)
+    parameters = _parameters(backend=choice.backend, precision=choice.precision, threads=choice.threads // count)
+    in_bridge = [graph for graph in GRAPHS if on_gpu and graph != "mit"]
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
-        _write_models(bundle, folder, 2 * count)
-        for graph in GRAPHS:
-            shutil.copyfile(bundle.file(f"{graph}.onnx"), folder / BUNDLE / f"{graph}.onnx")
-            settings = {"backend": choice.backend, "precision": choice.precision, "threads": choice.threads // count}
-            parameters = "".join(
-                f'parameters {{ key: "{k}" value {{ string_value: "{v}" }} }}\n' for k, v in settings.items()
-            )
+        _write_models(bundle, folder, 2 * count, ["fetch", *in_bridge], parameters * on_gpu)
+        for name in bundle.manifest["files"].keys() - {WEIGHTS}:
+            shutil.copyfile(bundle.file(name), folder / BUNDLE / name)
+        for graph in set(GRAPHS) - set(in_bridge):
             text = graph_config(bundle, graph, "python") + _instances(count if "step" in graph else 1) + parameters
             (folder / model_name(graph) / CONFIG).write_text(text)
 
 
 def _plan_command(bundle: Bundle, graph: str) -> str:
     """How `trtexec` builds one graph's plan, for the shapes that tiles can have."""
-    least, usual, most = (
-        (1, bundle.info.multiple, 1, MAX_RATIO),
-        (1, 448, 4, 4),
-        (MAX_BATCH, PLAN_SIDE, GROUP_BANDS, MIN_RATIO),
-    )
+    profile = shape_profile(bundle, graph)
     shapes = [
-        f"--{name}Shapes=" + ",".join(f"{p.name}:{'x'.join(map(str, p.shape(*sizes)))}" for p in bundle.ports(graph)[0])
-        for name, sizes in (("min", least), ("opt", usual), ("max", most))
+        f"--{bound}Shapes=" + ",".join(f"{name}:{'x'.join(map(str, each[index]))}" for name, each in profile.items())
+        for index, bound in enumerate(("min", "opt", "max"))
     ]
     files = f"--onnx={BUNDLE / graph}.onnx --saveEngine={model_name(graph)}/1/model.plan"
     # TF32 rounding could flip one of MiT's experts.
@@ -101,16 +99,23 @@ def _plan_command(bundle: Bundle, graph: str) -> str:
 
 
 def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str) -> None:
-    """A repository for NVIDIA's container, with the graphs on its own `onnxruntime` or `tensorrt` backend."""
+    """A repository for NVIDIA's container, with the graphs on its own `onnxruntime` or `tensorrt` backend.
+
+    For `tensorrt` it takes the bundle's engines, if any, and gets a script that builds others in the container.
+    """
+    plans, on_gpu = Plans.of(bundle), device == "gpu"
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
-        _write_models(bundle, folder, 4)
+        _write_models(bundle, folder, 4, [] if on_gpu else ["fetch"], _parameters(device=device))
         for graph in GRAPHS:
             model = folder / model_name(graph)
             (model / "1" / "model.py").unlink()
             target = folder / BUNDLE / f"{graph}.onnx" if backend == "tensorrt" else model / "1" / "model.onnx"
             shutil.copyfile(bundle.file(f"{graph}.onnx"), target)
-            config = graph_config(bundle, graph, backend) + _instances(1, device.upper())
-            (model / CONFIG).write_text(NEVER_RUN + config)
+            if plans and plans.target == backend:
+                shutil.copyfile(bundle.file(f"{graph}.plan"), model / "1" / "model.plan")
+            # The bridge asks for its tensors on GPU 0, so the graphs must run there.
+            place = "instance_group [ { count: 1 kind: KIND_GPU gpus: [0] } ]\n" if on_gpu else _instances(1)
+            (model / CONFIG).write_text(NEVER_RUN + graph_config(bundle, graph, backend) + place)
         if backend == "tensorrt":
             setup = 'set -e\ncd "$(dirname "$0")"\nPATH="$PATH:/usr/src/tensorrt/bin"\n'
             commands = "".join(_plan_command(bundle, graph) for graph in GRAPHS)

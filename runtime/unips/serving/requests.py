@@ -5,10 +5,9 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 
-from unips.bundle import Port, split_dim
+from unips.bundle import Port, dim_sizes
 from unips.errors import InputError
-from unips.options import Options
-from unips.survey import GROUP_BANDS
+from unips.options import GROUP_BANDS, Options
 
 STEPS = 10  # the paper's, whatever the bundle's own default
 PARAMETERS = "steps", "guidance", "align", "sensor", "mtf"
@@ -47,12 +46,7 @@ def check_shapes(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
 
 
 def check_ports(ports: Sequence[Port], shapes: Sequence[tuple[int, ...]], multiple: int) -> None:
-    """Anyone can call a graph's model, and an engine does not notice every mismatch between its inputs."""
-    sizes: dict[int | str, int] = {}
-    for port, shape in zip(ports, shapes, strict=True):
-        for dim, size in zip(port.dims, shape, strict=True):
-            name, shrink = split_dim(dim) if isinstance(dim, str) else (dim, 1)
-            if not size or sizes.setdefault(name, size * shrink) != size * shrink:
-                raise InputError(f"{port.name} has shape {shape}, which does not fit {port.dims} and the other inputs")
+    """Anyone can call a graph's model."""
+    sizes = dim_sizes(ports, shapes)
     if sizes.get("bands", 1) > GROUP_BANDS or sizes.get("height", 0) % multiple or sizes.get("width", 0) % multiple:
         raise InputError(f"a graph takes at most {GROUP_BANDS} bands, and sides that divide by {multiple}")

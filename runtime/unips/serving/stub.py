@@ -74,33 +74,44 @@ class Model:
 
 
 class Bls:
-    """A back end whose graphs are other models of this server, called by business logic scripting."""
+    """A back end whose graphs are other models of this server, called by business logic scripting.
 
-    def __init__(self, bundle: Bundle) -> None:
-        self.bundle = bundle
+    With `on_gpu`, what one graph hands to the next stays on the GPU. That half has never run on one.
+    """
+
+    def __init__(self, bundle: Bundle, on_gpu: bool) -> None:
+        self.bundle, self.on_gpu = bundle, on_gpu
+
+    def _named(self, name: str, value: Tensor) -> Any:
+        if not isinstance(value, triton.Tensor):
+            return triton.Tensor(name, np.ascontiguousarray(value))
+        if value.name() == name:
+            return value  # already in shared memory, or on the GPU
+        return (
+            self._named(name, value.as_numpy())
+            if value.is_cpu()
+            else triton.Tensor.from_dlpack(name, value.to_dlpack())
+        )
+
+    def _call(self, model: str, inputs: Mapping[str, Tensor], outputs: list[str], on_gpu: bool) -> dict[str, Tensor]:
+        memory = triton.TRITONSERVER_MEMORY_GPU if on_gpu else triton.TRITONSERVER_MEMORY_CPU
+        response = triton.InferenceRequest(
+            model_name=model_name(model),
+            inputs=[self._named(name, value) for name, value in inputs.items()],
+            requested_output_names=outputs,
+            preferred_memory=triton.PreferredMemory(memory, 0),
+        ).exec()
+        if response.has_error():
+            raise RuntimeError(f"{model_name(model)}: {response.error().message()}")
+        return {output.name(): output for output in response.output_tensors()}
 
     def load(self, graph: str, lanes: int) -> Graph:
-        inputs, outputs = self.bundle.ports(graph)
-        # On a GPU server a result could otherwise stay on the GPU, where `as_numpy` fails.
-        memory = triton.PreferredMemory(triton.TRITONSERVER_MEMORY_CPU, 0)
-
-        def named(name: str, value: Tensor) -> Any:
-            if isinstance(value, triton.Tensor) and value.name() == name:
-                return value  # already in shared memory
-            return triton.Tensor(name, np.ascontiguousarray(self.fetch(value)))
-
-        def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            response = triton.InferenceRequest(
-                model_name=model_name(graph),
-                inputs=[named(port.name, feeds[port.name]) for port in inputs],
-                requested_output_names=[port.name for port in outputs],
-                preferred_memory=memory,
-            ).exec()
-            if response.has_error():
-                raise RuntimeError(f"{model_name(graph)}: {response.error().message()}")
-            return {output.name(): output for output in response.output_tensors()}
-
-        return run
+        inputs, outputs = ([port.name for port in ports] for ports in self.bundle.ports(graph))
+        stays = self.on_gpu and graph not in ("mit", "decode")
+        return lambda feeds: self._call(graph, {name: feeds[name] for name in inputs}, outputs, stays)
 
     def fetch(self, tensor: Tensor) -> Array:
-        return tensor.as_numpy() if isinstance(tensor, triton.Tensor) else tensor
+        if not tensor.is_cpu():
+            # Triton brings a Python model's inputs to the host, which spares the server a CUDA library.
+            tensor = self._call("fetch", {"ON_DEVICE": tensor}, ["ON_HOST"], False)["ON_HOST"]
+        return tensor.as_numpy()

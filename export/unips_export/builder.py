@@ -1,0 +1,85 @@
+"""ONNX graphs → TensorRT or TensorRT-RTX plans. It runs as a process of its own, since a builder can abort.
+
+The TensorRT-RTX half runs with no GPU. The TensorRT half has never been run.
+"""
+
+import importlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from unips.backends.tensorrt import import_tensorrt, make_logger
+from unips.bundle import GRAPHS, Bundle
+from unips.cli import report_errors
+from unips.errors import BackendError
+from unips.plans import Plans, shape_profile
+from unips.storage import cache_folder, make_folder, write_atomically
+
+
+def _parse(trt: Any, builder: Any, logger: Any, path: Path) -> tuple[Any, Any]:
+    """The network, and the parser that owns its weights."""
+    # TensorRT 10 needs this flag. Every network of a later release is strongly typed anyway.
+    typed = getattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED", None)
+    network = builder.create_network(0 if typed is None else 1 << int(typed))
+    parser = trt.OnnxParser(network, logger)
+    if not parser.parse_from_file(str(path)):
+        raise BackendError(f"cannot parse the {path.stem} graph: {parser.get_error(0)}")
+    if any(network.get_output(index).shape[0] != -1 for index in range(network.num_outputs)):
+        raise BackendError(f"the {path.stem} graph has a batch size baked into it")
+    return network, parser
+
+
+@contextmanager
+def _timing_cache(config: Any, plans: Plans) -> Iterator[None]:
+    """Keep the timings of TensorRT's kernels from one build to the next."""
+    path = cache_folder() / "timings" / f"tensorrt-{plans.version}-sm{plans.gpus[0]}"
+    cache = config.create_timing_cache(path.read_bytes() if path.is_file() else b"")
+    if cache is None or not config.set_timing_cache(cache, False):  # damaged, or from another model of GPU
+        cache = config.create_timing_cache(b"")
+        config.set_timing_cache(cache, False)
+    yield
+    make_folder(path.parent)
+    write_atomically(path, bytes(config.get_timing_cache().serialize()))
+
+
+def build_plan(bundle: Bundle, graph: str, source: Path, plans: Plans) -> bytes:
+    trt = import_tensorrt(plans.target)
+    logger = make_logger(trt)
+    logger.messages.clear()
+    builder = trt.Builder(logger)
+    network, _parser = _parse(trt, builder, logger, source)
+    config, profile = builder.create_builder_config(), builder.create_optimization_profile()
+    for name, shapes in shape_profile(bundle, graph).items():
+        profile.set_shape(name, *shapes)
+    config.add_optimization_profile(profile)
+    if plans.precision == "fp32" or not bundle.info.allows_half(graph):
+        config.clear_flag(trt.BuilderFlag.TF32)  # it rounds as coarsely as fp16
+    if plans.target == "tensorrt-rtx":  # it times nothing as it builds, so it has no use for a timing cache
+        config.num_compute_capabilities = len(plans.gpus)
+        for index, gpu in enumerate(plans.gpus):
+            config.set_compute_capability(getattr(trt.ComputeCapability, f"SM{gpu}"), index)
+    with _timing_cache(config, plans) if plans.target == "tensorrt" else nullcontext():
+        plan = builder.build_serialized_network(network, config)
+    # A size that is baked into a Reshape only draws a warning.
+    faults = [message for message in logger.messages if plan is None or "not self-consistent" in message]
+    if plan is None or faults:
+        raise BackendError(f"cannot build the {graph} graph: {faults[-1] if faults else 'the builder gave no cause'}")
+    return bytes(plan)
+
+
+def _build_all(folder: str, sources: str, description: str) -> None:
+    bundle, plans = Bundle.open(Path(folder)), Plans(**json.loads(description))
+    if plans.plugins:
+        os.environ.pop("TRITON_INTERPRET", None)
+        importlib.import_module("unips_kernels.plugins").register(plans.gpus[0])
+    for graph in GRAPHS:
+        plan = build_plan(bundle, graph, Path(sources, f"{graph}.onnx"), plans)
+        write_atomically(bundle.folder / f"{graph}.plan", plan)
+
+
+if __name__ == "__main__":
+    sys.exit(report_errors("builder", lambda: _build_all(*sys.argv[1:])))

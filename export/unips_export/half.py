@@ -1,0 +1,64 @@
+"""Turning a graph to fp16 by its types, which is how a strongly typed engine is told its precision.
+
+Only products with weights are moved to fp16, and cheap ops follow their inputs. So the ports, the state, the
+time's embedding, the norms' statistics, softmax, attention's sums and the geometric term all stay fp32.
+"""
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from unips.errors import ModelError
+
+HALF, FULL = TensorProto.FLOAT16, TensorProto.FLOAT
+WEIGHTED = {"Conv", "MatMul", "interaction", "interaction_backward"}
+# The interaction's PAN side, which feeds the geometric term.
+FULL_INPUTS = {("interaction", 1), ("interaction_backward", 2)}
+FOLLOWERS = {"Add", "Mul", "Div", "Sigmoid", "Erf", "Reshape", "Transpose", "Resize", "DepthToSpace", "SpaceToDepth"}
+
+
+def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
+    graph, nodes = model.graph, []
+    constants = {tensor.name: tensor for tensor in graph.initializer}
+    floats = {name for name, tensor in constants.items() if tensor.data_type == FULL}
+    from_images = {port.name for port in graph.input if port.type.tensor_type.elem_type == FULL}
+    halves: set[str] = set()
+    converted: dict[str, str] = {}
+
+    def convert(name: str, kind: int) -> str:
+        if (name in halves) == (kind == HALF):
+            return name
+        if name not in converted:
+            converted[name] = f"{name}_{'half' if kind == HALF else 'full'}"
+            if name in constants:
+                values = numpy_helper.to_array(constants[name])
+                if np.abs(values).max() > np.finfo(np.float16).max:
+                    raise ModelError(f"a weight of the {graph.name} graph is too large for fp16: use --precision fp32")
+                constants[converted[name]] = numpy_helper.from_array(values.astype(np.float16), converted[name])
+            else:
+                nodes.append(helper.make_node("Cast", [name], [converted[name]], converted[name], to=kind))
+        return converted[name]
+
+    for original in graph.node:
+        node = onnx.NodeProto()
+        node.CopyFrom(original)
+        kind, inputs = node.op_type, list(node.input)
+        data = inputs[:1] if kind in ("Reshape", "Resize") else inputs
+        if kind in WEIGHTED:
+            half = bool(floats.intersection(data) and from_images.intersection(data))
+        else:
+            half = (
+                kind in FOLLOWERS and bool(halves.intersection(data)) and all(x in halves or x in floats for x in data)
+            )
+        for index, name in enumerate(data if kind != "Shape" else ()):
+            node.input[index] = convert(name, HALF if half and (kind, index) not in FULL_INPUTS else FULL)
+        if half:
+            halves.update(node.output)
+        if from_images.intersection(data):
+            from_images.update(node.output)
+        nodes.append(node)
+
+    used = {name for node in nodes for name in node.input}
+    kept = [tensor for name, tensor in constants.items() if name in used]
+    result = helper.make_graph(nodes, graph.name, graph.input, graph.output, kept)
+    return helper.make_model(result, opset_imports=model.opset_import, ir_version=model.ir_version)

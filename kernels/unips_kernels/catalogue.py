@@ -1,0 +1,76 @@
+"""Each kernel as it is specialised and launched. PyTorch, TensorRT and the compiler's report all start here."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from unips_kernels import cayley as cayley_kernel
+from unips_kernels import interaction
+
+WIDTHS = 32, 48, 64, 128, 256  # of the interaction blocks of nano, T, S, B and L
+LATENTS = 16, 64
+PRECISIONS = "fp32", "fp16", "bf16"
+
+
+@dataclass(frozen=True)
+class Kernel:
+    function: Any
+    precision: str
+    types: Mapping[str, str]  # of its run-time parameters, in order
+    constants: Mapping[str, Any]
+    warps: int
+
+    @property
+    def name(self) -> str:
+        hoisted = "_hoisted" if self.constants.get("HOISTED") else ""
+        return f"{self.function.fn.__name__}{hoisted}_{self.precision}_{self.constants['WIDTH']}"
+
+    @property
+    def options(self) -> dict[str, int]:
+        # The loops are a few rounds long, and pipelining them would only cost shared memory.
+        # Left to choose its own limit on registers, ptxas spills a few bytes to stay under it.
+        return {"num_warps": self.warps, "num_stages": 1, "maxnreg": 255}
+
+    def grid(self, batch: Any, pixels: Any = None) -> tuple[Any, Any, Any]:
+        """For whole numbers, or for TensorRT's symbolic ones."""
+        if pixels is None:
+            return batch, 1, 1
+        block, width = self.constants["PIXELS"], self.constants["WIDTH"]
+        chunks = 1 if "ROWS" in self.constants else -(-width // interaction.CHUNK)
+        return (pixels + (block - 1)) // block, batch, chunks
+
+    def launch(self, grid: tuple[int, int, int], *arguments: Any) -> None:
+        self.function[grid](*arguments, **self.constants, **self.options)
+
+
+def forward(width: int, precision: str, hoisted: bool = False) -> Kernel:
+    """A hoisted `b` is always fp32: rounded to half precision, it would move the geometric term by 5% at its pole."""
+    own = f"*{precision}"
+    types = {"a": own, "b": "*fp32" if hoisted else own, "weight": own, "bias": own, "pixels": "i32", "out": own}
+    constants = interaction.forward_constants(width) | {"HOISTED": hoisted}
+    return Kernel(interaction.interaction_forward, precision, types, constants, 8)
+
+
+def backward(width: int, precision: str, hoisted: bool = False) -> Kernel:
+    own = f"*{precision}"
+    types = {"gradient": own, "a": own, "b": "*fp32" if hoisted else own, "weight": own, "pixels": "i32", "to_a": own}
+    constants: dict[str, Any] = interaction.backward_constants(width) | {"HOISTED": hoisted}
+    if hoisted:
+        constants["to_b"] = None
+    else:
+        types["to_b"] = own
+    return Kernel(interaction.interaction_backward, precision, types, constants, 8)
+
+
+def cayley(latent: int) -> Kernel:
+    types = dict.fromkeys(("rows", "mask", "mapping", "inverse"), "*fp32")
+    return Kernel(cayley_kernel.cayley, "fp32", types, cayley_kernel.cayley_constants(latent), 4)
+
+
+def every_kernel() -> Iterator[Kernel]:
+    """All that the five variants use. The hoisted ones are TensorRT's, whose engines are fp32 or fp16."""
+    for make in (forward, backward):
+        for width in WIDTHS:
+            yield from (make(width, precision) for precision in PRECISIONS)
+            yield from (make(width, precision, hoisted=True) for precision in ("fp32", "fp16"))
+    yield from map(cayley, LATENTS)

@@ -1,0 +1,124 @@
+"""The CUDA runtime, with errors raised: device memory, streams and captured graphs. Never run on a GPU."""
+
+import ctypes
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from unips.errors import BackendError
+
+ALIGNMENT = 256
+STAGING = 1 << 20  # the least pinned memory that a stream holds, in bytes
+
+
+def api() -> Any:
+    try:
+        from cuda.bindings import runtime
+    except ImportError:
+        raise BackendError.missing_extra("a GPU", "gpu") from None
+    return runtime
+
+
+def call(name: str, *arguments: Any) -> Any:
+    status, *results = getattr(api(), name)(*arguments)
+    if int(status):
+        advice = ": try a smaller tile" if status.name == "cudaErrorMemoryAllocation" else ""
+        raise BackendError(f"{name} failed with {status.name}{advice}")
+    return results[0] if results else None
+
+
+def obstacle() -> str | None:
+    """Why no GPU can be used, or None if one can."""
+    try:
+        status, count = api().cudaGetDeviceCount()
+    except BackendError as error:
+        return str(error)
+    except RuntimeError:  # some releases of the bindings raise when they find no CUDA library
+        return "there is no usable NVIDIA GPU (CUDA's library cannot be loaded)"
+    return None if count and not int(status) else f"there is no usable NVIDIA GPU ({status.name})"
+
+
+def architecture() -> int:
+    """The compute capability of the GPU in use, which is the first that CUDA_VISIBLE_DEVICES leaves."""
+    attributes = api().cudaDeviceAttr
+    major = call("cudaDeviceGetAttribute", attributes.cudaDevAttrComputeCapabilityMajor, 0)
+    return 10 * major + call("cudaDeviceGetAttribute", attributes.cudaDevAttrComputeCapabilityMinor, 0)
+
+
+def ignore_other_captures() -> None:
+    """Let this thread allocate and wait while another captures a graph, as ONNX Runtime does in global mode."""
+    call("cudaThreadExchangeStreamCaptureMode", api().cudaStreamCaptureMode.cudaStreamCaptureModeRelaxed)
+
+
+def _release(owner: object, function: str, handle: Any) -> None:
+    weakref.finalize(owner, getattr(api(), function), handle).atexit = False
+
+
+class Memory:
+    """A block on the device, or pinned on the host."""
+
+    def __init__(self, size: int, pinned: bool = False) -> None:
+        self.size, self.address = size, int(call("cudaMallocHost" if pinned else "cudaMalloc", size))
+        _release(self, "cudaFreeHost" if pinned else "cudaFree", self.address)
+
+
+class Stream:
+    """A queue of work. Copies go through pinned memory, so that they overlap the work of other streams."""
+
+    def __init__(self) -> None:
+        self.handle = call("cudaStreamCreateWithFlags", api().cudaStreamNonBlocking)
+        _release(self, "cudaStreamDestroy", self.handle)
+        self._staging, self._used = Memory(STAGING, pinned=True), 0
+
+    def wait(self) -> None:
+        call("cudaStreamSynchronize", self.handle)
+        self._used = 0
+
+    def _stage(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        """A pinned array that no copy in the queue still has to read."""
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if self._used + size > self._staging.size:
+            wanted = self._used + size
+            self.wait()
+            self._staging = Memory(2 * wanted, pinned=True)
+        address = self._staging.address + self._used
+        self._used += size + -size % ALIGNMENT
+        return np.frombuffer((ctypes.c_char * size).from_address(address), dtype).reshape(shape)
+
+    def _copy(self, target: int, source: int, size: int, direction: str) -> None:
+        call("cudaMemcpyAsync", target, source, size, getattr(api().cudaMemcpyKind, direction), self.handle)
+
+    def upload(self, target: int, array: Any) -> None:
+        if not any(array.strides) and not array.flat[0]:  # one zero, broadcast
+            call("cudaMemsetAsync", target, 0, array.nbytes, self.handle)
+            return
+        staged = self._stage(array.shape, array.dtype)
+        staged[...] = array
+        self._copy(target, staged.ctypes.data, array.nbytes, "cudaMemcpyHostToDevice")
+
+    def move(self, target: int, source: int, size: int) -> None:
+        self._copy(target, source, size, "cudaMemcpyDeviceToDevice")
+
+    def download(self, source: int, shape: tuple[int, ...]) -> Any:
+        staged = self._stage(shape, np.float32)
+        self._copy(staged.ctypes.data, source, staged.nbytes, "cudaMemcpyDeviceToHost")
+        self.wait()
+        return staged.copy()
+
+    def capture(self, enqueue: Callable[[], None]) -> Callable[[], None]:
+        """Record what `enqueue` puts on this stream, without running it. Gives the function that replays it."""
+        call("cudaStreamBeginCapture", self.handle, api().cudaStreamCaptureMode.cudaStreamCaptureModeRelaxed)
+        try:
+            enqueue()
+        finally:
+            graph = call("cudaStreamEndCapture", self.handle)
+        executable = call("cudaGraphInstantiate", graph, 0)
+        call("cudaGraphDestroy", graph)
+
+        def replay() -> None:
+            call("cudaGraphLaunch", executable, self.handle)
+
+        _release(replay, "cudaGraphExecDestroy", executable)
+        return replay

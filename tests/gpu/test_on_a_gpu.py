@@ -1,0 +1,51 @@
+"""Each engine against the reference, on a real GPU. `make test-gpu` runs these. They have never been run."""
+
+import pytest
+
+from tests.support import landsat
+from unips import Sharpener
+from unips.backends import cuda, obstacle, onnxruntime_gpu
+from unips.backends.tensorrt import import_tensorrt
+from unips.errors import BackendError
+from unips_export.build import write_bundle
+from unips_export.cases import psnr
+from unips_export.engines import RTX_GPUS, add_engines, describe_plans
+from unips_export.verify import verify
+from unips_model.checkpoint import load_checkpoint
+
+pytestmark = [
+    pytest.mark.skipif(bool(cuda.obstacle()), reason=str(cuda.obstacle())),
+    pytest.mark.filterwarnings("ignore::unips.UntrainedWarning"),
+    pytest.mark.parametrize("name", ["nano", "T"]),
+]
+
+
+def check(bundle, model, backend, precision):
+    checks = list(verify(bundle, model, [(backend, precision)]))
+    print(*checks, sep="\n")
+    assert [str(each) for each in checks if not each.passed] == []
+    # Several streams at once, on tiles of several shapes.
+    options = {"steps": 3, "tile": 192}
+    engines = Sharpener(bundle.folder, backend, precision), Sharpener(bundle.folder, "openvino", "fp32")
+    assert psnr(*(sharpener(*landsat(), **options) for sharpener in engines)) > 50
+
+
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+@pytest.mark.parametrize(("target", "standard_ops"), [("tensorrt", False), ("tensorrt", True), ("tensorrt-rtx", True)])
+def test_engines(name, target, standard_ops, precision, tmp_path):
+    try:
+        import_tensorrt(target)
+    except BackendError as error:
+        pytest.skip(str(error))
+    if target == "tensorrt-rtx" and cuda.architecture() not in RTX_GPUS:
+        pytest.skip("TensorRT-RTX does not support this GPU")
+    checkpoint, plans = load_checkpoint(name), describe_plans(target, precision, standard_ops)
+    check(add_engines(write_bundle(checkpoint, tmp_path), checkpoint.model, plans), checkpoint.model, target, precision)
+
+
+@pytest.mark.parametrize("backend", onnxruntime_gpu.PROVIDERS)
+def test_onnx_runtime(name, backend, tmp_path):
+    if reason := obstacle(backend, "fp32"):
+        pytest.skip(reason)
+    checkpoint = load_checkpoint(name)
+    check(write_bundle(checkpoint, tmp_path), checkpoint.model, backend, "fp32")

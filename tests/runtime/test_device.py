@@ -1,0 +1,126 @@
+"""The GPU back ends' own logic, with no GPU."""
+
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.runtime.pretend_gpu import Cuda, pretend_tensorrt
+from tests.support import make_pair, run_unips, write_pair
+from unips import Sharpener, UnipsError
+from unips.backends import Choice, choose, cuda, onnxruntime_gpu
+from unips.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.options import GPU_BACKENDS
+from unips.sampler import Sampler
+from unips.serving.repository import lay_out_native, lay_out_python
+from unips_export.cases import Case, relative_error
+from unips_model.checkpoint import load_checkpoint
+
+without_gpu = pytest.mark.skipif(not cuda.obstacle(), reason="this machine has a GPU")
+ORT_GPU = Path(sys.prefix, "onnxruntime-gpu")  # `make test` puts it here, apart from onnxruntime
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    pretend = Cuda()
+    monkeypatch.setattr(cuda, "api", lambda: pretend)
+    monkeypatch.setitem(sys.modules, "tensorrt", pretend_tensorrt(pretend))
+    return pretend
+
+
+@pytest.fixture
+def bundle(tmp_path):
+    folder = shutil.copytree(SHIPPED, tmp_path / "my bundle")
+    manifest = json.loads((folder / "manifest.json").read_text())
+    for graph in GRAPHS:
+        shutil.copy(folder / f"{graph}.onnx", folder / f"{graph}.plan")
+        manifest["files"][f"{graph}.plan"] = manifest["files"][f"{graph}.onnx"]
+    manifest["engines"] = {"target": "tensorrt", "precision": "fp32", "version": "11.4", "gpus": [89], "plugins": True}
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    return load_bundle(folder)
+
+
+def test_a_walk_keeps_its_state_on_the_device_and_replays_one_graph(gpu, bundle):
+    sampler, model = Sampler(bundle.info, choose(bundle).open(bundle)), load_checkpoint("nano").model
+    for seed in range(4):
+        gpu.calls.clear()
+        gpu.copied.clear()
+        case = Case.make(1, 4, 32, 48, seed=seed)
+        assert relative_error(case.through_bundle(sampler, 10), case.through_reference(model, 10)) < 1e-5
+    assert gpu.calls["cudaGraphLaunch"] == 13
+    assert not {"cudaMalloc", "cudaMallocHost", "cudaStreamBeginCapture"} & gpu.calls.keys()
+    assert gpu.calls["cudaStreamSynchronize"] == 3  # for T, T* and the result
+    assert gpu.copied["DeviceToHost"] == 4 * (16 * 32 * 48 + 2 * 16 * 16)
+
+
+@pytest.mark.parametrize("guidance", [0, 5])
+def test_tiles_of_many_shapes_on_several_streams(gpu, bundle, sharpener, guidance):
+    pan, ms, _ = make_pair(150, 200)
+    on_gpu, options = Sharpener(bundle.folder, threads=2), {"steps": 3, "guidance": guidance, "tile": 64}
+    assert on_gpu.backend == "tensorrt"
+    for _ in range(2):
+        assert relative_error(on_gpu(pan, ms, **options), sharpener(pan, ms, **options)) < 1e-5
+    assert gpu.calls["cudaStreamCreateWithFlags"] == 3  # the caller's and two lanes, which the second scene took over
+
+
+def test_foreign_plans_are_refused_with_the_command_that_rebuilds_them(gpu, bundle):
+    command = f"build_engines.py --model '{bundle.folder}' --target tensorrt --precision fp32 --out '{bundle.folder}'"
+    gpu.architecture = 120
+    with pytest.raises(UnipsError, match=f"for sm 89, and this GPU is sm 120: run python export/{command}"):
+        Sharpener(bundle.folder)
+    sys.modules["tensorrt"].__version__ = "11.5"
+    with pytest.raises(UnipsError, match=f"from tensorrt 11.4, and this is 11.5: run python export/{command}"):
+        Sharpener(bundle.folder)
+    with pytest.raises(UnipsError, match="has no tensorrt fp16 engines: run"):
+        Sharpener(backend="tensorrt")
+    assert Sharpener(bundle.folder, backend="openvino").backend == Sharpener().backend == "openvino"
+
+
+def test_a_tile_past_the_profile_is_refused(gpu, bundle):
+    with pytest.raises(UnipsError, match="give a smaller tile"):
+        Sharpener(bundle.folder)(*make_pair(32, 800)[:2], tile=800)
+
+
+def test_onnx_runtime_works_on_our_buffers(gpu, monkeypatch):
+    """Its CPU provider stands in, which runs at once, so the queue must too."""
+    monkeypatch.setitem(onnxruntime_gpu.PROVIDERS, "onnxruntime-cuda", "CPUExecutionProvider")
+    monkeypatch.setattr(onnxruntime_gpu, "DEVICE", "cpu")
+    monkeypatch.setattr(gpu, "queue", lambda stream, work: work())
+    bundle, model = load_bundle(), load_checkpoint("nano").model
+    sampler = Sampler(bundle.info, choose(bundle, "onnxruntime-cuda").open(bundle))
+    for side, guidance in ((32, 0), (256, 0), (32, 1), (256, 0)):
+        case = Case.make(1, 3, side, side)
+        assert (
+            relative_error(case.through_bundle(sampler, 2, guidance), case.through_reference(model, 2, guidance)) < 1e-5
+        )
+
+
+@without_gpu
+@pytest.mark.parametrize("backend", GPU_BACKENDS)
+def test_a_gpu_back_end_with_no_gpu_is_an_error(backend, refused):
+    refused(["info", "--backend", backend], "GPU" if backend.startswith("tensorrt") else "gpu extra")
+
+
+@without_gpu
+@pytest.mark.skipif(not ORT_GPU.is_dir(), reason="onnxruntime-gpu is not installed: run make test")
+@pytest.mark.parametrize("backend", onnxruntime_gpu.PROVIDERS)
+def test_the_silent_fallback_of_onnxruntime_gpu_is_an_error(backend, tmp_path):
+    files, environment = write_pair(tmp_path, *make_pair()[:2]), os.environ | {"PYTHONPATH": str(ORT_GPU)}
+    result = run_unips("sharpen", *files, tmp_path / "out.tif", "--backend", backend, env=environment, check=False)
+    assert result.returncode == 1
+    (line,) = result.stderr.splitlines()
+    assert f"{onnxruntime_gpu.PROVIDERS[backend]} cannot start" in line
+    assert not (tmp_path / "out.tif").exists()
+
+
+def test_repositories_for_a_gpu(bundle, tmp_path):
+    lay_out_python(bundle, tmp_path / "own", Choice("tensorrt", "fp32", 8))
+    assert not (tmp_path / "own" / "unips_step").exists()
+    assert '"tensorrt"' in (tmp_path / "own" / "unips_bridge" / "config.pbtxt").read_text()
+    assert load_bundle(tmp_path / "own" / "unips_bridge" / "1" / "bundle").file("step.plan")
+    lay_out_native(bundle, tmp_path / "native", "tensorrt", "gpu")
+    assert (tmp_path / "native" / "unips_step" / "1" / "model.plan").exists()
+    assert (tmp_path / "native" / "unips_fetch").exists()

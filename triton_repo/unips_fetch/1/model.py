@@ -1,0 +1,5 @@
+from unips.serving.models import Fetch
+
+
+class TritonPythonModel(Fetch):
+    pass
