@@ -17,12 +17,12 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from unips.backends import Choice, runnable, usable_cores
+from unips.backends import Choice, runnable
 from unips.bundle import load_bundle
 from unips.cli import Parser, report_errors
-from unips.cli.info import cpu_name
 from unips.errors import InputError, UntrainedWarning
 from unips.job import one_blas_thread
+from unips.machine import cpu_name, usable_cores
 from unips.options import MAX_GUIDANCE, MAX_STEPS, check_number
 from unips.resample import Array
 from unips.sampler import Sampler

@@ -69,6 +69,9 @@ def _image(pixels: Value, like: Value) -> Value:
 
 def linear_attention(x: Value, attention: LinearAttention) -> Value:
     folded, graph = fold_attention(attention), x.graph
+    if graph.kernels == "native":
+        projections = (weights(part)[0] for part in (attention.key, attention.query))
+        return x.fused("linear_attention", *projections, folded) + np.asarray(weights(attention.out)[1]) + x
     width, slots = folded.shape[-1], HEADS * HEAD_WIDTH
     pixels = _pixels(x, width)
 
@@ -87,6 +90,9 @@ def linear_attention(x: Value, attention: LinearAttention) -> Value:
 
 def self_attention(x: Value, attention: SelfAttention) -> Value:
     out, bias = weights(attention.out)
+    if x.graph.kernels == "native":
+        queries = ops.convolve(x, weights(attention.query)[0] * HEAD_WIDTH**-0.5)
+        return layer(queries.fused("attend", layer(x, attention.key), layer(x, attention.value)), attention.out) + x
     pixels = _pixels(x, len(out))
 
     def heads(part: nn.Module, scale: float = 1) -> Value:
@@ -102,7 +108,9 @@ def self_attention(x: Value, attention: SelfAttention) -> Value:
 def interaction(a: Value, w: Value, block: Interaction) -> Value:
     """`w` is tanh of the PAN's side, which is hoisted out of the loop."""
     weight, bias = weights(block.project)
-    if a.graph.plugins:
+    if a.graph.kernels == "native":
+        return a.fused("interaction", w, weight) + np.asarray(bias)
+    if a.graph.kernels == "tensorrt":
         graph, width = a.graph, len(weight)
         inputs = [a, w, graph.constant(weight[..., 0, 0], a.dtype)]
         (fused,) = graph.plugin("interaction", [*inputs, graph.constant(np.asarray(bias), a.dtype)], width)

@@ -7,12 +7,14 @@ from pathlib import Path
 import onnx
 
 from unips import __version__, bundle
+from unips.backends.native import PROGRAMS
 from unips.errors import ModelError
 from unips.plans import Plans
 from unips.storage import sha256, staged_folder, write_json
 from unips_export import unet_graphs
 from unips_export.engines import add_engines
 from unips_export.graphs import make_graph
+from unips_export.programs import can_lower, lower
 from unips_export.verify import checkable, verify, verify_half
 from unips_model.checkpoint import Checkpoint, write_tensors
 
@@ -35,6 +37,8 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
         proto = make_graph(name, model)
         onnx.save(proto, folder / f"{name}.onnx")
         graphs[name] = {"inputs": _signature(proto.graph.input), "outputs": _signature(proto.graph.output)}
+    for name in PROGRAMS if can_lower(config) else ():
+        (folder / f"{name}.program").write_bytes(lower(make_graph(name, model, "native")))
     info = {
         "name": config.name,
         "trained": checkpoint.training is not None,

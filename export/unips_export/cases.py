@@ -1,6 +1,6 @@
 """Seeded synthetic inputs, and the same call made through the reference and through a bundle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -67,8 +67,8 @@ class Case:
         ms, guide, mosaic = (torch.from_numpy(x).to(like) for x in (self.ms, self.guide, self.mosaic))
         return model(ms, guide, steps, guidance, degrade, mosaic).float().cpu().numpy()
 
-    def through_bundle(self, network: Network, steps: int, guidance: float = 0.0) -> Array:
-        return self.ms + network.walk(self.walk(network, steps, guidance))[0]
+    def through_bundle(self, network: Network, steps: int, guidance: float = 0.0, reuse: bool = False) -> Array:
+        return self.ms + network.walk(replace(self.walk(network, steps, guidance), reuse=reuse))[0]
 
     def walk(self, network: Network, steps: int, guidance: float) -> Walk:
         mapping, inverse = network.mapping(self.mosaic)

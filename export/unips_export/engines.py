@@ -43,7 +43,7 @@ def describe_plans(target: str, precision: str, standard_ops: bool) -> Plans:
 
 def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugins: bool) -> onnx.ModelProto:
     """The graph that an engine is built from. Its ports are those of the bundle's own."""
-    graph = make_graph(name, model, plugins)
+    graph = make_graph(name, model, "tensorrt" if plugins else None)
     return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
 
 

@@ -71,6 +71,8 @@ OPS = [
 
 
 class Evaluator:
+    specialises = False
+
     def __init__(self, make: Callable[[str], onnx.ModelProto]) -> None:
         self.make = make
         self.largest_half = np.float32(0)  # of all the fp16 values so far; not finite if one has overflowed

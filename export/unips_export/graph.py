@@ -6,7 +6,7 @@ one that the engines run well, and the largest variant is written in seconds.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import onnx
@@ -18,6 +18,7 @@ PLUGINS = "unips"
 IR_VERSION = 8  # the oldest that holds opset 18, so that older engines load it
 
 Dims = Sequence[int | str]
+Kernels = Literal["tensorrt", "native"] | None  # whose fused kernels stand in for the ops that they replace
 
 
 @dataclass(eq=False)
@@ -43,6 +44,10 @@ class Value:
             return self
         return self.graph.node("Cast", [self], [wanted], to=helper.np_dtype_to_tensor_dtype(wanted))[0]
 
+    def fused(self, kind: str, *others: "Operand", **attributes: Any) -> "Value":
+        """Apply one of the native back end's kernels. They have no backward pass."""
+        return self.op(kind, *others, domain=PLUGINS, **attributes)
+
     def shape(self, **span: int) -> "Value":
         return self.graph.node("Shape", [self], [np.dtype(np.int64)], **span)[0]
 
@@ -67,8 +72,8 @@ Pullback = Callable[[Value], Value]  # the gradient of an op's result → the gr
 
 
 class Graph:
-    def __init__(self, name: str, plugins: bool = False) -> None:
-        self.name, self.plugins = name, plugins
+    def __init__(self, name: str, kernels: Kernels = None) -> None:
+        self.name, self.kernels = name, kernels
         self._nodes: list[onnx.NodeProto] = []
         self._constants: dict[tuple[str, tuple[int, ...], bytes], onnx.TensorProto] = {}
         self._inputs: list[onnx.ValueInfoProto] = []
@@ -129,7 +134,7 @@ class Graph:
                 nodes.append(node)
         constants = [tensor for tensor in self._constants.values() if tensor.name in needed]
         graph = helper.make_graph(nodes[::-1], self.name, self._inputs, self._outputs, constants)
-        opsets = [helper.make_opsetid("", OPSET), *[helper.make_opsetid(PLUGINS, 1)] * self.plugins]
+        opsets = [helper.make_opsetid("", OPSET), *[helper.make_opsetid(PLUGINS, 1)] * bool(self.kernels)]
         model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="unips")
         onnx.checker.check_model(model)
         return model

@@ -87,7 +87,7 @@ def cayley(rows: Value, mask: Value, latent: int) -> list[Value]:
 
     Padding A with zeros gives diag(Q, I), so one size of solve serves every band count.
     """
-    if rows.graph.plugins:
+    if rows.graph.kernels == "tensorrt":
         return rows.graph.plugin("cayley", [rows, mask], latent, outputs=2)
     identity, widen = np.eye(EXPERTS), np.eye(EXPERTS, latent)
     down, across = mask.along("Unsqueeze", [2]), mask.along("Unsqueeze", [1])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unips_export.graph import Value
+from unips_export.graph import PLUGINS, Value
 
 Weights = NDArray[np.float64]
 
@@ -43,6 +43,9 @@ def tanh(x: Value) -> Value:
 
 
 def silu(x: Value) -> Value:
+    if x.graph.kernels == "native":
+        return x.fused("silu")
+
     def back(g: Value) -> Value:
         # A sigmoid of its own: sharing the forward one would stop engines from fusing x·σ(x).
         falling = (x * -1).op("Sigmoid")
@@ -52,6 +55,9 @@ def silu(x: Value) -> Value:
 
 
 def gelu(x: Value) -> Value:
+    if x.graph.kernels == "native":
+        return x.fused("gelu")
+
     def back(g: Value) -> Value:
         density = (x * x * -0.5).op("Exp") * (1 / math.sqrt(2 * math.pi))
         return g * ((x * math.sqrt(0.5)).op("Erf") * 0.5 + 0.5 + x * density)
@@ -141,6 +147,11 @@ def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value,
     Statistics are taken for each channel and then pooled, so the image keeps the layout that the
     engine's convolutions like. ONNX's own norm would have it rearranged twice.
     """
+    if x.graph.kernels == "native":
+        factors = x.graph.node(
+            "norm_factors", [x, scale, shift], [x.dtype] * 2, domain=PLUGINS, groups=groups, epsilon=epsilon
+        )
+        return x * factors[0] + factors[1]
     size = channels // groups
 
     def pool(statistic: Value) -> Value:

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from unips.backends import Choice, runnable, usable_cores
+from unips.backends import Choice, runnable
 from unips.backends.onnxruntime_gpu import PROVIDERS
 from unips.backends.openvino import computes_bf16
 from unips.bundle import Bundle
+from unips.machine import usable_cores
 from unips.sampler import Sampler
 from unips_export.cases import Case, psnr, relative_error
 from unips_export.engines import engine_graph

@@ -3,7 +3,7 @@
 TensorRT reads these functions' annotations, so they must stay real types and not text.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import tensorrt as trt
 import tensorrt.plugin as trtp
@@ -11,7 +11,7 @@ import tensorrt.plugin as trtp
 from unips_kernels import catalogue
 from unips_kernels.aot import WARP, compile_kernel
 
-Desc = trtp.TensorDesc
+Desc: TypeAlias = trtp.TensorDesc
 Launch = tuple[str, str, trtp.KernelLaunchParams, trtp.SymExprs]
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from unips import __version__
 from unips.errors import BackendError, InputError, ModelError, UntrainedWarning, last_error
+from unips.options import GROUP_BANDS
 from unips.storage import cache_folder, read_versioned, sha256
 
 FORMAT, VERSION = "unips bundle", 1
@@ -22,6 +23,7 @@ WEIGHTS = "weights.safetensors"
 CHECKPOINT_CONFIG = "config.json"
 GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
 SHIPPED = Path(__file__).parent / "nano"
+EXPORTER = 2  # raised when the exporter writes something new, so that cached bundles are built again
 PAPER_VARIANTS = ("T", "S", "B", "L")
 
 log = logging.getLogger(__name__)
@@ -49,6 +51,12 @@ class ModelInfo:
         """
         return graph in ("condition", "step") or (graph == "guided_step" and self.lean)
 
+    def check_sides(self, sizes: Mapping[str, int]) -> None:
+        if sizes.get("bands", 1) > GROUP_BANDS or any(
+            sizes.get(side, 0) % self.multiple for side in ("height", "width")
+        ):
+            raise InputError(f"a graph takes at most {GROUP_BANDS} bands, and sides that divide by {self.multiple}")
+
     def warn_if_untrained(self) -> None:
         if not self.trained:
             message = f"model {self.name} has random weights: its results are good for timing only"
@@ -62,6 +70,10 @@ class Port:
     name: str
     dtype: str  # FP32 or INT32
     dims: list[int | str]
+
+    @property
+    def numpy_type(self) -> str:
+        return {"FP32": "float32", "INT32": "int32"}[self.dtype]
 
     def shape(self, batch: int, side: int, bands: int, ratio: float) -> list[int]:
         """This port's shape for a square tile."""
@@ -157,7 +169,8 @@ def _bundle_folder(model: str | os.PathLike[str]) -> Path:
 
 def _export(model: str, identity: str) -> Path:
     """Build a bundle into the cache, once. The exporter gets its own process, so that this one never loads PyTorch."""
-    folder = cache_folder() / "bundles" / hashlib.sha256(f"{identity} {__version__}".encode()).hexdigest()[:24]
+    key = hashlib.sha256(f"{identity} {__version__} {EXPORTER}".encode()).hexdigest()[:24]
+    folder = cache_folder() / "bundles" / key
     if not (folder / MANIFEST).is_file():
         if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
             raise BackendError.missing_extra(f"exporting model {model}", "export")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
-from unips.backends import Choice, choose
+from unips.backends import Choice, choose, obstacle
 from unips.bundle import SHIPPED, Bundle, ModelInfo
 from unips.errors import ModelError
 from unips.sampler import Sampler
@@ -21,10 +21,11 @@ class Engine:
     folder: Path | None  # None for the shipped bundle, whose path differs between machines
     info: ModelInfo
     choice: Choice
+    asked: str  # the back end. Under "auto", a machine that lacks the chosen one picks its own
 
     @classmethod
-    def of(cls, bundle: Bundle, choice: Choice) -> "Engine":
-        return cls(None if bundle.folder == SHIPPED.absolute() else bundle.folder, bundle.info, choice)
+    def of(cls, bundle: Bundle, choice: Choice, asked: str) -> "Engine":
+        return cls(None if bundle.folder == SHIPPED.absolute() else bundle.folder, bundle.info, choice, asked)
 
     @property
     def lanes(self) -> int:
@@ -41,4 +42,5 @@ def _load(engine: Engine) -> Sampler:
     bundle, wanted = Bundle.open(engine.folder or SHIPPED), engine.choice
     if bundle.info.digest != engine.info.digest:
         raise ModelError(f"{bundle.folder} holds other weights than those that the work began with")
-    return Sampler(bundle.info, choose(bundle, wanted.backend, wanted.precision, wanted.threads).open(bundle))
+    backend = engine.asked if obstacle(wanted.backend, wanted.precision, bundle) else wanted.backend
+    return Sampler(bundle.info, choose(bundle, backend, wanted.precision, wanted.threads).open(bundle))

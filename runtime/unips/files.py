@@ -3,7 +3,7 @@
 import os
 import warnings
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +70,7 @@ def write_scene(
         "model": f"{network.info.name} {network.info.digest[:12]}{'' if network.info.trained else ' (random weights)'}",
         "engine": engine,
         "steps": job.plan.steps,
+        "reuse": job.plan.reuse,
         "guidance": job.plan.guidance,
         "mtf": ",".join(map(str, pair.scene.grids.mtf)),
         "align": options.align,
@@ -86,7 +87,7 @@ def write_scene(
     }
     writer = SceneWriter(out, job.layout, profile, identity, file)
     with writer.writing(lambda dataset: write_metadata(dataset, pair, tags)):
-        done = len(writer.checksums)
+        job, done = replace(job, layout=writer.layout), len(writer.checksums)
         bar = tqdm(total=len(job.layout), initial=done, disable=not progress, bar_format=PROGRESS, smoothing=0.05)
         with bar, closing(job.cores(runner, done)) as cores:
             for _, image in cores:

@@ -35,6 +35,7 @@ class Plan:
     guidance: float
     survey: Survey
     groups: list[Group]
+    reuse: bool = False
 
 
 def read_window(scene: Scene, survey: Survey, span: Span) -> Window | None:
@@ -56,7 +57,7 @@ def make_plan(
         Group(bands, radiometry, mapping[0], inverse[0], np.zeros(steps, np.float32))
         for bands, radiometry, (mapping, inverse) in zip(survey.groups, survey.radiometries, mappings, strict=True)
     ]
-    plan = Plan(steps, float(options.guidance), survey, groups)
+    plan = Plan(steps, float(options.guidance), survey, groups, bool(options.reuse))
     if not plan.guidance or max(scene.shape[1:]) <= min(WINDOW, options.tile or WINDOW):
         return plan
 
@@ -94,7 +95,8 @@ def _fuse_group(window: Window, plan: Plan, group: Group, network: Network, lane
             pixels=window.footprint.sum(),
         )
     images = _padded(components, multiple)[None], _padded(guide, multiple)[None]
-    change, norms = network.walk(Walk(*images, group.mapping[None], group.inverse[None], plan.steps, guidance), lanes)
+    walk = Walk(*images, group.mapping[None], group.inverse[None], plan.steps, guidance, plan.reuse)
+    change, norms = network.walk(walk, lanes)
     centred += mix(change[0, :, : pan.shape[1], : pan.shape[2]], radiometry.backward)
     centred += mean
     return centred, norms[0]

@@ -5,15 +5,15 @@ from functools import lru_cache
 import numpy as np
 
 from unips.radiometry import Radiometry
-from unips.resample import Array, Grids, apply, gaussian_matrix
+from unips.resample import Array, Banded, Grids, apply, gaussian_matrix
 
 WINDOW = 1.3  # the deviation of the regression's window, in MS pixels
 CAUTION = 0.04  # a window with this share of the scene's detail is trusted as much as the scene's own gains
 
 
 @lru_cache(maxsize=16)
-def _window(size: int) -> Array:
-    return gaussian_matrix(np.arange(size, dtype=np.float64), size, WINDOW)
+def _window(size: int) -> Banded:
+    return Banded(gaussian_matrix(np.arange(size, dtype=np.float64), size, WINDOW))
 
 
 def laplacian(image: Array) -> Array:

@@ -97,4 +97,4 @@ def prepare_job(scene: Scene, options: Options, network: Network, report: bool =
             "left the PAN in place: %s",
             "it is aligned" if survey.aligned else "too little shared texture to tell a shift",
         )
-    return Job(scene, plan, Layout.choose(scene.shape, scene.grids.ratio, network.info, options.tile))
+    return Job(scene, plan, Layout.choose(scene, network, options))

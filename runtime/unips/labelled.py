@@ -96,9 +96,10 @@ class _Work:
     options: Options
     network: Callable[[], Network]
     fill: float | None
+    layout: Layout  # the caller's, since a worker with another back end might choose another
 
     def prepare(self) -> Job:
-        return prepare_job(self.open_scene(), self.options, self.network())
+        return replace(prepare_job(self.open_scene(), self.options, self.network()), layout=self.layout)
 
     def shares(self, job: Job, index: int) -> dict[int, Array]:
         return job.layout.shares(index, job.fuse(job.layout[index], self.network()))
@@ -107,11 +108,11 @@ class _Work:
         return fill_gaps(job.core(index, [s[index] for s in shares if index in s]), job.scene, self.fill)
 
 
-def _lazily(work: _Work, layout: Layout, bands: int) -> Any:
+def _lazily(work: _Work, bands: int) -> Any:
     import dask.array
     from dask import delayed
 
-    job = delayed(work.prepare, pure=False)()
+    job, layout = delayed(work.prepare, pure=False)(), work.layout
     shares = [delayed(work.shares, pure=False)(job, index) for index in range(len(layout))]
     rows = defaultdict(list)
     for index in range(len(layout)):
@@ -136,9 +137,8 @@ def sharpen_labelled(
     open_scene = partial(_scene, pan, ms, options.gains(count, chosen))
 
     if pan.array.chunks or ms.array.chunks:
-        outline = open_scene(read=False)
-        layout = Layout.choose(outline.shape, outline.grids.ratio, network().info, options.tile)
-        data = _lazily(_Work(partial(open_scene, read=True), options, network, ms.nodata), layout, len(chosen))
+        layout = Layout.choose(open_scene(read=False), network(), options)
+        data = _lazily(_Work(partial(open_scene, read=True), options, network, ms.nodata, layout), len(chosen))
     else:
         scene = open_scene(read=True)
         data = fill_gaps(prepare_job(scene, options, network()).assemble(runner), scene, ms.nodata)

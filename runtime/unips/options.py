@@ -24,7 +24,7 @@ GPU_BACKENDS = {
     "onnxruntime-cuda": ("fp32",),
     "onnxruntime-tensorrt": ("fp32",),
 }
-BACKENDS = {"openvino": ("fp32", "bf16"), "onnxruntime": ("fp32",), **GPU_BACKENDS}
+BACKENDS = {"native": ("fp32",), "openvino": ("fp32", "bf16"), "onnxruntime": ("fp32",), **GPU_BACKENDS}
 PRECISIONS = ("fp32", "bf16", "fp16")
 FORMATS = ("GTiff", "COG")
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
@@ -88,6 +88,7 @@ class Options:
     nodata: float | str | None = None
     bands: Sequence[int | str] | str | None = None
     tile: int | None = None
+    reuse: bool = False
 
     def __post_init__(self) -> None:
         if self.steps is not None:
@@ -95,6 +96,10 @@ class Options:
         if self.tile is not None:
             check_number("tile", self.tile, MIN_TILE, MAX_TILE, whole=True)
         check_number("guidance", self.guidance, 0, MAX_GUIDANCE)
+        if self.reuse not in (True, False):
+            raise InputError(f"reuse must be True or False, not {self.reuse!r:.60}")
+        if self.reuse and self.guidance:
+            raise InputError("reuse skips steps, and guidance needs them all: give only one")
         check_choice("align", self.align, ALIGNMENTS)
         if self.sensor is not None and self.mtf is not None:
             raise InputError("sensor and mtf both set the blur: give only one")

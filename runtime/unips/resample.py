@@ -1,7 +1,7 @@
 """Moving images between the PAN's grid and the MS's, one axis at a time, as matrices."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,7 +16,7 @@ DEFAULT_MTF = 0.3
 # Terms of the series that undoes the sensor's blur on the way up. Trained weights depend on it.
 DEBLUR_TERMS = 3
 LOBES = 4
-BLOCK = 128  # pixels of the finer grid in one product
+BLOCK = 48  # pixels of the finer grid in one product
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,32 @@ class Axis:
         return Axis(span.stop - span.start, last - first, self.ratio, origin), slice(first, last)
 
 
-def _banded(positions: Points, size: int, radius: float, kernel: Callable[[Points], Points]) -> Array:
+class Banded:
+    """A matrix, or one for each band, cut into runs of rows so that products skip its zeros."""
+
+    def __init__(self, dense: Array) -> None:
+        self.dense, self._blocks = dense, []
+        used = np.asarray(dense.any(0)) if dense.ndim == 3 else dense
+        step = max(BLOCK * len(used) // max(used.shape), 16)
+        for start in range(0, len(used), step):
+            rows, columns = slice(start, start + step), np.flatnonzero(used[start : start + step].any(0))
+            source = slice(columns[0], columns[-1] + 1) if columns.size else slice(0)
+            self._blocks.append((rows, source, np.ascontiguousarray(dense[..., rows, source].swapaxes(-1, -2))))
+
+    def vertically(self, image: Array) -> Array:
+        result = np.empty((len(image), self.dense.shape[-2], image.shape[2]), np.float32)
+        for out, source, block in self._blocks:
+            np.matmul(block.swapaxes(-1, -2), image[:, source], out=result[:, out])
+        return result
+
+    def horizontally(self, image: Array) -> Array:
+        result = np.empty((*image.shape[:2], self.dense.shape[-2]), np.float32)
+        for out, source, block in self._blocks:
+            np.matmul(image[..., source], block, out=result[..., out])
+        return result
+
+
+def _weights(positions: Points, size: int, radius: float, kernel: Callable[[Points], Points]) -> Array:
     """A row for each position, with the kernel's weights for the samples within `radius`, summing to 1."""
     positions = positions.clip(-0.5, size - 0.5)[:, None]
     reach = math.ceil(radius)
@@ -80,7 +105,7 @@ def _keys(d: Points) -> Points:
 
 def cubic_matrix(positions: Points, size: int, width: float = 1.0) -> Array:
     """Keys' cubic at `positions` among `size` samples. A `width` above 1 antialiases."""
-    return _banded(positions, size, 2 * width, lambda d: _keys(d / width))
+    return _weights(positions, size, 2 * width, lambda d: _keys(d / width))
 
 
 def lanczos(distances: Points) -> Points:
@@ -89,9 +114,9 @@ def lanczos(distances: Points) -> Points:
 
 
 @lru_cache(maxsize=16)
-def shift_matrix(first: float, count: int, size: int) -> Array:
+def shift_matrix(first: float, count: int, size: int) -> Banded:
     """Take `count` samples from among `size`, a pixel apart, starting at the position `first`."""
-    return _banded((first + np.arange(count)).clip(0, size - 1), size, LOBES, lanczos)
+    return Banded(_weights((first + np.arange(count)).clip(0, size - 1), size, LOBES, lanczos))
 
 
 def mtf_sigma(ratio: float, mtf: float) -> float:
@@ -101,39 +126,18 @@ def mtf_sigma(ratio: float, mtf: float) -> float:
 
 def gaussian_matrix(positions: Points, size: int, sigma: float) -> Array:
     # The floor keeps denormals out, which multiply slowly.
-    return _banded(positions, size, 5 * sigma, lambda d: np.exp(-np.minimum(0.5 * (d / sigma) ** 2, 30)))
+    return _weights(positions, size, 5 * sigma, lambda d: np.exp(-np.minimum(0.5 * (d / sigma) ** 2, 30)))
 
 
-def _blocks(matrix: Array) -> Iterator[tuple[slice, slice]]:
-    """Runs of a banded matrix's rows, each with the columns that are not all zero in it."""
-    used = np.asarray(matrix.any(0)) if matrix.ndim == 3 else matrix
-    step = max(BLOCK * len(used) // max(used.shape), 16)
-    for start in range(0, len(used), step):
-        columns = np.flatnonzero(used[start : start + step].any(0))
-        yield slice(start, start + step), slice(columns[0], columns[-1] + 1) if columns.size else slice(0)
-
-
-def apply(rows: Array, image: Array, columns: Array) -> Array:
-    """Resample [B,h,w] by [H,h] and [W,w], or by one of each for every band. Blocks of zeros are skipped."""
-
-    def vertically(x: Array) -> Array:
-        result = np.empty((len(x), rows.shape[-2], x.shape[2]), np.float32)
-        for out, source in _blocks(rows):
-            np.matmul(rows[..., out, source], x[:, source], out=result[:, out])
-        return result
-
-    def horizontally(x: Array) -> Array:
-        result = np.empty((*x.shape[:2], columns.shape[-2]), np.float32)
-        for out, source in _blocks(columns):
-            np.matmul(x[..., source], columns[..., out, source].swapaxes(-1, -2), out=result[..., out])
-        return result
-
-    shrinks = rows.shape[-2] < rows.shape[-1]
-    return horizontally(vertically(image)) if shrinks else vertically(horizontally(image))
+def apply(rows: Array | Banded, image: Array, columns: Array | Banded) -> Array:
+    """Resample [B,h,w] by [H,h] and [W,w], or by one of each for every band."""
+    down, across = (matrix if isinstance(matrix, Banded) else Banded(matrix) for matrix in (rows, columns))
+    shrinks = down.dense.shape[-2] < down.dense.shape[-1]
+    return across.horizontally(down.vertically(image)) if shrinks else down.vertically(across.horizontally(image))
 
 
 @lru_cache(maxsize=32)
-def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Array, ...]:
+def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Banded, ...]:
     """Cubic enlargement [1,H,h], and for each gain the reduction [B,h,H], restoration [B,H,h] and softening."""
     up = cubic_matrix(axis.positions(), axis.coarse)[None]
     down = np.stack([gaussian_matrix(axis.centres(), axis.fine, mtf_sigma(axis.ratio, gain)) for gain in mtf])
@@ -143,7 +147,8 @@ def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Array, ...]:
     for _ in range(DEBLUR_TERMS - 2):
         series = identity + lost @ series
     restore = up @ series
-    return up, down, *(np.where(np.abs(m) < 1e-8, 0, m).astype(np.float32) for m in (restore, identity - lost))
+    trimmed = (np.where(np.abs(m) < 1e-8, 0, m).astype(np.float32) for m in (restore, identity - lost))
+    return tuple(map(Banded, (up, down, *trimmed)))
 
 
 @dataclass(frozen=True)
@@ -153,12 +158,6 @@ class Grids:
     rows: Axis
     columns: Axis
     mtf: tuple[float, ...] = (DEFAULT_MTF,)
-
-    @classmethod
-    def between(cls, fine: tuple[int, ...], coarse: tuple[int, ...]) -> "Grids":
-        """The grids of two arrays of these shapes that cover the same ground."""
-        rows, columns = (Axis(f, c, f / c) for f, c in zip(fine[-2:], coarse[-2:], strict=True))
-        return cls(rows, columns)
 
     @property
     def ratio(self) -> float:
@@ -191,7 +190,7 @@ class Grids:
 
     def matrices(self) -> list[tuple[Array, ...]]:
         """For rows and then columns, the matrices of `reduce` and `restore`."""
-        return [_matrices(axis, self.mtf)[1:3] for axis in (self.rows, self.columns)]
+        return [tuple(m.dense for m in _matrices(axis, self.mtf)[1:3]) for axis in (self.rows, self.columns)]
 
     def for_pan(self) -> "Grids":
         """The same grids with the bands' mean blur, to treat the PAN as one more band."""

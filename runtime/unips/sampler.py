@@ -17,8 +17,12 @@ POINTS = 1000
 _SUMS = np.concatenate([[0], np.linspace(1e-4, 0.02, POINTS).cumsum()])  # θ̄(0:t), from t = −1
 
 
-def schedule(steps: int) -> list[tuple[int, float, float]]:
-    """For each step: t, and the two factors in  z_s − z_T = keep·(z_t − z_T) + weight·(ẑ_0 − z_T)."""
+def schedule(steps: int, reuse: bool = False) -> list[tuple[int, float, float]]:
+    """For each step: t, and the two factors in  z_s − z_T = keep·(z_t − z_T) + weight·(ẑ_0 − z_T).
+
+    With `reuse`, the first prediction serves the whole first half, where Θ is near 0. Steps that share
+    a prediction add up to one long step.
+    """
 
     def theta(t: int) -> float:
         return math.sinh(_SUMS[-1] - _SUMS[t + 1]) / math.sinh(_SUMS[-1])
@@ -26,8 +30,8 @@ def schedule(steps: int) -> list[tuple[int, float, float]]:
     def sigma(t: int) -> float:  # less the factor √(2λ), which cancels
         return math.sqrt(math.sinh(_SUMS[t + 1]) * theta(t))
 
-    rows = []
-    for t, s in pairwise(POINTS * i // steps - 1 for i in range(steps, -1, -1)):
+    rows, points = [], [i for i in range(steps, -1, -1) if not reuse or i == steps or 2 * i <= steps + 1]
+    for t, s in pairwise(POINTS * i // steps - 1 for i in points):
         keep = sigma(s) / sigma(t) if sigma(t) else 0.0
         rows.append((t, keep, theta(s) - theta(t) * keep))
     return rows
@@ -46,10 +50,13 @@ class Walk:
     inverse: Array  # T*, [N,C,B]
     steps: int
     guidance: Mapping[str, Array] = field(default_factory=dict)
+    reuse: bool = False
 
 
 class Network(Protocol):
     """The model as a scene sees it, in this process or behind a server."""
+
+    specialises: bool  # as a back end's
 
     @property
     def info(self) -> ModelInfo: ...
@@ -80,7 +87,7 @@ def trim_mapping(mapping: Array, inverse: Array, bands: int) -> tuple[Array, Arr
 
 class Sampler:
     def __init__(self, info: ModelInfo, backend: Backend) -> None:
-        self.info, self.backend = info, backend
+        self.info, self.backend, self.specialises = info, backend, backend.specialises
         self._graphs: dict[tuple[str, int], Graph] = {}
         self._lock = threading.Lock()
 
@@ -109,7 +116,7 @@ class Sampler:
         feeds["state"] = np.broadcast_to(np.float32(0), (batch, channels, height // shrink, width // shrink))
         step = self._graph("guided_step" if walk.guidance else "step", lanes)
         norms = np.zeros((batch, walk.steps), np.float32)
-        for index, (time, keep, weight) in enumerate(schedule(walk.steps)):
+        for index, (time, keep, weight) in enumerate(schedule(walk.steps, walk.reuse)):
             feeds.update(time=np.full((batch, 1), time, np.int32), keep=scalar(keep), weight=scalar(weight))
             if walk.guidance:
                 feeds["divisor"] = scalar(walk.guidance["divisors"][:, index])

@@ -10,7 +10,7 @@ from unips.errors import InputError
 from unips.missing import paint_over
 from unips.options import MAX_BANDS, MAX_RATIO, MAX_SIDE, MIN_RATIO, Options
 from unips.resample import Array, Axis, Grids, Mask, apply, shift_matrix
-from unips.sources import ArraySource, Source, find_zero_fill, widen
+from unips.sources import ArraySource, Source, find_zero_fill, met_zero_fill, widen
 
 Shift = tuple[float, float]  # down and right, in PAN pixels
 MS_REACH, PAN_REACH = 4, 8  # how far gaps are painted over from their edges, in each image's pixels
@@ -69,7 +69,7 @@ class Scene:
     @property
     def zero_filled(self) -> bool:
         """Whether untagged zero fill has been met so far."""
-        return any(getattr(source, "met_fill", False) for source in (self.pan, self.ms))
+        return met_zero_fill(self.pan) or met_zero_fill(self.ms)
 
     def read(self, rows: slice, columns: slice, shift: Shift = (0, 0)) -> Window | None:
         """A window of the PAN's grid, with the PAN moved by `shift`. None if it has no valid pixel."""

@@ -45,7 +45,7 @@ class Sharpener:
         if server is None:
             bundle = load_bundle(model)
             choice = choose(bundle, backend, precision, threads)
-            self._engine = Engine.of(bundle, choice)
+            self._engine = Engine.of(bundle, choice, backend)
             self._network, self._description = self._engine.network(), (choice.backend, choice.precision)
             lanes = self._engine.lanes
         else:
@@ -73,7 +73,7 @@ class Sharpener:
     def sharpen(self, pan: Any, ms: Any, steps: int | None = None, guidance: float = 0.0, **options: Any) -> Any:
         """Fuse `pan` [H,W] or [1,H,W] with `ms` [B,h,w], which cover the same ground, into float32 [B,H,W].
 
-        The result is in the MS's units. `options` are align, sensor, mtf, nodata, bands and tile.
+        The result is in the MS's units. `options` are align, sensor, mtf, nodata, bands, tile and reuse.
         DataArrays are placed by their coordinates, and give a DataArray, which is lazy if either is on Dask.
         """
         checked = Options(steps, guidance, **options)

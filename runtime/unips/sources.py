@@ -18,6 +18,10 @@ HUGE = 1e30  # past this a float is a fill value, such as −3.4e38, and its squ
 
 class Source(Protocol):
     @property
+    def inner(self) -> "Source | None":
+        """The source that this one wraps."""
+
+    @property
     def shape(self) -> tuple[int, int, int]:
         """Bands, rows, columns."""
 
@@ -55,6 +59,7 @@ class ArraySource:
 
     array: Any
     nodata: float | None = None
+    inner = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -74,23 +79,27 @@ class ArraySource:
 class ZeroFilled:
     """An image whose fill would be zero, though nothing says so. `met_fill` tells whether any has been read."""
 
-    source: Source
+    inner: Source
     met_fill: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.source.shape
+        return self.inner.shape
 
     def read(self, rows: slice, columns: slice) -> Array:
-        image = self.source.read(rows, columns)
+        image = self.inner.read(rows, columns)
         if image.all():
             return image
         # With this margin, a pixel is judged the same in whichever window it is read.
         (tall, inner_rows), (wide, inner_columns) = map(widen, (rows, columns), [STAGGER + RUN] * 2, self.shape[1:])
-        fill = zero_fill(self.source.read(tall, wide) == 0)[:, inner_rows, inner_columns]
+        fill = zero_fill(self.inner.read(tall, wide) == 0)[:, inner_rows, inner_columns]
         image[fill] = np.nan
         self.met_fill |= bool(fill.any())
         return image
+
+
+def met_zero_fill(source: Source | None) -> bool:
+    return source is not None and ((isinstance(source, ZeroFilled) and source.met_fill) or met_zero_fill(source.inner))
 
 
 def find_zero_fill(source: Source, windows: int = 16, side: int = 128) -> Source:

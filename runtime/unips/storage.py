@@ -6,12 +6,15 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 from unips.errors import ModelError, OutputError
+
+CACHED_BYTES = 1 << 30  # of each kind
 
 
 def decode_text(data: bytes) -> str:
@@ -99,6 +102,25 @@ def staged_folder(folder: Path, marker: str, kind: str) -> Iterator[Path]:
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def cached(kind: str, key: object, make: Callable[[], bytes]) -> bytes:
+    """What `make` gives, kept in the cache under `key`. A damaged copy is made again, and so is one too old to keep."""
+    folder = cache_folder() / kind
+    path = folder / hashlib.sha256(repr(key).encode()).hexdigest()[:24]
+    with suppress(OSError), path.open("rb") as file:
+        digest, content = file.read(32), file.read()
+        if hashlib.sha256(content).digest() == digest:
+            return content
+    content = make()
+    with suppress(OSError, OutputError):  # a read-only cache only costs time
+        make_folder(folder)
+        write_atomically(path, hashlib.sha256(content).digest() + content)
+        newest = sorted(folder.iterdir(), key=lambda each: -each.stat().st_mtime)
+        for each, total in zip(newest, accumulate(each.stat().st_size for each in newest), strict=True):
+            if total > CACHED_BYTES:
+                each.unlink()
+    return content
 
 
 def cache_folder() -> Path:

@@ -10,27 +10,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from unips.bundle import ModelInfo
+from unips.backends.base import USUAL_MULTIPLE
+from unips.options import Options
 from unips.resample import Array
+from unips.sampler import Network
+from unips.scene import Scene
 from unips.sources import Span
 
 SIDE = 384  # larger tiles waste less on their halo, and cost more memory
 BLEND = 32
-USUAL_MULTIPLE = 32  # engines may specialise for square windows whose side divides by this
 In = TypeVar("In")
 Out = TypeVar("Out")
 
 
 def _round_up(pixels: float, multiple: int) -> int:
     return math.ceil(pixels / multiple) * multiple
-
-
-def is_usual(height: int, width: int) -> bool:
-    """Whether a tile is worth a graph compiled for its exact shape, which runs about a third faster.
-
-    A large scene's tiles all have one such shape. Every other shape shares one dynamic graph.
-    """
-    return height == width >= 256 and height % USUAL_MULTIPLE == 0
 
 
 @dataclass(frozen=True)
@@ -57,18 +51,20 @@ class Layout:
     uniform: bool
 
     @classmethod
-    def choose(cls, shape: tuple[int, int, int], ratio: float, info: ModelInfo, side: int | None) -> "Layout":
-        bands, height, width = shape
+    def choose(cls, scene: Scene, network: Network, options: Options) -> "Layout":
+        (bands, height, width), info, side = scene.shape, network.info, options.tile
         if side is None:
             side = SIDE if bands <= 32 else SIDE // 3
             if max(height, width) <= side * 4 // 3:
                 side = max(height, width)
-        side, halo = _round_up(side, info.multiple), 4 + 3 * ratio
-        # An engine runs one shape faster than many. That outweighs the work added at the edges only in a large scene.
-        uniform = min(height, width) > 4 * side
-        halo = _round_up(halo, max(info.multiple, USUAL_MULTIPLE // 2 if uniform else 1))
-        if not uniform and (side + 2 * halo) % USUAL_MULTIPLE == 0:
-            halo += info.multiple
+        side = _round_up(side, info.multiple)
+        # Only in a large scene does a graph compiled for one shape repay its compiling, and the work added at the
+        # edges. Guidance runs on an engine that specialises, whichever runs the rest.
+        large = min(height, width) > 4 * side
+        uniform = large and (network.specialises or bool(options.guidance))
+        halo = _round_up(4 + 3 * scene.grids.ratio, max(info.multiple, USUAL_MULTIPLE // 2 if uniform else 1))
+        if not large and (side + 2 * halo) % USUAL_MULTIPLE == 0:
+            halo += info.multiple  # so that the inner tiles share the edge tiles' graph
         return cls(height, width, side, halo, 0 if info.lean else BLEND, info.multiple, uniform)
 
     @property

@@ -23,7 +23,8 @@ from unips_model.config import VARIANTS
 @pytest.mark.parametrize("config", [SMALL, VARIANTS["nano"]], ids=lambda config: config.name)
 def test_random_weights_match_the_reference_on_every_back_end(config, tmp_path):
     model = random_model(config)
-    checks = list(verify(write_bundle(Checkpoint(model), tmp_path), model, runnable()))
+    bundle = write_bundle(Checkpoint(model), tmp_path)
+    checks = list(verify(bundle, model, runnable(bundle)))
     assert {check.backend for check in checks} >= {"openvino", "onnxruntime"}
     assert [str(check) for check in checks if not check.passed] == []
 
@@ -39,8 +40,9 @@ def test_the_papers_variants_and_their_gradients_match(name, tmp_path):
     model, case = random_model(VARIANTS[name]), Case.make(1, 2, 16, 24)
     bundle = write_bundle(Checkpoint(model), tmp_path)
     sampler = Sampler(bundle.info, Choice("onnxruntime", "fp32", 1).open(bundle))
-    for steps, guidance in ((3, 0), (1, 1e9)):
-        result, expected = case.through_bundle(sampler, steps, guidance), case.through_reference(model, steps, guidance)
+    native = Sampler(bundle.info, Choice("native", "fp32", 2).open(bundle))
+    for network, steps, guidance in ((native, 3, 0), (sampler, 3, 0), (sampler, 1, 1e9)):
+        result, expected = case.through_bundle(network, steps, guidance), case.through_reference(model, steps, guidance)
         assert relative_error(result, expected) < 1e-4
 
 
@@ -99,7 +101,7 @@ def test_images_in_a_guided_batch_do_not_affect_each_other(small_sampler):
 
 def test_a_small_step_against_the_gradient_lowers_the_objective(small_sampler, monkeypatch):
     """Two steps at one time that keep the state, so that only guidance moves it."""
-    monkeypatch.setattr("unips.sampler.schedule", lambda steps: [(99, 1.0, 0.0)] * steps)
+    monkeypatch.setattr("unips.sampler.schedule", lambda steps, reuse: [(99, 1.0, 0.0)] * steps)
     norms = small_sampler.walk(Case.make(2, 3, 24, 32).walk(small_sampler, 3, 0.05))[1]
     assert (np.diff(norms) < 0).all()
 

@@ -87,7 +87,7 @@ def test_tensorrt_rtx_builds_a_bundle_that_also_runs_on_the_cpu(tmp_path, capsys
     plans = Plans.of(bundle)
     assert (plans.target, plans.precision, plans.plugins, 89 in plans.gpus) == ("tensorrt-rtx", "fp16", False, True)
     assert all(bundle.file(f"{graph}.plan").stat().st_size > 10_000 for graph in GRAPHS)
-    assert Sharpener(tmp_path).backend == ("openvino" if cuda.obstacle() else "tensorrt-rtx")
+    assert Sharpener(tmp_path).backend == ("native" if cuda.obstacle() else "tensorrt-rtx")
 
 
 def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):

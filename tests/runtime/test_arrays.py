@@ -150,6 +150,8 @@ def test_gaps_in_arrays_stay_where_they_are(sharpener):
         ((32, 32), (4, 8, 8), {"steps": 0}, "steps"),
         ((32, 32), (4, 8, 8), {"steps": 2.5}, "steps"),
         ((32, 32), (4, 8, 8), {"guidance": float("nan")}, "guidance"),
+        ((32, 32), (4, 8, 8), {"reuse": "yes"}, "reuse"),
+        ((32, 32), (4, 8, 8), {"reuse": True, "guidance": 1}, "only one"),
         ((32, 32), (4, 8, 8), {"sensor": "hubble"}, "quickbird"),
         ((32, 32), (4, 8, 8), {"sensor": "wv3"}, "8 gains"),
         ((32, 32), (4, 8, 8), {"mtf": 1}, "mtf"),
@@ -164,7 +166,10 @@ def test_bad_input_names_its_cause(pan, ms, options, message):
         unips.sharpen(np.ones(pan), np.ones(ms), **options)
 
 
-def test_bf16_is_the_default_only_where_the_cpu_has_it(monkeypatch):
+def test_bf16_is_the_default_only_where_the_cpu_has_it_and_there_is_no_compiler(monkeypatch):
+    monkeypatch.setattr("unips.backends.has_bf16", lambda: True)
+    assert (choose(load_bundle()).precision, choose(load_bundle(), precision="bf16").backend) == ("fp32", "openvino")
+    monkeypatch.setattr("unips.backends.native.library", lambda: "no compiler")
     monkeypatch.setattr("unips.backends.has_bf16", lambda: False)
     assert choose(load_bundle()).precision == "fp32"
     with pytest.raises(unips.UnipsError, match="no bf16"):
@@ -190,7 +195,7 @@ events = []
 sys.addaudithook(lambda event, _: event in ("socket.connect", "socket.getaddrinfo") and events.append(event))
 import numpy as np, unips
 rng = np.random.default_rng(0)
-for backend in ("openvino", "onnxruntime"):
+for backend in ("native", "openvino", "onnxruntime"):
     assert np.isfinite(unips.sharpen(rng.random((32, 32)), rng.random((3, 8, 8)), 2, 1.0, backend=backend)).all()
 assert not events and sys.modules["openvino_telemetry"] is None
 """

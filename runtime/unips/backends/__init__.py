@@ -1,17 +1,17 @@
 """Choosing a back end and a precision. One that was asked for and cannot be had is an error."""
 
 import importlib.util
-import os
 from dataclasses import dataclass
 from functools import partial
 
-from unips.backends import cuda, onnxruntime_gpu, tensorrt
+from unips.backends import cuda, native, onnxruntime_gpu, tensorrt
 from unips.backends.base import Backend
 from unips.backends.device import Device
 from unips.backends.onnxruntime import OnnxRuntime
 from unips.backends.openvino import OpenVino, has_bf16
 from unips.bundle import Bundle
 from unips.errors import BackendError
+from unips.machine import usable_cores
 from unips.options import BACKENDS, GPU_BACKENDS, MAX_THREADS, PRECISIONS, check_choice, check_number
 from unips.plans import Plans
 
@@ -28,13 +28,12 @@ class Choice:
             return Device(bundle, tensorrt.Engines(bundle, self.backend, self.precision).executor)
         if self.backend in onnxruntime_gpu.PROVIDERS:
             return Device(bundle, partial(onnxruntime_gpu.Session, bundle, self.backend))
-        if self.backend == "openvino":
-            return OpenVino(bundle, self.precision, self.threads, self.channels_last)
-        return OnnxRuntime(bundle, self.threads)
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        if self.backend == "onnxruntime":
+            return OnnxRuntime(bundle, self.threads)
+        openvino = OpenVino(bundle, self.precision, self.threads, self.channels_last)
+        return (
+            native.Native(bundle, self.threads, self.channels_last, openvino) if self.backend == "native" else openvino
+        )
 
 
 def obstacle(backend: str, precision: str, bundle: Bundle | None = None) -> str | None:
@@ -47,6 +46,8 @@ def obstacle(backend: str, precision: str, bundle: Bundle | None = None) -> str 
         return f"the {backend} back end cannot run: {reason}"
     if backend in tensorrt.MODULES:
         return tensorrt.mismatch(bundle, backend, precision) if bundle else f"the {backend} back end needs engines"
+    if backend == "native":
+        return native.obstacle(bundle)
     if backend == "onnxruntime" and not importlib.util.find_spec("onnxruntime"):
         return str(BackendError.missing_extra("the onnxruntime back end", "onnxruntime"))
     if precision == "bf16" and not has_bf16():
@@ -64,7 +65,7 @@ def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str
     plans = Plans.of(bundle)
     built = [(plans.target, plans.precision)] if plans else []
     bf16 = [("openvino", "bf16")] if precision == "bf16" or bundle.manifest.get("bf16_by_default") else []
-    on_cpu = [*bf16, ("openvino", "fp32"), ("onnxruntime", "fp32")]
+    on_cpu = [("native", "fp32"), *bf16, ("openvino", "fp32"), ("onnxruntime", "fp32")]
     for pairs in (built if built and (backend != "auto" or not cuda.obstacle()) else [], on_cpu):
         if wanted := [(b, p) for b, p in pairs if backend in ("auto", b) and precision in ("auto", p)]:
             return wanted

@@ -10,14 +10,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
-import numpy as np
-
 from unips.backends import cuda
 from unips.backends.base import Graph, Tensor
 from unips.bundle import Bundle, Port, dim_sizes
 from unips.resample import Array
-
-DTYPES = {"FP32": np.float32, "INT32": np.int32}
 
 
 @dataclass(frozen=True)
@@ -63,7 +59,7 @@ class _Slot:
             if not isinstance(value, DeviceTensor):
                 tensors[name] = self._buffer(name, value.shape)
                 if not walking or self.fed.get(name) is not value:
-                    self.stream.upload(tensors[name].address, value.astype(DTYPES[port.dtype], copy=False))
+                    self.stream.upload(tensors[name].address, value.astype(port.numpy_type, copy=False))
             elif walking and name == "state":
                 # A copy on the device lets every step have the same addresses, and so one captured graph.
                 tensors[name] = self._buffer(name, value.shape)
@@ -102,6 +98,8 @@ class _Lease:
 
 
 class Device:
+    specialises = True
+
     def __init__(self, bundle: Bundle, make_executor: Callable[[str, cuda.Stream], Executor]) -> None:
         self.bundle, self.make_executor = bundle, make_executor
         self._idle: list[_Lane] = []

@@ -9,6 +9,8 @@ from unips.resample import Array
 
 
 class OnnxRuntime:
+    specialises = False
+
     def __init__(self, bundle: Bundle, threads: int) -> None:
         self.bundle, self.threads = bundle, threads
         self.ort = import_onnxruntime()

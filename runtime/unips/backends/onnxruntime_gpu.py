@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from unips.backends import cuda
-from unips.backends.device import DTYPES, DeviceTensor
+from unips.backends.base import is_usual
+from unips.backends.device import DeviceTensor
 from unips.backends.offline import import_onnxruntime
 from unips.bundle import SHIPPED, Bundle, dim_sizes, split_dim
 from unips.errors import BackendError
 from unips.plans import shape_profile
 from unips.storage import cache_folder, make_folder
-from unips.tiling import is_usual
 
 CUDA, TENSORRT = "CUDAExecutionProvider", "TensorrtExecutionProvider"
 PROVIDERS = {"onnxruntime-cuda": CUDA, "onnxruntime-tensorrt": TENSORRT}
@@ -93,7 +95,7 @@ class Session:
         for ports, attach in ((inputs, binding.bind_input), (outputs, binding.bind_output)):
             for port in ports:
                 tensor = tensors[port.name]
-                attach(port.name, DEVICE, 0, DTYPES[port.dtype], tensor.shape, tensor.address)
+                attach(port.name, DEVICE, 0, np.dtype(port.numpy_type), tensor.shape, tensor.address)
 
         def run() -> None:
             try:

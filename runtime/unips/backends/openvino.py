@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from unips.backends.base import Graph, Tensor
+from unips.backends.base import Graph, Tensor, is_usual
 from unips.backends.offline import import_openvino
-from unips.bundle import Bundle
+from unips.bundle import Bundle, Port
+from unips.machine import cpu_identity
 from unips.resample import Array
-from unips.tiling import is_usual
+from unips.storage import cached
 
 KEPT_SHAPES = 4
 
@@ -37,6 +38,8 @@ def computes_bf16() -> bool:
 
 
 class OpenVino:
+    specialises = True
+
     def __init__(self, bundle: Bundle, precision: str, threads: int, channels_last: bool) -> None:
         self.bundle, self.precision, self.threads, self.channels_last = bundle, precision, threads, channels_last
 
@@ -48,19 +51,26 @@ class OpenVino:
             "NUM_STREAMS": lanes,
             "ENABLE_CPU_PINNING": False,
         }
-        model = _core().read_model(self.bundle.file(f"{graph}.onnx").read_bytes())
-        inputs, lock = [port.any_name for port in model.inputs], threading.Lock()
+        path, ports, lock = self.bundle.file(f"{graph}.onnx"), self.bundle.ports(graph), threading.Lock()
+        inputs = [port.name for port in ports[0]]
         # The input whose height and width tell a tile's shape, and how much smaller than the tile it is.
         probe = next((name for name in ("state", "latent") if name in inputs), None)
         shrink = self.bundle.info.state_shrink if graph in ("step", "decode") else 1
 
         @lru_cache(maxsize=KEPT_SHAPES)
         def runner(shapes: tuple[tuple[int, ...], ...] | None) -> _Runner:
-            copy, images = model.clone(), set()
-            if shapes:
-                copy.reshape({name: list(shape) for name, shape in zip(inputs, shapes, strict=True)})
-                images = _put_channels_last(copy) if self.channels_last else set()
-            return _Runner(_core().compile_model(copy, "CPU", settings), inputs, images)
+            images = {port.name for side in ports for port in side if shapes and self.channels_last and _is_wide(port)}
+
+            def compiled() -> bytes:
+                model = _core().read_model(path.read_bytes())
+                if shapes:
+                    model.reshape({name: list(shape) for name, shape in zip(inputs, shapes, strict=True)})
+                    _put_channels_last(model, images)
+                return _core().compile_model(model, "CPU", settings).export_model().getvalue()
+
+            facts = self.bundle.manifest["files"][path.name], import_openvino().__version__, cpu_identity()
+            blob = cached("openvino", (facts, settings, shapes, sorted(images)), compiled)
+            return _Runner(_core().import_model(blob, "CPU", settings), inputs, images)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
             fixed = probe is not None and is_usual(*(shrink * side for side in feeds[probe].shape[2:]))
@@ -74,19 +84,20 @@ class OpenVino:
         return tensor
 
 
-def _put_channels_last(model: Any) -> set[str]:
-    """Lay out the model's wide images as its convolutions do, so that no step rearranges them. Gives their names."""
-    ov, names = import_openvino(), set()
+def _is_wide(port: Port) -> bool:
+    return len(port.dims) == 4 and isinstance(port.dims[1], int) and port.dims[1] >= 16
+
+
+def _put_channels_last(model: Any, names: set[str]) -> None:
+    """Lay out these images as the model's convolutions do, so that no step rearranges them."""
+    ov = import_openvino()
     editor = ov.preprocess.PrePostProcessor(model)
     for ports, select in ((model.inputs, editor.input), (model.outputs, editor.output)):
         for index, port in enumerate(ports):
-            shape = port.partial_shape
-            if len(shape) == 4 and shape[1].get_length() >= 16 and shape[2] == shape[3]:
+            if port.names & names:
                 select(index).tensor().set_layout(ov.Layout("NHWC"))
                 select(index).model().set_layout(ov.Layout("NCHW"))
-                names |= port.names
     editor.build()
-    return names
 
 
 class _Runner:

@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     for path in outputs:
         check_destination(path, args.paths, args.overwrite)
     bundle = load_bundle(args.model)
-    engine = Engine.of(bundle, choose(bundle, args.backend, args.precision, args.threads))
+    engine = Engine.of(bundle, choose(bundle, args.backend, args.precision, args.threads), args.backend)
     network = engine.network()
 
     def sharpen(scene: Scene) -> Any:

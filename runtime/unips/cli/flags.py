@@ -17,6 +17,7 @@ def add_engine_flags(parser: argparse.ArgumentParser) -> None:
 def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fusion").add_argument
     add("--steps", type=int, metavar="N", help="steps of the bridge (default: the model's own)")
+    add("--reuse", action="store_true", help="use one prediction for the first half of the steps: faster, not exact")
     add("--guidance", type=float, default=Options.guidance, metavar="ETA", help="weight of BPS (default: 0, off)")
     add("--align", choices=ALIGNMENTS, default=Options.align, help="move the PAN onto the MS (default: %(default)s)")
     add("--sensor", metavar="NAME", help=f"take the MS's blur from: {', '.join(SENSORS)}")

@@ -3,11 +3,11 @@
 import argparse
 import platform
 from importlib import metadata
-from pathlib import Path
 
 from unips import __version__
 from unips.cli import one_line
 from unips.cli.flags import add_engine_flags
+from unips.machine import cpu_name, usable_cores
 from unips.options import BACKENDS
 
 SUMMARY = "show what this machine has, and what would be used"
@@ -17,16 +17,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_engine_flags(parser)
 
 
-def cpu_name() -> str:
-    listing = Path("/proc/cpuinfo")
-    lines = listing.read_text().splitlines() if listing.exists() else []
-    return next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
-
-
 def run(args: argparse.Namespace) -> None:
     import rasterio
 
-    from unips.backends import choose, obstacle, usable_cores
+    from unips.backends import choose, obstacle
     from unips.bundle import load_bundle
 
     bundle = load_bundle(args.model)

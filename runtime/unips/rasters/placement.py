@@ -44,7 +44,7 @@ class _Change:
 class _Warped:
     """The MS on a grid parallel to the PAN's. A pixel's value does not depend on the window that it is read in."""
 
-    source: Source
+    inner: Source
     to_source: _Change
     shape: tuple[int, int, int]
 
@@ -66,14 +66,14 @@ class _Warped:
 
     def read(self, rows: slice, columns: slice) -> Array:
         x, y = self._positions(rows, columns)
-        _, height, width = self.source.shape
+        _, height, width = self.inner.shape
         inside = (np.abs(x - (width - 1) / 2) <= width / 2) & (np.abs(y - (height - 1) / 2) <= height / 2)
         result = np.full((self.shape[0], *x.shape), np.nan, np.float32)
         if not inside.any():
             return result
         x, y, margin = x[inside], y[inside], 2 * LOBES + 1
         top, left = (max(int(p.min()) - margin, 0) for p in (y, x))
-        image = self.source.read(
+        image = self.inner.read(
             slice(top, min(int(y.max()) + margin, height)), slice(left, min(int(x.max()) + margin, width))
         )
         valid = ~np.isnan(image)

@@ -145,6 +145,7 @@ class _Stack:
     bands: Sequence[Band]
     nodata: float | None
     shape: tuple[int, int, int]
+    inner = None
 
     def read(self, rows: slice, columns: slice) -> Array:
         image = np.empty((len(self.bands), rows.stop - rows.start, columns.stop - columns.start), np.float32)

@@ -36,6 +36,12 @@ _UNSOUND = "it does not read back as written"
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 
+def _essentials(identity: dict[str, Any]) -> dict[str, Any]:
+    """Less what may change under a stopped run: the release, the back end, and the halo that suits it."""
+    precision, side = identity.get("engine", "").partition(" ")[2], identity.get("tile", {}).get("side")
+    return {"reuse": False} | identity | {"version": None, "engine": precision, "tile": side}
+
+
 class SceneWriter:
     """Takes a layout's tiles in order. `identity` is all that the pixels depend on, which a resumed run must match."""
 
@@ -136,12 +142,14 @@ class SceneWriter:
 
     def _resume(self) -> None:
         state = read_versioned(self.journal, FORMAT, VERSION)
-        if changed := [key for key, value in self.identity.items() if state.get("identity", {}).get(key) != value]:
+        begun, now = _essentials(state.get("identity", {})), _essentials(self.identity)
+        if changed := [key for key, value in now.items() if begun.get(key) != value]:
             raise InputError(
                 f"cannot resume {self.out}, for these have changed since it was begun: {', '.join(changed)}. "
                 "Run without --resume to start again"
             )
-        self.checksums = state["checksums"]
+        self.identity["tile"] = state["identity"]["tile"]
+        self.layout, self.checksums = Layout(**self.identity["tile"]), state["checksums"]
         del self.checksums[self._sound_tiles(self.path, compare=True) :]
 
     def _finish(self) -> None:

@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 class RemoteNetwork:
     """`url` is grpc://HOST:PORT, http://HOST:PORT, or HOST:PORT for gRPC. Each call has `timeout` seconds."""
 
+    specialises = True
+
     def __init__(self, url: str, timeout: float) -> None:
         try:
             parts = urlsplit(url if "://" in url else f"grpc://{url}")

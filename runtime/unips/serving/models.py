@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from unips.backends import Choice, choose
+from unips.bundle import dim_sizes
 from unips.errors import InputError
 from unips.fusion import Plan, back_project, make_plan, read_window
 from unips.job import Job
@@ -18,7 +19,7 @@ from unips.sampler import Sampler, trim_mapping
 from unips.scene import PAN_REACH, Scene, fill_gaps, scene_from_arrays
 from unips.serving import wire
 from unips.serving.repository import model_name
-from unips.serving.requests import check_ports, check_shapes, parse_parameters
+from unips.serving.requests import check_shapes, parse_parameters
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
 from unips.survey import survey_scene
 from unips.tiling import Layout, Tile
@@ -64,13 +65,16 @@ class Bridge(Model):
             mappings = [trim_mapping(mapping, inverse, survey.groups[0].stop)]
             mappings += [network.mapping(mosaic[None]) for mosaic in survey.mosaics]
             plan = make_plan(scene, survey, options, network, mappings)
-            job = Job(scene, plan, Layout.choose(scene.shape, scene.grids.ratio, network.info, None))
+            job = Job(scene, plan, Layout.choose(scene, network, options))
             results.append(job.assemble(lambda job, tiles: (job.fuse(t, network, finish=False) for t in tiles)))
         return {"ROUGH": np.stack(results)}
 
 
 class Finish(Model):
     """Back-projects, and marks missing pixels."""
+
+    def load(self) -> None:
+        self.network = Sampler(self.bundle.info, Bls(self.bundle, on_gpu=False))  # only to cut the bridge's tiles
 
     def answer(self, request: Any) -> Mapping[str, Any]:
         images = zip(_scenes(request), tensor(request, "SURVEY"), tensor(request, "ROUGH"), strict=True)
@@ -85,7 +89,7 @@ class Finish(Model):
                 return None
             return back_project(paint_over(part, ~np.isnan(part), PAN_REACH, 0.0), window)[:, *tile.kept]
 
-        layout = replace(Layout.choose(scene.shape, scene.grids.ratio, self.bundle.info, None), blend=0)
+        layout = replace(Layout.choose(scene, self.network, Options()), blend=0)
         result = Job(scene, Plan(0, 0, survey, []), layout).assemble(lambda _, tiles: (finish(t) for t in tiles))
         return fill_gaps(result, scene)
 
@@ -142,8 +146,8 @@ class Network(Model):
 
     def _run(self, batch: list[list[Array]]) -> list[Any]:
         try:
-            for arrays in batch:
-                check_ports(self.ports, [array.shape for array in arrays], self.bundle.info.multiple)
+            for arrays in batch:  # anyone can call a graph's model
+                self.bundle.info.check_sides(dim_sizes(self.ports, [array.shape for array in arrays]))
             joined = batch[0] if len(batch) == 1 else [np.concatenate(arrays) for arrays in zip(*batch, strict=True)]
             outputs = self.graph(dict(zip(self.inputs, joined, strict=True)))
         except Exception as error:  # find the request at fault, so that it alone fails

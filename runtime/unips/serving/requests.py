@@ -2,12 +2,10 @@
 
 import json
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 
-from unips.bundle import Port, dim_sizes
 from unips.errors import InputError
-from unips.options import GROUP_BANDS, Options
+from unips.options import Options
 
 STEPS = 10  # the paper's, whatever the bundle's own default
 PARAMETERS = "steps", "guidance", "align", "sensor", "mtf"
@@ -43,10 +41,3 @@ def check_shapes(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
         raise InputError(
             f"the request or its answer is {size >> 20} MB, and the limit on a message is {MAX_MESSAGE >> 20} MB"
         )
-
-
-def check_ports(ports: Sequence[Port], shapes: Sequence[tuple[int, ...]], multiple: int) -> None:
-    """Anyone can call a graph's model."""
-    sizes = dim_sizes(ports, shapes)
-    if sizes.get("bands", 1) > GROUP_BANDS or sizes.get("height", 0) % multiple or sizes.get("width", 0) % multiple:
-        raise InputError(f"a graph takes at most {GROUP_BANDS} bands, and sides that divide by {multiple}")

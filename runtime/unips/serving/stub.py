@@ -79,6 +79,8 @@ class Bls:
     With `on_gpu`, what one graph hands to the next stays on the GPU. That half has never run on one.
     """
 
+    specialises = True
+
     def __init__(self, bundle: Bundle, on_gpu: bool) -> None:
         self.bundle, self.on_gpu = bundle, on_gpu
 

@@ -37,12 +37,13 @@ def unpack(message: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
 
 def pack_walk(walk: Walk, digest: str) -> bytes:
     arrays = {name: getattr(walk, name) for name in _WALK_ARRAYS}
-    return pack({"call": "walk", "steps": walk.steps, "digest": digest}, {**arrays, **walk.guidance})
+    facts = {"call": "walk", "steps": walk.steps, "reuse": walk.reuse, "digest": digest}
+    return pack(facts, {**arrays, **walk.guidance})
 
 
 def unpack_walk(facts: dict[str, Any], arrays: dict[str, Array]) -> Walk:
     ms, guide, mapping, inverse = (arrays.pop(name) for name in _WALK_ARRAYS)
-    return Walk(ms, guide, mapping, inverse, facts["steps"], arrays)
+    return Walk(ms, guide, mapping, inverse, facts["steps"], arrays, bool(facts.get("reuse")))
 
 
 def pack_survey(survey: Survey) -> bytes:
