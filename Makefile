@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: demo test lint bench ship
+.PHONY: demo test test-gpu lint bench ship
 
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
@@ -17,9 +17,19 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.dev
-	$(BIN)/python benchmarks/latency.py
-	$(BIN)/python benchmarks/serving.py
+# All of them, or some with `make bench ONLY="latency scene"`.
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/report.py $(if $(ONLY),--only $(ONLY))
+
+# A GPU gets an environment of its own, with a PyTorch that is built for CUDA. With none, the tests skip and say why.
+GPU_VENV := $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/gpu,$(VENV))
+test-gpu: $(GPU_VENV)/.dev
+	$(GPU_VENV)/bin/python benchmarks/report.py --gpu
+
+$(VENV)/gpu/.dev: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[test-gpu]"
+	touch $@
 
 # Rebuild the shipped bundle: from its own weights, or with `make ship MODEL=CHECKPOINT STEPS=N`.
 ship: $(VENV)/.dev

@@ -1,89 +1,109 @@
 #!/usr/bin/env python3
-"""Time `unips sharpen` from file to file, with its peak memory, on scenes of growing size.
-
-A scene is the demo's real Landsat 8 crop, mirrored out to size, as uncompressed tiled GeoTIFFs.
-"""
+"""Time `unips sharpen` from file to file beside GDAL and orthority, with each one's peak memory and Wald quality."""
 
 import argparse
-import json
-import math
-import os
+import importlib.util
+import statistics
 import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import rasterio
-from rasterio.windows import Window
+from common import Rows, in_turns, run_script
+from imagery import write_scene, write_wald_pair
 
-from unips.cli import Parser, report_errors
-from unips.cli.demo import demo_files
-from unips.errors import UnipsError
-from unips.options import check_number
+from unips.cli import Parser
+from unips.errors import BackendError, UnipsError, last_error
+from unips.evaluation.protocol import reduced_scores
+from unips.options import MAX_STEPS, check_number
 
-STRIP = 256
-PERIOD = 600  # MS pixels between mirror lines
-TILT = math.radians(12)  # of a Landsat footprint in its frame
-
-
-def write_image(path: Path, sources: list[Path], side: int, ratio: int, collar: bool) -> None:
-    """`ratio` is 1 for the MS and 2 for the PAN."""
-    bands = []
-    for source in sources:
-        with rasterio.open(source) as file:
-            bands.append(file.read(1))
-            profile = {"crs": file.crs, "transform": file.transform, "dtype": file.dtypes[0], "count": len(sources)}
-    # The PAN's first pixel is centred on the MS's corner, so its mirror lines run through pixels and not between.
-    period, places = PERIOD * ratio, np.arange(side * ratio)
-    places = np.minimum(places % (2 * period), 2 * period - (ratio == 1) - places % (2 * period))
-    image, ground = np.stack(bands), (np.arange(side * ratio) + 0.5) / (side * ratio) - 0.5
-    with rasterio.open(path, "w", "GTiff", side * ratio, side * ratio, tiled=True, **profile) as out:
-        for top in range(0, side * ratio, STRIP):
-            strip = image[:, places[top : top + STRIP]][:, :, places]
-            if collar:
-                turned = (ground + 1j * ground[top : top + STRIP, None]) * np.exp(1j * TILT)
-                strip *= np.maximum(np.abs(turned.real), np.abs(turned.imag)) < 0.5 / (math.cos(TILT) + math.sin(TILT))
-            out.write(strip, window=Window(0, top, side * ratio, strip.shape[1]))
+# The compression that unips writes by default, in the blocks that the peers work in.
+CREATION = "COMPRESS=DEFLATE ZLEVEL=1 PREDICTOR=2 TILED=YES BLOCKXSIZE=512 BLOCKYSIZE=512 NUM_THREADS=ALL_CPUS".split()  # noqa: SIM905
+# A child's peak memory starts at its parent's, so a small process stands between.
+WEIGH = """
+import resource, subprocess, sys
+code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss // 1024)
+sys.exit(code)
+"""
+Tool = Callable[[Path, Path, Path], list[object]]  # PAN, MS and OUT → Python's arguments
 
 
-def measure(megapixels: float, args: argparse.Namespace) -> dict[str, Any]:
-    side, (pan, ms) = round((megapixels * 1e6) ** 0.5 / 2), demo_files()
-    with tempfile.TemporaryDirectory() as folder, rasterio.Env(GDAL_CACHEMAX=16 << 20):
-        files = [Path(folder, f"{name}.tif") for name in ("pan", "ms", "out")]
-        write_image(files[0], [pan], side, 2, args.collar)
-        write_image(files[1], ms[-args.bands :], side, 1, args.collar)
-        start = time.perf_counter()
-        process = subprocess.Popen([sys.executable, "-m", "unips", "sharpen", *files, "-q", *args.flags])
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-    if status:
-        raise UnipsError("unips sharpen failed")
-    return {
-        "megapixels": megapixels,
-        "bands": args.bands,
-        "seconds": round(seconds, 1),
-        "peak_mb": usage.ru_maxrss // 1024,
-    }
+def _gdal(pan: Path, ms: Path, out: Path) -> list[object]:
+    return [Path(__file__).with_name("gdal_peer.py"), pan, ms, out, *CREATION]
 
 
-def run(args: argparse.Namespace) -> None:
+def _orthority(pan: Path, ms: Path, out: Path) -> list[object]:
+    options = [f"--creation-option={option}" for option in CREATION]
+    program = "from orthority.cli import cli; cli()"
+    return ["-c", program, "sharpen", "-p", pan, "-ms", ms, "-of", out, "--no-build-ovw", *options]
+
+
+def _unips(flags: list[object], *files: Path) -> list[object]:
+    return ["-m", "unips", "sharpen", *files, "-q", *flags]
+
+
+def run_tool(name: str, tool: Tool, pan: Path, ms: Path, out: Path) -> int:
+    """Its peak memory, in MB."""
+    out.unlink(missing_ok=True)
+    command = [sys.executable, "-c", WEIGH, sys.executable, *map(str, tool(pan, ms, out))]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    if result.returncode:
+        raise UnipsError(f"{name} failed: {last_error(result.stderr)}")
+    return int(result.stdout)
+
+
+def wald_scores(tools: dict[str, Tool], folder: Path, bands: int) -> dict[str, dict[str, float]]:
+    """This also warms each tool up."""
+    (pan, ms, truth), scores = write_wald_pair(folder, bands), {}
+    for name, tool in tools.items():
+        run_tool(name, tool, pan, ms, folder / "out.tif")
+        with rasterio.open(folder / "out.tif") as file:
+            scores[name] = reduced_scores(file.read(out_dtype="float32"), truth, 2)
+    return scores
+
+
+def measure(args: argparse.Namespace) -> Rows:
+    check_number("--repeats", args.repeats, 1, 1000, whole=True)
     for megapixels in args.megapixels:
         check_number("--megapixels", megapixels, 0.01, 10_000)
-    print(json.dumps([measure(megapixels, args) for megapixels in args.megapixels], indent=2))
-
-
-def main() -> int:
-    parser = Parser(prog="scene.py", description=__doc__)
-    parser.add_argument("--megapixels", type=float, nargs="+", default=[4, 36], help="of the PAN (default: 4 36)")
-    parser.add_argument("--bands", type=int, choices=range(1, 8), default=7)
-    parser.add_argument("--collar", action="store_true", help="zero fill around a tilted footprint, as Landsat has")
-    parser.add_argument("flags", nargs="*", help="after --, flags for unips sharpen")
-    args = parser.parse_args()
-    return report_errors(parser.prog, lambda: run(args))
+    for steps in args.steps:
+        check_number("--steps", steps, 1, MAX_STEPS, whole=True)
+    if args.peers and not importlib.util.find_spec("orthority"):
+        raise BackendError.missing_extra("running without --no-peers", "bench")
+    tools: dict[str, Tool] = {"GDAL": _gdal, "orthority": _orthority} if args.peers else {}
+    for steps in args.steps:
+        for tile in args.tiles or [None]:
+            flags = ["--steps", steps, *(["--tile", tile] if tile else []), *args.flags]
+            tools[" ".join(map(str, ["unips", *flags]))] = partial(_unips, flags)
+    rows = []
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        scores = wald_scores(tools, folder, args.bands)
+        for megapixels in args.megapixels:
+            files = *write_scene(folder, megapixels, args.bands, args.collar), folder / "out.tif"
+            calls = {name: partial(run_tool, name, tool, *files) for name, tool in tools.items()}
+            times, peaks = in_turns(calls, args.repeats)
+            seconds = {name: statistics.median(each) for name, each in times.items()}
+            for name in tools:
+                ratio = {"against_orthority": seconds[name] / seconds["orthority"]} if args.peers else {}
+                row = {"tool": name, "megapixels": megapixels, "bands": args.bands, "seconds": seconds[name]}
+                rows.append(row | ratio | {"peak_mb": peaks[name]} | scores[name])
+    return rows
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    parser = Parser(prog="scene.py", description=__doc__)
+    add = parser.add_argument
+    add("--megapixels", type=float, nargs="+", default=[60], help="of the PAN (default: 60)")
+    add("--bands", type=int, choices=range(1, 8), default=4, help="(default: %(default)s)")
+    add("--collar", action="store_true", help="zero fill around a tilted footprint, as Landsat has")
+    add("--steps", type=int, nargs="+", default=[1, 10], metavar="N", help="(default: 1 and 10)")
+    add("--tiles", type=int, nargs="+", metavar="PIXELS", help="run unips with each of these tiles")
+    add("--repeats", type=int, default=1)
+    add("--no-peers", dest="peers", action="store_false")
+    add("flags", nargs="*", help="after --, flags for unips sharpen")
+    run_script(parser, measure)

@@ -5,12 +5,9 @@ With --soak, send a mix of good and bad requests instead, and check each answer 
 """
 
 import argparse
-import json
 import socket
-import sys
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -21,12 +18,14 @@ from typing import Any
 import numpy as np
 import tritonclient.grpc
 import tritonclient.http
+from common import Rows, run_script
 from tritonclient.utils import InferenceServerException
 
-from unips import Sharpener, UntrainedWarning
+from unips import Sharpener
 from unips.backends import choose
 from unips.bundle import load_bundle
-from unips.cli import Parser, report_errors
+from unips.cli import Parser
+from unips.cli.serve import PORTS
 from unips.options import MAX_STEPS, check_number
 from unips.resample import Array, Axis, Grids
 from unips.serving.client import unregister
@@ -35,6 +34,12 @@ from unips_export.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"
 Call = Callable[..., Array]
+
+
+def free_ports() -> dict[str, int]:
+    with ExitStack() as stack:
+        sockets = {name: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for name in PORTS}
+        return {name: bound.getsockname()[1] for name, bound in sockets.items()}
 
 
 def make_pair(size: int, bands: int = 4, seed: int = 0) -> tuple[Array, Array]:
@@ -86,7 +91,7 @@ def _timed(action: Callable[[], object], count: int) -> list[float]:
     return np.diff(marks).tolist()
 
 
-def latencies(server: Server, sharpener: Sharpener, args: argparse.Namespace) -> list[dict[str, Any]]:
+def latencies(server: Server, sharpener: Sharpener, args: argparse.Namespace) -> Rows:
     pan, ms = make_pair(args.size)
     expected = sharpener(pan[0], ms[0], args.steps)
 
@@ -132,7 +137,7 @@ def memory_megabytes(server: Server) -> int:
     return sum(int(text.partition("Pss:")[2].split()[0]) for text in rollups) // 1024
 
 
-def soak(server: Server, sharpener: Sharpener, total: int) -> list[dict[str, Any]]:
+def soak(server: Server, sharpener: Sharpener, total: int) -> Rows:
     """Each good request has its own brightness, so that another's answer cannot pass for its own."""
     pairs = [make_pair(size, bands, seed) for seed, (size, bands) in enumerate([(32, 4), (32, 4), (32, 3), (48, 8)])]
     expected = [sharpener(pan[0], ms[0], 2) for pan, ms in pairs]
@@ -163,27 +168,15 @@ def soak(server: Server, sharpener: Sharpener, total: int) -> list[dict[str, Any
     return rows
 
 
-def run(args: argparse.Namespace) -> int:
+def measure(args: argparse.Namespace) -> Rows:
     for name, low, high in (("steps", 1, MAX_STEPS), ("size", 32, 2048), ("requests", 1, 10_000), ("soak", 0, 100_000)):
         check_number(f"--{name}", getattr(args, name), low, high, whole=True)
-    warnings.simplefilter("ignore", UntrainedWarning)
-    with ExitStack() as stack:
-        sockets = {
-            name: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for name in ("http", "grpc", "metrics")
-        }
-        ports = {name: bound.getsockname()[1] for name, bound in sockets.items()}
     bundle, sharpener = load_bundle(args.model), Sharpener(args.model)
-    with serve(bundle, choose(bundle), "127.0.0.1", ports) as server:
-        rows = soak(server, sharpener, args.soak) if args.soak else latencies(server, sharpener, args)
-    if args.json:
-        print(json.dumps(rows, indent=2))
-    else:
-        for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
-            print("|", " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells), "|")
-    return int(any(row.get("wrong") or row.get("lost") for row in rows))
+    with serve(bundle, choose(bundle), "127.0.0.1", free_ports()) as server:
+        return soak(server, sharpener, args.soak) if args.soak else latencies(server, sharpener, args)
 
 
-def main() -> int:
+if __name__ == "__main__":
     parser = Parser(prog="serving.py", description=__doc__)
     add = parser.add_argument
     add("--model", default="T", help="(default: %(default)s)")
@@ -200,10 +193,4 @@ def main() -> int:
     )
     add("--requests", type=int, default=16, help="for each row (default: %(default)s)")
     add("--soak", type=int, default=0, metavar="REQUESTS")
-    add("--json", action="store_true", help="print only JSON: a list of rows")
-    args = parser.parse_args()
-    return report_errors(parser.prog, lambda: run(args), quiet=True)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    run_script(parser, measure, failed=lambda row: row.get("wrong") or row.get("lost"))

@@ -48,7 +48,9 @@ def test_tiles_agree_with_the_whole_image(sharpener, steps, tile):
     assert psnr(sharpener(pan, ms, steps, tile=tile), sharpener(pan, ms, steps)) > 55
 
 
-def test_a_large_scenes_uniform_tiles_agree_at_ratio_4(sharpener):
+@pytest.mark.parametrize("backend", ["native", "openvino"])
+def test_a_large_scenes_tiles_agree_at_ratio_4(backend):
+    sharpener = unips.Sharpener(backend=backend, precision="fp32")
     pan, ms, _ = make_pair(270, 301)
     assert psnr(sharpener(pan, ms, 1, tile=64), sharpener(pan, ms, 1)) > 55
 

@@ -1,5 +1,6 @@
 """`unips` as a user meets it: products, refusals, and runs that are cut short."""
 
+import json
 import resource
 import signal
 import subprocess
@@ -178,6 +179,28 @@ def test_a_failed_write_leaves_no_output_and_can_be_resumed(long_job, cli, refus
     assert not (tmp_path / "out.tif").exists()
     assert cli(*arguments, "--resume")[0] == 0
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
+
+
+def test_a_run_begun_by_an_earlier_release_on_another_back_end_resumes(long_job, cli, refused, tmp_path, monkeypatch):
+    from unips.rasters.writer import SceneWriter
+
+    (arguments, _), journal = long_job, tmp_path / "out.tif.partial" / "journal.json"
+    earlier = [*arguments, "--backend", "openvino", "--precision", "fp32"]
+    assert cli(*earlier)[0] == 0
+    expected, original = read((tmp_path / "out.tif").rename(tmp_path / "expected.tif")), SceneWriter.write
+    with monkeypatch.context() as patch:
+        stop = lambda w, d: original(w, d) if len(w.checksums) < 6 else signal.default_int_handler(0, None)  # noqa: E731
+        patch.setattr(SceneWriter, "write", stop)
+        assert cli(*earlier)[0] == 130
+    state = json.loads(journal.read_text())
+    assert state["identity"]["tile"]["uniform"]
+    del state["identity"]["reuse"]
+    state["identity"]["version"] = "0.0.1"
+    journal.write_text(json.dumps(state))
+    refused([*arguments, "--resume", "--tile", 96], "cannot resume", "tile")
+    refused([*arguments, "--resume", "--reuse"], "cannot resume", "reuse")
+    assert cli(*arguments, "--resume", "--backend", "native")[0] == 0
+    np.testing.assert_allclose(read(tmp_path / "out.tif"), expected, rtol=1e-5)
 
 
 def test_resume_refuses_a_changed_input(long_job, cli, refused, tmp_path, monkeypatch):

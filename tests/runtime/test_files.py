@@ -171,6 +171,15 @@ def test_gaps_stay_missing_and_leave_no_fringe(fuse, tmp_path, pair, clean, mark
     assert psnr(result[:, rim], truth[:, rim]) > psnr(clean[:, rim], truth[:, rim]) - 3.5
 
 
+def test_zero_fill_is_kept_when_the_ms_is_warped(fuse, tmp_path, pair):
+    pan, ms = pair[0], pair[1].copy()
+    ms[:, :10] = 0
+    files = write(tmp_path / "pan.tif", pan, grid(1)), write(tmp_path / "ms.tif", ms, grid(4) * Affine.rotation(3))
+    result = fuse(*files)
+    assert np.isfinite(result).all()
+    assert not result[:, :30].any()
+
+
 def test_dark_ground_is_not_taken_for_fill(fuse, tmp_path, pair):
     pan, ms = ((image - np.percentile(image, 25)).clip(0).round().astype("uint16") for image in pair[:2])
     assert not fuse(*write_pair(tmp_path, pan, ms), masked=True).mask.any()

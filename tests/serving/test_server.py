@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,7 +16,7 @@ import pytest
 import tritonclient.grpc as grpc
 from tritonclient.utils import InferenceServerException
 
-from benchmarks.serving import caller, soak
+from benchmarks.serving import caller, free_ports, soak
 from tests.support import ROOT, landsat, make_pair, psnr, read, unips_command, write_pair
 from unips import Sharpener, UnipsError
 from unips.bundle import GRAPHS, load_bundle
@@ -26,12 +26,6 @@ from unips.serving import launcher
 from unips.serving.client import RemoteNetwork, unregister
 from unips.serving.environment import prepare_environment
 from unips.serving.repository import TEMPLATE, graph_config
-
-
-def free_ports():
-    with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
-        return dict(zip(("http", "grpc", "metrics"), (bound.getsockname()[1] for bound in sockets), strict=True))
 
 
 @contextmanager

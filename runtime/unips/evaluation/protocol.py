@@ -57,7 +57,7 @@ def _run_methods(window: Window, sharpen: Callable[[Scene], Array]) -> dict[str,
     return results | {MODEL: sharpen(_scene(window.pan, window.ms, window.grids))}
 
 
-def _reduced_scores(result: Array, truth: Array, ratio: float) -> dict[str, float]:
+def reduced_scores(result: Array, truth: Array, ratio: float) -> dict[str, float]:
     if min(truth.shape[1:]) >= 6 * BORDER:
         result, truth = (image[:, BORDER:-BORDER, BORDER:-BORDER] for image in (result, truth))
     values = metrics.psnr(result, truth), metrics.ssim(result, truth), metrics.sam(result, truth)
@@ -84,7 +84,7 @@ def score(trial: Trial, sharpen: Callable[[Scene], Array], full: bool = True) ->
             f"{trial.name} has no pixel that is valid in every band: leave the empty ones out with --bands"
         )
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = {name: _reduced_scores(result, truth, window.grids.ratio) for name, result in results.items()}
+        scores = {name: reduced_scores(result, truth, window.grids.ratio) for name, result in results.items()}
         if full and trial.truth is None:
             for name, result in _run_methods(trial.window, sharpen).items():
                 scores[name] |= full_scores(result, trial.window)

@@ -1,6 +1,7 @@
 """The ops of a program, on one image. An image is [1,C,H,W], as in ONNX, but a view of channels-last memory."""
 
 import ctypes
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ PANEL, BLOCK, HEADS, SLOTS = 16, 48, 4, 128
 LINKS = {"Add": 1, "Mul": 2, "silu": 5, "gelu": 6, "Tanh": 7, "project": 8, "add_projected": 9, "interaction": 10}
 BY_CHANNEL = 2  # added to the code of an op whose operand is one value for each channel
 MOMENTS_RUN, GATHER_RUN = 512, 32 * BLOCK  # pixels summed in fp32, before the sums go on in fp64
+_PROCESS = os.getpid()
 
 Chain = Sequence[tuple[str, Array | None, Array | None]]  # each op, with its operand and its packed weights
 
@@ -63,10 +65,12 @@ class Ops:
                 alive.append(operand)
             depth = 0 if weights is None else weights.shape[1]
             links += [LINKS[kind] + BY_CHANNEL * by_channel, _word(operand), _word(weights), depth]
+        # OpenMP's threads do not survive a fork, and the child would wait for them for ever.
+        threads = self.threads if os.getpid() == _PROCESS else 1
         spare = 4 * BLOCK * shape[2] * any(links[3::4])
         room += spare + -room % PANEL
-        ended, scratch = np.array([*links, 0], np.intp), self.pool.empty(self.threads * room + 1)
-        job = np.array([_word(out), *shape, _word(ended), self.threads, _word(scratch), room, spare], np.intp)
+        ended, scratch = np.array([*links, 0], np.intp), self.pool.empty(threads * room + 1)
+        job = np.array([_word(out), *shape, _word(ended), threads, _word(scratch), room, spare], np.intp)
         getattr(self.library, kernel)(*(ctypes.c_ssize_t(_word(x)) for x in (job, *arguments)))
         return out.transpose(2, 0, 1)[None]
 

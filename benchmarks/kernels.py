@@ -1,0 +1,56 @@
+#!/usr/bin/env python3
+"""Time each fused kernel beside the same work in eager PyTorch. This needs a GPU, and has never run on one."""
+
+import argparse
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import product
+
+import torch
+import triton.testing
+from common import Rows, run_script
+from torch.nn import functional as F
+
+from unips.cli import Parser
+from unips.errors import BackendError
+from unips.options import check_number
+from unips_kernels import catalogue, ops
+from unips_model import layers, mit
+
+Call = Callable[[], object]
+
+
+def contests(device: str, side: int, widths: Sequence[int]) -> Iterator[tuple[dict[str, object], Call, Call]]:
+    """What is timed, the fused call, and the eager one. Both give the same tensors."""
+    for width, (dtype, precision) in product(widths, ops.PRECISIONS.items()):
+        block = layers.Interaction(width).to(device, dtype).requires_grad_(False)
+        a, b, gradient = (torch.randn(1, width, side, side, device=device, dtype=dtype) for _ in range(3))
+        weight, bias = block.project.parameters()
+        facts = {"width": width, "precision": precision}
+        fused = partial(ops.interaction, a, b, weight.flatten(1), bias)
+        yield {"kernel": "interaction"} | facts, fused, partial(block, a, b)
+        inputs = a.clone().requires_grad_(), b.clone().requires_grad_()
+        eager = partial(torch.autograd.grad, block(*inputs), inputs, gradient, retain_graph=True)
+        fused = partial(ops.interaction_backward, gradient, a, b, weight.flatten(1))
+        yield {"kernel": "interaction, backward"} | facts, fused, eager
+    for latent in catalogue.LATENTS:
+        rows = F.normalize(torch.randn(2, 16, latent, device=device), dim=2)
+        fused = partial(ops.cayley, rows, torch.ones(2, 16, device=device))
+        yield {"kernel": "cayley", "width": latent, "precision": "fp32"}, fused, partial(mit.cayley, rows)
+
+
+def measure(args: argparse.Namespace) -> Rows:
+    check_number("--size", args.size, 1, 2048, whole=True)
+    if not torch.cuda.is_available():
+        raise BackendError("the kernels can be timed only on a GPU, and PyTorch sees none")
+    rows = []
+    for facts, *calls in contests("cuda", args.size, catalogue.WIDTHS):
+        fused, eager = (1000 * triton.testing.do_bench(call, return_mode="median") for call in calls)
+        rows.append(facts | {"fused_microseconds": fused, "eager_microseconds": eager, "speedup": eager / fused})
+    return rows
+
+
+if __name__ == "__main__":
+    parser = Parser(prog="kernels.py", description=__doc__)
+    parser.add_argument("--size", type=int, default=256)
+    run_script(parser, measure)

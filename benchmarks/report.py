@@ -1,0 +1,126 @@
+#!/usr/bin/env python3
+"""Run every benchmark, and write one report with its tables and charts, the hardware and the versions."""
+
+import argparse
+import json
+import platform
+import subprocess
+import sys
+import tempfile
+from importlib import metadata
+from pathlib import Path
+
+import charts
+import rasterio
+from common import Rows, table
+
+from unips.backends import cuda
+from unips.cli import Parser, report_errors
+from unips.errors import last_error
+from unips.machine import cpu_name, usable_cores
+from unips.storage import make_folder
+
+HERE = Path(__file__).parent
+PACKAGES = "unips torch triton openvino onnxruntime onnxruntime-gpu tensorrt-cu13 tensorrt-rtx orthority"
+_ONE = "--guidance 0 --backend native --no-reuse --repeats 1"
+SECTIONS = {
+    "latency": ["latency.py"],
+    "variants": [f"latency.py --model {model} {_ONE}" for model in "SBL"],
+    "sizes": [
+        *(f"latency.py --model {model} --size {size} {_ONE} --no-eager" for model in "TSBL" for size in (512, 1024)),
+        *(f"latency.py --model {model} --batch 4 {_ONE} --no-eager" for model in "TSBL"),
+    ],
+    "scene": ["scene.py"],
+    "tiles": ["scene.py --megapixels 20 --steps 1 --tiles 256 384 512 768 --no-peers --repeats 3"],
+    "landsat": ["scene.py --megapixels 240 --bands 7 --collar --steps 1 --no-peers"],
+    **{part: [f"costs.py {part}"] for part in ("stages", "halos", "start")},
+    "serving": ["serving.py --clients 1 --requests 5"],
+    "concurrency": ["serving.py --model nano --size 128"],
+    "soak": ["serving.py --model nano --soak 1000"],
+}
+
+
+class Report:
+    """Written again after each section, so that a failure or a Ctrl-C loses nothing before it."""
+
+    def __init__(self, folder: Path) -> None:
+        make_folder(folder)
+        self.folder, self.failed = folder, False
+        self.machine = f"{usable_cores()} cores of {cpu_name()}"
+        installed = {each.name.replace("_", "-"): each.version for each in metadata.distributions()}
+        versions = [f"{name} {installed[name]}" for name in PACKAGES.split() if name in installed]
+        versions += [f"GDAL {rasterio.__gdal_version__}", f"Python {platform.python_version()}"]
+        self.parts = ["# unips benchmarks", f"On {self.machine}, with {', '.join(versions)}."]
+
+    def add(self, text: str) -> None:
+        print(text, end="\n\n", flush=True)
+        self.parts.append(text)
+        (self.folder / "report.md").write_text("\n\n".join(self.parts) + "\n")
+
+    def run(self, *command: str | Path) -> subprocess.CompletedProcess[str]:
+        result = subprocess.run([sys.executable, *command], capture_output=True, text=True, check=False)
+        if result.returncode:
+            self.failed = True
+            self.add(f"**Failed:** {last_error(result.stderr or result.stdout)}")
+        return result
+
+    def transcript(self, title: str, *command: str | Path) -> bool:
+        self.add(f"## {title}")
+        result = self.run(*command)
+        self.add(f"```\n{result.stdout.strip()}\n```")
+        return not result.returncode
+
+    def section(self, name: str, commands: list[str], *extra: str | Path) -> Rows:
+        self.add(f"## {name}\n\n```sh\n" + "".join(f"python benchmarks/{command}\n" for command in commands) + "```")
+        rows = []
+        for script, *flags in map(str.split, commands):
+            rows += json.loads(self.run(HERE / script, *flags, *extra, "--json").stdout or "[]")
+        if rows:
+            (self.folder / f"{name}.json").write_text(json.dumps(rows, indent=2))
+            self.add(table(rows))
+        return rows
+
+
+def on_cpu(report: Report, names: list[str]) -> None:
+    for name in names:
+        rows = report.section(name, SECTIONS[name])
+        if rows and (draw := {"latency": charts.ladder, "scene": charts.quality}.get(name)):
+            draw(rows, report.folder / f"{draw.__name__}.png", report.machine)
+            report.add(f"![{name}]({draw.__name__}.png)")
+
+
+def on_gpu(report: Report) -> None:
+    """Never run on a GPU."""
+    reason, tests = cuda.obstacle(), HERE.parent / "tests"
+    # With no GPU the kernels' tests would pass in the interpreter, which `make test` already shows.
+    parity = [tests / "gpu", *[tests / "kernels" / "test_kernels.py"] * (not reason)]
+    report.transcript("Parity of the kernels and the engines", "-m", "pytest", "-q", "-rsfEP", *parity)
+    if reason:
+        report.add(f"The benchmarks are skipped: {reason}")
+        return
+    describe = "import torch; print(torch.cuda.get_device_name(), 'with CUDA', torch.version.cuda)"
+    report.transcript("The GPU, as PyTorch sees it", "-c", describe)
+    report.section("kernels", ["kernels.py"])
+    with tempfile.TemporaryDirectory() as bundle:
+        if report.transcript("Building T", "-m", "unips_export", "--model", "T", "--out", bundle):
+            report.section("latency", ["latency.py --no-memory"], "--model", bundle)
+
+
+def run(args: argparse.Namespace) -> int:
+    report = Report(args.out or Path("build", "gpu" if args.gpu else "bench"))
+    if args.gpu:
+        on_gpu(report)
+    else:
+        on_cpu(report, args.only)
+    print(f"Wrote {report.folder / 'report.md'}")
+    return int(report.failed)
+
+
+if __name__ == "__main__":
+    parser = Parser(prog="report.py", description=__doc__)
+    add = parser.add_argument
+    add("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), metavar="NAME", help=", ".join(SECTIONS))
+    add("--gpu", action="store_true", help="instead, check and time the GPU path")
+    add("--out", type=Path, metavar="DIR", help="(default: build/bench, or build/gpu)")
+    arguments = parser.parse_args()
+    sys.exit(report_errors(parser.prog, lambda: run(arguments)))

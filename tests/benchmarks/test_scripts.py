@@ -1,0 +1,61 @@
+"""The benchmarks compare like with like. Nothing here asserts a time."""
+
+import json
+import subprocess
+import sys
+
+import charts
+import pytest
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+from work import call_gmac
+
+from benchmarks.kernels import contests
+from tests.support import ROOT
+from unips.backends import cuda
+from unips.bundle import load_bundle
+from unips_export.cases import Case
+from unips_model.checkpoint import load_checkpoint
+
+
+def script(name, *arguments):
+    command = [sys.executable, ROOT / "benchmarks" / name, *map(str, arguments)]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def test_latency_rows_all_compute_the_same_image(tmp_path):
+    flags = "--model nano --size 32 --repeats 1 --guidance 0 --no-memory --backend native plain-onnxruntime --json"
+    rows = json.loads(script("latency.py", *flags.split()))
+    expected = [("torch-eager", True), ("plain-onnxruntime", True), ("native", True), ("native", False)]
+    assert [(row["backend"], row["exact"]) for row in rows] == expected
+    assert all(row["error"] < (1e-5 if row["exact"] else 1e-2) for row in rows)
+    charts.ladder(rows, tmp_path / "ladder.png", "a CPU")
+    assert (tmp_path / "ladder.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_scene_benchmark_scores_each_tools_own_output():
+    gdal, orthority, unips = json.loads(script("scene.py", "--megapixels", 0.1, "--steps", 1, "--json"))
+    assert unips["psnr"] > max(gdal["psnr"], orthority["psnr"])
+    assert orthority["psnr"] > 25
+
+
+def test_the_count_of_work_is_near_pytorchs():
+    with FlopCounterMode(display=False) as counter:
+        Case.make(1, 4, 256, 256).through_reference(load_checkpoint("nano").model, 1)
+    direct, with_winograd = call_gmac(load_bundle(), 256, 1)
+    assert direct == pytest.approx(counter.get_total_flops() / 2e9, rel=0.05)
+    assert 0.4 * direct < with_winograd < 0.6 * direct
+
+
+def test_each_kernel_is_timed_against_the_same_work():
+    for facts, *calls in contests("cuda" if torch.cuda.is_available() else "cpu", 4, [32]):
+        tolerance = 2e-3 if facts["precision"] == "fp32" else 0.15
+        torch.testing.assert_close(*(call() for call in calls), rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.skipif(not cuda.obstacle(), reason="this machine has a GPU")
+def test_with_no_gpu_the_gpu_report_says_why_it_skipped(tmp_path):
+    script("report.py", "--gpu", "--out", tmp_path)
+    report = (tmp_path / "report.md").read_text()
+    assert report.count(cuda.obstacle()) > 1
+    assert "passed" not in report

@@ -1,0 +1,142 @@
+"""Our own CPU kernels against float64 PyTorch, and what happens where they cannot run."""
+
+import json
+import multiprocessing
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional as F
+
+from tests.support import SMALL, make_pair
+from unips import Sharpener, UnipsError
+from unips.backends import Choice, choose
+from unips.backends.native.library import library, load
+from unips.backends.native.ops import Ops, pack_convolution
+from unips.backends.native.pool import Pool
+from unips.bundle import SHIPPED, load_bundle
+from unips.engine import Engine
+from unips.sampler import Sampler
+from unips_export.build import write_bundle
+from unips_export.cases import Case, relative_error
+from unips_model.checkpoint import Checkpoint, random_model
+
+PAPER = replace(SMALL, latent=32, width=16)
+
+
+@pytest.fixture(scope="module", params=[4, 8, 16], ids=lambda lanes: f"{lanes} lanes")
+def kernels(request):
+    """Every width of vector, whichever this CPU has. The compiler splits those that are too wide for it."""
+    return load(f"-DLANES={request.param}")
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    model = random_model(PAPER)
+    return model, write_bundle(Checkpoint(model), tmp_path_factory.mktemp("paper"))
+
+
+def normal(*shape):
+    return np.random.default_rng(shape).standard_normal(shape, np.float32)
+
+
+@pytest.mark.parametrize(("side", "stride", "depth"), [(1, 1, 5), (3, 1, 8), (3, 1, 32), (3, 2, 16), (7, 1, 16)])
+def test_convolutions_of_any_size(kernels, side, stride, depth):
+    ops, weight = Ops(kernels, Pool(), 2), normal(48, depth, side, side)
+    for height, width in [(1, 1), (2, 3), (5, 101), *np.random.default_rng(side).integers(1, 40, (5, 2)).tolist()]:
+        x, other = normal(1, depth, height * stride, width * stride), normal(1, 48, height, width)
+        result = ops.convolve([("Add", other, None)], x, pack_convolution(weight, stride), side, stride)
+        expected = F.conv2d(torch.tensor(x).double(), torch.tensor(weight).double(), None, stride, side // 2)
+        assert relative_error(result, expected.numpy() + other) < 1e-5
+
+
+@pytest.mark.parametrize(("link", "function"), [("silu", F.silu), ("gelu", F.gelu), ("Tanh", torch.tanh)])
+def test_activations_hold_to_the_extremes_and_let_nan_through(kernels, link, function):
+    values = np.concatenate([np.linspace(-12, 12, 16_000), [0, 1e-30, 1e4, -1e4, 1e30, -1e30, 100, np.nan] * 2])
+    x = values.astype(np.float32).reshape(1, 16, 7, -1)
+    result, expected = Ops(kernels, Pool(), 1).copy([(link, None, None)], x), function(torch.tensor(x).double())
+    scale = 1 if link == "Tanh" else np.fmax(np.abs(x), 1)
+    np.testing.assert_allclose(result / scale, expected.numpy() / scale, rtol=0, atol=5e-7)
+
+
+def test_the_interaction_at_its_pole(kernels):
+    a, w, weight = 30 * normal(1, 32, 9, 11), np.tanh(30 * normal(1, 32, 11, 9)).swapaxes(2, 3), normal(32, 128, 1, 1)
+    u = np.tanh(a.astype(float))
+    terms = np.concatenate([u, w, np.exp(u * w), 1 / (1 - 0.99 * u * w)], 1)
+    result = Ops(kernels, Pool(), 1).copy([("interaction", w, pack_convolution(weight))], a)
+    assert terms.max() > 99
+    assert relative_error(result, np.einsum("oi,nihw->nohw", weight[..., 0, 0], terms)) < 2e-5
+
+
+def test_the_papers_network_is_right_and_the_same_on_any_number_of_threads(kernels, paper, monkeypatch):
+    monkeypatch.setattr("unips.backends.native.library", lambda: kernels)
+    (model, bundle), case = paper, Case.make(2, 3, 56, 40)
+    choices = Choice("native", "fp32", 1), Choice("native", "fp32", 3, channels_last=False)
+    samplers = [Sampler(bundle.info, choice.open(bundle)) for choice in choices]
+    walk = case.walk(samplers[0], 3, 0)
+    results = [case.ms + sampler.walk(walk)[0] for sampler in samplers]
+    assert relative_error(results[0], case.through_reference(model, 3)) < 2e-5
+    assert relative_error(*results) < 1e-6
+
+
+def test_a_wrong_shape_never_reaches_the_kernels():
+    bundle = load_bundle()
+    condition = choose(bundle, "native").open(bundle).load("condition", 1)
+    for latent, pan in (((16, 8, 8), (2, 8, 4)), ((15, 8, 8), (2, 8, 8)), ((16, 6, 6), (2, 6, 6))):
+        with pytest.raises(UnipsError):
+            condition({"latent": normal(1, *latent), "gains": normal(1, *latent), "pan": normal(1, *pan)})
+
+
+def test_a_result_is_not_overwritten_while_it_is_held():
+    pool = Pool()
+    view = pool.empty(100)[10:].reshape(9, 10).T
+    assert not np.shares_memory(view, pool.empty(100))
+    address = view.ctypes.data - 40
+    del view
+    assert address in [array.ctypes.data for array in (pool.empty(100), pool.empty(100))]
+
+
+@pytest.fixture
+def no_compiler(monkeypatch, tmp_path):
+    def remove(command="no-such-compiler"):
+        monkeypatch.setenv("CC", command)
+        monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "cache"))
+        library.cache_clear()
+
+    yield remove
+    library.cache_clear()
+
+
+@pytest.mark.parametrize("command", ["no-such-compiler", "false"])
+def test_with_no_compiler_auto_goes_to_openvino_and_native_is_refused(no_compiler, command):
+    bundle = load_bundle()
+    sent_to_a_worker = Engine.of(bundle, choose(bundle, threads=5), "auto")
+    no_compiler(command)
+    assert sent_to_a_worker.choice.backend == "native"
+    assert type(sent_to_a_worker.network().backend).__name__ == "OpenVino"
+    assert choose(bundle).backend == "openvino"
+    with pytest.raises(UnipsError, match="needs a C compiler"):
+        choose(bundle, "native")
+
+
+def test_a_bundle_from_before_the_programs_still_runs(sharpener, tmp_path):
+    folder = shutil.copytree(SHIPPED, tmp_path / "old", ignore=shutil.ignore_patterns("*.program"))
+    manifest = json.loads((folder / "manifest.json").read_text())
+    manifest["files"] = {name: digest for name, digest in manifest["files"].items() if (folder / name).exists()}
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    old, pair = Sharpener(folder, precision="fp32"), make_pair()[:2]
+    assert old.backend == "openvino"
+    assert relative_error(old(*pair), sharpener(*pair)) < 1e-5
+
+
+def test_a_forked_process_does_not_wait_for_its_parents_threads():
+    ops, x = Ops(library(), Pool(), 2), normal(1, 16, 64, 64)
+    ops.copy([], x)
+    child = multiprocessing.get_context("fork").Process(target=ops.copy, args=([], x), daemon=True)
+    child.start()
+    child.join(20)
+    code = child.exitcode
+    child.kill()
+    assert code == 0
