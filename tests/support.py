@@ -13,7 +13,7 @@ from rasterio import Affine
 
 from unips.cli.demo import demo_files
 from unips.resample import Axis, Grids
-from unips_export.cases import landscape
+from unips_export import cases
 from unips_model.config import Config
 
 ROOT = Path(__file__).parents[1]
@@ -57,8 +57,7 @@ def read(path, masked=False):
 
 
 def psnr(result, expected):
-    error = np.square(np.asarray(result, float) - expected).mean()
-    return 10 * np.log10(np.ptp(np.asarray(expected, float)) ** 2 / max(error, 1e-30))
+    return cases.psnr(np.asarray(result, float), np.asarray(expected, float))
 
 
 @cache
@@ -70,7 +69,7 @@ def landsat():
 
 def make_pair(height=96, width=128, bands=4, ratio=4, seed=0, origin=0.0):
     """A PAN, an MS, and the truth that fusing them should give, with values in the hundreds and thousands."""
-    truth = 500 + 2000 * landscape(np.random.default_rng(seed), bands, height, width)
+    truth = 500 + 2000 * cases.landscape(np.random.default_rng(seed), bands, height, width)
     rows, columns = (Axis(n, int(n / ratio), ratio, origin) for n in (height, width))
     return truth.mean(0, keepdims=True), Grids(rows, columns).reduce(truth), truth
 
