@@ -62,7 +62,10 @@ class Layout:
         # edges. Guidance runs on an engine that specialises, whichever runs the rest.
         large = min(height, width) > 4 * side
         uniform = large and (network.specialises or bool(options.guidance))
-        halo = _round_up(4 + 3 * scene.grids.ratio, max(info.multiple, USUAL_MULTIPLE // 2 if uniform else 1))
+        margin = 2 if info.lean and not options.guidance else 4
+        halo = _round_up(
+            max(margin + 3 * scene.grids.ratio, 8), max(info.multiple, USUAL_MULTIPLE // 2 if uniform else 1)
+        )
         if not large and (side + 2 * halo) % USUAL_MULTIPLE == 0:
             halo += info.multiple  # so that the inner tiles share the edge tiles' graph
         return cls(height, width, side, halo, 0 if info.lean else BLEND, info.multiple, uniform)

@@ -101,7 +101,11 @@ static void gather_windows(float *windows, const Job *job, const float *x, size 
         size top = pixel / job->width * stride - side / 2, left = pixel % job->width * stride - side / 2;
         for (size row = top; row < top + side; row++, windows += run) {
             size from = left < 0 ? -left : 0, to = row < 0 || row >= height ? 0 : LEAST(side, width - left);
-            if (to - from < side) memset(windows, 0, run * sizeof(float));
+            if (to - from == side && run % LANES == 0) { /* too short to repay a call */
+                for (size i = 0; i < run; i += LANES) AT(windows + i) = AT(x + (row * width + left) * depth + i);
+                continue;
+            }
+            memset(windows, 0, run * sizeof(float));
             if (to > from)
                 memcpy(windows + from * depth, x + (row * width + left + from) * depth, (to - from) * depth * sizeof(float));
         }

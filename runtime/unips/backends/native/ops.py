@@ -42,7 +42,7 @@ def pack_convolution(weight: Array, stride: int = 1) -> Array:
 
 def is_zero(x: Array) -> bool:
     """Whether this is one zero, broadcast, as a walk's first state is."""
-    return not any(x.strides[1:]) and not x.flat[0]
+    return x.ndim == 4 and not any(x.strides[1:]) and not x.flat[0]
 
 
 def _word(x: NDArray[Any] | int | None) -> int:
@@ -59,6 +59,8 @@ class Ops:
         """Run a kernel whose result is [H,W,C], with `room` floats of scratch for each thread."""
         out, links, alive = self.pool.empty(*shape), [], []
         for kind, operand, weights in chain:
+            if kind == "Add" and operand is not None and is_zero(operand):
+                continue
             by_channel = weights is None and operand is not None and operand.size <= shape[2]
             if operand is not None:
                 operand = np.full(shape[2], operand.ravel(), np.float32) if by_channel else self.pixels(operand)
@@ -95,13 +97,19 @@ class Ops:
         return out.transpose(2, 0, 1)[None]
 
     def copy(self, chain: Chain, x: Array) -> Array:
+        """The chain alone. On the zeros of a walk's first step, its first op is free."""
+        if chain and is_zero(x):
+            (kind, operand, _), *rest = chain
+            if kind == "Mul" or (kind == "Add" and operand is not None and operand.shape == x.shape):
+                start = x if kind == "Mul" or operand is None else operand
+                return self.copy(rest, start) if rest else start
         return self._call("copy", (*x.shape[2:], x.shape[1]), chain, 0, None if is_zero(x) else self.pixels(x))
 
     def convolve(self, chain: Chain, x: Array, packed: Array, side: int, stride: int) -> Array:
         depth, channels = x.shape[1], packed.shape[-3] * PANEL
         shape = x.shape[2] // stride, x.shape[3] // stride, channels
         if is_zero(x):
-            return self._call("copy", shape, chain, 0, None)
+            return self.copy(chain, np.broadcast_to(np.float32(0), (1, channels, *shape[:2])))
         if packed.ndim == 3:
             return self._call(
                 "convolve", shape, chain, BLOCK * side * side * depth, self.pixels(x), depth, packed, side, stride

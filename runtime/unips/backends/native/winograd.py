@@ -1,4 +1,4 @@
-"""Winograd's convolution, which takes a quarter of the multiplications for 3×3, and under a fifth for 7×7.
+"""Winograd's convolution, which takes a fifth of the multiplications for 3×3, and an eighth for 7×7.
 
 Along each axis, a tile of m results is  collect · ((lift · kernel) ⊙ (spread · inputs)): both factors are
 evaluated as polynomials at a few points, and the products interpolated (Lavin and Gray, 2016).
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Matrix = NDArray[np.float64]
 
 # By the kernel's side. More points would save more work, and round worse. The last point, ∞, is implied.
-POINTS = {3: (0, 1, -1, 2, -2), 7: (0, 1, -1, 2, -2, 0.5, -0.5)}
+POINTS = {3: (0, 1, -1, 2, -2, 0.5, -0.5), 7: (0, 1, -1, 2, -2, 0.5, -0.5, 0.75, -0.75)}
 
 
 def tile_side(side: int) -> int:
