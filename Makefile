@@ -2,13 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+# Installs skip compiling, so Python must be free to keep the bytecode of what it does import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-gpu lint bench ship
 
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
 
-test: $(VENV)/.dev $(VENV)/onnxruntime-gpu
+test: $(VENV)/.dev $(VENV)/onnxruntime-gpu $(VENV)/headless
 	$(BIN)/pytest
 
 lint: $(VENV)/.dev
@@ -18,7 +20,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # All of them, or some with `make bench ONLY="latency scene"`.
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(VENV)/headless
 	$(BIN)/python benchmarks/report.py $(if $(ONLY),--only $(ONLY))
 
 # A GPU gets an environment of its own, with a PyTorch that is built for CUDA. With none, the tests skip and say why.
@@ -38,6 +40,11 @@ ship: $(VENV)/.dev
 # For one test, and kept apart because it would overwrite onnxruntime.
 $(VENV)/onnxruntime-gpu: | $(BIN)/pip
 	$(INSTALL) --no-deps --target $@ onnxruntime-gpu
+
+# orthority asks for the OpenCV that needs a desktop's libGL. This one takes its place.
+$(VENV)/headless: $(VENV)/.bench
+	$(INSTALL) --no-deps --force-reinstall opencv-python-headless
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 PEER, OURS, INEXACT = "#9aa3ad", "#1f6fb2", "#8fbfe6"
 RUNGS = {
     ("torch-eager", "fp32", True): "Eager PyTorch",
-    ("torch-eager-channels-last", "fp32", True): "Eager PyTorch, channels last",
     ("torch-compile", "fp32", True): "torch.compile",
     ("torch-compile", "bf16", True): "torch.compile, bf16",
     ("plain-openvino", "fp32", True): "Plain ONNX export on OpenVINO",
@@ -29,7 +28,7 @@ def ladder(rows: Rows, path: Path, machine: str) -> None:
     axes.bar_label(bars, ["{seconds:.1f} s, {speedup:.1f}×".format(**row) for row in shown.values()], padding=4)
     axes.set(xlabel=f"Seconds, on {machine}", title="{model}, one {size}² image, {steps} steps".format(**rows[0]))
     axes.invert_yaxis()
-    axes.margins(x=0.2)
+    axes.margins(x=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 

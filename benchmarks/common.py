@@ -30,7 +30,11 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:.0e}" if 0 < abs(value) < 0.005 else f"{value:.{0 if abs(value) >= 200 else 2}f}"
+        return (
+            f"{value:.0e}"
+            if 0 < abs(value) < 0.005
+            else f"{value:.{0 if abs(value) >= 200 else 2 if abs(value) >= 1 else 3}f}"
+        )
     return "" if value is None else str(value).replace("|", r"\|")
 
 

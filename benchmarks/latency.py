@@ -27,13 +27,8 @@ from unips.sampler import Sampler, schedule
 from unips_export.cases import Case, psnr, relative_error
 
 EAGER = "torch-eager"
-# Each peer, and the back end whose precisions it takes. `plain-` is torch.onnx.export with no rewrites.
-PEERS = {
-    "torch-eager-channels-last": "onnxruntime",
-    "torch-compile": "openvino",
-    "plain-onnxruntime": "onnxruntime",
-    "plain-openvino": "openvino",
-}
+# `plain-` is torch.onnx.export with no rewrites.
+PEERS = "torch-eager-channels-last", "torch-compile", "plain-onnxruntime", "plain-openvino"
 BANDS = 4
 WARM_UP_STEPS = 2  # the second is the first with a state to carry, so two reach every path and the peak of memory
 COLUMNS = "backend", "precision", "guidance", "exact", "seconds", "fastest", "slowest", "speedup", "error", "peak_mb"
@@ -81,11 +76,11 @@ def peak_megabytes(row: Row, model: str) -> int:
 
 def choose_rows(args: argparse.Namespace, bundle: Bundle) -> list[Row]:
     ours = runnable(bundle)
-    peers = [(peer, precision) for peer, like in PEERS.items() for name, precision in ours if name == like]
-    if not importlib.util.find_spec("onnxscript"):
-        if any(name.startswith("plain-") for name in args.backend or ()):
-            raise BackendError.missing_extra("a plain export", "bench")
-        peers = [pair for pair in peers if not pair[0].startswith("plain-")]
+    peers = [("torch-eager-channels-last", "fp32"), *(("torch-compile", p) for name, p in ours if name == "openvino")]
+    if importlib.util.find_spec("onnxscript"):
+        peers += [(f"plain-{name}", precision) for name, precision in ours if f"plain-{name}" in PEERS]
+    elif any(name.startswith("plain-") for name in args.backend or ()):
+        raise BackendError.missing_extra("a plain export", "bench")
     if missing := set(args.backend or ()) - {name for name, _ in ours + peers}:
         raise BackendError(f"--backend {min(missing)} cannot run here: unips info says why")
     pairs = [(EAGER, "fp32")] * args.eager + [p for p in peers + ours if p[0] in (args.backend or p[0:1])]

@@ -64,6 +64,8 @@ def torch_call(backend: str, precision: str, name: str, case: Case, guidance: fl
     if backend == "torch-eager-channels-last":
         model.unet.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     if backend == "torch-compile":
-        compiled = torch.compile(model.unet, dynamic=False, options={"freezing": True})
+        # Its move to channels-last memory makes this network slower than eager on the CPU.
+        options = {"freezing": True, "layout_optimization": torch.cuda.is_available()}
+        compiled = torch.compile(model.unet, dynamic=False, options={**options})
         model.add_module("unet", _Autocast(compiled, precision))
     return lambda steps: case.through_reference(model, steps, guidance)

@@ -52,6 +52,8 @@ class UniPS(nn.Module):
 
         def objective(clean: Tensor) -> Tensor:
             assert degrade is not None
-            return (latent - project(degrade(project(clean, inverse)), forward)).flatten(1).norm(dim=1)
+            residual = latent - project(degrade(project(clean, inverse)), forward)
+            # Row by row first: PyTorch's fp32 norm of a whole tile is off by 1e-4.
+            return residual.norm(dim=3).flatten(1).norm(dim=1)
 
         return project(bridge.sample(denoise, latent, steps, guidance, objective), inverse)

@@ -34,7 +34,6 @@ def test_latency_rows_all_compute_the_same_image(tmp_path):
 
 
 def test_the_scene_benchmark_scores_each_tools_own_output():
-    pytest.importorskip("cv2", reason="orthority's OpenCV needs the system's libGL", exc_type=ImportError)
     gdal, orthority, unips = json.loads(script("scene.py", "--megapixels", 0.1, "--steps", 1, "--json"))
     assert unips["psnr"] > max(gdal["psnr"], orthority["psnr"])
     assert orthority["psnr"] > 25

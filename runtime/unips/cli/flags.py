@@ -10,7 +10,7 @@ def add_engine_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model and engine").add_argument
     add("--model", default="nano", help="nano (the default), or the folder of a bundle or a checkpoint")
     add("--backend", choices=["auto", *BACKENDS], default="auto", help="(default: the fastest here)")
-    add("--precision", choices=["auto", *PRECISIONS], default="auto", help="(default: the fastest that is as good)")
+    add("--precision", choices=["auto", *PRECISIONS], default="auto", help="(default: the back end's own)")
     add("--threads", type=int, metavar="N", help="CPU threads (default: all cores)")
 
 
