@@ -195,10 +195,9 @@ INLINE void winograd(const int m, const int n, const float *spread, const float 
     void winograd_##side(const Job *job, const float *x, size depth, const float *weights, size group) {    \
         enum { m = TILE_##side };                                                                           \
         size tiles = (job->height + m - 1) / m * ((job->width + m - 1) / m);                                \
-        PARALLEL for (size start = 0; start < tiles; start += 4 * group)                                    \
-            for (size first = start; first < LEAST(start + 4 * group, tiles); first += group)               \
-                winograd(m, m + side - 1, spread_##side, collect_##side, job, x, depth, weights, first,     \
-                         LEAST(group, tiles - first));                                                      \
+        PARALLEL for (size first = 0; first < tiles; first += group)                                        \
+            winograd(m, m + side - 1, spread_##side, collect_##side, job, x, depth, weights, first,         \
+                     LEAST(group, tiles - first));                                                          \
     }
 WINOGRAD(3)
 WINOGRAD(7)
