@@ -116,6 +116,11 @@ def test_the_silent_fallback_of_onnxruntime_gpu_is_an_error(backend, tmp_path):
     assert not (tmp_path / "out.tif").exists()
 
 
+def test_a_missing_onnx_runtime_names_the_gpu_extra(monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    assert '".[gpu]"' in onnxruntime_gpu.obstacle("onnxruntime-cuda", None)
+
+
 def test_repositories_for_a_gpu(bundle, tmp_path):
     lay_out_python(bundle, tmp_path / "own", Choice("tensorrt", "fp32", 8))
     assert not (tmp_path / "own" / "unips_step").exists()

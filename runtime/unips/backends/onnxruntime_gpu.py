@@ -1,5 +1,6 @@
 """ONNX Runtime's CUDA and TensorRT providers, in fp32. Never run on a GPU."""
 
+import importlib.util
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -44,6 +45,8 @@ def open_session(model: bytes, providers: Mapping[str, Mapping[str, str]], sizes
 
 def obstacle(backend: str, bundle: Bundle | None) -> str | None:
     """Why this provider cannot run here. It is listed as available even with no GPU, so only a trial can tell."""
+    if not importlib.util.find_spec("onnxruntime"):
+        return str(BackendError.missing_extra(f"the {backend} back end", "gpu"))
     try:
         open_session((bundle or Bundle.open(SHIPPED)).file("decode.onnx").read_bytes(), {PROVIDERS[backend]: {}}, {})
     except BackendError as error:
