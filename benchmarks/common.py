@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, TypeVar
 
-from unips.cli import Parser, report_errors
+from unips.console import Parser, report_errors
 from unips.errors import UntrainedWarning
 
 Key = TypeVar("Key")

@@ -18,23 +18,23 @@ from common import Rows, in_turns, run_script
 from imagery import write_scene, write_wald_pair
 
 from unips import Sharpener
-from unips.backends import choose
-from unips.bundle import load_bundle
-from unips.cli import Parser
+from unips.console import Parser
 from unips.evaluation.metrics import psnr
-from unips.job import prepare_job, threaded
+from unips.imagery.pair import open_pair
+from unips.inference.backends import choose
+from unips.inference.bundle import load_bundle
+from unips.inference.sampler import Sampler
+from unips.jobs.job import prepare_job, threaded
+from unips.jobs.tiling import SIDE
 from unips.options import Options, check_number
-from unips.rasters.pair import open_pair
-from unips.sampler import Sampler
-from unips.tiling import SIDE
 
 # Each stage's file and function, and the one whose time is inside it and counts apart.
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
-    "reading, and holding back noise": [("fusion.py", "read_window")],
-    "upsampling and the guide": [("fusion.py", "run_bridge"), ("sampler.py", "walk")],
+    "reading, and holding back noise": [("fuse.py", "read_window")],
+    "upsampling and the cues": [("fuse.py", "run_bridge"), ("sampler.py", "walk")],
     "the network": [("sampler.py", "walk")],
-    "back-projection": [("fusion.py", "back_project")],
+    "back-projection": [("fuse.py", "back_project")],
     "rounding": [("profile.py", "__call__")],
     "compressing and writing": [("writer.py", "write")],
     "reading the result back": [("writer.py", "_finish")],
@@ -43,7 +43,7 @@ STAGES = {
 
 def stages(folder: Path, args: argparse.Namespace) -> Rows:
     files, sharpener, profile = write_scene(folder, args.megapixels, 4), Sharpener(threads=1), cProfile.Profile()
-    with patch("unips.job.map_tiles", lambda work, tiles, _: (work(tile) for tile in tiles)):
+    with patch("unips.jobs.job.map_tiles", lambda work, tiles, _: (work(tile) for tile in tiles)):
         profile.runcall(sharpener.sharpen_file, *files, folder / "out.tif")
     timed = pstats.Stats(profile).stats.items()  # type: ignore[attr-defined]
     spent = {(Path(path).name, name): entry[3] for (path, _, name), entry in timed if "unips" in Path(path).parts}

@@ -8,10 +8,11 @@ import rasterio
 from rasterio import Affine
 from rasterio.windows import Window
 
+from unips.arrays import Array
 from unips.cli.demo import demo_files
+from unips.imagery.pair import open_pair
+from unips.imagery.resample import Axis, Grids
 from unips.options import Options
-from unips.rasters.pair import open_pair
-from unips.resample import Array, Axis, Grids
 
 STRIP = 256
 PERIOD = 600  # MS pixels between mirror lines

@@ -11,7 +11,7 @@ import triton.testing
 from common import Rows, run_script
 from torch.nn import functional as F
 
-from unips.cli import Parser
+from unips.console import Parser
 from unips.errors import BackendError
 from unips.options import check_number
 from unips_kernels import catalogue, ops

@@ -16,14 +16,14 @@ from typing import Any
 from common import Rows, in_turns, run_script
 from work import call_gmac, peak_gmacs
 
-from unips.backends import Choice, runnable
-from unips.bundle import Bundle, load_bundle
-from unips.cli import Parser
+from unips.console import Parser
 from unips.errors import BackendError, InputError, UntrainedWarning
-from unips.job import one_blas_thread
-from unips.machine import usable_cores
+from unips.inference.backends import Choice, runnable
+from unips.inference.bundle import Bundle, load_bundle
+from unips.inference.machine import usable_cores
+from unips.inference.sampler import Sampler, schedule
+from unips.jobs.job import one_blas_thread
 from unips.options import BACKENDS, MAX_GUIDANCE, MAX_STEPS, check_number
-from unips.sampler import Sampler, schedule
 from unips_export.cases import Case, psnr, relative_error
 
 EAGER = "torch-eager"

@@ -14,11 +14,11 @@ import charts
 import rasterio
 from common import Rows, table
 
-from unips.backends import cuda
-from unips.cli import Parser, report_errors
+from unips.console import Parser, report_errors
 from unips.errors import last_error
-from unips.machine import cpu_name, usable_cores
-from unips.storage import make_folder
+from unips.inference.backends import cuda
+from unips.inference.machine import cpu_name, usable_cores
+from unips.storage.atomic import make_folder
 
 HERE = Path(__file__).parent
 PACKAGES = "unips torch triton openvino onnxruntime onnxruntime-gpu tensorrt-cu13 tensorrt-rtx orthority"

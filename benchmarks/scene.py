@@ -15,7 +15,7 @@ import rasterio
 from common import Rows, in_turns, run_script
 from imagery import write_scene, write_wald_pair
 
-from unips.cli import Parser
+from unips.console import Parser
 from unips.errors import BackendError, UnipsError, last_error
 from unips.evaluation.protocol import reduced_scores
 from unips.options import MAX_STEPS, check_number

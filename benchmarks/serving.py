@@ -22,12 +22,13 @@ from common import Rows, run_script
 from tritonclient.utils import InferenceServerException
 
 from unips import Sharpener
-from unips.backends import choose
-from unips.bundle import load_bundle
-from unips.cli import Parser
+from unips.arrays import Array
 from unips.cli.serve import PORTS
+from unips.console import Parser
+from unips.imagery.resample import Axis, Grids
+from unips.inference.backends import choose
+from unips.inference.bundle import load_bundle
 from unips.options import MAX_STEPS, check_number
-from unips.resample import Array, Axis, Grids
 from unips.serving.client import unregister
 from unips.serving.launcher import Server, serve
 from unips_export.cases import landscape, psnr

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unips.backends.native import winograd
-from unips.backends.native.ops import SLOTS, Chain, Ops
-from unips.backends.native.pool import Pool
-from unips.backends.native.program import Program
-from unips.bundle import Bundle
-from unips.resample import Array
+from unips.arrays import Array
+from unips.inference.backends.native import winograd
+from unips.inference.backends.native.ops import SLOTS, Chain, Ops
+from unips.inference.backends.native.pool import Pool
+from unips.inference.backends.native.program import Program
+from unips.inference.bundle import Bundle
 
 
 def peak_gmacs(side: int = 2048, repeats: int = 10) -> float:

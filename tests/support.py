@@ -12,7 +12,7 @@ import rasterio
 from rasterio import Affine
 
 from unips.cli.demo import demo_files
-from unips.resample import Axis, Grids
+from unips.imagery.resample import Axis, Grids
 from unips_export import cases
 from unips_model.config import Config
 

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import onnx
 
-from unips import __version__, bundle
-from unips.backends.native import PROGRAMS
+from unips import __version__
 from unips.errors import ModelError
-from unips.plans import Plans
-from unips.storage import sha256, staged_folder, write_json
+from unips.inference import bundle
+from unips.inference.backends.native import PROGRAMS
+from unips.inference.engines import EngineSet
+from unips.storage.atomic import staged_folder, write_json
+from unips.storage.formats import sha256
 from unips_export import unet_graphs
 from unips_export.engines import add_engines
 from unips_export.graphs import make_graph
@@ -58,14 +60,14 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
 
 
 def build_bundle(
-    checkpoint: Checkpoint, out: Path, report: Callable[[object], None] = print, plans: Plans | None = None
+    checkpoint: Checkpoint, out: Path, report: Callable[[object], None] = print, engines: EngineSet | None = None
 ) -> None:
-    """With `plans`, the bundle also gets those engines. It runs on a CPU either way."""
+    """With `engines`, the bundle also gets those engines. It runs on a CPU either way."""
     with staged_folder(out, bundle.MANIFEST, bundle.FORMAT) as folder:
         written, checks = write_bundle(checkpoint, folder), []
-        if plans:
-            written = add_engines(written, checkpoint.model, plans)
-        halves = verify_half(written, checkpoint.model) if plans and plans.precision == "fp16" else ()
+        if engines:
+            written = add_engines(written, checkpoint.model, engines)
+        halves = verify_half(written, checkpoint.model) if engines and engines.precision == "fp16" else ()
         for check in chain(verify(written, checkpoint.model, checkable(written)), halves):
             report(check)
             checks.append(check)

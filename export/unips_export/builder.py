@@ -1,4 +1,4 @@
-"""ONNX graphs → TensorRT or TensorRT-RTX plans. It runs as a process of its own, since a builder can abort.
+"""ONNX graphs → TensorRT or TensorRT-RTX engines. It runs as a process of its own, since a builder can abort.
 
 The TensorRT-RTX half runs with no GPU. The TensorRT half has never been run.
 """
@@ -12,12 +12,13 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from unips.backends.tensorrt import import_tensorrt, make_logger
-from unips.bundle import GRAPHS, Bundle
-from unips.cli import report_errors
+from unips.console import report_errors
 from unips.errors import BackendError
-from unips.plans import Plans, shape_profile
-from unips.storage import cache_folder, make_folder, write_atomically
+from unips.inference.backends.tensorrt import import_tensorrt, make_logger
+from unips.inference.bundle import GRAPHS, Bundle
+from unips.inference.engines import EngineSet, shape_profile
+from unips.storage.atomic import make_folder, write_atomically
+from unips.storage.cache import cache_folder
 
 
 def _parse(trt: Any, builder: Any, logger: Any, path: Path) -> tuple[Any, Any]:
@@ -34,9 +35,9 @@ def _parse(trt: Any, builder: Any, logger: Any, path: Path) -> tuple[Any, Any]:
 
 
 @contextmanager
-def _timing_cache(config: Any, plans: Plans) -> Iterator[None]:
+def _timing_cache(config: Any, engines: EngineSet) -> Iterator[None]:
     """Keep the timings of TensorRT's kernels from one build to the next."""
-    path = cache_folder() / "timings" / f"tensorrt-{plans.version}-sm{plans.gpus[0]}"
+    path = cache_folder() / "timings" / f"tensorrt-{engines.version}-sm{engines.gpus[0]}"
     cache = config.create_timing_cache(path.read_bytes() if path.is_file() else b"")
     if cache is None or not config.set_timing_cache(cache, False):  # damaged, or from another model of GPU
         cache = config.create_timing_cache(b"")
@@ -46,8 +47,8 @@ def _timing_cache(config: Any, plans: Plans) -> Iterator[None]:
     write_atomically(path, bytes(config.get_timing_cache().serialize()))
 
 
-def build_plan(bundle: Bundle, graph: str, source: Path, plans: Plans) -> bytes:
-    trt = import_tensorrt(plans.target)
+def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -> bytes:
+    trt = import_tensorrt(engines.target)
     logger = make_logger(trt)
     logger.messages.clear()
     builder = trt.Builder(logger)
@@ -56,13 +57,13 @@ def build_plan(bundle: Bundle, graph: str, source: Path, plans: Plans) -> bytes:
     for name, shapes in shape_profile(bundle, graph).items():
         profile.set_shape(name, *shapes)
     config.add_optimization_profile(profile)
-    if plans.precision == "fp32" or not bundle.info.allows_half(graph):
+    if engines.precision == "fp32" or not bundle.info.allows_half(graph):
         config.clear_flag(trt.BuilderFlag.TF32)  # it rounds as coarsely as fp16
-    if plans.target == "tensorrt-rtx":  # it times nothing as it builds, so it has no use for a timing cache
-        config.num_compute_capabilities = len(plans.gpus)
-        for index, gpu in enumerate(plans.gpus):
+    if engines.target == "tensorrt-rtx":  # it times nothing as it builds, so it has no use for a timing cache
+        config.num_compute_capabilities = len(engines.gpus)
+        for index, gpu in enumerate(engines.gpus):
             config.set_compute_capability(getattr(trt.ComputeCapability, f"SM{gpu}"), index)
-    with _timing_cache(config, plans) if plans.target == "tensorrt" else nullcontext():
+    with _timing_cache(config, engines) if engines.target == "tensorrt" else nullcontext():
         plan = builder.build_serialized_network(network, config)
     # A size that is baked into a Reshape only draws a warning.
     faults = [message for message in logger.messages if plan is None or "not self-consistent" in message]
@@ -72,12 +73,12 @@ def build_plan(bundle: Bundle, graph: str, source: Path, plans: Plans) -> bytes:
 
 
 def _build_all(folder: str, sources: str, description: str) -> None:
-    bundle, plans = Bundle.open(Path(folder)), Plans(**json.loads(description))
-    if plans.plugins:
+    bundle, engines = Bundle.open(Path(folder)), EngineSet(**json.loads(description))
+    if engines.plugins:
         os.environ.pop("TRITON_INTERPRET", None)
-        importlib.import_module("unips_kernels.plugins").register(plans.gpus[0])
+        importlib.import_module("unips_kernels.plugins").register(engines.gpus[0])
     for graph in GRAPHS:
-        plan = build_plan(bundle, graph, Path(sources, f"{graph}.onnx"), plans)
+        plan = build_engine(bundle, graph, Path(sources, f"{graph}.onnx"), engines)
         write_atomically(bundle.folder / f"{graph}.plan", plan)
 
 

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from unips.guidance import WINDOW, guidance_inputs
-from unips.guide import make_guide
-from unips.mosaic import build_mosaic
-from unips.radiometry import Sample, fit_radiometry, mix
-from unips.resample import Array, Axis, Grids, apply, gaussian_matrix
-from unips.sampler import Network, Walk
+from unips.arrays import Array
+from unips.fusion.cues import make_cues
+from unips.fusion.guidance import WINDOW, guidance_inputs
+from unips.fusion.mosaic import build_mosaic
+from unips.fusion.radiometry import Sample, fit_radiometry, mix
+from unips.imagery.resample import Axis, Grids, apply, gaussian_matrix
+from unips.inference.sampler import Network, Walk
 
 if TYPE_CHECKING:
     from unips_model.network import UniPS
@@ -34,7 +35,7 @@ class Case:
 
     coarse: Array  # [N,B,h,w]
     ms: Array  # upsampled, [N,B,H,W]
-    guide: Array
+    cues: Array
     mosaic: Array
     grids: Grids
 
@@ -51,9 +52,9 @@ class Case:
             coarse = radiometry.components(ms)
             fine = grids.restore(coarse)
             mosaic = build_mosaic([np.ones((height, width), bool)], [fine].__getitem__)
-            images.append((coarse, fine, make_guide(radiometry, grids, ms, pan, reduced), mosaic))
-        coarse, fine, guide, mosaic = map(np.stack, zip(*images, strict=True))
-        return cls(coarse, fine, guide, mosaic, grids)
+            images.append((coarse, fine, make_cues(radiometry, grids, ms, pan, reduced), mosaic))
+        coarse, fine, cues, mosaic = map(np.stack, zip(*images, strict=True))
+        return cls(coarse, fine, cues, mosaic, grids)
 
     def through_reference(self, model: "UniPS", steps: int, guidance: float = 0.0) -> Array:
         import torch  # only here, so that a benchmark can weigh an engine's memory without it
@@ -64,8 +65,8 @@ class Case:
         def degrade(image: torch.Tensor) -> torch.Tensor:
             return up @ (down @ image @ left.mT) @ right.mT
 
-        ms, guide, mosaic = (torch.from_numpy(x).to(like) for x in (self.ms, self.guide, self.mosaic))
-        return model(ms, guide, steps, guidance, degrade, mosaic).float().cpu().numpy()
+        ms, cues, mosaic = (torch.from_numpy(x).to(like) for x in (self.ms, self.cues, self.mosaic))
+        return model(ms, cues, steps, guidance, degrade, mosaic).float().cpu().numpy()
 
     def through_bundle(self, network: Network, steps: int, guidance: float = 0.0, reuse: bool = False) -> Array:
         return self.ms + network.walk(replace(self.walk(network, steps, guidance), reuse=reuse))[0]
@@ -89,7 +90,7 @@ class Case:
                 for ms, coarse, to_bands, from_bands in zip(self.ms, self.coarse, inverse, mapping, strict=True)
             ]
             inputs = {name: np.concatenate([image[name] for image in each]) for name in each[0]}
-        return Walk(self.ms, self.guide, mapping, inverse, steps, inputs)
+        return Walk(self.ms, self.cues, mapping, inverse, steps, inputs)
 
 
 def relative_error(result: Array, expected: Array) -> float:

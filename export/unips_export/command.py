@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from unips.cli import Parser, report_errors
+from unips.console import Parser, report_errors
 from unips.errors import BackendError, InputError
 from unips.options import MAX_STEPS, check_number
 
@@ -16,25 +16,25 @@ def _build(args: argparse.Namespace) -> None:
         check_number("--steps", args.steps, 1, MAX_STEPS, whole=True)
     if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
         raise BackendError.missing_extra("export", "export")
-    from unips.backends import obstacle
-    from unips.bundle import Bundle
+    from unips.inference.backends import obstacle
+    from unips.inference.bundle import Bundle
     from unips_export.build import build_bundle
-    from unips_export.engines import best_target, describe_plans
+    from unips_export.engines import best_target, describe_engines
     from unips_model.checkpoint import load_checkpoint
 
     target = args.target or best_target()
     if target == "cpu" and (args.precision or args.standard_ops):
         raise InputError("--precision and --standard-ops are for a TensorRT target, and the target is cpu")
-    plans = None if target == "cpu" else describe_plans(target, args.precision or "fp16", args.standard_ops)
+    engines = None if target == "cpu" else describe_engines(target, args.precision or "fp16", args.standard_ops)
     checkpoint = load_checkpoint(args.model)
     checkpoint = replace(checkpoint, steps=args.steps or checkpoint.steps)
     name = checkpoint.model.config.name
     out = args.out or Path("build", Path(name).name)
-    purpose = f"{target} {plans.version} in {plans.precision}" if plans else "the CPU"
+    purpose = f"{target} {engines.version} in {engines.precision}" if engines else "the CPU"
     reason = "" if args.target else ", the best target that this machine has"
     print(f"Building {name}{' with random weights' * (checkpoint.training is None)} for {purpose}{reason}")
-    build_bundle(checkpoint, out, plans=plans)
-    if plans and (why := obstacle(target, plans.precision, Bundle.open(out))):
+    build_bundle(checkpoint, out, engines=engines)
+    if engines and (why := obstacle(target, engines.precision, Bundle.open(out))):
         print(f"The engines were built but not run: {why}")
     print(f"Wrote {out}. Use it with: unips sharpen --model {out} PAN MS OUT")
 

@@ -10,12 +10,13 @@ from pathlib import Path
 
 import onnx
 
-from unips.backends import cuda
-from unips.backends.tensorrt import MODULES, import_tensorrt
-from unips.bundle import GRAPHS, MANIFEST, Bundle, ModelInfo
 from unips.errors import BackendError, last_error
-from unips.plans import Plans
-from unips.storage import sha256, write_json
+from unips.inference.backends import cuda
+from unips.inference.backends.tensorrt import MODULES, import_tensorrt
+from unips.inference.bundle import GRAPHS, MANIFEST, Bundle, ModelInfo
+from unips.inference.engines import EngineSet
+from unips.storage.atomic import write_json
+from unips.storage.formats import sha256
 from unips_export.graphs import make_graph
 from unips_export.half import to_half
 from unips_model.network import UniPS
@@ -31,14 +32,14 @@ def best_target() -> str:
     return "cpu"
 
 
-def describe_plans(target: str, precision: str, standard_ops: bool) -> Plans:
+def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineSet:
     """What this machine would build, or why it cannot."""
     if target == "tensorrt" and (reason := cuda.obstacle()):
         raise BackendError(f"--target tensorrt builds on the GPU that it is for, but {reason}; tensorrt-rtx needs none")
     version, plugins = import_tensorrt(target).__version__, target == "tensorrt" and not standard_ops
     if plugins and not importlib.util.find_spec("triton"):
         raise BackendError.missing_extra("building without --standard-ops", "kernels")
-    return Plans(target, precision, version, [cuda.architecture()] if target == "tensorrt" else RTX_GPUS, plugins)
+    return EngineSet(target, precision, version, [cuda.architecture()] if target == "tensorrt" else RTX_GPUS, plugins)
 
 
 def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugins: bool) -> onnx.ModelProto:
@@ -47,15 +48,24 @@ def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugi
     return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
 
 
-def add_engines(bundle: Bundle, model: UniPS, plans: Plans) -> Bundle:
+def add_engines(bundle: Bundle, model: UniPS, engines: EngineSet) -> Bundle:
     with tempfile.TemporaryDirectory() as sources:
         for name in GRAPHS:
-            onnx.save(engine_graph(name, model, bundle.info, plans.precision, plans.plugins), f"{sources}/{name}.onnx")
-        command = [sys.executable, "-m", "unips_export.builder", str(bundle.folder), sources, json.dumps(asdict(plans))]
+            onnx.save(
+                engine_graph(name, model, bundle.info, engines.precision, engines.plugins), f"{sources}/{name}.onnx"
+            )
+        command = [
+            sys.executable,
+            "-m",
+            "unips_export.builder",
+            str(bundle.folder),
+            sources,
+            json.dumps(asdict(engines)),
+        ]
         result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode:
-        advice = "; --standard-ops builds without the plugins" * plans.plugins
-        raise BackendError(f"{plans.target} failed: {last_error(result.stderr)}{advice}")
+        advice = "; --standard-ops builds without the plugins" * engines.plugins
+        raise BackendError(f"{engines.target} failed: {last_error(result.stderr)}{advice}")
     files = bundle.manifest["files"] | {f"{name}.plan": sha256(Path(bundle.folder, f"{name}.plan")) for name in GRAPHS}
-    write_json(bundle.folder / MANIFEST, bundle.manifest | {"files": files, "engines": asdict(plans)})
+    write_json(bundle.folder / MANIFEST, bundle.manifest | {"files": files, "engines": asdict(engines)})
     return Bundle.open(bundle.folder)

@@ -15,8 +15,8 @@ from onnx.reference.op_run import OpRun
 from torch import Tensor
 from torch.nn import functional as F
 
-from unips.backends.base import Graph
-from unips.resample import Array
+from unips.arrays import Array
+from unips.inference.backends.base import Graph
 from unips_export.graph import PLUGINS
 
 

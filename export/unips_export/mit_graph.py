@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from unips.mosaic import MOSAIC
+from unips.fusion.mosaic import MOSAIC
 from unips_export import ops
 from unips_export.blocks import linear
 from unips_export.graph import Graph, Value

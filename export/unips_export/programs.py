@@ -9,8 +9,8 @@ import onnx
 import safetensors.numpy
 from onnx import helper, numpy_helper
 
-from unips.backends.native.ops import LINKS, PANEL
-from unips.backends.native.program import CHAINED, VERSION
+from unips.inference.backends.native.ops import LINKS, PANEL
+from unips.inference.backends.native.program import CHAINED, VERSION
 from unips_model.config import Config
 
 RENAMED = {"SpaceToDepth": "unshuffle", "DepthToSpace": "shuffle", "Resize": "double", "AveragePool": "halve"}

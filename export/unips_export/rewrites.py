@@ -56,13 +56,13 @@ def split_inputs(weight: Weights, *widths: int) -> list[Weights]:
 
 
 def stem_from_offset(unet: InfiniteUNet) -> tuple[Weights, Weights]:
-    """The first convolution's weights for z_t − z_T, and for z_T with the guide.
+    """The first convolution's weights for z_t − z_T, and for z_T with the cues.
 
     The offset starts at zero and stays small, so half precision loses none of it to the size of z_T.
     """
     latent = unet.config.latent * unet.config.unshuffle**2
-    state, fixed, guide = split_inputs(weights(unet.stem)[0], latent, latent)
-    return state, np.concatenate([fixed if unet.config.lean else fixed + state, guide], 1)
+    state, fixed, cues = split_inputs(weights(unet.stem)[0], latent, latent)
+    return state, np.concatenate([fixed if unet.config.lean else fixed + state, cues], 1)
 
 
 def narrow_stem(unet: InfiniteUNet) -> Weights:

@@ -151,7 +151,7 @@ def _resample(x: Value, name: str, rows: tuple[str, str], columns: tuple[str, st
 def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     """One step with BPS. The state is z_t − z_T in the latent's own channels, where the gradient is defined.
 
-    The sensor comes in as data, so that one graph serves them all; `unips.guidance` describes each input.
+    The sensor comes in as data, so that one graph serves them all; `unips.fusion.guidance` describes each input.
     """
     config = unet.config
     state = graph.input("state", image(config.latent))

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from unips.backends import Choice, runnable
-from unips.backends.onnxruntime_gpu import PROVIDERS
-from unips.backends.openvino import computes_bf16
-from unips.bundle import Bundle
-from unips.machine import usable_cores
-from unips.sampler import Sampler
+from unips.inference.backends import Choice, runnable
+from unips.inference.backends.onnxruntime_gpu import PROVIDERS
+from unips.inference.backends.openvino import computes_bf16
+from unips.inference.bundle import Bundle
+from unips.inference.machine import usable_cores
+from unips.inference.sampler import Sampler
 from unips_export.cases import Case, psnr, relative_error
 from unips_export.engines import engine_graph
 from unips_export.evaluator import Evaluator

@@ -10,10 +10,11 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from unips import bundle
 from unips.errors import ModelError
+from unips.inference import bundle
 from unips.options import MAX_STEPS, check_number
-from unips.storage import read_versioned, write_atomically, write_json
+from unips.storage.atomic import write_atomically, write_json
+from unips.storage.formats import read_versioned
 from unips_model.config import VARIANTS, Config
 from unips_model.network import UniPS
 

@@ -10,7 +10,7 @@ class Config:
     """The defaults are the paper's T.
 
     `lean` trims the UNet for CPUs: no norms, attention or final block, 1×1 convolutions outside the
-    residual blocks, added skips, and an output that corrects the guide's detail and gains. Only a
+    residual blocks, added skips, and an output that corrects the cues' detail and gains. Only a
     lean UNet can work on `unshuffle`×`unshuffle` cells.
     """
 

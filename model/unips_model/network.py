@@ -16,9 +16,9 @@ def project(image: Tensor, matrix: Tensor) -> Tensor:
     return (matrix.mT @ image.flatten(2)).unflatten(2, image.shape[2:])
 
 
-def project_guide(guide: Tensor, mapping: Tensor) -> Tensor:
+def project_cues(cues: Tensor, mapping: Tensor) -> Tensor:
     """[N,2+B,H,W] → [N,2+C,H,W]: the bands' gains go to the latent space as the bands do."""
-    return torch.cat([guide[:, :2], project(guide[:, 2:], mapping)], 1)
+    return torch.cat([cues[:, :2], project(cues[:, 2:], mapping)], 1)
 
 
 class UniPS(nn.Module):
@@ -31,13 +31,13 @@ class UniPS(nn.Module):
     def forward(
         self,
         ms: Tensor,
-        guide: Tensor,
+        cues: Tensor,
         steps: int = 10,
         guidance: float = 0.0,
         degrade: Callable[[Tensor], Tensor] | None = None,
         mosaic: Tensor | None = None,
     ) -> Tensor:
-        """Fuse the upsampled MS [N,B,H,W] with the guide [N,2+B,H,W], both in standard form.
+        """Fuse the upsampled MS [N,B,H,W] with the cues [N,2+B,H,W], both in standard form.
 
         `degrade` is the method's ↓↑, which guidance needs. MiT reads `mosaic`, or else `ms` itself.
         """
@@ -45,10 +45,10 @@ class UniPS(nn.Module):
             raise ValueError("guidance needs `degrade`, the sensor's blur and the way back up")
         with torch.no_grad():
             forward, inverse, _ = self.mit(ms if mosaic is None else mosaic)
-        latent, guide = project(ms, forward), project_guide(guide, forward)
+        latent, cues = project(ms, forward), project_cues(cues, forward)
 
         def denoise(state: Tensor, time: int) -> Tensor:
-            return latent + self.unet(state, latent, guide, latent.new_full((len(latent),), time))
+            return latent + self.unet(state, latent, cues, latent.new_full((len(latent),), time))
 
         def objective(clean: Tensor) -> Tensor:
             assert degrade is not None

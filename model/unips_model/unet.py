@@ -72,9 +72,9 @@ class InfiniteUNet(nn.Module):
         # A lean net sees few distinct times in training, so it gets only the slow sinusoids.
         return self.time(sinusoids(time / 100 if self.config.lean else time, self.config.width))
 
-    def pan_pyramid(self, guide: Tensor) -> list[Tensor]:
-        """The PAN at each scale. The paper's variants read only the guide's first channel."""
-        pans = [F.pixel_unshuffle(guide[:, :2], self.config.unshuffle) if self.config.lean else guide[:, :1]]
+    def pan_pyramid(self, cues: Tensor) -> list[Tensor]:
+        """The PAN at each scale. The paper's variants read only the cues' first channel."""
+        pans = [F.pixel_unshuffle(cues[:, :2], self.config.unshuffle) if self.config.lean else cues[:, :1]]
         for _ in self.down:
             pans.append(F.avg_pool2d(pans[-1], 2))
         return pans
@@ -92,16 +92,16 @@ class InfiniteUNet(nn.Module):
             x = self.up[scale - 1](x) if scale else x
         return x
 
-    def forward(self, state: Tensor, latent: Tensor, guide: Tensor, time: Tensor) -> Tensor:
-        """z_t and z_T [N,C,H,W], the latent guide [N,2+C,H,W], and t [N] → [N,C,H,W]."""
-        pans, time = self.pan_pyramid(guide), self.embed_time(time)
+    def forward(self, state: Tensor, latent: Tensor, cues: Tensor, time: Tensor) -> Tensor:
+        """z_t and z_T [N,C,H,W], the latent cues [N,2+C,H,W], and t [N] → [N,C,H,W]."""
+        pans, time = self.pan_pyramid(cues), self.embed_time(time)
         if self.final is not None:
             x = self.trunk(self.stem(torch.cat([state, latent, pans[0]], 1)), pans, time)
             return self.out(self.final(torch.cat([x, latent, pans[0]], 1), time))
 
         cell, channels = self.config.unshuffle, self.config.latent
-        detail, gains = guide[:, 1:2], guide[:, 2:]
-        inputs = F.pixel_unshuffle(torch.cat([state - latent, latent, guide], 1), cell)
+        detail, gains = cues[:, 1:2], cues[:, 2:]
+        inputs = F.pixel_unshuffle(torch.cat([state - latent, latent, cues], 1), cell)
         outputs = F.pixel_shuffle(self.out(self.trunk(self.stem(inputs), pans, time)), cell)
         offset, extra_gains, extra_detail = outputs.split(channels, 1)
         return offset + LARGEST_GAIN * extra_gains.tanh() * detail + gains * (detail + extra_detail)

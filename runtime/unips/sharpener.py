@@ -6,20 +6,20 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from unips.backends import choose
-from unips.bundle import load_bundle
-from unips.engine import Engine
 from unips.errors import InputError
-from unips.files import write_scene
-from unips.job import prepare_job, threaded
+from unips.imagery.pair import open_pair
+from unips.imagery.reader import PathLike
+from unips.imagery.scene import fill_gaps, scene_from_arrays
+from unips.inference.backends import choose
+from unips.inference.bundle import load_bundle
+from unips.inference.loader import Loader
+from unips.inference.sampler import Network
+from unips.jobs.job import prepare_job, threaded
+from unips.jobs.profile import FileOptions
+from unips.jobs.to_file import write_scene
 from unips.options import SERVER_TIMEOUT, Options, check_number
-from unips.rasters.pair import open_pair
-from unips.rasters.profile import FileOptions
-from unips.rasters.reader import PathLike
-from unips.sampler import Network
-from unips.scene import fill_gaps, scene_from_arrays
 
-_ENGINE_OPTIONS = "model", "backend", "precision", "threads", "server", "timeout"
+_MODEL_OPTIONS = "model", "backend", "precision", "threads", "server", "timeout"
 
 
 class Sharpener:
@@ -40,14 +40,14 @@ class Sharpener:
         server: str | None = None,
         timeout: float = SERVER_TIMEOUT,
     ) -> None:
-        self._engine: Engine | None = None
+        self._loader: Loader | None = None
         self._network: Network
         if server is None:
             bundle = load_bundle(model)
             choice = choose(bundle, backend, precision, threads)
-            self._engine = Engine.of(bundle, choice, backend)
-            self._network, self._description = self._engine.network(), (choice.backend, choice.precision)
-            lanes = self._engine.lanes
+            self._loader = Loader.of(bundle, choice, backend)
+            self._network, self._description = self._loader.network(), (choice.backend, choice.precision)
+            lanes = self._loader.lanes
         else:
             from unips.serving.client import TILES_IN_FLIGHT, RemoteNetwork
 
@@ -79,10 +79,10 @@ class Sharpener:
         checked = Options(steps, guidance, **options)
         xarray = sys.modules.get("xarray")
         if xarray and any(isinstance(image, xarray.DataArray | xarray.Dataset) for image in (pan, ms)):
-            from unips.labelled import sharpen_labelled
+            from unips.jobs.labelled import sharpen_labelled
 
-            # An engine's recipe can go to Dask's workers, and a loaded network cannot.
-            network: Callable[[], Network] = self._engine.network if self._engine else lambda: self._network
+            # A loader can go to Dask's workers, and a loaded network cannot.
+            network: Callable[[], Network] = self._loader.network if self._loader else lambda: self._network
             return sharpen_labelled(pan, ms, checked, network, self._runner)
         scene = scene_from_arrays(pan, ms, checked)
         return fill_gaps(prepare_job(scene, checked, self._network).assemble(self._runner), scene, checked.fill_value())
@@ -115,18 +115,18 @@ class Sharpener:
         file = FileOptions(format, dtype, creation_options or {}, overwrite, resume)
         runner = self._runner
         if scheduler is not None:
-            from unips.cluster import on_cluster
+            from unips.jobs.cluster import on_cluster
 
-            if self._engine is None:
+            if self._loader is None:
                 raise InputError("server and scheduler both say where tiles run: give only one")
-            runner = on_cluster(scheduler, self._engine)
+            runner = on_cluster(scheduler, self._loader)
         with open_pair(pan, ms, checked) as pair:
             write_scene(pair, Path(out), checked, file, self._network, " ".join(self._description), runner, progress)
         return Path(out)
 
 
 def _sharpener(options: dict[str, Any]) -> Sharpener:
-    return Sharpener(**{name: options.pop(name) for name in _ENGINE_OPTIONS if name in options})
+    return Sharpener(**{name: options.pop(name) for name in _MODEL_OPTIONS if name in options})
 
 
 def sharpen(pan: Any, ms: Any, steps: int | None = None, guidance: float = 0.0, **options: Any) -> Any:

@@ -12,8 +12,8 @@ from work import call_gmac
 
 from benchmarks.kernels import contests
 from tests.support import ROOT
-from unips.backends import cuda
-from unips.bundle import load_bundle
+from unips.inference.backends import cuda
+from unips.inference.bundle import load_bundle
 from unips_export.cases import Case
 from unips_model.checkpoint import load_checkpoint
 

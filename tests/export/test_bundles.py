@@ -7,9 +7,9 @@ import pytest
 
 from tests.support import SMALL, make_pair
 from unips import Sharpener, UnipsError, UntrainedWarning
-from unips.backends import Choice, runnable
-from unips.bundle import GRAPHS, SHIPPED, load_bundle
-from unips.sampler import Sampler
+from unips.inference.backends import Choice, runnable
+from unips.inference.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.inference.sampler import Sampler
 from unips_export import rewrites, unet_graphs
 from unips_export.build import build_bundle, write_bundle
 from unips_export.cases import Case, relative_error
@@ -93,7 +93,7 @@ def small_sampler(small_bundle):
 
 def test_images_in_a_guided_batch_do_not_affect_each_other(small_sampler):
     both = Case.make(2, 3, 24, 32)
-    second = replace(both, **{name: getattr(both, name)[1:] for name in ("coarse", "ms", "guide", "mosaic")})
+    second = replace(both, **{name: getattr(both, name)[1:] for name in ("coarse", "ms", "cues", "mosaic")})
     together, alone = (case.through_bundle(small_sampler, 3, 50) for case in (both, second))
     assert relative_error(together[1:], alone) < 1e-5
     assert relative_error(second.through_bundle(small_sampler, 3), alone) > 1e-3
@@ -101,7 +101,7 @@ def test_images_in_a_guided_batch_do_not_affect_each_other(small_sampler):
 
 def test_a_small_step_against_the_gradient_lowers_the_objective(small_sampler, monkeypatch):
     """Two steps at one time that keep the state, so that only guidance moves it."""
-    monkeypatch.setattr("unips.sampler.schedule", lambda steps, reuse: [(99, 1.0, 0.0)] * steps)
+    monkeypatch.setattr("unips.inference.sampler.schedule", lambda steps, reuse: [(99, 1.0, 0.0)] * steps)
     norms = small_sampler.walk(Case.make(2, 3, 24, 32).walk(small_sampler, 3, 0.05))[1]
     assert (np.diff(norms) < 0).all()
 

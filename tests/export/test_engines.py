@@ -9,18 +9,18 @@ import torch
 
 from tests.support import SMALL, landsat
 from unips import Sharpener, UnipsError
-from unips.backends import cuda
-from unips.bundle import GRAPHS, Bundle, load_bundle
-from unips.job import prepare_job, threaded
+from unips.imagery.scene import scene_from_arrays
+from unips.inference.backends import cuda
+from unips.inference.bundle import GRAPHS, Bundle, load_bundle
+from unips.inference.engines import EngineSet
+from unips.inference.sampler import Sampler
+from unips.jobs.job import prepare_job, threaded
 from unips.options import Options
-from unips.plans import Plans
-from unips.sampler import Sampler
-from unips.scene import scene_from_arrays
 from unips_export.build import write_bundle
-from unips_export.builder import build_plan
+from unips_export.builder import build_engine
 from unips_export.cases import Case, psnr, relative_error
 from unips_export.command import main
-from unips_export.engines import add_engines, describe_plans, engine_graph
+from unips_export.engines import add_engines, describe_engines, engine_graph
 from unips_export.evaluator import Evaluator
 from unips_export.graph import Graph
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
@@ -84,16 +84,21 @@ def test_tensorrt_rtx_builds_a_bundle_that_also_runs_on_the_cpu(tmp_path, capsys
     assert main(["--target", "tensorrt-rtx", "--out", str(tmp_path)]) == 0
     assert ("built but not run" in capsys.readouterr().out) == bool(cuda.obstacle())
     bundle = load_bundle(tmp_path)
-    plans = Plans.of(bundle)
-    assert (plans.target, plans.precision, plans.plugins, 89 in plans.gpus) == ("tensorrt-rtx", "fp16", False, True)
+    engines = EngineSet.of(bundle)
+    assert (engines.target, engines.precision, engines.plugins, 89 in engines.gpus) == (
+        "tensorrt-rtx",
+        "fp16",
+        False,
+        True,
+    )
     assert all(bundle.file(f"{graph}.plan").stat().st_size > 10_000 for graph in GRAPHS)
     assert Sharpener(tmp_path).backend == ("native" if cuda.obstacle() else "tensorrt-rtx")
 
 
 def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):
     checkpoint = load_checkpoint("T")
-    plans = describe_plans("tensorrt-rtx", "fp16", False)
-    bundle = add_engines(write_bundle(checkpoint, tmp_path), checkpoint.model, plans)
+    engines = describe_engines("tensorrt-rtx", "fp16", False)
+    bundle = add_engines(write_bundle(checkpoint, tmp_path), checkpoint.model, engines)
     assert all(bundle.file(f"{graph}.plan").stat().st_size > 10_000 for graph in GRAPHS)
 
 
@@ -103,7 +108,7 @@ def test_a_size_baked_into_a_graph_fails_the_build(tmp_path):
     graph.output("offset", state.along("Reshape", [0, 64, 224, 224]), ["batch", 64, 224, 224])
     onnx.save(graph.model(), tmp_path / "decode.onnx")
     with pytest.raises(UnipsError, match="cannot build the decode graph"):
-        build_plan(bundle, "decode", tmp_path / "decode.onnx", describe_plans("tensorrt-rtx", "fp32", False))
+        build_engine(bundle, "decode", tmp_path / "decode.onnx", describe_engines("tensorrt-rtx", "fp32", False))
 
 
 @without_gpu

@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from tests.support import SMALL
-from unips.backends.offline import import_onnxruntime
+from unips.inference.backends.offline import import_onnxruntime
 from unips_export import blocks, mit_graph, ops, rewrites
 from unips_export.graph import Graph
 from unips_model import layers

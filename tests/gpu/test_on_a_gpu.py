@@ -4,12 +4,12 @@ import pytest
 
 from tests.support import landsat
 from unips import Sharpener
-from unips.backends import cuda, obstacle, onnxruntime_gpu
-from unips.backends.tensorrt import import_tensorrt
 from unips.errors import BackendError
+from unips.inference.backends import cuda, obstacle, onnxruntime_gpu
+from unips.inference.backends.tensorrt import import_tensorrt
 from unips_export.build import write_bundle
 from unips_export.cases import psnr
-from unips_export.engines import RTX_GPUS, add_engines, describe_plans
+from unips_export.engines import RTX_GPUS, add_engines, describe_engines
 from unips_export.verify import verify
 from unips_model.checkpoint import load_checkpoint
 
@@ -39,8 +39,10 @@ def test_engines(name, target, standard_ops, precision, tmp_path):
         pytest.skip(str(error))
     if target == "tensorrt-rtx" and cuda.architecture() not in RTX_GPUS:
         pytest.skip("TensorRT-RTX does not support this GPU")
-    checkpoint, plans = load_checkpoint(name), describe_plans(target, precision, standard_ops)
-    check(add_engines(write_bundle(checkpoint, tmp_path), checkpoint.model, plans), checkpoint.model, target, precision)
+    checkpoint, engines = load_checkpoint(name), describe_engines(target, precision, standard_ops)
+    check(
+        add_engines(write_bundle(checkpoint, tmp_path), checkpoint.model, engines), checkpoint.model, target, precision
+    )
 
 
 @pytest.mark.parametrize("backend", onnxruntime_gpu.PROVIDERS)

@@ -3,7 +3,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from tests.support import SMALL
-from unips.sampler import schedule
+from unips.inference.sampler import schedule
 from unips_model import bridge
 from unips_model.checkpoint import random_model
 from unips_model.config import VARIANTS

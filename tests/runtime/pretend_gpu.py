@@ -14,8 +14,8 @@ import numpy as np
 import tensorrt_rtx
 from cuda.bindings import runtime
 
-from unips.backends.offline import import_onnxruntime
-from unips.plans import PLAN_SIDE
+from unips.inference.backends.offline import import_onnxruntime
+from unips.inference.engines import ENGINE_SIDE
 
 
 def view(address, shape, dtype=np.float32):
@@ -96,7 +96,7 @@ class Context:
 
     def set_input_shape(self, name, shape):
         self.shapes[name] = shape
-        return max(shape) <= PLAN_SIDE
+        return max(shape) <= ENGINE_SIDE
 
     def set_tensor_address(self, name, address):
         self.addresses[name] = address
@@ -124,7 +124,7 @@ class Context:
 
 
 def pretend_tensorrt(cuda):
-    """A module whose plans are ONNX files."""
+    """A module whose engines are ONNX files."""
     assert all(hasattr(tensorrt_rtx.IExecutionContext, name) for name in vars(Context) if name[0] != "_")
 
     def deserialize_cuda_engine(plan):

@@ -7,10 +7,10 @@ import pytest
 
 import unips
 from tests.support import landsat, make_pair, psnr
-from unips.backends import choose, openvino
-from unips.bundle import load_bundle
 from unips.evaluation.classical import mtf_glp_back_projected
-from unips.resample import Axis, Grids
+from unips.imagery.resample import Axis, Grids
+from unips.inference.backends import choose, openvino
+from unips.inference.bundle import load_bundle
 
 
 def corner_aligned(pan, ms):
@@ -169,14 +169,14 @@ def test_bad_input_names_its_cause(pan, ms, options, message):
 
 
 def test_bf16_is_the_default_only_where_the_cpu_has_it_and_there_is_no_compiler(monkeypatch):
-    monkeypatch.setattr("unips.backends.has_bf16", lambda: True)
+    monkeypatch.setattr("unips.inference.backends.has_bf16", lambda: True)
     assert (choose(load_bundle()).precision, choose(load_bundle(), precision="bf16").backend) == ("fp32", "openvino")
-    monkeypatch.setattr("unips.backends.native.library", lambda: "no compiler")
-    monkeypatch.setattr("unips.backends.has_bf16", lambda: False)
+    monkeypatch.setattr("unips.inference.backends.native.library", lambda: "no compiler")
+    monkeypatch.setattr("unips.inference.backends.has_bf16", lambda: False)
     assert choose(load_bundle()).precision == "fp32"
     with pytest.raises(unips.UnipsError, match="no bf16"):
         choose(load_bundle(), precision="bf16")
-    monkeypatch.setattr("unips.backends.has_bf16", lambda: True)
+    monkeypatch.setattr("unips.inference.backends.has_bf16", lambda: True)
     bundle = load_bundle()
     for approved, expected in ((True, "bf16"), (False, "fp32")):
         bundle.manifest["bf16_by_default"] = approved
@@ -208,7 +208,7 @@ def test_sensor_noise_is_not_sharpened(sharpener, wald, monkeypatch):
     pan, ms, truth = wald
     noisy = ms + np.random.default_rng(0).normal(size=ms.shape) * 0.1 * ms.std((1, 2), keepdims=True)
     held_back = [psnr(sharpener(pan, image), truth) for image in (ms, noisy)]
-    monkeypatch.setattr("unips.fusion.denoise", lambda window, *_: window)
+    monkeypatch.setattr("unips.fusion.fuse.denoise", lambda window, *_: window)
     amplified = [psnr(sharpener(pan, image), truth) for image in (ms, noisy)]
     assert held_back[0] > amplified[0] - 0.1
     assert held_back[1] > amplified[1] + 2

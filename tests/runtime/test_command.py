@@ -131,7 +131,7 @@ def test_real_products(fuse, refused, tmp_path):
 
 
 # Saving after every tile makes a short run stand for a long one.
-EAGER_SAVER = "import sys, unips.cli, unips.rasters.writer as w; w.SAVE_SECONDS = 0; sys.exit(unips.cli.main())"
+EAGER_SAVER = "import sys, unips.cli, unips.jobs.writer as w; w.SAVE_SECONDS = 0; sys.exit(unips.cli.main())"
 LONG = ["--tile", "64", "--steps", "2", "--backend", "onnxruntime", "-q"]
 
 
@@ -159,7 +159,7 @@ def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_pa
     assert not (tmp_path / "out.tif").exists()
     refused([*arguments, "--resume", "--steps", 3], "cannot resume", "steps")
 
-    from unips.job import Job
+    from unips.jobs.job import Job
 
     fused, original = [], Job.fuse
     monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
@@ -182,7 +182,7 @@ def test_a_failed_write_leaves_no_output_and_can_be_resumed(long_job, cli, refus
 
 
 def test_a_run_begun_by_an_earlier_release_on_another_back_end_resumes(long_job, cli, refused, tmp_path, monkeypatch):
-    from unips.rasters.writer import SceneWriter
+    from unips.jobs.writer import SceneWriter
 
     (arguments, _), journal = long_job, tmp_path / "out.tif.partial" / "journal.json"
     earlier = [*arguments, "--backend", "openvino", "--precision", "fp32"]
@@ -206,7 +206,7 @@ def test_a_run_begun_by_an_earlier_release_on_another_back_end_resumes(long_job,
 def test_resume_refuses_a_changed_input(long_job, cli, refused, tmp_path, monkeypatch):
     arguments, _ = long_job
     with monkeypatch.context() as patch:
-        patch.setattr("unips.rasters.writer.SceneWriter._finish", lambda _: signal.default_int_handler(0, None))
+        patch.setattr("unips.jobs.writer.SceneWriter._finish", lambda _: signal.default_int_handler(0, None))
         assert cli(*arguments)[0] == 130
     write(tmp_path / "ms.tif", read(tmp_path / "ms.tif") + 1, grid(4))
     refused([*arguments, "--resume"], "cannot resume", "inputs")
@@ -214,7 +214,7 @@ def test_resume_refuses_a_changed_input(long_job, cli, refused, tmp_path, monkey
 
 @pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")
 def test_a_blended_scene_resumes_too(small_bundle, files, cli, tmp_path, monkeypatch):
-    from unips.rasters.writer import SceneWriter
+    from unips.jobs.writer import SceneWriter
 
     flags = ["--model", small_bundle.folder, "--backend", "onnxruntime", "--steps", 1, "--tile", 32, "-q"]
     assert cli("sharpen", *files, tmp_path / "a.tif", *flags)[0] == 0

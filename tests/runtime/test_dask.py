@@ -9,7 +9,7 @@ from distributed import LocalCluster
 
 import unips
 from tests.support import CRS, grid, make_pair, psnr, write, write_pair
-from unips.rasters.writer import SceneWriter
+from unips.jobs.writer import SceneWriter
 
 
 @pytest.fixture

@@ -11,10 +11,10 @@ import pytest
 from tests.runtime.pretend_gpu import Cuda, pretend_tensorrt
 from tests.support import make_pair, run_unips, write_pair
 from unips import Sharpener, UnipsError
-from unips.backends import Choice, choose, cuda, onnxruntime_gpu
-from unips.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.inference.backends import Choice, choose, cuda, onnxruntime_gpu
+from unips.inference.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.inference.sampler import Sampler
 from unips.options import GPU_BACKENDS
-from unips.sampler import Sampler
 from unips.serving.repository import lay_out_native, lay_out_python
 from unips_export.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint

@@ -9,8 +9,8 @@ import scipy.io
 from tests.support import make_pair, read, write_pair
 from unips.evaluation import metrics
 from unips.evaluation.protocol import full_scores
-from unips.resample import Axis, Grids
-from unips.scene import Window
+from unips.imagery.resample import Axis, Grids
+from unips.imagery.scene import Window
 
 CHECKS = np.indices((32, 32)).sum(0) % 2 * 2.0 - 1  # mean 0, variance 1
 STRIPES = np.indices((32, 32))[0] % 2 * 2.0 - 1  # the same, and uncorrelated with the checks

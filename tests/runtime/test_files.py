@@ -15,8 +15,8 @@ from rasterio.rpc import RPC
 
 from tests.support import CRS, SHARED, grid, landsat, make_pair, needs_shared, psnr, read, run_unips, write, write_pair
 from unips.errors import InputWarning
-from unips.rasters.profile import Encoding, FileOptions, tiff_profile
-from unips.resample import Axis, Grids
+from unips.imagery.resample import Axis, Grids
+from unips.jobs.profile import Encoding, FileOptions, tiff_profile
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 INNER = np.s_[:, 12:-12, 12:-12]

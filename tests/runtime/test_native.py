@@ -12,13 +12,13 @@ from torch.nn import functional as F
 
 from tests.support import SMALL, make_pair
 from unips import Sharpener, UnipsError
-from unips.backends import Choice, choose
-from unips.backends.native.library import library, load
-from unips.backends.native.ops import Ops, pack_convolution
-from unips.backends.native.pool import Pool
-from unips.bundle import SHIPPED, load_bundle
-from unips.engine import Engine
-from unips.sampler import Sampler
+from unips.inference.backends import Choice, choose
+from unips.inference.backends.native.library import library, load
+from unips.inference.backends.native.ops import Ops, pack_convolution
+from unips.inference.backends.native.pool import Pool
+from unips.inference.bundle import SHIPPED, load_bundle
+from unips.inference.loader import Loader
+from unips.inference.sampler import Sampler
 from unips_export.build import write_bundle
 from unips_export.cases import Case, relative_error
 from unips_model.checkpoint import Checkpoint, random_model
@@ -71,7 +71,7 @@ def test_the_interaction_at_its_pole(kernels):
 
 
 def test_the_papers_network_is_right_and_the_same_on_any_number_of_threads(kernels, paper, monkeypatch):
-    monkeypatch.setattr("unips.backends.native.library", lambda: kernels)
+    monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
     (model, bundle), case = paper, Case.make(2, 3, 56, 40)
     choices = Choice("native", "fp32", 1), Choice("native", "fp32", 3, channels_last=False)
     samplers = [Sampler(bundle.info, choice.open(bundle)) for choice in choices]
@@ -112,7 +112,7 @@ def no_compiler(monkeypatch, tmp_path):
 @pytest.mark.parametrize("command", ["no-such-compiler", "false"])
 def test_with_no_compiler_auto_goes_to_openvino_and_native_is_refused(no_compiler, command):
     bundle = load_bundle()
-    sent_to_a_worker = Engine.of(bundle, choose(bundle, threads=5), "auto")
+    sent_to_a_worker = Loader.of(bundle, choose(bundle, threads=5), "auto")
     no_compiler(command)
     assert sent_to_a_worker.choice.backend == "native"
     assert type(sent_to_a_worker.network().backend).__name__ == "OpenVino"

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from tests.support import make_pair, psnr
-from unips import storage
-from unips.backends import Choice, openvino
-from unips.bundle import load_bundle
-from unips.job import prepare_job, threaded
+from unips.imagery.scene import scene_from_arrays
+from unips.inference.backends import Choice, openvino
+from unips.inference.bundle import load_bundle
+from unips.inference.sampler import Sampler, schedule
+from unips.jobs.job import prepare_job, threaded
 from unips.options import Options
-from unips.sampler import Sampler, schedule
-from unips.scene import scene_from_arrays
+from unips.storage import cache as storage
 from unips_export.cases import Case
 
 

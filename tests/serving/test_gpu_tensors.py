@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from unips.backends import Choice
-from unips.bundle import load_bundle
-from unips.sampler import Sampler
+from unips.inference.backends import Choice
+from unips.inference.bundle import load_bundle
+from unips.inference.sampler import Sampler
 from unips_export.cases import Case, relative_error
 
 

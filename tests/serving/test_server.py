@@ -19,9 +19,9 @@ from tritonclient.utils import InferenceServerException
 from benchmarks.serving import caller, free_ports, soak
 from tests.support import ROOT, landsat, make_pair, psnr, read, unips_command, write_pair
 from unips import Sharpener, UnipsError
-from unips.bundle import GRAPHS, load_bundle
 from unips.errors import InputWarning
-from unips.rasters.writer import SceneWriter
+from unips.inference.bundle import GRAPHS, load_bundle
+from unips.jobs.writer import SceneWriter
 from unips.serving import launcher
 from unips.serving.client import RemoteNetwork, unregister
 from unips.serving.environment import prepare_environment
@@ -228,7 +228,7 @@ def test_the_papers_network_is_served_until_a_model_dies_in_mid_scene(small_bund
             original(writer, data)
 
         monkeypatch.setattr(SceneWriter, "write", write_and_kill)
-        monkeypatch.setattr("unips.sampler.ModelInfo.warn_if_untrained", lambda _: None)
+        monkeypatch.setattr("unips.inference.sampler.ModelInfo.warn_if_untrained", lambda _: None)
         files = write_pair(tmp_path, pan, ms)
         refused(["sharpen", *files, tmp_path / "out.tif", "-q", "--tile", 32, "--server", server.url], server.url)
         assert sorted(tmp_path.iterdir()) == sorted(files)

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import rasterio
 
+from unips.arrays import Array
+from unips.fusion.survey import survey_scene
+from unips.imagery.folders import SceneFiles, find_scenes
+from unips.imagery.pair import open_pair
+from unips.imagery.reader import RasterFile, bands_of, source_of
+from unips.imagery.sources import spread_windows
 from unips.options import Options
-from unips.rasters.folders import SceneFiles, find_scenes
-from unips.rasters.pair import open_pair
-from unips.rasters.reader import RasterFile, bands_of, source_of
-from unips.resample import Array
-from unips.sources import spread_windows
-from unips.survey import survey_scene
 from unips_model.training.pairs import Picture
 
 SIDE = 2048  # a larger scene is read in pieces of this size

@@ -14,12 +14,12 @@ from torch import distributed
 from tqdm import tqdm
 
 from unips.errors import InputError, ModelError, OutputError
-from unips.storage import make_folder
+from unips.storage.atomic import make_folder
 from unips_model.checkpoint import Checkpoint, load_checkpoint
 from unips_model.config import VARIANTS
 from unips_model.network import UniPS
 from unips_model.training.imagery import read_pictures
-from unips_model.training.loss import Group, bridge_loss
+from unips_model.training.loss import Crops, bridge_loss
 from unips_model.training.monitor import Validation, plot_history
 from unips_model.training.pairs import PairMaker, Picture
 from unips_model.training.settings import Settings
@@ -62,7 +62,7 @@ def _fingerprint(pictures: Sequence[Picture]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _iterate(state: State, batch: Group, settings: Settings, scaler: torch.amp.GradScaler) -> float:
+def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.GradScaler) -> float:
     model = state.model
     own_states = model.config.lean if settings.states == "auto" else settings.states == "own"
     groups = [batch] if state.carried is None else [batch, state.carried]
@@ -132,7 +132,7 @@ def train(
         with tqdm(total=settings.iterations, initial=state.iteration, disable=quiet or rank > 0, mininterval=1) as bar:
             while state.iteration < settings.iterations:
                 torch.manual_seed(hash((settings.seed, rank, state.iteration)))
-                batch = Group(*(torch.from_numpy(x).to(device) for x in pairs.batch(state.iteration)))
+                batch = Crops(*(torch.from_numpy(x).to(device) for x in pairs.batch(state.iteration)))
                 losses.append(_iterate(state, batch, settings, scaler))
                 if not math.isfinite(losses[-1]):
                     raise ModelError(f"the loss is not finite at iteration {state.iteration}: try a lower --rate")

@@ -8,24 +8,24 @@ from torch.nn import functional as F
 
 from unips_model import bridge
 from unips_model.config import EXPERTS
-from unips_model.network import UniPS, project, project_guide
+from unips_model.network import UniPS, project, project_cues
 
 BALANCE_WEIGHT = 0.001
 FIRST_STEP_ODDS = 0.3  # the first step has no hint of the truth, and every later step builds on it
 
 
 @dataclass(frozen=True)
-class Group:
+class Crops:
     """Crops of one band count, in standard form. `estimate` is the model's own last result for them."""
 
     ms: Tensor
-    guide: Tensor
+    cues: Tensor
     truth: Tensor
     estimate: Tensor | None = None
 
-    def first(self, count: int) -> "Group":
+    def first(self, count: int) -> "Crops":
         estimate = None if self.estimate is None else self.estimate[:count]
-        return Group(self.ms[:count], self.guide[:count], self.truth[:count], estimate)
+        return Crops(self.ms[:count], self.cues[:count], self.truth[:count], estimate)
 
 
 def load_balance(scores: Tensor, bands: int) -> Tensor:
@@ -34,7 +34,7 @@ def load_balance(scores: Tensor, bands: int) -> Tensor:
     return EXPERTS * (used * scores.mean(0)).sum()
 
 
-def draw_states(group: Group, forward: Tensor, latent: Tensor, own_states: bool) -> tuple[Tensor, Tensor]:
+def draw_states(group: Crops, forward: Tensor, latent: Tensor, own_states: bool) -> tuple[Tensor, Tensor]:
     """Times [N] and the states z_t at them."""
     count, last = len(latent), bridge.POINTS - 1
     if not own_states:
@@ -47,15 +47,15 @@ def draw_states(group: Group, forward: Tensor, latent: Tensor, own_states: bool)
     return time, bridge.state_at(time, project(group.estimate, forward), latent, torch.zeros_like(latent))
 
 
-def bridge_loss(model: UniPS, groups: list[Group], own_states: bool) -> tuple[Tensor, list[Group]]:
+def bridge_loss(model: UniPS, groups: list[Crops], own_states: bool) -> tuple[Tensor, list[Crops]]:
     """‖ẑ_0 − z_0‖₁ + ‖ẑ_0·T* − y‖₁ for each pixel, plus load balancing; and the groups with new estimates."""
     device = groups[0].ms.device.type
     mappings = [model.mit(group.ms) for group in groups]
     latents = [project(group.ms, mapping.forward) for group, mapping in zip(groups, mappings, strict=True)]
     drawn = [draw_states(g, m.forward, z, own_states) for g, m, z in zip(groups, mappings, latents, strict=True)]
     times, states = zip(*drawn, strict=True)
-    guides = [project_guide(group.guide, mapping.forward) for group, mapping in zip(groups, mappings, strict=True)]
-    images = [torch.cat(x) for x in (states, latents, guides)]
+    cues = [project_cues(group.cues, mapping.forward) for group, mapping in zip(groups, mappings, strict=True)]
+    images = [torch.cat(x) for x in (states, latents, cues)]
     with torch.autocast(device, enabled=device == "cuda"):
         residuals = model.unet(
             *(x.contiguous(memory_format=torch.channels_last) for x in images), torch.cat(times).to(images[0])

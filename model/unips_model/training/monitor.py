@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-from unips.storage import write_atomically
+from unips.storage.atomic import write_atomically
 from unips_model.network import UniPS
 from unips_model.training.pairs import PairMaker, Picture
 
@@ -23,8 +23,8 @@ class Validation:
     def score(self, model: UniPS) -> dict[str, float]:
         """The mean gain in PSNR of one step over cubic interpolation, in the bands' standard form."""
         gains = []
-        for cubic, ms, guide, truth in self.batches:
-            before, after = ((x - truth).square().mean((1, 2, 3)) + 1e-12 for x in (cubic, model(ms, guide, steps=1)))
+        for cubic, ms, cues, truth in self.batches:
+            before, after = ((x - truth).square().mean((1, 2, 3)) + 1e-12 for x in (cubic, model(ms, cues, steps=1)))
             gains.append(10 * (before / after).log10())
         return {"over_cubic": torch.cat(gains).mean().item()}
 

@@ -7,10 +7,11 @@ from functools import lru_cache
 import numpy as np
 from numpy.random import Generator
 
+from unips.arrays import Array, Mask
 from unips.errors import InputError
-from unips.guide import laplacian, make_guide
-from unips.radiometry import Sample, fit_radiometry, mix
-from unips.resample import DEFAULT_MTF, Array, Axis, Grids, Mask, apply, cubic_matrix, gaussian_matrix, mtf_sigma
+from unips.fusion.cues import laplacian, make_cues
+from unips.fusion.radiometry import Sample, fit_radiometry, mix
+from unips.imagery.resample import DEFAULT_MTF, Axis, Grids, apply, cubic_matrix, gaussian_matrix, mtf_sigma
 
 # How often each band count from 1 to 16 is drawn: mostly those of real sensors.
 BAND_ODDS = np.array([3, 3, 13, 36, 4, 10, 10, 13, 1, 1, 1, 1, 1, 1, 1, 1]) / 100
@@ -44,7 +45,7 @@ class PairMaker:
         self._windows = lru_cache(2 * POOL)(self._simulate)
 
     def batch(self, iteration: int) -> tuple[Array, Array, Array]:
-        """The upsampled MS [N,B,S,S], the guide [N,2+B,S,S] and the truth [N,B,S,S], in standard form."""
+        """The upsampled MS [N,B,S,S], the cues [N,2+B,S,S] and the truth [N,B,S,S], in standard form."""
         rng = np.random.default_rng([*self.seed, 0, iteration])
         newest = iteration // REUSE
         windows = self._windows(newest - int(rng.integers(min(POOL, newest + 1))))
@@ -75,7 +76,7 @@ class PairMaker:
         return [self._pair(rng, bands) for _ in range(self.count)]
 
     def _pair(self, rng: Generator, bands: int) -> tuple[Array, Array]:
-        """One window's upsampled MS, truth and guide, stacked; and its cubic interpolation."""
+        """One window's upsampled MS, truth and cues, stacked; and its cubic interpolation."""
         truth, pan = self._scene(rng)
         truth = choose_bands(rng, truth, bands)
         size = truth.shape[-1]
@@ -92,9 +93,9 @@ class PairMaker:
         low = grids.reduce(pan)
         radiometry = fit_radiometry([Sample(ms, low, np.ones(ms.shape[1:], bool))])
         upsampled, truth, cubic = map(radiometry.components, (grids.restore(ms), truth, grids.enlarge(ms)))
-        guide = make_guide(radiometry, grids, ms, pan, low)
+        cues = make_cues(radiometry, grids, ms, pan, low)
         inner = np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
-        return np.concatenate([upsampled, truth, guide])[inner], cubic[inner]
+        return np.concatenate([upsampled, truth, cues])[inner], cubic[inner]
 
     def _scene(self, rng: Generator) -> tuple[Array, Array]:
         """Sharp bands [B,S,S] and a PAN [1,S,S] on one grid, for a window of about two crops a side."""

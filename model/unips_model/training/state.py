@@ -13,12 +13,13 @@ from torch import Tensor
 from unips.errors import InputError, ModelError
 from unips_model.checkpoint import read_tensors, write_tensors
 from unips_model.network import UniPS
-from unips_model.training.loss import Group
+from unips_model.training.loss import Crops
 from unips_model.training.optimiser import make_optimisers
 
 FORMAT, VERSION = "unips training state", 1
 FILE = "resume.safetensors"
 AVERAGE_DECAY = 0.998
+_RENAMED = {"guide": "cues"}  # tensors that the first release stored under another name
 
 
 @dataclass
@@ -31,7 +32,7 @@ class State:
     recipe: dict[str, Any]
     iteration: int = 0
     history: list[dict[str, float]] = field(default_factory=list)
-    carried: Group | None = None
+    carried: Crops | None = None
 
     @classmethod
     def start(cls, model: UniPS, rate: float, recipe: dict[str, Any]) -> "State":
@@ -79,4 +80,5 @@ class State:
                 slots[int(index)][name] = tensor
             optimiser.load_state_dict({**optimiser.state_dict(), "state": slots})
         self.iteration, self.history = facts["iteration"], facts["history"]
-        self.carried = Group(**parts["carried"]) if parts["carried"] else None
+        carried = {_RENAMED.get(name, name): tensor for name, tensor in parts["carried"].items()}
+        self.carried = Crops(**carried) if carried else None

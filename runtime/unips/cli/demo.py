@@ -5,7 +5,7 @@ import importlib.util
 import time
 from pathlib import Path
 
-from unips.cli.flags import add_engine_flags, engine_options
+from unips.cli.flags import add_model_flags, model_options
 from unips.errors import BackendError, OutputError
 
 SUMMARY = "sharpen a real Landsat 8 scene, and draw it before and after"
@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, default=Path("unips-demo"), metavar="DIR", help="(default: %(default)s)")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier demo's files")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    add_engine_flags(parser)
+    add_model_flags(parser)
 
 
 def demo_files() -> tuple[Path, list[Path]]:
@@ -35,18 +35,18 @@ def run(args: argparse.Namespace) -> None:
     from rasterio.windows import Window
 
     from unips import sharpen_file
+    from unips.evaluation.pictures import Stretch, save_sheet
+    from unips.imagery.pair import open_pair
+    from unips.imagery.reader import open_quietly
     from unips.options import Options
-    from unips.pictures import Stretch, save_sheet
-    from unips.rasters.pair import open_pair
-    from unips.rasters.reader import open_quietly
-    from unips.storage import make_folder
+    from unips.storage.atomic import make_folder
 
     scene, picture = args.out / "sharpened.tif", args.out / "before-after.png"
     if picture.exists() and not args.overwrite:
         raise OutputError(f"{picture} exists: give --overwrite to replace it")
     make_folder(args.out)
     start = time.perf_counter()
-    sharpen_file(pan, ms, scene, STEPS, overwrite=args.overwrite, progress=not args.quiet, **engine_options(args))
+    sharpen_file(pan, ms, scene, STEPS, overwrite=args.overwrite, progress=not args.quiet, **model_options(args))
     seconds = time.perf_counter() - start
 
     with open_pair(pan, ms, Options()) as pair, open_quietly(scene) as result:

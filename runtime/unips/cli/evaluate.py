@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from unips.cli import one_line
-from unips.cli.flags import add_engine_flags, add_fusion_flags, fusion_options
+from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options
+from unips.console import one_line
 from unips.errors import OutputError
 from unips.options import Options, check_number
 
@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace those files if they exist")
     add("-q", "--quiet", action="store_true", help="print only the table")
     add_fusion_flags(parser)
-    add_engine_flags(parser)
+    add_model_flags(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -38,16 +38,16 @@ def run(args: argparse.Namespace) -> None:
     check_number("--size", args.size, 32, 8192, whole=True)
     from tqdm import tqdm
 
-    from unips.backends import choose
-    from unips.bundle import load_bundle
-    from unips.engine import Engine
     from unips.evaluation import report
     from unips.evaluation.inputs import read_trials
+    from unips.evaluation.pictures import save_sheet
     from unips.evaluation.protocol import score
-    from unips.job import prepare_job, threaded
-    from unips.pictures import save_sheet
-    from unips.scene import Scene
-    from unips.storage import check_destination
+    from unips.imagery.scene import Scene
+    from unips.inference.backends import choose
+    from unips.inference.bundle import load_bundle
+    from unips.inference.loader import Loader
+    from unips.jobs.job import prepare_job, threaded
+    from unips.storage.atomic import check_destination
 
     outputs = [path for path in (args.json, args.csv, args.sheet) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
@@ -55,11 +55,11 @@ def run(args: argparse.Namespace) -> None:
     for path in outputs:
         check_destination(path, args.paths, args.overwrite)
     bundle = load_bundle(args.model)
-    engine = Engine.of(bundle, choose(bundle, args.backend, args.precision, args.threads), args.backend)
-    network = engine.network()
+    loader = Loader.of(bundle, choose(bundle, args.backend, args.precision, args.threads), args.backend)
+    network = loader.network()
 
     def sharpen(scene: Scene) -> Any:
-        return prepare_job(scene, options, network, report=False).assemble(threaded(network, engine.lanes))
+        return prepare_job(scene, options, network, report=False).assemble(threaded(network, loader.lanes))
 
     rows, panels = [], []
     trials = tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False)

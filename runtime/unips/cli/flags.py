@@ -6,7 +6,7 @@ from typing import Any
 from unips.options import ALIGNMENTS, BACKENDS, PRECISIONS, SENSORS, Options
 
 
-def add_engine_flags(parser: argparse.ArgumentParser) -> None:
+def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model and engine").add_argument
     add("--model", default="nano", help="nano (the default), or the folder of a bundle or a checkpoint")
     add("--backend", choices=["auto", *BACKENDS], default="auto", help="(default: the fastest here)")
@@ -27,7 +27,7 @@ def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
     add("--tile", type=int, metavar="PIXELS", help="a tile's side (default: 384)")
 
 
-def engine_options(args: argparse.Namespace) -> dict[str, Any]:
+def model_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in ("model", "backend", "precision", "threads")}
 
 

@@ -5,23 +5,23 @@ import platform
 from importlib import metadata
 
 from unips import __version__
-from unips.cli import one_line
-from unips.cli.flags import add_engine_flags
-from unips.machine import cpu_name, usable_cores
+from unips.cli.flags import add_model_flags
+from unips.console import one_line
+from unips.inference.machine import cpu_name, usable_cores
 from unips.options import BACKENDS
 
 SUMMARY = "show what this machine has, and what would be used"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_engine_flags(parser)
+    add_model_flags(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     import rasterio
 
-    from unips.backends import choose, obstacle
-    from unips.bundle import load_bundle
+    from unips.inference.backends import choose, obstacle
+    from unips.inference.bundle import load_bundle
 
     bundle = load_bundle(args.model)
     info, choice = bundle.info, choose(bundle, args.backend, args.precision, args.threads)

@@ -4,7 +4,7 @@ import argparse
 from contextlib import suppress
 from pathlib import Path
 
-from unips.cli.flags import add_engine_flags
+from unips.cli.flags import add_model_flags
 from unips.options import check_number
 
 SUMMARY = "serve the model over gRPC and HTTP, on NVIDIA's Triton Inference Server"
@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for service, port in PORTS.items():
         parser.add_argument(f"--{service}-port", type=int, default=port, metavar="PORT", help="(default: %(default)s)")
     parser.add_argument("--log", type=Path, metavar="FILE", help="keep Triton's own log here")
-    add_engine_flags(parser)
+    add_model_flags(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -33,8 +33,8 @@ def run(args: argparse.Namespace) -> None:
     for service, port in ports.items():
         check_number(f"--{service}-port", port, 1, 65535, whole=True)
     with suppress(KeyboardInterrupt):  # Ctrl-C and SIGTERM are how a server is meant to end
-        from unips.backends import choose
-        from unips.bundle import load_bundle
+        from unips.inference.backends import choose
+        from unips.inference.bundle import load_bundle
         from unips.serving.launcher import serve
 
         bundle = load_bundle(args.model)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from unips.cli.flags import add_engine_flags, add_fusion_flags, engine_options, fusion_options
+from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options, model_options
 from unips.errors import InputError
 from unips.options import DTYPES, FORMATS, SERVER_TIMEOUT
 
@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--co", type=_key_value, action="append", default=[], metavar="NAME=VALUE", help="a GDAL creation option")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
     add("--resume", action="store_true", help="go on with a run that was stopped")
-    add_engine_flags(parser)
+    add_model_flags(parser)
     add = parser.add_argument_group("running the tiles elsewhere").add_argument
     add("--server", metavar="URL", help="a unips serve, as grpc://HOST:PORT or http://HOST:PORT")
     add(
@@ -55,4 +55,4 @@ def run(args: argparse.Namespace) -> None:
     output = {"format": args.format, "dtype": args.dtype, "creation_options": dict(args.co)}
     output.update(overwrite=args.overwrite, resume=args.resume, progress=not args.quiet)
     output.update(server=args.server, timeout=args.timeout, scheduler=args.scheduler)
-    sharpen_file(pan, ms or None, out, **options, **output, **engine_options(args))
+    sharpen_file(pan, ms or None, out, **options, **output, **model_options(args))

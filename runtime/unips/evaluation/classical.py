@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from unips.resample import Array, Grids
+from unips.arrays import Array
+from unips.imagery.resample import Grids
 
 
 def cubic(pan: Array, ms: Array, grids: Grids) -> Array:

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from unips.arrays import Array
 from unips.errors import BackendError, InputError
+from unips.fusion.survey import survey_scene
+from unips.imagery.folders import find_scenes
+from unips.imagery.pair import open_pair
+from unips.imagery.resample import Grids
+from unips.imagery.scene import Scene, Window, choose_bands, scene_from_arrays
+from unips.imagery.sources import as_float
 from unips.options import Options
-from unips.rasters.folders import find_scenes
-from unips.rasters.pair import open_pair
-from unips.resample import Array, Grids
-from unips.scene import Scene, Window, choose_bands, scene_from_arrays
-from unips.sources import as_float
-from unips.survey import survey_scene
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unips.arrays import Array
 from unips.errors import InputError
 from unips.evaluation import metrics
 from unips.evaluation.classical import METHODS
 from unips.evaluation.inputs import Trial
-from unips.resample import Array, Axis, Grids
-from unips.scene import Scene, Window
-from unips.sources import ArraySource
+from unips.imagery.resample import Axis, Grids
+from unips.imagery.scene import Scene, Window
+from unips.imagery.sources import ArraySource
 
 REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
 FULL = "d_lambda", "d_s", "qnr", "hqnr"

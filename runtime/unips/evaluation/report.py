@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from unips.evaluation.pictures import Stretch
 from unips.evaluation.protocol import FULL, REDUCED, Outcome
-from unips.pictures import Stretch
-from unips.storage import write_atomically, write_json
+from unips.storage.atomic import write_atomically, write_json
 
 Row = dict[str, Any]
 COLUMNS = *REDUCED, *FULL

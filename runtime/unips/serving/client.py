@@ -13,10 +13,10 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from unips.bundle import ModelInfo
+from unips.arrays import Array
 from unips.errors import BackendError, InputError, ServerError
-from unips.resample import Array
-from unips.sampler import Walk
+from unips.inference.bundle import ModelInfo
+from unips.inference.sampler import Walk
 from unips.serving import wire
 from unips.serving.launcher import SHARED_MEMORY
 from unips.serving.repository import model_name

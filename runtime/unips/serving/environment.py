@@ -19,7 +19,8 @@ from pathlib import Path
 from filelock import FileLock
 
 from unips.errors import BackendError
-from unips.storage import cache_folder, make_folder
+from unips.storage.atomic import make_folder
+from unips.storage.cache import cache_folder
 
 PACKAGES = "nvidia-pytriton==0.7.0", "numpy==1.26.4"
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"

@@ -19,9 +19,9 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import NoReturn
 
-from unips.backends import Choice
-from unips.bundle import Bundle
 from unips.errors import InputError, InputWarning, ServerError
+from unips.inference.backends import Choice
+from unips.inference.bundle import Bundle
 from unips.serving.environment import prepare_environment
 from unips.serving.repository import lay_out_python
 

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from unips.backends import Choice, choose
-from unips.bundle import dim_sizes
+from unips.arrays import Array
 from unips.errors import InputError
-from unips.fusion import Plan, back_project, make_plan, read_window
-from unips.job import Job
-from unips.missing import paint_over
+from unips.fusion.fuse import Plan, back_project, make_plan, read_window
+from unips.fusion.survey import survey_scene
+from unips.imagery.missing import paint_over
+from unips.imagery.scene import PAN_REACH, Scene, fill_gaps, scene_from_arrays
+from unips.inference.backends import Choice, choose
+from unips.inference.bundle import dim_sizes
+from unips.inference.sampler import Sampler, trim_mapping
+from unips.jobs.job import Job
+from unips.jobs.tiling import Layout, Tile
 from unips.options import MAX_STEPS, Options, check_number
-from unips.resample import Array
-from unips.sampler import Sampler, trim_mapping
-from unips.scene import PAN_REACH, Scene, fill_gaps, scene_from_arrays
 from unips.serving import wire
 from unips.serving.repository import model_name
 from unips.serving.requests import check_shapes, parse_parameters
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
-from unips.survey import survey_scene
-from unips.tiling import Layout, Tile
 
 
 def _scenes(request: Any) -> Iterator[tuple[Scene, Options]]:

@@ -4,12 +4,12 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from unips.backends import Choice
-from unips.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle, Port
+from unips.inference.backends import Choice
+from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle, Port
+from unips.inference.engines import EngineSet, largest_batch, shape_profile
 from unips.options import GPU_BACKENDS
-from unips.plans import Plans, largest_batch, shape_profile
 from unips.serving.requests import MAX_BATCH
-from unips.storage import staged_folder
+from unips.storage.atomic import staged_folder
 
 _PACKAGED = Path(__file__).parent / "triton_repo"
 TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "triton_repo"  # a wheel, or a checkout
@@ -86,7 +86,7 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice) -> None:
             (folder / model_name(graph) / CONFIG).write_text(text)
 
 
-def _plan_command(bundle: Bundle, graph: str) -> str:
+def _engine_command(bundle: Bundle, graph: str) -> str:
     """How `trtexec` builds one graph's plan, for the shapes that tiles can have."""
     profile = shape_profile(bundle, graph)
     shapes = [
@@ -103,7 +103,7 @@ def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str) -> None
 
     For `tensorrt` it takes the bundle's engines, if any, and gets a script that builds others in the container.
     """
-    plans, on_gpu = Plans.of(bundle), device == "gpu"
+    engines, on_gpu = EngineSet.of(bundle), device == "gpu"
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
         _write_models(bundle, folder, 4, [] if on_gpu else ["fetch"], _parameters(device=device))
         for graph in GRAPHS:
@@ -111,12 +111,12 @@ def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str) -> None
             (model / "1" / "model.py").unlink()
             target = folder / BUNDLE / f"{graph}.onnx" if backend == "tensorrt" else model / "1" / "model.onnx"
             shutil.copyfile(bundle.file(f"{graph}.onnx"), target)
-            if plans and plans.target == backend:
+            if engines and engines.target == backend:
                 shutil.copyfile(bundle.file(f"{graph}.plan"), model / "1" / "model.plan")
             # The bridge asks for its tensors on GPU 0, so the graphs must run there.
             place = "instance_group [ { count: 1 kind: KIND_GPU gpus: [0] } ]\n" if on_gpu else _instances(1)
             (model / CONFIG).write_text(NEVER_RUN + graph_config(bundle, graph, backend) + place)
         if backend == "tensorrt":
             setup = 'set -e\ncd "$(dirname "$0")"\nPATH="$PATH:/usr/src/tensorrt/bin"\n'
-            commands = "".join(_plan_command(bundle, graph) for graph in GRAPHS)
+            commands = "".join(_engine_command(bundle, graph) for graph in GRAPHS)
             (folder / "build_plans.sh").write_text(f"#!/bin/sh\n{NEVER_RUN}{setup}{commands}")

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import triton_python_backend_utils as triton
 
-from unips.backends.base import Graph, Tensor
-from unips.bundle import SHIPPED, Bundle
+from unips.arrays import Array
 from unips.errors import InputError
-from unips.job import one_blas_thread
-from unips.resample import Array
+from unips.inference.backends.base import Graph, Tensor
+from unips.inference.bundle import SHIPPED, Bundle
+from unips.jobs.job import one_blas_thread
 from unips.serving.repository import BUNDLE, model_name
 
 

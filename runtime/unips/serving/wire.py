@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
+from unips.arrays import Array
 from unips.errors import InputError
-from unips.radiometry import Radiometry
-from unips.resample import Array
-from unips.sampler import Walk
-from unips.survey import Survey, band_groups
+from unips.fusion.radiometry import Radiometry
+from unips.fusion.survey import Survey, band_groups
+from unips.inference.sampler import Walk
 
-VERSION = 1
+VERSION = 2
 _FACTS = "facts"
-_WALK_ARRAYS = "ms", "guide", "mapping", "inverse"
+_WALK_ARRAYS = "ms", "cues", "mapping", "inverse"
 
 
 def pack(facts: Mapping[str, Any], arrays: Mapping[str, Array] | None = None) -> bytes:
@@ -42,8 +42,8 @@ def pack_walk(walk: Walk, digest: str) -> bytes:
 
 
 def unpack_walk(facts: dict[str, Any], arrays: dict[str, Array]) -> Walk:
-    ms, guide, mapping, inverse = (arrays.pop(name) for name in _WALK_ARRAYS)
-    return Walk(ms, guide, mapping, inverse, facts["steps"], arrays, bool(facts.get("reuse")))
+    ms, cues, mapping, inverse = (arrays.pop(name) for name in _WALK_ARRAYS)
+    return Walk(ms, cues, mapping, inverse, facts["steps"], arrays, bool(facts.get("reuse")))
 
 
 def pack_survey(survey: Survey) -> bytes:

@@ -1,0 +1,1 @@
+"""Finding the PAN and the MS in a vendor's product."""

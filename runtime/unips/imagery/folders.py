@@ -1,0 +1,49 @@
+"""Finding scenes in folders of imagery, for training and scoring."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from unips.errors import InputError
+from unips.imagery.deliveries.landsat import find_products
+
+SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".png")
+_PAN = re.compile(r"(?<![a-z])pan(?![a-z])", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class SceneFiles:
+    name: str
+    pan: str | None
+    ms: list[str]
+
+
+def _in_folder(folder: Path) -> Iterator[SceneFiles]:
+    """A Landsat delivery is one scene. Otherwise each image is, and `x_pan.tif` is the PAN of `x_ms.tif`."""
+    if products := find_products(folder):
+        yield from (SceneFiles(name, product.pan, product.ms) for name, product in products.items())
+        return
+    images = {p.stem.lower(): p for p in sorted(folder.iterdir()) if p.suffix.lower() in SUFFIXES and p.name[0] != "."}
+    pans = {_PAN.sub("ms", stem): path for stem, path in images.items() if _PAN.search(stem)}
+    for stem, path in images.items():
+        if stem in pans or not _PAN.search(stem):
+            yield SceneFiles(
+                folder.resolve().name if stem == "ms" else path.stem,
+                str(pans[stem]) if stem in pans else None,
+                [str(path)],
+            )
+
+
+def find_scenes(folders: Sequence[Path]) -> list[SceneFiles]:
+    """Every scene in these folders and those below them."""
+    scenes = []
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder")
+        below = sorted(path for path in folder.rglob("*") if path.is_dir())
+        found = [scene for place in (folder, *below) for scene in _in_folder(place)]
+        if not found:
+            raise InputError(f"{folder} holds no multispectral image ({', '.join(SUFFIXES)})")
+        scenes += found
+    return scenes

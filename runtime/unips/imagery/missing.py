@@ -1,0 +1,64 @@
+"""Missing pixels: finding untagged fill, and painting over gaps so that they cannot tint their neighbours."""
+
+import numpy as np
+
+from unips.arrays import Array, Mask
+
+RUN = 8  # zeros count as fill in a straight run this long; fewer are dark pixels
+STAGGER = 24  # how far one band's fill may reach past the others', as on Landsat 7's collar
+
+
+def box_sum(image: Array, before: int, after: int, axis: int) -> Array:
+    """The sum over a window along one axis, with zeros past the edges. Windows double, so few passes are needed."""
+    source = image.swapaxes(axis, 0)
+    size, span = len(source), before + after + 1
+    sums = np.zeros_like(source, shape=(size + span - 1, *source.shape[1:]))
+    sums[before : before + size] = source
+    total, covered, width = np.zeros_like(source), 0, 1
+    while width <= span:
+        if span & width:
+            total += sums[covered : covered + size]
+            covered += width
+        if 2 * width <= span:
+            sums = sums[:-width] + sums[width:]
+        width *= 2
+    return total.swapaxes(0, axis)
+
+
+def _square_sum(image: Array, radius: int) -> Array:
+    return box_sum(box_sum(image, radius, radius, -1), radius, radius, -2)
+
+
+def grow(mask: Mask, radius: int) -> Mask:
+    return _square_sum(mask.astype(np.float32), radius) > 0.5
+
+
+def zero_fill(zeros: Mask) -> Mask:
+    """Which of these zeros, [B,H,W], are fill: runs of them in every band, and the zeros beside such runs."""
+    everywhere = np.asarray(zeros.all(0), np.float32)
+    runs = np.zeros(everywhere.shape, bool)
+    if everywhere.any():
+        for axis in (0, 1):
+            runs |= box_sum(everywhere, 0, RUN - 1, axis) > RUN - 0.5
+    if not runs.any():
+        return np.zeros_like(zeros)
+    # A band that is zero all over is a constant, which says nothing about fill.
+    candidates = np.where(zeros.all((1, 2), keepdims=True), everywhere > 0, zeros)
+    return candidates & grow(runs, STAGGER)
+
+
+def paint_over(image: Array, valid: Mask, reach: int, default: Array | float) -> Array:
+    """Give each missing pixel of [B,H,W] the mean of the nearest valid ones, or past `reach`, `default`."""
+    if valid.all():
+        return image
+    # Bands nearly always share one mask, and then its sums are taken once.
+    known = valid[:1] if (valid == valid[0]).all() else valid
+    # Summed about the default, which is a constant band's own value, so that rounding cannot disturb one.
+    values, weights = np.where(known, image - default, np.float32(0)), known.astype(np.float32)
+    painted, radius = np.where(known, image, default), 1
+    while radius <= reach and not known.all():
+        counts = _square_sum(weights, radius)
+        reached = ~known & (counts > 0.5)
+        painted = np.where(reached, _square_sum(values, radius) / np.maximum(counts, 1) + default, painted)
+        known, radius = known | reached, 2 * radius
+    return painted.astype(np.float32, copy=False)

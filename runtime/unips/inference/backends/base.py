@@ -1,0 +1,32 @@
+"""What every back end offers: load a graph, run it, and fetch a result."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+from unips.arrays import Array
+
+# A NumPy array, or a back end's own handle to data that stays where it was made, such as on a GPU.
+Tensor = Any
+# Takes tensors by name and ignores those that it has no input for. An output holds until the same thread
+# runs the graph again, so that a back end can reuse its buffers; a step's holds through the step that it feeds.
+Graph = Callable[[Mapping[str, Tensor]], dict[str, Tensor]]
+
+USUAL_MULTIPLE = 32  # engines may specialise for square windows whose side divides by this
+
+
+def is_usual(height: int, width: int) -> bool:
+    """Whether a tile is worth a graph compiled for its exact shape, which runs about a third faster.
+
+    A large scene's tiles all have one such shape. Every other shape shares one dynamic graph.
+    """
+    return height == width >= 256 and height % USUAL_MULTIPLE == 0
+
+
+class Backend(Protocol):
+    specialises: bool  # whether it runs one shape of tile faster than many
+
+    def load(self, graph: str, lanes: int) -> Graph:
+        """One of the bundle's graphs, set up for `lanes` threads to call at once."""
+
+    def fetch(self, tensor: Tensor) -> Array:
+        """An output as an array, which holds as long as the output does."""

@@ -1,0 +1,123 @@
+"""What the GPU back ends share: buffers that are allocated once, and tensors that stay on the device.
+
+Each thread has a stream of its own, so one tile's copies overlap another's compute. Never run on a GPU.
+"""
+
+import math
+import threading
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from unips.arrays import Array
+from unips.inference.backends import cuda
+from unips.inference.backends.base import Graph, Tensor
+from unips.inference.bundle import Bundle, Port, dim_sizes
+
+
+@dataclass(frozen=True)
+class DeviceTensor:
+    address: int
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """In bytes. Both of the ports' types take four."""
+        return 4 * math.prod(self.shape)
+
+
+class Executor(Protocol):
+    def bind(self, tensors: Mapping[str, DeviceTensor]) -> Callable[[], None]:
+        """Give the function that queues the graph on these inputs and outputs. It ends the one before."""
+
+
+class _Slot:
+    """One graph on one stream. While its tensors keep their shapes and places, it keeps its binding."""
+
+    def __init__(self, ports: tuple[list[Port], list[Port]], executor: Executor, stream: cuda.Stream) -> None:
+        (self.inputs, self.outputs), self.executor, self.stream = ports, executor, stream
+        self.buffers: dict[str, cuda.Memory] = {}
+        self.bound: dict[str, DeviceTensor] = {}
+        self.fed: dict[str, Tensor] = {}
+        self.result: DeviceTensor | None = None
+        self.enqueue: Callable[[], None]
+
+    def _buffer(self, name: str, shape: tuple[int, ...]) -> DeviceTensor:
+        size = DeviceTensor(0, shape).size
+        if name not in self.buffers or self.buffers[name].size < size:
+            self.stream.wait()  # queued work may still use the old one
+            self.buffers[name] = cuda.Memory(size)
+        return DeviceTensor(self.buffers[name].address, shape)
+
+    def __call__(self, feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        # A step that is fed its own result is in the middle of a walk, whose arrays do not change.
+        walking = "next_state" in self.bound and feeds["state"] is self.result
+        tensors = {}
+        for port in self.inputs:
+            name, value = port.name, feeds[port.name]
+            if not isinstance(value, DeviceTensor):
+                tensors[name] = self._buffer(name, value.shape)
+                if not walking or self.fed.get(name) is not value:
+                    self.stream.upload(tensors[name].address, value.astype(port.numpy_type, copy=False))
+            elif walking and name == "state":
+                # A copy on the device lets every step have the same addresses, and so one captured graph.
+                tensors[name] = self._buffer(name, value.shape)
+                self.stream.move(tensors[name].address, value.address, value.size)
+            else:
+                tensors[name] = value
+        self.fed = {name: feeds[name] for name in tensors}
+        sizes = dim_sizes(self.inputs, [tensor.shape for tensor in tensors.values()])
+        outputs = {port.name: self._buffer(port.name, tuple(port.sized(sizes))) for port in self.outputs}
+        if tensors | outputs != self.bound:
+            self.stream.wait()  # an engine must not be changed under its own queued work
+            self.bound = {}
+            self.enqueue = self.executor.bind(tensors | outputs)
+            self.bound = tensors | outputs
+        self.enqueue()
+        self.result = outputs.get("next_state")
+        return dict(outputs)
+
+
+@dataclass
+class _Lane:
+    stream: cuda.Stream = field(default_factory=cuda.Stream)
+    slots: dict[str, _Slot] = field(default_factory=dict)
+
+
+class _Lease:
+    """A thread's hold on a lane. When the thread ends, the lane and its buffers pass to the next one."""
+
+    def __init__(self, idle: list[_Lane]) -> None:
+        cuda.ignore_other_captures()
+        try:
+            self.lane = idle.pop()
+        except IndexError:
+            self.lane = _Lane()
+        weakref.finalize(self, idle.append, self.lane)
+
+
+class Device:
+    specialises = True
+
+    def __init__(self, bundle: Bundle, make_executor: Callable[[str, cuda.Stream], Executor]) -> None:
+        self.bundle, self.make_executor = bundle, make_executor
+        self._idle: list[_Lane] = []
+        self._local = threading.local()
+
+    def _lane(self) -> _Lane:
+        if not hasattr(self._local, "lease"):
+            self._local.lease = _Lease(self._idle)
+        return self._local.lease.lane
+
+    def load(self, graph: str, lanes: int) -> Graph:
+        def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            lane = self._lane()
+            if graph not in lane.slots:
+                lane.slots[graph] = _Slot(self.bundle.ports(graph), self.make_executor(graph, lane.stream), lane.stream)
+            return lane.slots[graph](feeds)
+
+        return run
+
+    def fetch(self, tensor: Tensor) -> Array:
+        return self._lane().stream.download(tensor.address, tensor.shape)

@@ -1,0 +1,59 @@
+"""Reading and running a program: a graph whose nodes are the native kernels.
+
+A program is a safetensors file of constants. Its metadata lists the nodes, each with its `op`, `inputs`,
+`outputs`, `options`, and the `chain` of [op, operand, weights] that follows it.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import safe_open
+
+from unips.arrays import Array
+from unips.errors import ModelError
+from unips.inference.backends.native.ops import SMALL_OPS, Ops, pack_convolution
+
+VERSION = 1
+CHAINED = "copy", "convolve", "linear_attention", "attend"
+PACKED_INPUTS = {"convolve": [1], "linear_attention": [1, 2]}
+
+
+class Program:
+    def __init__(self, path: Path) -> None:
+        with safe_open(path, "np") as file:
+            if int(file.metadata()["version"]) > VERSION:
+                raise ModelError(f"{path} is from a later release: upgrade unips")
+            self.nodes = json.loads(file.metadata()["nodes"])
+            self.constants: dict[str, Any] = {name: file.get_tensor(name) for name in list(file.keys())}
+        last_readers: dict[str, Any] = {}
+        for node in self.nodes:
+            for index in PACKED_INPUTS.get(node["op"], ()):
+                node["inputs"][index] = self._packed(node["inputs"][index], node["options"].get("stride", 1))
+            node["chain"] = [(op, operand, weights and self._packed(weights)) for op, operand, weights in node["chain"]]
+            node["last"] = []
+            operands = [name for link in node["chain"] for name in link[1:] if name]
+            last_readers |= dict.fromkeys(node["inputs"] + operands, node)
+        self.constants = {name: array for name, array in self.constants.items() if name in last_readers}
+        for name, node in last_readers.items():
+            node["last"].append(name)
+
+    def _packed(self, name: str, stride: int = 1) -> str:
+        packed = f"{name} packed for stride {stride}"
+        self.constants[packed] = pack_convolution(self.constants[name], stride)
+        return packed
+
+    def run(self, ops: Ops, feeds: Mapping[str, Array]) -> dict[str, Array]:
+        """One image's outputs. Every other value is let go after its last use, so that its memory is used again."""
+        values = {**self.constants, **feeds}
+        for node in self.nodes:
+            kind, inputs = node["op"], [values[name] for name in node["inputs"]]
+            if kind in CHAINED:
+                inputs.insert(0, [(op, *(name and values[name] for name in names)) for op, *names in node["chain"]])
+            results = (SMALL_OPS.get(kind) or getattr(ops, kind))(*inputs, **node["options"])
+            values.update(zip(node["outputs"], [results] if isinstance(results, np.ndarray) else results, strict=True))
+            for name in node["last"]:
+                del values[name]
+        return values

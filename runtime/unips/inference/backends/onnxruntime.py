@@ -1,0 +1,35 @@
+"""ONNX Runtime on the CPU, in fp32."""
+
+from collections.abc import Mapping
+
+from unips.arrays import Array
+from unips.inference.backends.base import Graph, Tensor
+from unips.inference.backends.offline import import_onnxruntime
+from unips.inference.bundle import Bundle
+
+
+class OnnxRuntime:
+    specialises = False
+
+    def __init__(self, bundle: Bundle, threads: int) -> None:
+        self.bundle, self.threads = bundle, threads
+        self.ort = import_onnxruntime()
+
+    def load(self, graph: str, lanes: int) -> Graph:
+        options = self.ort.SessionOptions()
+        options.intra_op_num_threads = max(1, self.threads // lanes)
+        # Each graph has its own threads, and those of an idle one must not spin against the busy one's.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        options.add_session_config_entry("session.set_denormal_as_zero", "1")
+        options.log_severity_level = 3
+        path = self.bundle.file(f"{graph}.onnx")
+        session = self.ort.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
+        inputs, outputs = ([port.name for port in ports] for ports in (session.get_inputs(), session.get_outputs()))
+
+        def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            return dict(zip(outputs, session.run(outputs, {name: feeds[name] for name in inputs}), strict=True))
+
+        return run
+
+    def fetch(self, tensor: Tensor) -> Array:
+        return tensor

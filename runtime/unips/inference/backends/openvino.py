@@ -1,0 +1,129 @@
+"""OpenVINO on the CPU, in fp32 or bf16."""
+
+import threading
+from collections.abc import Mapping
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from unips.arrays import Array
+from unips.inference.backends.base import Graph, Tensor, is_usual
+from unips.inference.backends.offline import import_openvino
+from unips.inference.bundle import Bundle, Port
+from unips.inference.machine import cpu_identity
+from unips.storage.cache import cached
+
+KEPT_SHAPES = 4
+
+
+@cache
+def _core() -> Any:
+    return import_openvino().Core()
+
+
+def has_bf16() -> bool:
+    """Whether the CPU has bf16 instructions. OpenVINO would otherwise emulate them, slowly, or ignore the request."""
+    return "BF16" in _core().get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+
+
+def computes_bf16() -> bool:
+    """Whether a request for bf16 is honoured here, by instructions or by the emulation that AVX-512 allows."""
+    ov = import_openvino()
+    image = ov.opset13.parameter([1], np.float32)
+    compiled = _core().compile_model(
+        ov.Model([ov.opset13.relu(image)], [image]), "CPU", {"INFERENCE_PRECISION_HINT": "bf16"}
+    )
+    return compiled.get_property("INFERENCE_PRECISION_HINT") == ov.Type.bf16
+
+
+class OpenVino:
+    specialises = True
+
+    def __init__(self, bundle: Bundle, precision: str, threads: int, channels_last: bool) -> None:
+        self.bundle, self.precision, self.threads, self.channels_last = bundle, precision, threads, channels_last
+
+    def load(self, graph: str, lanes: int) -> Graph:
+        half = self.precision == "bf16" and self.bundle.info.allows_half(graph)
+        settings = {
+            "INFERENCE_PRECISION_HINT": "bf16" if half else "f32",
+            "INFERENCE_NUM_THREADS": self.threads,
+            "NUM_STREAMS": lanes,
+            "ENABLE_CPU_PINNING": False,
+        }
+        path, ports, lock = self.bundle.file(f"{graph}.onnx"), self.bundle.ports(graph), threading.Lock()
+        inputs = [port.name for port in ports[0]]
+        # The input whose height and width tell a tile's shape, and how much smaller than the tile it is.
+        probe = next((name for name in ("state", "latent") if name in inputs), None)
+        shrink = self.bundle.info.state_shrink if graph in ("step", "decode") else 1
+
+        @lru_cache(maxsize=KEPT_SHAPES)
+        def runner(shapes: tuple[tuple[int, ...], ...] | None) -> _Runner:
+            images = {port.name for side in ports for port in side if shapes and self.channels_last and _is_wide(port)}
+
+            def compiled() -> bytes:
+                model = _core().read_model(path.read_bytes())
+                if shapes:
+                    model.reshape({name: list(shape) for name, shape in zip(inputs, shapes, strict=True)})
+                    _put_channels_last(model, images)
+                return _core().compile_model(model, "CPU", settings).export_model().getvalue()
+
+            facts = self.bundle.manifest["files"][path.name], import_openvino().__version__, cpu_identity()
+            blob = cached("openvino", (facts, settings, shapes, sorted(images)), compiled)
+            return _Runner(_core().import_model(blob, "CPU", settings), inputs, images)
+
+        def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            fixed = probe is not None and is_usual(*(shrink * side for side in feeds[probe].shape[2:]))
+            with lock:
+                chosen = runner(tuple(feeds[name].shape for name in inputs) if fixed else None)
+            return chosen(feeds)
+
+        return run
+
+    def fetch(self, tensor: Tensor) -> Array:
+        return tensor
+
+
+def _is_wide(port: Port) -> bool:
+    return len(port.dims) == 4 and isinstance(port.dims[1], int) and port.dims[1] >= 16
+
+
+def _put_channels_last(model: Any, names: set[str]) -> None:
+    """Lay out these images as the model's convolutions do, so that no step rearranges them."""
+    ov = import_openvino()
+    editor = ov.preprocess.PrePostProcessor(model)
+    for ports, select in ((model.inputs, editor.input), (model.outputs, editor.output)):
+        for index, port in enumerate(ports):
+            if port.names & names:
+                select(index).tensor().set_layout(ov.Layout("NHWC"))
+                select(index).model().set_layout(ov.Layout("NCHW"))
+    editor.build()
+
+
+class _Runner:
+    """For a step, each thread alternates between two requests, so that one's output is the other's input with no copy.
+
+    The `images` go in and out as [N,C,H,W] views of channels-last memory.
+    """
+
+    def __init__(self, compiled: Any, inputs: list[str], images: set[str]) -> None:
+        self.compiled, self.inputs, self.images = compiled, inputs, images
+        self.outputs = [port.names for port in compiled.outputs]  # each has its op's name too
+        self.local = threading.local()
+
+    def __call__(self, feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        if not hasattr(self.local, "requests"):
+            self.local.requests = [
+                self.compiled.create_infer_request() for _ in range(1 + ("next_state" in set().union(*self.outputs)))
+            ]
+        self.local.requests.reverse()
+        inputs = {
+            name: np.ascontiguousarray(np.moveaxis(feeds[name], 1, 3) if name in self.images else feeds[name])
+            for name in self.inputs
+        }
+        results = self.local.requests[0].infer(inputs, share_inputs=True, share_outputs=True)
+        return {
+            name: np.moveaxis(array, 3, 1) if name in self.images else array
+            for names, array in zip(self.outputs, results.values(), strict=True)
+            for name in names
+        }

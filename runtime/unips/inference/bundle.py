@@ -1,0 +1,183 @@
+"""A bundle: one model's weights, graphs and engines, with a manifest that vouches for each file."""
+
+import hashlib
+import importlib.util
+import logging
+import os
+import subprocess
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from unips import __version__
+from unips.errors import BackendError, InputError, ModelError, UntrainedWarning, last_error
+from unips.options import GROUP_BANDS
+from unips.storage.cache import cache_folder
+from unips.storage.formats import read_versioned, sha256
+
+FORMAT, VERSION = "unips bundle", 1
+MANIFEST = "manifest.json"
+WEIGHTS = "weights.safetensors"
+CHECKPOINT_CONFIG = "config.json"
+GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
+SHIPPED = Path(__file__).parents[1] / "nano"
+EXPORTER = 2  # raised when the exporter writes something new, so that cached bundles are built again
+PAPER_VARIANTS = ("T", "S", "B", "L")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What the runtime knows of a model without opening its graphs."""
+
+    name: str
+    digest: str  # of the weights
+    trained: bool
+    steps: int  # the default
+    lean: bool  # no norms or attention, so a pixel depends only on its neighbourhood
+    latent: int
+    multiple: int  # what a tile's sides must divide by
+    state_channels: int
+    state_shrink: int
+
+    def allows_half(self, graph: str) -> bool:
+        """Whether a graph may run below fp32.
+
+        Rounding that flips one of MiT's experts would change the whole result. And the gradient through the
+        paper's norms and attention, taken in bf16, leaves a guided result short of 50 dB.
+        """
+        return graph in ("condition", "step") or (graph == "guided_step" and self.lean)
+
+    def check_sides(self, sizes: Mapping[str, int]) -> None:
+        if sizes.get("bands", 1) > GROUP_BANDS or any(
+            sizes.get(side, 0) % self.multiple for side in ("height", "width")
+        ):
+            raise InputError(f"a graph takes at most {GROUP_BANDS} bands, and sides that divide by {self.multiple}")
+
+    def warn_if_untrained(self) -> None:
+        if not self.trained:
+            message = f"model {self.name} has random weights: its results are good for timing only"
+            warnings.warn(message, UntrainedWarning, stacklevel=3)
+
+
+@dataclass(frozen=True)
+class Port:
+    """An input or output of a graph. A named dim is dynamic: "height_4" is a quarter of the tile's height."""
+
+    name: str
+    dtype: str  # FP32 or INT32
+    dims: list[int | str]
+
+    @property
+    def numpy_type(self) -> str:
+        return {"FP32": "float32", "INT32": "int32"}[self.dtype]
+
+    def shape(self, batch: int, side: int, bands: int, ratio: float) -> list[int]:
+        """This port's shape for a square tile."""
+        coarse = max(int(side / ratio), 1)
+        return self.sized(
+            {"batch": batch, "bands": bands, "height": side, "width": side, "ms_height": coarse, "ms_width": coarse}
+        )
+
+    def sized(self, sizes: Mapping[str, int]) -> list[int]:
+        return [dim if isinstance(dim, int) else sizes[split_dim(dim)[0]] // split_dim(dim)[1] for dim in self.dims]
+
+
+def split_dim(dim: str) -> tuple[str, int]:
+    """A dynamic dim's name, and how many times smaller than that it is."""
+    name, _, shrink = dim.rpartition("_")
+    return (name, int(shrink)) if shrink.isdigit() else (dim, 1)
+
+
+def dim_sizes(ports: Sequence[Port], shapes: Sequence[tuple[int, ...]]) -> dict[str, int]:
+    """The size of each named dim. An engine does not notice every mismatch between its inputs, so this does."""
+    sizes: dict[str, int] = {}
+    for port, shape in zip(ports, shapes, strict=True):
+        for dim, size in zip(port.dims, shape, strict=True):
+            name, shrink = split_dim(dim) if isinstance(dim, str) else ("", 1)
+            if not size or (sizes.setdefault(name, size * shrink) if name else dim) != size * shrink:
+                raise InputError(f"{port.name} has shape {shape}, which does not fit {port.dims} and the other inputs")
+    return sizes
+
+
+@dataclass(frozen=True)
+class Bundle:
+    folder: Path
+    manifest: dict[str, Any]
+    info: ModelInfo
+
+    @classmethod
+    def open(cls, folder: Path) -> "Bundle":
+        manifest = read_versioned(folder / MANIFEST, FORMAT, VERSION)
+        try:
+            return cls(folder, manifest, ModelInfo(digest=manifest["files"][WEIGHTS], **manifest["model"]))
+        except (KeyError, TypeError) as error:
+            raise ModelError(f"{folder / MANIFEST} is damaged ({error}): build the bundle again") from None
+
+    def ports(self, graph: str) -> tuple[list[Port], list[Port]]:
+        """A graph's inputs and outputs."""
+        inputs, outputs = (self.manifest["graphs"][graph][side].items() for side in ("inputs", "outputs"))
+
+        def port(name: str, text: str) -> Port:
+            dtype, *dims = text.split()
+            return Port(name, dtype, [int(dim) if dim.isdigit() else dim for dim in dims])
+
+        return [port(*item) for item in inputs], [port(*item) for item in outputs]
+
+    def file(self, name: str) -> Path:
+        """A file of the bundle, once it matches its hash."""
+        path = self.folder / name
+        if name not in self.manifest["files"] or not path.is_file():
+            raise ModelError(f"{path} is missing: build the bundle again")
+        if sha256(path) != self.manifest["files"][name]:
+            raise ModelError(f"{path} is damaged, for it does not match the manifest: build the bundle again")
+        return path
+
+
+def load_bundle(model: str | os.PathLike[str] = "nano") -> Bundle:
+    """Open the shipped model, a bundle's folder, a checkpoint's folder, or one of the paper's variants."""
+    bundle = Bundle.open(_bundle_folder(model))
+    bundle.info.warn_if_untrained()
+    return bundle
+
+
+def model_folder(model: str | os.PathLike[str]) -> Path:
+    """The folder of the shipped model, or of a bundle or checkpoint given by its folder or any file in it."""
+    path = SHIPPED if model == "nano" else Path(model)
+    folder = path.parent if path.name in (MANIFEST, CHECKPOINT_CONFIG, WEIGHTS) else path
+    if not any(os.path.isfile(folder / name) for name in (MANIFEST, CHECKPOINT_CONFIG)):
+        names = ", ".join(("nano", *PAPER_VARIANTS))
+        raise ModelError(
+            f"model {os.fspath(model)!r} is not one of {names}, nor the folder of a bundle or a checkpoint"
+        )
+    return folder.absolute()
+
+
+def _bundle_folder(model: str | os.PathLike[str]) -> Path:
+    if model in PAPER_VARIANTS:
+        return _export(str(model), str(model))
+    folder = model_folder(model)
+    if (folder / MANIFEST).is_file():
+        return folder
+    if not (folder / WEIGHTS).is_file():
+        raise ModelError(f"{folder / WEIGHTS} is missing")
+    return _export(str(folder), sha256(folder / WEIGHTS) + sha256(folder / CHECKPOINT_CONFIG))
+
+
+def _export(model: str, identity: str) -> Path:
+    """Build a bundle into the cache, once. The exporter gets its own process, so that this one never loads PyTorch."""
+    key = hashlib.sha256(f"{identity} {__version__} {EXPORTER}".encode()).hexdigest()[:24]
+    folder = cache_folder() / "bundles" / key
+    if not (folder / MANIFEST).is_file():
+        if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
+            raise BackendError.missing_extra(f"exporting model {model}", "export")
+        log.info("exporting %s, once", model)
+        command = [sys.executable, "-m", "unips_export", "--model", model, "--target", "cpu", "--out", str(folder)]
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+        if result.returncode:
+            raise ModelError(f"cannot export {model}: {last_error(result.stderr)}")
+    return folder

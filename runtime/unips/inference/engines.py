@@ -1,0 +1,56 @@
+"""A bundle's TensorRT engines: what they were built for, and the shapes that they take."""
+
+import shlex
+from dataclasses import dataclass
+
+from unips.errors import ModelError
+from unips.inference.bundle import MANIFEST, Bundle
+from unips.options import GROUP_BANDS, MAX_RATIO, MIN_RATIO
+
+ENGINE_SIDE = 768  # holds a default tile with its halo, at any ratio
+USUAL_SIDE = 448
+# An engine sets memory aside for its largest input. MiT's is small, and a server sends it a whole request.
+ENGINE_BATCH, MIT_BATCH = 2, 8
+
+
+@dataclass(frozen=True)
+class EngineSet:
+    """The manifest's `engines`."""
+
+    target: str  # tensorrt or tensorrt-rtx
+    precision: str
+    version: str  # of the library that built them
+    gpus: list[int]  # compute capabilities, such as 89
+    plugins: bool
+
+    @classmethod
+    def of(cls, bundle: Bundle) -> "EngineSet | None":
+        try:
+            return cls(**bundle.manifest["engines"]) if "engines" in bundle.manifest else None
+        except TypeError as error:
+            raise ModelError(f"{bundle.folder / MANIFEST} is damaged ({error}): build the bundle again") from None
+
+
+def build_command(bundle: Bundle, target: str, precision: str) -> str:
+    """The command that builds engines from a bundle's own weights."""
+    engines, folder = EngineSet.of(bundle), shlex.quote(str(bundle.folder))
+    flags = f"--model {folder} --target {target} --precision {precision}"
+    if engines is not None:
+        flags += (
+            " --standard-ops" * (engines.target == target == "tensorrt" and not engines.plugins) + f" --out {folder}"
+        )
+    return f"python export/build_engines.py {flags}"
+
+
+def largest_batch(graph: str) -> int:
+    return MIT_BATCH if graph == "mit" else ENGINE_BATCH
+
+
+def shape_profile(bundle: Bundle, graph: str) -> dict[str, list[list[int]]]:
+    """Each input's least, usual and greatest shape."""
+    sizes = (
+        (1, bundle.info.multiple, 1, MAX_RATIO),
+        (1, USUAL_SIDE, 4, 4),
+        (largest_batch(graph), ENGINE_SIDE, GROUP_BANDS, MIN_RATIO - 0.01),  # a window can touch two more MS pixels
+    )
+    return {port.name: [port.shape(*size) for size in sizes] for port in bundle.ports(graph)[0]}

@@ -1,0 +1,46 @@
+"""Loading a network once in each process, from a recipe that can be sent to another."""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+from unips.errors import ModelError
+from unips.inference.backends import Choice, choose, obstacle
+from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
+from unips.inference.sampler import Sampler
+
+# Tiles in flight. Each holds its own activations, so more would break the bound on memory.
+LEAN_LANES, PAPER_LANES = 3, 2
+
+_loading = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Loader:
+    folder: Path | None  # None for the shipped bundle, whose path differs between machines
+    info: ModelInfo
+    choice: Choice
+    asked: str  # the back end. Under "auto", a machine that lacks the chosen one picks its own
+
+    @classmethod
+    def of(cls, bundle: Bundle, choice: Choice, asked: str) -> "Loader":
+        return cls(None if bundle.folder == SHIPPED.absolute() else bundle.folder, bundle.info, choice, asked)
+
+    @property
+    def lanes(self) -> int:
+        return min(self.choice.threads, LEAN_LANES if self.info.lean else PAPER_LANES)
+
+    def network(self, threads: int | None = None) -> Sampler:
+        """Cached, so that a process compiles the graphs once however often it is asked."""
+        with _loading:
+            return _load(replace(self, choice=replace(self.choice, threads=threads or self.choice.threads)))
+
+
+@lru_cache(maxsize=2)
+def _load(loader: Loader) -> Sampler:
+    bundle, wanted = Bundle.open(loader.folder or SHIPPED), loader.choice
+    if bundle.info.digest != loader.info.digest:
+        raise ModelError(f"{bundle.folder} holds other weights than those that the work began with")
+    backend = loader.asked if obstacle(wanted.backend, wanted.precision, bundle) else wanted.backend
+    return Sampler(bundle.info, choose(bundle, backend, wanted.precision, wanted.threads).open(bundle))

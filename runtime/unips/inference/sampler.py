@@ -1,0 +1,129 @@
+"""The bridge's sampler, over any back end. Local runs and the server share it."""
+
+import math
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from unips.arrays import Array
+from unips.inference.backends.base import Backend, Graph, Tensor
+from unips.inference.bundle import ModelInfo
+
+POINTS = 1000
+_SUMS = np.concatenate([[0], np.linspace(1e-4, 0.02, POINTS).cumsum()])  # θ̄(0:t), from t = −1
+
+
+def schedule(steps: int, reuse: bool = False) -> list[tuple[int, float, float]]:
+    """For each step: t, and the two factors in  z_s − z_T = keep·(z_t − z_T) + weight·(ẑ_0 − z_T).
+
+    With `reuse`, the first prediction serves the whole first half, where Θ is near 0. Steps that share
+    a prediction add up to one long step.
+    """
+
+    def theta(t: int) -> float:
+        return math.sinh(_SUMS[-1] - _SUMS[t + 1]) / math.sinh(_SUMS[-1])
+
+    def sigma(t: int) -> float:  # less the factor √(2λ), which cancels
+        return math.sqrt(math.sinh(_SUMS[t + 1]) * theta(t))
+
+    rows, points = [], [i for i in range(steps, -1, -1) if not reuse or i == steps or 2 * i <= steps + 1]
+    for t, s in pairwise(POINTS * i // steps - 1 for i in points):
+        keep = sigma(s) / sigma(t) if sigma(t) else 0.0
+        rows.append((t, keep, theta(s) - theta(t) * keep))
+    return rows
+
+
+@dataclass(frozen=True)
+class Walk:
+    """One run of the bridge over a batch of tiles, in standard form.
+
+    `guidance` is empty for a plain run. `unips.fusion.guidance` builds it for a guided one.
+    """
+
+    ms: Array  # upsampled, [N,B,H,W]
+    cues: Array  # [N,2+B,H,W]
+    mapping: Array  # T, [N,B,C]
+    inverse: Array  # T*, [N,C,B]
+    steps: int
+    guidance: Mapping[str, Array] = field(default_factory=dict)
+    reuse: bool = False
+
+
+class Network(Protocol):
+    """The model as a scene sees it, in this process or behind a server."""
+
+    specialises: bool  # as a back end's
+
+    @property
+    def info(self) -> ModelInfo: ...
+
+    def mapping(self, mosaic: Array) -> tuple[Array, Array]:
+        """[N,B,256,256] → T [N,B,C] and T* [N,C,B]."""
+
+    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
+        """The change to `walk.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided."""
+
+
+def project(images: Array, matrices: Array) -> Array:
+    """Multiply each pixel of [N,B,H,W], as a row, by its image's matrix in [N,B,C]."""
+    flat = matrices.swapaxes(1, 2) @ images.reshape(*images.shape[:2], -1)
+    return flat.reshape(len(images), -1, *images.shape[2:])
+
+
+def _to_latent(images: Array, matrices: Array) -> Array:
+    """`project`, into channels-last memory, which is what the engines' convolutions read."""
+    flat = images.reshape(*images.shape[:2], -1).swapaxes(1, 2) @ matrices
+    return np.moveaxis(flat.reshape(len(images), *images.shape[2:], -1), 3, 1)
+
+
+def trim_mapping(mapping: Array, inverse: Array, bands: int) -> tuple[Array, Array]:
+    """The `mit` graph pads T and T* to 16 bands."""
+    return mapping[:, :bands].copy(), inverse[:, :, :bands].copy()
+
+
+class Sampler:
+    def __init__(self, info: ModelInfo, backend: Backend) -> None:
+        self.info, self.backend, self.specialises = info, backend, backend.specialises
+        self._graphs: dict[tuple[str, int], Graph] = {}
+        self._lock = threading.Lock()
+
+    def _graph(self, name: str, lanes: int) -> Graph:
+        with self._lock:
+            if (name, lanes) not in self._graphs:
+                self._graphs[name, lanes] = self.backend.load(name, lanes)
+            return self._graphs[name, lanes]
+
+    def mapping(self, mosaic: Array) -> tuple[Array, Array]:
+        outputs = self._graph("mit", 1)({"mosaic": mosaic})
+        mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
+        return trim_mapping(mapping, inverse, mosaic.shape[1])
+
+    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
+        info, (batch, _, height, width) = self.info, walk.ms.shape
+        fixed = {"latent": _to_latent(walk.ms, walk.mapping), "pan": walk.cues[:, : 1 + info.lean]}
+        if info.lean:
+            fixed["gains"] = _to_latent(walk.cues[:, 2:], walk.mapping)
+        feeds: dict[str, Tensor] = {**self._graph("condition", lanes)(fixed), **walk.guidance}
+
+        def scalar(value: float | Array) -> Array:
+            return np.full(batch, value, np.float32).reshape(batch, 1, 1, 1)
+
+        channels, shrink = (info.latent, 1) if walk.guidance else (info.state_channels, info.state_shrink)
+        feeds["state"] = np.broadcast_to(np.float32(0), (batch, channels, height // shrink, width // shrink))
+        step = self._graph("guided_step" if walk.guidance else "step", lanes)
+        norms = np.zeros((batch, walk.steps), np.float32)
+        for index, (time, keep, weight) in enumerate(schedule(walk.steps, walk.reuse)):
+            feeds.update(time=np.full((batch, 1), time, np.int32), keep=scalar(keep), weight=scalar(weight))
+            if walk.guidance:
+                feeds["divisor"] = scalar(walk.guidance["divisors"][:, index])
+            outputs = step(feeds)
+            feeds["state"] = outputs["next_state"]
+            if walk.guidance:
+                norms[:, index] = self.backend.fetch(outputs["norm"]).ravel()
+
+        offset = feeds["state"] if walk.guidance else self._graph("decode", lanes)(feeds)["offset"]
+        return project(self.backend.fetch(offset), walk.inverse), norms

@@ -1,0 +1,79 @@
+"""Spreading a scene's tiles over a Dask distributed cluster. Every worker must see the inputs at the same paths."""
+
+import pickle
+import threading
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import rasterio
+
+from unips.arrays import Array
+from unips.errors import BackendError, ServerError, UnipsError
+from unips.imagery.pair import SMALLEST_CACHE
+from unips.inference.loader import Loader
+from unips.jobs.job import Job, Runner, one_blas_thread
+from unips.jobs.tiling import Tile, in_order
+
+WAIT_SECONDS = 30  # for the scheduler, and for a worker whenever there is none
+_loading = threading.Lock()
+
+
+@lru_cache(maxsize=2)
+def _job(pickled: bytes, run: str) -> Job:
+    """Opens a run's files once in each worker."""
+    return pickle.loads(pickled)
+
+
+def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
+    from distributed import get_worker
+
+    threads = get_worker().state.nthreads
+    with rasterio.Env(GDAL_CACHEMAX=4 * SMALLEST_CACHE), one_blas_thread():
+        with _loading:
+            job, network = _job(pickled, run), loader.network(threads)
+        return job.fuse(tile, network, threads)
+
+
+class _Pending:
+    """A tile's future, which gives up once the cluster has been empty for a while."""
+
+    def __init__(self, client: Any, future: Any) -> None:
+        self.client, self.future, self.cancel = client, future, future.cancel
+
+    def result(self) -> Array | None:
+        while True:
+            try:
+                return self.future.result(timeout=2)
+            except TimeoutError:
+                self.client.wait_for_workers(1, timeout=WAIT_SECONDS)
+
+
+def on_cluster(address: str, loader: Loader) -> Runner:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BackendError.missing_extra("a scheduler", "dask") from None
+
+    def run(job: Job, tiles: Iterable[Tile]) -> Generator[Array | None, None, None]:
+        try:
+            with Client(address, timeout=WAIT_SECONDS, set_as_default=False) as client:
+                client.wait_for_workers(1, timeout=WAIT_SECONDS)
+                # The job rides in every task, less its mosaics. Scattered, it would die with its worker.
+                pickled = pickle.dumps(
+                    replace(job, plan=replace(job.plan, survey=replace(job.plan.survey, mosaics=[])))
+                )
+
+                def submit(tile: Tile) -> _Pending:
+                    return _Pending(client, client.submit(_fuse, pickled, client.id, tile, loader, pure=False))
+
+                with closing(in_order(submit, tiles, 2 * sum(client.nthreads().values()))) as results:
+                    yield from results
+        except UnipsError:
+            raise
+        except Exception as error:  # whatever a worker raised, or the connection did
+            raise ServerError(f"the Dask cluster at {address} failed: {error or type(error).__name__}") from None
+
+    return run

@@ -1,0 +1,141 @@
+"""Cutting a scene into tiles, running several at once, and joining their results in order."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, TypeVar
+
+import numpy as np
+
+from unips.arrays import Array, Span
+from unips.imagery.scene import Scene
+from unips.inference.backends.base import USUAL_MULTIPLE
+from unips.inference.sampler import Network
+from unips.options import Options
+
+SIDE = 384  # larger tiles waste less on their halo, and cost more memory
+BLEND = 32
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+
+def _round_up(pixels: float, multiple: int) -> int:
+    return math.ceil(pixels / multiple) * multiple
+
+
+@dataclass(frozen=True)
+class Tile:
+    core: Span  # what this tile settles
+    window: Span  # what it reads
+    kept: Span  # its core and the strip that it blends into its neighbours, within `window`
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Tiles of `side` pixels, read with a `halo` that is thrown away, which overlap by `blend`.
+
+    Windows start at a `multiple` of the network's, since it is only the same under such shifts.
+    If `uniform`, those at the edges reach further in, so that all have one shape.
+    """
+
+    height: int
+    width: int
+    side: int
+    halo: int
+    blend: int
+    multiple: int
+    uniform: bool
+
+    @classmethod
+    def choose(cls, scene: Scene, network: Network, options: Options) -> "Layout":
+        (bands, height, width), info, side = scene.shape, network.info, options.tile
+        if side is None:
+            side = SIDE if bands <= 32 else SIDE // 3
+            if max(height, width) <= side * 4 // 3:
+                side = max(height, width)
+        side = _round_up(side, info.multiple)
+        # Only in a large scene does a graph compiled for one shape repay its compiling, and the work added at the
+        # edges. Guidance runs on an engine that specialises, whichever runs the rest.
+        large = min(height, width) > 4 * side
+        uniform = large and (network.specialises or bool(options.guidance))
+        margin = 2 if info.lean and not options.guidance else 4
+        halo = _round_up(
+            max(margin + 3 * scene.grids.ratio, 8), max(info.multiple, USUAL_MULTIPLE // 2 if uniform else 1)
+        )
+        if not large and (side + 2 * halo) % USUAL_MULTIPLE == 0:
+            halo += info.multiple  # so that the inner tiles share the edge tiles' graph
+        return cls(height, width, side, halo, 0 if info.lean else BLEND, info.multiple, uniform)
+
+    @property
+    def across(self) -> int:
+        return -(-self.width // self.side)
+
+    def __len__(self) -> int:
+        return self.across * -(-self.height // self.side)
+
+    def __getitem__(self, index: int) -> Tile:
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        spans = []
+        for place, size in zip(divmod(index, self.across), (self.height, self.width), strict=True):
+            start, stop = place * self.side, (place + 1) * self.side
+            end = min(stop + self.blend, size)
+            first, last, length = max(start - self.halo, 0), end + self.halo, self.side + self.blend + 2 * self.halo
+            if self.uniform:
+                first = min(first, _round_up(size, self.multiple) - length)
+                last = first + length
+            window = slice(first, min(last, size))
+            spans.append((slice(start, min(stop, size)), window, slice(start - first, end - first)))
+        return Tile(*zip(*spans, strict=True))
+
+    def shares(self, index: int, result: Array | None) -> dict[int, Array]:
+        """Split the kept part of a tile's result by the core that each piece belongs to, weighted for blending."""
+        if result is None or not self.blend:
+            return {} if result is None else {index: result}
+        ramp = (np.arange(self.blend, dtype=np.float32) + 0.5) / self.blend
+        for view, core in zip((result.swapaxes(1, 2), result), self[index].core, strict=True):
+            for strip, weights in (
+                (view[..., : self.blend * (core.start > 0)], ramp),
+                (view[..., self.side :], ramp[::-1]),
+            ):
+                strip *= weights[: strip.shape[-1]]
+        halves = enumerate((slice(self.side), slice(self.side, None)))
+        pieces = [
+            (index + down * self.across + right, result[:, rows, columns])
+            for (down, rows), (right, columns) in product(halves, repeat=2)
+        ]
+        return {target: piece.copy() for target, piece in pieces if piece.size}
+
+    def sources(self, index: int) -> list[int]:
+        """The tiles that have a share in this one's core, in order."""
+        row, column = divmod(index, self.across)
+        back = (1, 0) if self.blend else (0,)
+        return [index - up * self.across - left for up in back for left in back if up <= row and left <= column]
+
+    def restart(self, done: int) -> int:
+        """The tile to go back to, so that all from `done` on get their neighbours' strips."""
+        return max(done - self.across - 1, 0) if self.blend else done
+
+
+def in_order(submit: Callable[[In], Any], items: Iterable[In], ahead: int) -> Generator[Any, None, None]:
+    """The results of `submit`'s futures in order, with only `ahead` of them under way or waiting, to bound memory."""
+    pending: deque[Any] = deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def map_tiles(work: Callable[[Tile], Out], tiles: Iterable[Tile], lanes: int) -> Generator[Out, None, None]:
+    """Work on `lanes` tiles at once, while the caller writes those that are done."""
+    with ThreadPoolExecutor(lanes, "unips") as pool:
+        yield from in_order(lambda tile: pool.submit(work, tile), tiles, 2 * lanes)

@@ -1,0 +1,35 @@
+"""Reading what was stored: text in any encoding, JSON that names its format and version, and hashes."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from unips.errors import ModelError
+
+
+def decode_text(data: bytes) -> str:
+    """Text as any editor saves it: UTF-8, 16 or 32, with a byte-order mark or without."""
+    return data.decode(json.detect_encoding(data), errors="replace")
+
+
+def read_versioned(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """A JSON file that names its `format` and a `version` up to this one."""
+    try:
+        content = json.loads(decode_text(path.read_bytes()))
+    except OSError as error:
+        raise ModelError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ModelError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(content, dict) or content.get("format") != kind or not isinstance(content.get("version"), int):
+        raise ModelError(f"{path} does not describe a {kind}")
+    if content["version"] > version:
+        raise ModelError(
+            f"{path} has format version {content['version']}, and this release reads {version}: upgrade unips"
+        )
+    return content
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
