@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+C_SOURCES := $(wildcard runtime/unips/inference/backends/native/kernels/*)
 # Installs skip compiling, so Python must be free to keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -16,6 +17,7 @@ test: $(VENV)/.dev $(VENV)/onnxruntime-gpu $(VENV)/headless
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(C_SOURCES)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 

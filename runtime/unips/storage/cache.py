@@ -11,24 +11,41 @@ from unips.errors import OutputError
 from unips.storage.atomic import make_folder, write_atomically
 
 CACHED_BYTES = 1 << 30  # of each kind
+DIGEST_BYTES = 32  # every entry ends with the SHA-256 of the rest
 
 
-def cached(kind: str, key: object, make: Callable[[], bytes]) -> bytes:
-    """What `make` gives, kept in the cache under `key`. A damaged copy is made again, and so is one too old to keep."""
-    folder = cache_folder() / kind
-    path = folder / hashlib.sha256(repr(key).encode()).hexdigest()[:24]
-    with suppress(OSError), path.open("rb") as file:
-        digest, content = file.read(32), file.read()
+def _entry(kind: str, key: object, suffix: str) -> Path:
+    return cache_folder() / kind / (hashlib.sha256(repr(key).encode()).hexdigest()[:24] + suffix)
+
+
+def recall(kind: str, key: object, suffix: str = "") -> bytes | None:
+    """What was kept under `key`, unless it is gone or damaged."""
+    with suppress(OSError):
+        stored = _entry(kind, key, suffix).read_bytes()
+        content, digest = stored[:-DIGEST_BYTES], stored[-DIGEST_BYTES:]
         if hashlib.sha256(content).digest() == digest:
             return content
-    content = make()
+    return None
+
+
+def remember(kind: str, key: object, content: bytes, suffix: str = "") -> None:
+    """Keep `content`, and drop the oldest of its kind if they no longer fit."""
+    path = _entry(kind, key, suffix)
     with suppress(OSError, OutputError):  # a read-only cache only costs time
-        make_folder(folder)
-        write_atomically(path, hashlib.sha256(content).digest() + content)
-        newest = sorted(folder.iterdir(), key=lambda each: -each.stat().st_mtime)
+        make_folder(path.parent)
+        write_atomically(path, content + hashlib.sha256(content).digest())
+        newest = sorted(path.parent.iterdir(), key=lambda each: -each.stat().st_mtime)
         for each, total in zip(newest, accumulate(each.stat().st_size for each in newest), strict=True):
             if total > CACHED_BYTES:
                 each.unlink()
+
+
+def cached(kind: str, key: object, make: Callable[[], bytes], suffix: str = "") -> bytes:
+    """What `make` gives, kept under `key`."""
+    content = recall(kind, key, suffix)
+    if content is None:
+        content = make()
+        remember(kind, key, content, suffix)
     return content
 
 

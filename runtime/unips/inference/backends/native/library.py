@@ -1,63 +1,69 @@
-"""Compiling kernels.c for this very CPU, once, with the machine's C compiler."""
+"""Compiling the kernels for this very CPU, once, with the machine's C compiler."""
 
 import ctypes
-import hashlib
+import datetime
 import os
 import shlex
 import shutil
 import subprocess
 import tempfile
-import uuid
 from functools import cache
 from pathlib import Path
 
 from unips.errors import BackendError
 from unips.inference.backends.native.winograd import definitions
 from unips.inference.machine import cpu_identity
-from unips.storage.cache import cache_folder
+from unips.storage.cache import cache_folder, cached, recall, remember
+from unips.storage.formats import sha256
 
-SOURCES = [Path(__file__).with_name(name) for name in ("kernels.c", "vectors.h")]
+KERNELS = Path(__file__).with_name("kernels")
 # No fast-math: the exponential rounds by adding a constant and taking it away again.
 FLAGS = ["-O2", "-march=native", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC"]
+NEED = "the native back end needs a C compiler with OpenMP"
 
 
-def _compile(command: list[str], path: Path) -> None:
-    if not shutil.which(command[0]):
-        raise BackendError(f"the native back end needs a C compiler with OpenMP, and there is no {command[0]}")
-    draft = path.with_name(f".{uuid.uuid4().hex}.so")
-    try:
-        result = subprocess.run(
-            [*command, str(SOURCES[0]), "-o", str(draft)], capture_output=True, text=True, check=False
-        )
-        if result.returncode:
-            cause = next((line for line in result.stderr.splitlines() if "error" in line), "it failed")
-            raise BackendError(f"the native back end needs a C compiler with OpenMP, and {command[0]} says: {cause}")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+def _compile(command: list[str], key: object) -> bytes:
+    compiler = shutil.which(command[0])
+    if not compiler:
+        raise BackendError(f"{NEED}, and there is no {command[0]}")
+    # A failure is not tried again until the compiler changes, or the day does: OpenMP may be installed by then.
+    attempt = key, compiler, os.stat(compiler).st_mtime_ns, datetime.date.today()
+    cause = recall("native", attempt, ".failed")
+    if cause is None:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "kernels.so")
+            result = subprocess.run([*command, KERNELS / "all.c", "-o", path], capture_output=True, check=False)
+            if result.returncode == 0 and path.exists():
+                return path.read_bytes()
+        cause = next((line for line in result.stderr.splitlines() if b"error" in line), b"it failed")
+        remember("native", attempt, cause, ".failed")
+    raise BackendError(
+        f"{NEED}, and {command[0]} says: {cause.decode(errors='replace')}. "
+        f"To try it again today, delete {cache_folder() / 'native'}"
+    )
+
+
+def _open(code: bytes, parent: Path | None) -> ctypes.CDLL:
+    """From a private copy: a library that is changed while it is mapped kills the process."""
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        path = Path(folder, "kernels.so")
+        path.write_bytes(code)
+        return ctypes.CDLL(str(path))
 
 
 def load(*flags: str) -> ctypes.CDLL:
     command = [*shlex.split(os.environ.get("CC") or "cc"), *FLAGS, *definitions(), *flags]
-    facts = [*command[1:], *cpu_identity()]
-    digest = hashlib.sha256(b"".join([*(path.read_bytes() for path in SOURCES), repr(facts).encode()])).hexdigest()
-    path = cache_folder() / "native" / f"{digest[:24]}.so"
+    key = command[1:], cpu_identity(), [sha256(path) for path in sorted(KERNELS.iterdir())]
+    code = cached("native", key, lambda: _compile(command, key), ".so")
     try:
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if not os.access(path.parent, os.W_OK):
-                raise PermissionError(path.parent)
-            _compile(command, path)
-        return ctypes.CDLL(str(path))
-    except OSError:  # the cache is read-only, or its copy is damaged
-        with tempfile.TemporaryDirectory() as folder:
-            _compile(command, Path(folder, path.name))
-            return ctypes.CDLL(str(Path(folder, path.name)))
+        return _open(code, None)
+    except OSError:  # the temporary folder may be mounted noexec
+        return _open(code, cache_folder())
 
 
 @cache
 def library() -> ctypes.CDLL | str:
-    """The kernels, or why there are none. A failure is remembered too, so that the compiler is tried once."""
+    """The kernels, or why there are none."""
     try:
         return load()
     except BackendError as error:

@@ -12,7 +12,7 @@ from unips.arrays import Array
 from unips.inference.backends.native import winograd
 from unips.inference.backends.native.pool import Pool, aligned
 
-# These mirror kernels.c and vectors.h.
+# These mirror the C in kernels/.
 PANEL, BLOCK, HEADS, SLOTS = 16, 48, 4, 128
 LINKS = {"Add": 1, "Mul": 2, "silu": 5, "gelu": 6, "Tanh": 7, "project": 8, "add_projected": 9, "interaction": 10}
 BY_CHANNEL = 2  # added to the code of an op whose operand is one value for each channel

@@ -34,7 +34,7 @@ def matrices(side: int) -> tuple[Matrix, Matrix, Matrix]:
 
 
 def definitions() -> list[str]:
-    """The compiler's flags that give kernels.c these matrices."""
+    """The compiler's flags that give kernels/winograd.h these matrices."""
     flags = []
     for side in POINTS:
         spread, collect = (",".join(map(repr, matrix.ravel().tolist())) for matrix in matrices(side)[1:])

@@ -1,0 +1,14 @@
+/* The UNet's ops on one channels-last fp32 image, compiled as one unit so that every helper can be inlined.
+ *
+ * Each kernel works in blocks that stay in the cache, and ends by applying a chain of pixelwise ops to the block.
+ * No result depends on the number of threads. ops.py calls them. For GCC and Clang.
+ */
+
+#include "vectors.h"
+#include "activations.h"
+#include "multiply.h"
+#include "chain.h"
+#include "convolution.h"
+#include "winograd.h"
+#include "attention.h"
+#include "layout.h"

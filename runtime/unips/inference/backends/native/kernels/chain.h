@@ -1,0 +1,170 @@
+/* A kernel's call, and the chain of pixelwise ops that follows it while its block is still in the cache. */
+
+#include <omp.h>
+
+#define BLOCK 48        /* pixels that go through the chain together */
+#define RUN (8 * BLOCK) /* pixels that a thread takes at a time */
+#define BETA 0.99f
+
+/* ops.py has the same codes. */
+typedef enum {
+    END,
+    ADD_IMAGE,
+    MUL_IMAGE,
+    ADD_CHANNELS,
+    MUL_CHANNELS,
+    SILU,
+    GELU,
+    TANH,
+    PROJECT,
+    ADD_PROJECTED,
+    INTERACT
+} Op;
+
+typedef struct {
+    size op;
+    const float *operand;
+    const float *weights;
+    size depth; /* of `weights` */
+} Link;
+
+/* ops.py works out the scratch memory, beside each call. */
+typedef struct {
+    float *out;
+    size height;
+    size width;
+    size channels; /* these three are of `out` */
+    const Link *chain;
+    size threads;
+    float *scratch;
+    size room;       /* floats of scratch for each thread */
+    size chain_room; /* of which the chain has this many, and the kernel the rest */
+} Call;
+
+INLINE float *chain_scratch(const Call *call) {
+    return call->scratch + omp_get_thread_num() * call->room;
+}
+
+INLINE float *kernel_scratch(const Call *call) {
+    return chain_scratch(call) + call->chain_room;
+}
+
+/* The interaction block's four terms, which exist only for one block at a time. `w` has had its tanh. */
+static void interaction_terms(float *terms, float *a, const float *w, size pixels, size channels) {
+    for (size i = 0; i < pixels * channels; i += LANES) {
+        store(a + i, tangent(load(a + i)));
+    }
+    for (size pixel = 0; pixel < pixels; pixel++) {
+        for (size c = 0; c < channels; c += LANES) {
+            vec u = load(a + pixel * channels + c);
+            vec v = load(w + pixel * channels + c);
+            float *own = terms + 4 * pixel * channels + c;
+            store(own, u);
+            store(own + channels, v);
+            store(own + 2 * channels, small_exponential(u * v));
+            store(own + 3 * channels, 1 / (1 - BETA * u * v));
+        }
+    }
+}
+
+INLINE void activate(vec (*function)(vec), float *y, size count) {
+    for (size i = 0; i < count; i += LANES) {
+        store(y + i, function(load(y + i)));
+    }
+}
+
+INLINE void add(float *y, const float *x, size count) {
+    for (size i = 0; i < count; i += LANES) {
+        store(y + i, load(y + i) + load(x + i));
+    }
+}
+
+INLINE void scale(float *y, const float *x, size count) {
+    for (size i = 0; i < count; i += LANES) {
+        store(y + i, load(y + i) * load(x + i));
+    }
+}
+
+INLINE void project(float *y, const float *x, const Link *link, size pixels, size channels, Mode mode) {
+    multiply(y, channels, row_major(x, link->depth), packed(link->weights, link->depth), pixels, link->depth, channels,
+             mode);
+}
+
+/* The chain, on up to BLOCK pixels of the result, from the pixel `first` on. */
+static void run_chain(const Call *call, size first, size pixels) {
+    size channels = call->channels;
+    size count = pixels * channels;
+    float *y = call->out + first * channels;
+    float *scratch = chain_scratch(call);
+    for (const Link *link = call->chain; link->op != END; link++) {
+        switch (link->op) {
+        case ADD_IMAGE:
+            add(y, link->operand + first * channels, count);
+            break;
+        case MUL_IMAGE:
+            scale(y, link->operand + first * channels, count);
+            break;
+        case ADD_CHANNELS:
+            for (size i = 0; i < count; i += channels) {
+                add(y + i, link->operand, channels);
+            }
+            break;
+        case MUL_CHANNELS:
+            for (size i = 0; i < count; i += channels) {
+                scale(y + i, link->operand, channels);
+            }
+            break;
+        case SILU:
+            activate(silu, y, count);
+            break;
+        case GELU:
+            activate(gelu, y, count);
+            break;
+        case TANH:
+            activate(tangent, y, count);
+            break;
+        case PROJECT:
+            memcpy(scratch, y, count * sizeof(float));
+            project(y, scratch, link, pixels, channels, REPLACE);
+            break;
+        case ADD_PROJECTED:
+            project(y, link->operand + first * link->depth, link, pixels, channels, ACCUMULATE);
+            break;
+        case INTERACT:
+            interaction_terms(scratch, y, link->operand + first * channels, pixels, channels);
+            project(y, scratch, link, pixels, channels, REPLACE);
+            break;
+        }
+    }
+}
+
+/* Gives `count` pixels of the result, from the pixel `first` on, at `y`. */
+typedef void BlockKernel(const Call *call, const void *arguments, float *y, size first, size count);
+
+/* Runs a kernel and then the chain on every block of the result. */
+static void in_blocks(const Call *call, BlockKernel *kernel, const void *arguments) {
+    size pixels = call->height * call->width;
+#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
+    for (size start = 0; start < pixels; start += RUN) {
+        for (size first = start; first < least(start + RUN, pixels); first += BLOCK) {
+            size count = least(BLOCK, pixels - first);
+            kernel(call, arguments, call->out + first * call->channels, first, count);
+            run_chain(call, first, count);
+        }
+    }
+}
+
+static void copy_block(const Call *call, const void *arguments, float *y, size first, size count) {
+    const float *x = arguments;
+    size bytes = count * call->channels * sizeof(float);
+    if (x) {
+        memcpy(y, x + first * call->channels, bytes);
+    } else {
+        memset(y, 0, bytes);
+    }
+}
+
+/* The chain alone, on `x`, or on zeros if that is null. */
+void copy(const Call *call, const float *x) {
+    in_blocks(call, copy_block, x);
+}

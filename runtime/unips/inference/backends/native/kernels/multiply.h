@@ -1,0 +1,130 @@
+/* The matrix product, which is most of the network's work.
+ *
+ * The right factor is cut into panels of 16 columns. One pass keeps a block of the result in registers, and for each
+ * step along the depth loads one row of its panels and broadcasts one value from each row of the left factor. A core
+ * does about as many loads as multiplications in a cycle, so the block is as square as the registers allow.
+ */
+
+#define PANEL 16               /* every channel count divides by it */
+#define ACROSS (PANEL / LANES) /* vectors in a panel's row */
+
+/* The block: DOWN rows by up to WIDEST panels. */
+#if LANES == 16 /* AVX-512: 24 sums in 32 registers */
+#define DOWN 6
+#define WIDEST 4
+#elif LANES == 8 /* AVX2: 12 sums in 16 registers */
+#define DOWN 6
+#define WIDEST 1
+#elif defined(__aarch64__) /* NEON: 16 sums in 32 registers. It also holds a row's value for each row */
+#define DOWN 4
+#define WIDEST 1
+#else /* SSE: 12 sums in 16 registers */
+#define DOWN 3
+#define WIDEST 1
+#endif
+
+/* The left factor, with any strides. */
+typedef struct {
+    const float *data;
+    size row_step;
+    size column_step;
+} Left;
+
+/* The right factor. */
+typedef struct {
+    const float *data;
+    size row_step;
+    size panel_step;
+} Right;
+
+typedef enum {
+    REPLACE,
+    ACCUMULATE
+} Mode;
+
+INLINE Left row_major(const float *data, size row_step) {
+    return (Left){data, row_step, 1};
+}
+
+/* Weights are packed so that each panel is contiguous. */
+INLINE Right packed(const float *data, size depth) {
+    return (Right){data, PANEL, depth * PANEL};
+}
+
+/* The size of a pass. It is known when compiling, so the loops over it unroll and the sums stay in registers. */
+typedef struct {
+    int rows;
+    int panels;
+} Block;
+
+INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, size depth, Mode mode) {
+    const int vectors = block.panels * ACROSS;
+    vec sums[DOWN][WIDEST * ACROSS];
+#pragma GCC unroll 32
+    for (int i = 0; i < block.rows * vectors; i++) {
+        sums[i / vectors][i % vectors] = splat(0);
+    }
+    for (const float *end = b.data + depth * b.row_step; b.data != end; b.data += b.row_step) {
+#pragma GCC unroll 16
+        for (int i = 0; i < block.rows; i++) {
+#pragma GCC unroll 16
+            for (int j = 0; j < vectors; j++) {
+                sums[i][j] += a.data[i * a.row_step] * load(b.data + j / ACROSS * b.panel_step + j % ACROSS * LANES);
+            }
+        }
+        a.data += a.column_step;
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < block.rows; i++) {
+#pragma GCC unroll 16
+        for (int j = 0; j < vectors; j++) {
+            float *place = out + i * out_step + j * LANES;
+            vec sum = sums[i][j];
+            if (mode == ACCUMULATE) {
+                sum += load(place);
+            }
+            store(place, sum);
+        }
+    }
+}
+
+/* As many passes as fit from `row` on. Gives the first row that is left. */
+INLINE size passes(const Block block, size row, size rows, float *out, size out_step, Left a, Right b, size depth,
+                   Mode mode) {
+    for (; row + block.rows <= rows; row += block.rows) {
+        Left own = {a.data + row * a.row_step, a.row_step, a.column_step};
+        pass(block, out + row * out_step, out_step, own, b, depth, mode);
+    }
+    return row;
+}
+
+/* Every row of a strip that is `panels` wide. */
+INLINE void strip(const int panels, size rows, float *out, size out_step, Left a, Right b, size depth, Mode mode) {
+    size row = passes((Block){DOWN, panels}, 0, rows, out, out_step, a, b, depth, mode);
+    row = passes((Block){2, panels}, row, rows, out, out_step, a, b, depth, mode);
+    passes((Block){1, panels}, row, rows, out, out_step, a, b, depth, mode);
+}
+
+/* out [rows,columns] = a [rows,depth] · b [depth,columns] */
+static __attribute__((noinline)) void multiply(float *out, size out_step, Left a, Right b, size rows, size depth,
+                                               size columns, Mode mode) {
+    for (size left = columns / PANEL; left > 0; left -= WIDEST) {
+        switch (least(left, WIDEST)) {
+#if WIDEST == 4
+        case 4:
+            strip(4, rows, out, out_step, a, b, depth, mode);
+            break;
+        case 3:
+            strip(3, rows, out, out_step, a, b, depth, mode);
+            break;
+        case 2:
+            strip(2, rows, out, out_step, a, b, depth, mode);
+            break;
+#endif
+        default:
+            strip(1, rows, out, out_step, a, b, depth, mode);
+        }
+        out += WIDEST * PANEL;
+        b.data += WIDEST * b.panel_step;
+    }
+}

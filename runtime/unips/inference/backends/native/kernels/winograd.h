@@ -1,0 +1,170 @@
+/* Winograd's convolution. winograd.py explains it, and gives the compiler TILE_n, SPREAD_n and COLLECT_n.
+ *
+ * A group of tiles is spread into points, each point is one matrix product over the whole group, and the products are
+ * collected into the tiles' results.
+ */
+
+/* All of this is known when compiling, so the matrices' zeros and ones cost nothing. */
+typedef struct {
+    int results; /* along a tile's side */
+    int inputs;  /* along the side that it reads */
+    const float *spread;
+    const float *collect;
+} Scheme;
+
+/* out [rows] = matrix [rows,columns] · in [columns] */
+INLINE void transform(const int rows, const int columns, const float *matrix, const vec *in, int in_step, vec *out) {
+#pragma GCC unroll 16
+    for (int i = 0; i < rows; i++) {
+        vec sum = splat(-0.f);
+#pragma GCC unroll 16
+        for (int j = 0; j < columns; j++) {
+            if (matrix[i * columns + j]) {
+                sum += matrix[i * columns + j] * in[j * in_step];
+            }
+        }
+        out[i] = sum;
+    }
+}
+
+/* The n×n pixels from `top` and `left` of an image, with zeros outside it. */
+static void copy_edge_tile(float *tile, const float *x, size height, size width, size depth, size n, size top,
+                           size left) {
+    size from = most(-left, 0);
+    size to = least(n, width - left);
+    memset(tile, 0, n * n * depth * sizeof(float));
+    for (size i = most(-top, 0); i < least(n, height - top); i++) {
+        const float *row = x + ((top + i) * width + left + from) * depth;
+        memcpy(tile + (i * n + from) * depth, row, (to - from) * depth * sizeof(float));
+    }
+}
+
+/* One tile's inputs → its points, which lie `point_step` apart. */
+INLINE void spread_tile(const Scheme scheme, const float *tile, size row_step, size depth, float *points,
+                        size point_step) {
+    const int n = scheme.inputs;
+    vec line[n], half[n * n], whole[n];
+    for (size c = 0; c < depth; c += LANES) {
+        for (int i = 0; i < n; i++) {
+#pragma GCC unroll 16
+            for (int j = 0; j < n; j++) {
+                line[j] = load(tile + i * row_step + j * depth + c);
+            }
+            transform(n, n, scheme.spread, line, 1, half + i * n);
+        }
+        for (int j = 0; j < n; j++) {
+            transform(n, n, scheme.spread, half + j, n, whole);
+#pragma GCC unroll 16
+            for (int i = 0; i < n; i++) {
+                store(points + (i * n + j) * point_step + c, whole[i]);
+            }
+        }
+    }
+}
+
+/* One tile's products → the `rows` and `columns` of its results that lie inside the image. */
+INLINE void collect_tile(const Scheme scheme, const float *products, size point_step, size channels, float *tile,
+                         size row_step, size rows, size columns) {
+    const int m = scheme.results;
+    const int n = scheme.inputs;
+    vec line[n], half[n * m], whole[m];
+    for (size c = 0; c < channels; c += LANES) {
+        for (int j = 0; j < n; j++) {
+#pragma GCC unroll 16
+            for (int i = 0; i < n; i++) {
+                line[i] = load(products + (i * n + j) * point_step + c);
+            }
+            transform(m, n, scheme.collect, line, 1, half + j * m);
+        }
+        for (int i = 0; i < rows; i++) {
+            transform(m, n, scheme.collect, half + i, m, whole);
+#pragma GCC unroll 16
+            for (int j = 0; j < m; j++) {
+                if (j < columns) {
+                    store(tile + i * row_step + j * channels + c, whole[j]);
+                }
+            }
+        }
+    }
+}
+
+static void chain_rectangle(const Call *call, size top, size rows, size left, size right) {
+    for (size row = top; row < top + rows; row++) {
+        for (size column = left; column < right; column += BLOCK) {
+            run_chain(call, row * call->width + column, least(BLOCK, right - column));
+        }
+    }
+}
+
+/* `count` tiles from the tile `first` on, in the order of the image's rows. */
+INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x, size depth, const float *weights,
+                           size first, size count) {
+    const int m = scheme.results;
+    const int n = scheme.inputs;
+    size height = call->height;
+    size width = call->width;
+    size channels = call->channels;
+    size across = divide_up(width, m);
+    /* An odd number of cache lines apart, or a tile's points would all fall in one set of the cache. */
+    size in_step = count * depth | PANEL;
+    size out_step = count * channels | PANEL;
+    float *points = kernel_scratch(call);
+    float *products = points + n * n * in_step;
+    float *edge_tile = products + n * n * out_step;
+
+    for (size tile = 0; tile < count; tile++) {
+        size top = (first + tile) / across * m - (n - m) / 2;
+        size left = (first + tile) % across * m - (n - m) / 2;
+        const float *source = edge_tile;
+        size row_step = n * depth;
+        if (top >= 0 && left >= 0 && top + n <= height && left + n <= width) {
+            source = x + (top * width + left) * depth;
+            row_step = width * depth;
+        } else {
+            copy_edge_tile(edge_tile, x, height, width, depth, n, top, left);
+        }
+        spread_tile(scheme, source, row_step, depth, points + tile * depth, in_step);
+    }
+
+    for (size point = 0; point < n * n; point++) {
+        Left inputs = row_major(points + point * in_step, depth);
+        Right factors = packed(weights + point * depth * channels, depth);
+        multiply(products + point * out_step, channels, inputs, factors, count, depth, channels, REPLACE);
+    }
+
+    size unchained = first % across * m; /* the first column that the chain has yet to see */
+    for (size tile = 0; tile < count; tile++) {
+        size top = (first + tile) / across * m;
+        size left = (first + tile) % across * m;
+        size rows = least(m, height - top);
+        size columns = least(m, width - left);
+        float *target = call->out + (top * width + left) * channels;
+        collect_tile(scheme, products + tile * channels, out_step, channels, target, width * channels, rows, columns);
+        if (tile == count - 1 || left + m >= width) {
+            chain_rectangle(call, top, rows, unchained, left + columns);
+            unchained = 0;
+        }
+    }
+}
+
+/* Each side has a parallel loop of its own, because OpenMP would hide a shared one's scheme from the compiler. */
+
+void winograd_3(const Call *call, const float *x, size depth, const float *weights, size group) {
+    static const float spread[] = {SPREAD_3}, collect[] = {COLLECT_3};
+    size tiles = divide_up(call->height, TILE_3) * divide_up(call->width, TILE_3);
+#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
+    for (size first = 0; first < tiles; first += group) {
+        winograd_group((Scheme){TILE_3, TILE_3 + 2, spread, collect}, call, x, depth, weights, first,
+                       least(group, tiles - first));
+    }
+}
+
+void winograd_7(const Call *call, const float *x, size depth, const float *weights, size group) {
+    static const float spread[] = {SPREAD_7}, collect[] = {COLLECT_7};
+    size tiles = divide_up(call->height, TILE_7) * divide_up(call->width, TILE_7);
+#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
+    for (size first = 0; first < tiles; first += group) {
+        winograd_group((Scheme){TILE_7, TILE_7 + 6, spread, collect}, call, x, depth, weights, first,
+                       least(group, tiles - first));
+    }
+}
