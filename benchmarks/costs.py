@@ -31,10 +31,11 @@ from unips.options import Options, check_number
 # Each stage's file and function, and the one whose time is inside it and counts apart.
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
-    "reading, and holding back noise": [("fuse.py", "read_window")],
-    "upsampling and the cues": [("fuse.py", "run_bridge"), ("sampler.py", "walk")],
+    "reading": [("job.py", "fuse"), ("fuse.py", "fuse_window")],
+    "the repair": [("fuse.py", "of")],
+    "upsampling and the cues": [("fuse.py", "_run_bridge"), ("sampler.py", "walk")],
     "the network": [("sampler.py", "walk")],
-    "back-projection": [("fuse.py", "back_project")],
+    "back-projection and the floor": [("fuse.py", "_finish")],
     "rounding": [("profile.py", "__call__")],
     "compressing and writing": [("writer.py", "write")],
     "reading the result back": [("writer.py", "_finish")],

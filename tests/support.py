@@ -84,3 +84,10 @@ def unips_command(*arguments):
 
 def run_unips(*arguments, check=True, **options):
     return subprocess.run(unips_command(*arguments), check=check, capture_output=True, text=True, **options)
+
+
+def corner_aligned(pan, ms):
+    return Grids(*(Axis(fine, coarse, fine / coarse) for fine, coarse in zip(pan.shape[1:], ms.shape[1:], strict=True)))
+
+
+INNER = np.s_[:, 12:-12, 12:-12]

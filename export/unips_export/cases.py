@@ -7,9 +7,11 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.fusion.cues import make_cues
-from unips.fusion.guidance import WINDOW, guidance_inputs
+from unips.fusion.guidance import NORM_WINDOW, guidance_inputs
 from unips.fusion.mosaic import build_mosaic
+from unips.fusion.optics import Agreement, describe_optics
 from unips.fusion.radiometry import Sample, fit_radiometry, mix
+from unips.fusion.repair import repair
 from unips.imagery.resample import Axis, Grids, apply, gaussian_matrix
 from unips.inference.sampler import Network, Walk
 
@@ -36,6 +38,7 @@ class Case:
     coarse: Array  # [N,B,h,w]
     ms: Array  # upsampled, [N,B,H,W]
     cues: Array
+    optics: Array
     mosaic: Array
     grids: Grids
 
@@ -49,12 +52,15 @@ class Case:
             ms, pan = grids.reduce(truth), mix(truth, np.ones((bands, 1), np.float32))
             reduced = grids.for_pan().reduce(pan)
             radiometry = fit_radiometry([Sample(ms, reduced, np.ones(ms.shape[1:], bool))])
+            agreement = Agreement(added=rng.uniform(0.01, 0.1))
+            ms, gains = repair(ms, reduced, radiometry, agreement)
             coarse = radiometry.components(ms)
             fine = grids.restore(coarse)
             mosaic = build_mosaic([np.ones((height, width), bool)], [fine].__getitem__)
-            images.append((coarse, fine, make_cues(radiometry, grids, ms, pan, reduced), mosaic))
-        coarse, fine, cues, mosaic = map(np.stack, zip(*images, strict=True))
-        return cls(coarse, fine, cues, mosaic, grids)
+            cues = make_cues(radiometry, grids, pan, reduced, gains)
+            images.append((coarse, fine, cues, describe_optics(grids, agreement), mosaic))
+        coarse, fine, cues, optics, mosaic = map(np.stack, zip(*images, strict=True))
+        return cls(coarse, fine, cues, optics, mosaic, grids)
 
     def through_reference(self, model: "UniPS", steps: int, guidance: float = 0.0) -> Array:
         import torch  # only here, so that a benchmark can weigh an engine's memory without it
@@ -65,8 +71,10 @@ class Case:
         def degrade(image: torch.Tensor) -> torch.Tensor:
             return up @ (down @ image @ left.mT) @ right.mT
 
-        ms, cues, mosaic = (torch.from_numpy(x).to(like) for x in (self.ms, self.cues, self.mosaic))
-        return model(ms, cues, steps, guidance, degrade, mosaic).float().cpu().numpy()
+        ms, cues, mosaic, optics = (
+            torch.from_numpy(x).to(like) for x in (self.ms, self.cues, self.mosaic, self.optics)
+        )
+        return model(ms, cues, steps, guidance, degrade, mosaic, optics).float().cpu().numpy()
 
     def through_bundle(self, network: Network, steps: int, guidance: float = 0.0, reuse: bool = False) -> Array:
         return self.ms + network.walk(replace(self.walk(network, steps, guidance), reuse=reuse))[0]
@@ -85,12 +93,12 @@ class Case:
                     to_bands=to_bands,
                     from_bands=from_bands,
                     divisors=np.zeros(steps, np.float32),
-                    pixels=WINDOW**2,  # the reference takes the norm as it is
+                    pixels=NORM_WINDOW**2,  # the reference takes the norm as it is
                 )
                 for ms, coarse, to_bands, from_bands in zip(self.ms, self.coarse, inverse, mapping, strict=True)
             ]
             inputs = {name: np.concatenate([image[name] for image in each]) for name in each[0]}
-        return Walk(self.ms, self.cues, mapping, inverse, steps, inputs)
+        return Walk(self.ms, self.cues, self.optics, mapping, inverse, steps, inputs)
 
 
 def relative_error(result: Array, expected: Array) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from unips_export import blocks, ops
 from unips_export.graph import Dims, Graph, Value
 from unips_export.rewrites import narrow_stem, split_inputs, stem_from_offset, time_table, weights
-from unips_model.config import Config
+from unips_model.config import OPTICS, Config
 from unips_model.unet import LARGEST_GAIN, InfiniteUNet, Stage
 
 Context = dict[str, Value]
@@ -82,6 +82,8 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value) -> Value:
     context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
     time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
     time = time.along("Squeeze", [1])
+    if unet.optics is not None:
+        time = time + blocks.linear(graph.input("optics", ["batch", OPTICS]), unet.optics)
     stages = _stages(unet)
 
     def stage(name: str, *parts: Value) -> Value:

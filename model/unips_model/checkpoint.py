@@ -18,7 +18,7 @@ from unips.storage.formats import read_versioned
 from unips_model.config import VARIANTS, Config
 from unips_model.network import UniPS
 
-FORMAT, VERSION = "unips checkpoint", 1
+FORMAT, VERSION = "unips checkpoint", 2
 PAPER_STEPS = 10
 
 

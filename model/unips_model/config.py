@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 EXPERTS = 16  # one for each band, so also the most bands that one mapping takes
+OPTICS = 5  # numbers that describe the sensor
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,8 @@ class Config:
     `lean` trims the UNet for CPUs: no norms, attention or final block, 1×1 convolutions outside the
     residual blocks, added skips, and an output that corrects the cues' detail and gains. Only a
     lean UNet can work on `unshuffle`×`unshuffle` cells.
+
+    With `reads_optics`, the UNet is told what was measured of the sensor.
     """
 
     name: str = "T"
@@ -20,6 +23,7 @@ class Config:
     multipliers: tuple[int, ...] = (1, 1, 1, 1)
     unshuffle: int = 1
     lean: bool = False
+    reads_optics: bool = False
     mit_patch: int = 32
     mit_width: int = 64
     mit_depth: int = 6
@@ -40,10 +44,11 @@ VARIANTS = {
         Config(
             "nano",
             latent=16,
-            width=48,
+            width=32,
             multipliers=(1, 1),
             unshuffle=2,
             lean=True,
+            reads_optics=True,
             mit_width=16,
             mit_depth=1,
             mit_heads=1,

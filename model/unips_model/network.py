@@ -36,10 +36,12 @@ class UniPS(nn.Module):
         guidance: float = 0.0,
         degrade: Callable[[Tensor], Tensor] | None = None,
         mosaic: Tensor | None = None,
+        optics: Tensor | None = None,
     ) -> Tensor:
         """Fuse the upsampled MS [N,B,H,W] with the cues [N,2+B,H,W], both in standard form.
 
         `degrade` is the method's ↓↑, which guidance needs. MiT reads `mosaic`, or else `ms` itself.
+        `optics` [N,5] describes the sensor, and is taken as zeros if absent.
         """
         if guidance and degrade is None:
             raise ValueError("guidance needs `degrade`, the sensor's blur and the way back up")
@@ -48,7 +50,7 @@ class UniPS(nn.Module):
         latent, cues = project(ms, forward), project_cues(cues, forward)
 
         def denoise(state: Tensor, time: int) -> Tensor:
-            return latent + self.unet(state, latent, cues, latent.new_full((len(latent),), time))
+            return latent + self.unet(state, latent, cues, latent.new_full((len(latent),), time), optics)
 
         def objective(clean: Tensor) -> Tensor:
             assert degrade is not None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from unips_model.config import Config
+from unips_model.config import OPTICS, Config
 from unips_model.layers import Interaction, LinearAttention, ResidualBlock, SelfAttention, conv, sinusoids
 
 LARGEST_GAIN = 2.0  # bounded, so that a lean output grows no faster than its input
@@ -53,6 +53,7 @@ class InfiniteUNet(nn.Module):
         narrow = widths if lean else [width, *widths[:-1]]
 
         self.time = nn.Sequential(nn.Linear(width, time_width), nn.GELU(), nn.Linear(time_width, time_width), nn.SiLU())
+        self.optics = nn.Linear(OPTICS, time_width, bias=False) if config.reads_optics else None
         self.stem = conv((3 if lean else 2) * latent + pan, width, 1 if lean else 7)
         self.encoder = nn.ModuleList(Stage(n, n, pan, time_width, lean) for n in narrow)
         self.down = nn.ModuleList(conv(fine, coarse, 3, stride=2) for fine, coarse in pairwise(narrow))
@@ -92,9 +93,13 @@ class InfiniteUNet(nn.Module):
             x = self.up[scale - 1](x) if scale else x
         return x
 
-    def forward(self, state: Tensor, latent: Tensor, cues: Tensor, time: Tensor) -> Tensor:
-        """z_t and z_T [N,C,H,W], the latent cues [N,2+C,H,W], and t [N] → [N,C,H,W]."""
+    def forward(
+        self, state: Tensor, latent: Tensor, cues: Tensor, time: Tensor, optics: Tensor | None = None
+    ) -> Tensor:
+        """z_t and z_T [N,C,H,W], the latent cues [N,2+C,H,W], t [N] and the optics [N,5] → [N,C,H,W]."""
         pans, time = self.pan_pyramid(cues), self.embed_time(time)
+        if self.optics is not None and optics is not None:
+            time = time + self.optics(optics)  # so they scale and shift every residual block, as the time does
         if self.final is not None:
             x = self.trunk(self.stem(torch.cat([state, latent, pans[0]], 1)), pans, time)
             return self.out(self.final(torch.cat([x, latent, pans[0]], 1), time))

@@ -28,7 +28,8 @@ BACKENDS = {"native": ("fp32",), "openvino": ("fp32", "bf16"), "onnxruntime": ("
 PRECISIONS = ("fp32", "bf16", "fp16")
 FORMATS = ("GTiff", "COG")
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
-ALIGNMENTS = ("auto", "none")
+ALIGNMENTS = ("auto", "pan", "none")
+MIN_GAIN, MAX_GAIN = 0.001, 0.999
 # Each MS band's gain at Nyquist, as the field's pansharpening toolbox has them.
 SENSORS: dict[str, tuple[float, ...]] = {
     "quickbird": (0.34, 0.32, 0.30, 0.22),
@@ -44,12 +45,18 @@ _SHORT_NAMES = {"qb": "quickbird", "ge1": "geoeye-1", "wv2": "worldview-2", "wv3
 
 def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral if whole else Real) or not low <= value <= high:  # type: ignore[operator]
-        raise InputError(f"{name} must be a {'whole ' * whole}number from {low:g} to {high:g}, not {value!r:.60}")
+        kind = "whole number" if whole else "number"
+        raise InputError(f"{name} must be a {kind} from {low:g} to {high:g}, not {value!r:.60}")
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
+
+
+def check_switch(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r:.60}")
 
 
 def _items(value: Any) -> tuple[Any, ...]:
@@ -89,6 +96,7 @@ class Options:
     bands: Sequence[int | str] | str | None = None
     tile: int | None = None
     reuse: bool = False
+    consistent: bool = False
 
     def __post_init__(self) -> None:
         if self.steps is not None:
@@ -96,8 +104,8 @@ class Options:
         if self.tile is not None:
             check_number("tile", self.tile, MIN_TILE, MAX_TILE, whole=True)
         check_number("guidance", self.guidance, 0, MAX_GUIDANCE)
-        if self.reuse not in (True, False):
-            raise InputError(f"reuse must be True or False, not {self.reuse!r:.60}")
+        check_switch("reuse", self.reuse)
+        check_switch("consistent", self.consistent)
         if self.reuse and self.guidance:
             raise InputError("reuse skips steps, and guidance needs them all: give only one")
         check_choice("align", self.align, ALIGNMENTS)
@@ -111,12 +119,17 @@ class Options:
         if self.bands is not None and not self.band_choice():
             raise InputError("bands must name at least one band")
 
+    @property
+    def states_blur(self) -> bool:
+        """Whether the gains are the user's word, and not only a fallback for when they cannot be measured."""
+        return self.mtf is not None or self.sensor is not None
+
     def _gains(self) -> tuple[float, ...]:
         if self.mtf is None:
             return SENSORS[_sensor("generic" if self.sensor is None else self.sensor)]
         gains = [_parsed(item, float) for item in _items(self.mtf)]
         for gain in gains:
-            check_number("mtf", gain, 0.05, 0.95)
+            check_number("mtf", gain, MIN_GAIN, MAX_GAIN)
         return tuple(map(float, gains))
 
     def gains(self, count: int, chosen: Sequence[int]) -> tuple[float, ...]:

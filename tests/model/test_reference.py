@@ -31,8 +31,8 @@ def test_variants_have_the_papers_parameters_and_gmac(name, paper):
     assert size_of(name) == pytest.approx(paper, rel=0.1)
 
 
-def test_nano_costs_about_50_kmac_a_pixel():
-    assert size_of("nano")[1] * 1e6 / 256**2 == pytest.approx(50, rel=0.05)
+def test_nano_costs_under_25_kmac_a_pixel():
+    assert size_of("nano")[1] * 1e6 / 256**2 < 25
 
 
 @pytest.mark.parametrize("bands", range(1, 17))

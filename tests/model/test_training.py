@@ -122,6 +122,6 @@ def test_pickles_and_later_formats_are_refused(trained, tmp_path):
     torch.save(load_checkpoint(trained).model.state_dict(), tmp_path / "weights.safetensors")
     with pytest.raises(ModelError, match="cannot read"):
         load_checkpoint(tmp_path)
-    (tmp_path / "config.json").write_text(json.dumps(config | {"version": 2}))
+    (tmp_path / "config.json").write_text(json.dumps(config | {"version": 99}))
     with pytest.raises(ModelError, match="upgrade unips"):
         load_checkpoint(tmp_path)

@@ -14,6 +14,7 @@ from torch import distributed
 from tqdm import tqdm
 
 from unips.errors import InputError, ModelError, OutputError
+from unips.inference.bundle import CHECKPOINT_CONFIG
 from unips.storage.atomic import make_folder
 from unips_model.checkpoint import Checkpoint, load_checkpoint
 from unips_model.config import VARIANTS
@@ -88,6 +89,14 @@ def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.G
     return loss.item()
 
 
+def _starting_point(out: Path, settings: Settings) -> Checkpoint:
+    """A stopped run goes on with the network that it began with, though a name may mean another by now."""
+    if (out / FILE).is_file() and (out / CHECKPOINT_CONFIG).is_file():
+        saved = load_checkpoint(out)
+        return Checkpoint(saved.model.train(), (saved.training or {}).get("init"), saved.steps)
+    return Checkpoint(UniPS(VARIANTS[settings.model])) if settings.init is None else load_checkpoint(settings.init)
+
+
 def train(
     folders: Sequence[Path],
     out: Path,
@@ -100,7 +109,7 @@ def train(
     if out.exists() and not (out / FILE).is_file() and (out.is_file() or any(p.name[0] != "." for p in out.iterdir())):
         raise OutputError(f"{out} exists and holds no run to resume: choose another --out")
     torch.manual_seed(settings.seed)
-    start = Checkpoint(UniPS(VARIANTS[settings.model])) if settings.init is None else load_checkpoint(settings.init)
+    start = _starting_point(out, settings)
     if settings.crop % start.model.config.multiple:
         raise InputError(f"--crop must be a multiple of {start.model.config.multiple}, not {settings.crop}")
     pictures = read_pictures(folders)

@@ -1,7 +1,7 @@
 """Training pairs, simulated on the fly so that no one sensor is learnt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,12 +10,17 @@ from numpy.random import Generator
 from unips.arrays import Array, Mask
 from unips.errors import InputError
 from unips.fusion.cues import laplacian, make_cues
+from unips.fusion.matching import LEAST_FIT_FOR_GAIN, Patch, match
+from unips.fusion.optics import describe_optics, measure_agreement
 from unips.fusion.radiometry import Sample, fit_radiometry, mix
-from unips.imagery.resample import DEFAULT_MTF, Axis, Grids, apply, cubic_matrix, gaussian_matrix, mtf_sigma
+from unips.fusion.repair import pan_trust, repair
+from unips.imagery.resample import Axis, Grids, apply, cubic_matrix, gaussian_matrix, mtf_sigma
+from unips_model.training.sensors import draw_gain, image_ms, spoil_pan
 
 # How often each band count from 1 to 16 is drawn: mostly those of real sensors.
 BAND_ODDS = np.array([3, 3, 13, 36, 4, 10, 10, 13, 1, 1, 1, 1, 1, 1, 1, 1]) / 100
-REAL_PAN_ODDS = 0.12
+REAL_PAN_ODDS = 0.1
+TOLD_GAIN_ODDS = 0.1
 MARGIN = 8  # resampling is one-sided this near a window's edge, so crops stay inside
 TRIES = 500
 # Simulating costs a third as much as a CPU's training step. So each set of windows is cut REUSE times
@@ -32,6 +37,16 @@ class Picture:
     valid: Mask
 
 
+@dataclass(frozen=True)
+class _Pair:
+    """One simulated window, in standard form."""
+
+    stack: Array  # the upsampled MS, the truth and the cues
+    cubic: Array
+    optics: Array
+    sizes: Array
+
+
 class PairMaker:
     """Batches that depend only on the seed and the iteration, so that a resumed run sees the same ones."""
 
@@ -44,20 +59,20 @@ class PairMaker:
         self.real = [p for p in self.pictures if p.pan is not None]
         self._windows = lru_cache(2 * POOL)(self._simulate)
 
-    def batch(self, iteration: int) -> tuple[Array, Array, Array]:
-        """The upsampled MS [N,B,S,S], the cues [N,2+B,S,S] and the truth [N,B,S,S], in standard form."""
+    def batch(self, iteration: int) -> tuple[Array, ...]:
+        """The fields of `loss.Crops`: the upsampled MS, the cues and the truth, then the optics and the sizes."""
         rng = np.random.default_rng([*self.seed, 0, iteration])
         newest = iteration // REUSE
-        windows = self._windows(newest - int(rng.integers(min(POOL, newest + 1))))
-        stack = np.stack([self._cut(rng, window) for window, _ in windows])
-        return _split(stack)
+        pairs = self._windows(newest - int(rng.integers(min(POOL, newest + 1))))
+        stack = np.stack([self._cut(rng, pair.stack) for pair in pairs])
+        return *_split(stack), *_facts(pairs)
 
-    def plain_batch(self, index: int) -> tuple[Array, Array, Array, Array]:
-        """Cubic interpolation, then the same three as `batch`, with no augmentation."""
-        stack, cubic = (
-            np.stack([x[:, : self.crop, : self.crop] for x in xs]) for xs in zip(*self._simulate(index), strict=True)
-        )
-        return cubic, *_split(stack)
+    def plain_batch(self, index: int) -> tuple[Array, ...]:
+        """Cubic interpolation, then the same five as `batch`, with no augmentation."""
+        pairs, corner = self._simulate(index), np.s_[:, : self.crop, : self.crop]
+        cubic = np.stack([pair.cubic[corner] for pair in pairs])
+        stack = np.stack([pair.stack[corner] for pair in pairs])
+        return cubic, *_split(stack), *_facts(pairs)
 
     def _cut(self, rng: Generator, window: Array) -> Array:
         top, left = rng.integers(window.shape[1] - self.crop + 1, size=2)
@@ -70,32 +85,40 @@ class PairMaker:
         crop[:-bands] *= np.float32(np.exp(rng.normal(0, 0.3)))  # the gains are ratios, and stay
         return crop
 
-    def _simulate(self, index: int) -> list[tuple[Array, Array]]:
+    def _simulate(self, index: int) -> list[_Pair]:
         rng = np.random.default_rng([*self.seed, 1, index])
         bands = 1 + rng.choice(len(BAND_ODDS), p=BAND_ODDS)
         return [self._pair(rng, bands) for _ in range(self.count)]
 
-    def _pair(self, rng: Generator, bands: int) -> tuple[Array, Array]:
-        """One window's upsampled MS, truth and cues, stacked; and its cubic interpolation."""
+    def _pair(self, rng: Generator, bands: int) -> _Pair:
+        """A random sensor images a window, which is then measured and repaired as the runtime would."""
         truth, pan = self._scene(rng)
         truth = choose_bands(rng, truth, bands)
+        pan, ceiling = spoil_pan(rng, pan)
         size = truth.shape[-1]
-        ratio = float(rng.choice([2, 3, 4, rng.uniform(2, 6)], p=[0.27, 0.06, 0.5, 0.17]))
+        ratio = float(rng.choice([2, 3, 4, rng.uniform(1.5, 8)], p=[0.27, 0.06, 0.52, 0.15]))
         rows, columns = (Axis(size, int(size / ratio), ratio, rng.choice([0, 0.5, rng.random()])) for _ in range(2))
-        # The runtime is told a gain, or assumes one, and either way the true one differs a little.
-        assumed = DEFAULT_MTF if rng.random() < 0.85 else rng.uniform(0.18, 0.45)
-        actual = assumed + np.clip(rng.normal(0, 0.03), -0.08, 0.1)
-        ms = Grids(rows, columns, (actual,)).reduce(truth)
-        if rng.random() < 0.3:
-            ms += noise(rng, ms, rng.uniform(0, 0.02))
+        grids = Grids(rows, columns, (draw_gain(rng),))
+        ms = image_ms(rng, truth, grids)
 
-        grids = Grids(rows, columns, (assumed,))
-        low = grids.reduce(pan)
-        radiometry = fit_radiometry([Sample(ms, low, np.ones(ms.shape[1:], bool))])
-        upsampled, truth, cubic = map(radiometry.components, (grids.restore(ms), truth, grids.enlarge(ms)))
-        cues = make_cues(radiometry, grids, ms, pan, low)
+        everywhere = np.ones(ms.shape[1:], bool)
+        measured = match(Patch(ms, pan, grids, everywhere), np.zeros(2), grids.mtf[0])
+        if measured and measured.fit >= LEAST_FIT_FOR_GAIN and rng.random() > TOLD_GAIN_ODDS:
+            grids = replace(grids, mtf=(measured.gain,))
+        else:  # from a table, which is never quite right
+            grids = replace(grids, mtf=(grids.mtf[0] ** rng.uniform(0.8, 1.25),))
+        reduced_pan = grids.reduce(pan)
+        samples = [Sample(ms, reduced_pan, everywhere)]
+        radiometry, agreement = fit_radiometry(samples), measure_agreement(samples)
+        repaired, gains = repair(ms, reduced_pan, radiometry, agreement, pan_trust(pan >= ceiling, grids))
+
+        upsampled, truth, cubic = map(radiometry.components, (grids.restore(repaired), truth, grids.enlarge(ms)))
+        stack = np.concatenate([upsampled, truth, make_cues(radiometry, grids, pan, reduced_pan, gains)])
         inner = np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
-        return np.concatenate([upsampled, truth, cues])[inner], cubic[inner]
+        spreads = laplacian(ms).std((1, 2)) + np.float32(1e-20)
+        sizes = np.linalg.norm(radiometry.backward / spreads, axis=1)
+        sizes /= np.linalg.norm(sizes) + np.float32(1e-20)
+        return _Pair(stack[inner], cubic[inner], describe_optics(grids, agreement), sizes)
 
     def _scene(self, rng: Generator) -> tuple[Array, Array]:
         """Sharp bands [B,S,S] and a PAN [1,S,S] on one grid, for a window of about two crops a side."""
@@ -117,7 +140,11 @@ class PairMaker:
         stack = picture.ms[window]
         if real and picture.pan is not None:
             return stack, picture.pan[window]
-        return simulate_sensor(rng, stack, size)
+        return image_ground(rng, stack, size)
+
+
+def _facts(pairs: Sequence[_Pair]) -> tuple[Array, Array]:
+    return np.stack([pair.optics for pair in pairs]), np.stack([pair.sizes for pair in pairs])
 
 
 def _split(stack: Array) -> tuple[Array, Array, Array]:
@@ -143,45 +170,33 @@ def noise(rng: Generator, image: Array, level: float) -> Array:
     return np.float32(level) * image.std((1, 2), keepdims=True) * rng.standard_normal(image.shape, np.float32)
 
 
-def simulate_sensor(rng: Generator, ground: Array, size: int) -> tuple[Array, Array]:
-    """Image `ground` [B,s,s] twice at `size`: as bands, and as a PAN with its own sharpness and position."""
+def image_ground(rng: Generator, ground: Array, size: int) -> tuple[Array, Array]:
+    """`ground` [B,s,s] at `size`, as bands and as a PAN. They share one set of optics, so the truth is as sharp."""
     ground = ground - ground.min((1, 2), keepdims=True)
     ground /= ground.mean((1, 2), keepdims=True) + np.float32(1e-20)
     if rng.random() < 0.5:  # colour-balanced imagery lacks the bright outliers of linear radiance
         ground = (ground + np.float32(0.3)) ** np.float32(rng.uniform(1, 2))
     bands, span = ground.shape[:2]
-    zoom = span / size
-    centres = Axis(span, size, zoom).centres()
 
     # Most PANs span the visible bands, which files put first, and some the near infrared too.
-    first, last = (0, rng.integers(3, 6)) if rng.random() < 0.75 else np.sort(rng.choice(bands + 1, 2, replace=False))
+    first, last = (0, rng.integers(3, 6)) if rng.random() < 0.8 else np.sort(rng.choice(bands + 1, 2, replace=False))
     weights = np.zeros((bands, 1), np.float32)
     weights[first:last, 0] = rng.dirichlet(np.full(len(weights[first:last]), rng.choice([1.0, 4.0])))
     pan = mix(ground, weights)
+    if rng.random() < 0.3:  # no real PAN is exactly a mix of the bands
+        pan = (pan + np.float32(0.3)) ** np.float32(rng.uniform(0.8, 1.2))
 
-    shift = rng.normal(0, rng.choice([0.03, 0.15, 0.45], p=[0.45, 0.37, 0.18]), 2)
-
-    def optics(mtf: float, offset: float = 0) -> Array:
-        """A Gaussian blur with this gain at Nyquist, or for 0 the sharpest resampling that does not alias."""
-        positions = centres + offset * zoom
-        return gaussian_matrix(positions, span, mtf_sigma(zoom, mtf)) if mtf else cubic_matrix(positions, span, zoom)
-
-    # Either image may be the sharper one. On average neither is, so that a result keeps the PAN's sharpness.
-    mtf = rng.choice(
-        [0, rng.uniform(0.25, 0.7), rng.uniform(0.03, 0.25)], p=[0.8, 0.2, 0] if zoom == 1 else [0.2, 0.68, 0.12]
-    )
-    pan_mtf = rng.choice([0, (mtf or 0.7) * rng.uniform(0.5, 1.2)], p=[0.6, 0.4])
-    if rng.random() < 0.3:  # bands come from separate detectors, which do not quite line up
-        offsets = rng.normal(0, 0.12, (2, bands))
-        rows, columns = (np.stack([optics(mtf, offset) for offset in side]) for side in offsets)
+    zoom = span / size
+    centres = Axis(span, size, zoom).centres()
+    if rng.random() < (0.75 if zoom == 1 else 0.2):
+        optics = cubic_matrix(centres, span, zoom)  # the sharpest resampling that does not alias
     else:
-        rows = columns = optics(mtf)
-    truth = apply(rows, ground, columns)
-    if rng.random() < 0.35:  # vendors often sharpen what they deliver
-        truth += np.float32(rng.uniform(0.1, 0.6)) * laplacian(truth)
-    rows, columns = (optics(pan_mtf, offset) for offset in shift)
-    pan = apply(rows, pan, columns)
-    return truth, pan + noise(rng, pan, 0.06 * rng.random() ** 2)
+        gain = rng.uniform(0.25, 0.7) if rng.random() < 0.75 else rng.uniform(0.03, 0.25)
+        optics = gaussian_matrix(centres, span, mtf_sigma(zoom, gain))
+    stack = apply(optics, np.concatenate([ground, pan]), optics)
+    if rng.random() < 0.25:  # vendors often sharpen what they deliver
+        stack += np.float32(rng.uniform(0.1, 0.6)) * laplacian(stack)
+    return stack[:-1], stack[-1:]
 
 
 def choose_bands(rng: Generator, image: Array, count: int) -> Array:

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from unips.errors import InputError, ModelError
 from unips_model.checkpoint import read_tensors, write_tensors
+from unips_model.config import OPTICS
 from unips_model.network import UniPS
 from unips_model.training.loss import Crops
 from unips_model.training.optimiser import make_optimisers
 
-FORMAT, VERSION = "unips training state", 1
+FORMAT, VERSION = "unips training state", 2
 FILE = "resume.safetensors"
 AVERAGE_DECAY = 0.998
 _RENAMED = {"guide": "cues"}  # tensors that the first release stored under another name
@@ -58,7 +59,7 @@ class State:
     def restore(self, folder: Path) -> None:
         tensors, metadata = read_tensors(folder / FILE)
         facts = json.loads(metadata.get(FORMAT, "{}"))
-        if facts.get("version") != VERSION:
+        if facts.get("version") not in range(1, VERSION + 1):
             raise ModelError(f"{folder / FILE} is not a training state that this release reads")
         for key, value in self.recipe.items():
             if facts["recipe"].get(key) != value:
@@ -81,4 +82,7 @@ class State:
             optimiser.load_state_dict({**optimiser.state_dict(), "state": slots})
         self.iteration, self.history = facts["iteration"], facts["history"]
         carried = {_RENAMED.get(name, name): tensor for name, tensor in parts["carried"].items()}
-        self.carried = Crops(**carried) if carried else None
+        if carried:
+            count, bands = carried["ms"].shape[:2]
+            added = {"optics": torch.zeros(count, OPTICS), "sizes": torch.full((count, bands), bands**-0.5)}
+            self.carried = Crops(**{name: t.to(device) for name, t in added.items()} | carried)  # version 1 had neither

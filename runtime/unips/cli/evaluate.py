@@ -9,7 +9,7 @@ from unips.console import one_line
 from unips.errors import OutputError
 from unips.options import Options, check_number
 
-SUMMARY = "score a model on your scenes, beside cubic interpolation, Brovey and MTF-GLP"
+SUMMARY = "score a model on your scenes, beside cubic interpolation, Brovey, Gram-Schmidt and MTF-GLP"
 SHEET_SCENES = 12
 
 

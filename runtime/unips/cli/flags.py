@@ -19,9 +19,15 @@ def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, metavar="N", help="steps of the bridge (default: the model's own)")
     add("--reuse", action="store_true", help="use one prediction for the first half of the steps: faster, not exact")
     add("--guidance", type=float, default=Options.guidance, metavar="ETA", help="weight of BPS (default: 0, off)")
-    add("--align", choices=ALIGNMENTS, default=Options.align, help="move the PAN onto the MS (default: %(default)s)")
-    add("--sensor", metavar="NAME", help=f"take the MS's blur from: {', '.join(SENSORS)}")
-    add("--mtf", metavar="GAIN[,...]", help="the MS's gain at Nyquist, for all bands or for each (default: 0.3)")
+    add("--consistent", action="store_true", help="make the result reduce to the MS, at some cost in looks")
+    add(
+        "--align",
+        choices=ALIGNMENTS,
+        default=Options.align,
+        help="auto moves the PAN onto the MS, and pan moves the MS onto the PAN (default: %(default)s)",
+    )
+    add("--sensor", metavar="NAME", help=f"take the MS's blur from a table: {', '.join(SENSORS)}")
+    add("--mtf", metavar="GAIN[,...]", help="the MS's gain at Nyquist, for all bands or for each (default: measured)")
     add("--nodata", metavar="VALUE", help="the value of missing pixels, or 'none' (default: tags, or zero fill)")
     add("--bands", metavar="BAND[,...]", help="pick and order the MS's bands, by number from 1 or by name")
     add("--tile", type=int, metavar="PIXELS", help="a tile's side (default: 384)")

@@ -18,6 +18,17 @@ def brovey(pan: Array, ms: Array, grids: Grids) -> Array:
     return upsampled * np.divide(matched, intensity, out=np.ones_like(intensity), where=intensity > 0)
 
 
+def gram_schmidt(pan: Array, ms: Array, grids: Grids) -> Array:
+    """Adaptive Gram-Schmidt (GSA): the PAN takes the place of the mix of bands that best explains it."""
+    upsampled, means = grids.enlarge(ms), ms.mean((1, 2), np.float64, keepdims=True)
+    reduced = grids.for_pan().reduce(pan)[0].astype(np.float64)
+    weights = np.linalg.lstsq((ms - means).reshape(len(ms), -1).T, (reduced - reduced.mean()).ravel(), rcond=1e-6)[0]
+    intensity = np.tensordot(weights, upsampled - means, 1)
+    centred = intensity - intensity.mean()
+    gains = (upsampled * centred).mean((1, 2), keepdims=True) / (centred.var() or np.inf)
+    return (upsampled + gains * (pan - reduced.mean() - intensity)).astype(np.float32)
+
+
 def mtf_glp(pan: Array, ms: Array, grids: Grids) -> Array:
     """With full-scale regression gains."""
     upsampled, smooth = (
@@ -36,4 +47,10 @@ def mtf_glp_back_projected(pan: Array, ms: Array, grids: Grids) -> Array:
     return fused
 
 
-METHODS = {"cubic": cubic, "Brovey": brovey, "MTF-GLP": mtf_glp, "MTF-GLP+BP": mtf_glp_back_projected}
+METHODS = {
+    "cubic": cubic,
+    "Brovey": brovey,
+    "Gram-Schmidt": gram_schmidt,
+    "MTF-GLP": mtf_glp,
+    "MTF-GLP+BP": mtf_glp_back_projected,
+}

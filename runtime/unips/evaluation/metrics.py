@@ -114,3 +114,29 @@ def d_s(result: Image, upsampled: Image, pan: Image, smooth_pan: Image) -> float
     """How far each band's likeness to the PAN [H,W] has moved from what it was at the MS's resolution."""
     bands = zip(result, upsampled, strict=True)
     return _mean(np.array([abs(q_index(sharp, pan) - q_index(smooth, smooth_pan)) for sharp, smooth in bands]))
+
+
+def d_rho(result: Image, pan: Image, side: int) -> float:
+    """1 less each band's correlation with the PAN [H,W], in every window of `side` pixels where both vary.
+
+    A blurred result does not follow the PAN within a window, so interpolation cannot win.
+    """
+    if min(pan.shape) < side:
+        return float("nan")
+
+    def local(image: Image) -> Image:
+        for axis in (0, 1):
+            image = np.lib.stride_tricks.sliding_window_view(image, side, axis) @ np.full(side, 1 / side)
+        return image
+
+    def centred(image: Image) -> tuple[Image, Image, Image]:
+        """The image less its mean, and its local mean and variance. Rounding is not variance."""
+        x = image.astype(np.float64) - _mean(image)
+        mean, power = local(x), local(x * x)
+        return x, mean, np.where(power - mean * mean > 1e-12 * power, power - mean * mean, np.nan)
+
+    y, mean_y, variance_y = centred(pan)
+    scores = []
+    for x, mean_x, variance_x in map(centred, result):
+        scores.append(_mean((local(x * y) - mean_x * mean_y) / np.sqrt(variance_x * variance_y)))
+    return 1 - _mean(np.array(scores))

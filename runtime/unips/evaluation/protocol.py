@@ -15,7 +15,7 @@ from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import ArraySource
 
 REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
-FULL = "d_lambda", "d_s", "qnr", "hqnr"
+FULL = "d_lambda", "d_s", "qnr", "hqnr", "d_rho"
 MODEL = "unips"
 BORDER = 8  # left out at reduced resolution, where every method's resampling is one-sided
 
@@ -73,7 +73,7 @@ def full_scores(result: Array, window: Window) -> dict[str, float]:
     # Khan's Dλ, with both images brought up from the MS's grid by the same interpolation.
     blurred = grids.enlarge(grids.reduce(np.where(gaps, grids.enlarge(ms), result)))
     values = spectral, spatial, (1 - spectral) * (1 - spatial), metrics.q2n(blurred, upsampled) * (1 - spatial)
-    return dict(zip(FULL, values, strict=True))
+    return dict(zip(FULL, (*values, metrics.d_rho(result, pan[0], max(round(grids.ratio), 2))), strict=True))
 
 
 def score(trial: Trial, sharpen: Callable[[Scene], Array], full: bool = True) -> Outcome:

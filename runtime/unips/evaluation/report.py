@@ -15,7 +15,7 @@ from unips.storage.atomic import write_atomically, write_json
 
 Row = dict[str, Any]
 COLUMNS = *REDUCED, *FULL
-TITLES = "PSNR", "SSIM", "SAM", "ERGAS", "Q2n", "D_lambda", "D_s", "QNR", "HQNR"
+TITLES = "PSNR", "SSIM", "SAM", "ERGAS", "Q2n", "D_lambda", "D_s", "QNR", "HQNR", "D_rho"
 CROP = 128
 
 
@@ -38,10 +38,10 @@ def mean_rows(rows: list[Row]) -> list[Row]:
 
 def table(rows: list[Row]) -> list[str]:
     width = max(len(row["scene"]) for row in rows) + 2
-    lines = [f"{'':{width + 11}}" + "".join(f"{title:>9}" for title in TITLES)]
+    lines = [f"{'':{width + 13}}" + "".join(f"{title:>9}" for title in TITLES)]
     for row in rows:
         cells = (f"{'-' if row[c] is None else format(row[c], '.3f'):>9}" for c in COLUMNS)
-        lines.append(f"{row['scene']:{width}}{row['method']:11}" + "".join(cells))
+        lines.append(f"{row['scene']:{width}}{row['method']:13}" + "".join(cells))
     return lines
 
 

@@ -1,101 +1,113 @@
-"""Measuring how far the PAN lies from the MS: the shift at which the MS's detail best explains the PAN's."""
+"""Measuring how a scene's PAN lies on its MS, and how blurred the MS is beside it."""
 
 from collections.abc import Sequence
-from itertools import product
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from unips.arrays import Array
-from unips.fusion.cues import laplacian
-from unips.imagery.missing import grow
-from unips.imagery.resample import apply, gaussian_matrix, mtf_sigma
-from unips.imagery.scene import Shift, Window
+from unips.arrays import Points, Span
+from unips.fusion.drift import Nodes, follow_drift, glance
+from unips.fusion.matching import FEWEST_PIXELS, LEAST_FIT_FOR_GAIN, Match, Patch, match
+from unips.fusion.search import find_offset
+from unips.imagery.resample import DEFAULT_MTF, Grids, mtf_sigma
+from unips.imagery.scene import Scene, Window
+from unips.imagery.warp import Drift, Move, Moved
 
-REACH = 3  # whole MS pixels searched each way; refining adds up to one more
 SMALLEST_SHIFT = 0.15  # PAN pixels. Less is within the estimate's error, and not worth resampling for
-LEAST_FIT = 0.3  # R² below which a window has too little shared texture to tell
-FEWEST_PIXELS = 150
-MOST_WINDOWS = 25
-MOST_BANDS = 8
-
-Vector = NDArray[np.float64]
+LEAST_FIT = 0.3  # R² below which a window's two images do not show the same ground
+MOST_WINDOWS = 20
+GAIN_DIGITS = 3  # as it is printed, so that giving it back as an option changes nothing
 
 
-class _Matcher:
-    """Compares one window's images at the given `places` among its MS pixels."""
+@dataclass(frozen=True)
+class Alignment:
+    """`move` takes the PAN onto the MS. `fit` is the R² of their detail, and is None with too little texture."""
 
-    def __init__(self, window: Window, places: tuple[NDArray[np.intp], ...]) -> None:
-        ms, pan, _ = window.painted()
-        self.places, self.pan, self.grids = places, pan - pan.mean(), window.grids.for_pan()
-        self.ratios = np.array([self.grids.rows.ratio, self.grids.columns.ratio])
-        detail = laplacian(ms[:: -(-len(ms) // MOST_BANDS)])[:, places[0], places[1]].astype(np.float64)
-        detail /= np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
-        basis, strengths, _ = np.linalg.svd(detail.T, full_matrices=False)
-        self.basis = basis[:, strengths > 1e-4]
+    move: Move
+    gain: float | None  # None if it could not be measured
+    fit: float | None
 
-    def _pan_detail(self, shift: Vector) -> Array:
-        rows, columns = (
-            gaussian_matrix(axis.centres() - move, axis.fine, mtf_sigma(axis.ratio, self.grids.mtf[0]))
-            for axis, move in zip((self.grids.rows, self.grids.columns), shift, strict=True)
-        )
-        return laplacian(apply(rows, self.pan, columns))[0]
-
-    def _at(self, shift: Vector) -> Vector:
-        return self._pan_detail(shift)[self.places].astype(np.float64)
-
-    def _fit(self, pan: Vector) -> float:
-        """R², less what as many bands of noise would score."""
-        return float(np.square(pan @ self.basis).sum() / max(pan @ pan, 1e-300)) - self.basis.shape[1] / len(pan)
-
-    def _search(self) -> Vector:
-        still, (y, x) = self._pan_detail(np.zeros(2)).astype(np.float64), self.places
-        # Along stripes or in a repeating pattern, a longer move has to fit clearly better.
-        moves = np.array(list(product(range(-REACH, REACH + 1), repeat=2)))
-        fits = np.array([self._fit(still[y - down, x - right]) for down, right in moves])
-        return self.ratios * moves[np.argmax((fits + 0.1) * 0.97 ** np.linalg.norm(moves, axis=1))]
-
-    def measure(self) -> Vector | None:
-        shift = start = self._search()
-        for _ in range(8):  # Gauss-Newton on what the MS leaves unexplained
-            pan = self._at(shift)
-            if not pan.any():
-                return None
-            slopes = np.stack(
-                [(self._at(shift + nudge) - pan) / nudge.sum() for nudge in np.diag(0.02 * self.ratios)], 1
-            )
-            slopes -= np.outer(pan, pan @ slopes) / (pan @ pan)  # R² does not care for the PAN's scale
-            slopes -= self.basis @ (self.basis.T @ slopes)
-            normal = slopes.T @ slopes
-            move = -np.linalg.solve(normal + (1e-3 * normal.trace() + 1e-300) * np.eye(2), slopes.T @ pan)
-            shift = np.clip(
-                shift + move.clip(-self.ratios / 2, self.ratios / 2), start - self.ratios, start + self.ratios
-            )
-            if np.abs(move).max() < 0.02:
-                break
-        return shift if self._fit(pan) >= LEAST_FIT else None
+    @property
+    def matches(self) -> bool:
+        return self.fit is not None and self.fit >= LEAST_FIT
 
 
-def _clear_places(window: Window) -> tuple[NDArray[np.intp], ...]:
-    """The MS pixels well away from edges and gaps. Gaps lie alike in both images, and would vote for no shift."""
-    observed = window.observed()
-    unusable = ~observed[observed.any((1, 2))].all(0) | ~observed.any()
-    return np.nonzero(~grow(np.pad(unusable, 1, constant_values=True), REACH)[1:-1, 1:-1])
+def _median(values: Sequence[float | Points], matches: Sequence[Match]) -> Points:
+    """Larger windows count for more. A mean would follow the clouds, which have parallax of their own."""
+    votes = [-(-found.pixels // FEWEST_PIXELS) for found in matches]
+    return np.median(np.repeat(np.array(values), votes, 0), 0)
 
 
-def measure_shift(windows: Sequence[Window]) -> Shift | None:
-    """How to move the PAN onto the MS, or None if the images hold too little to tell.
+def _has_structure(patch: Patch) -> bool:
+    """Whether the PAN shows ground, and not only noise, whose differences do not grow with distance."""
+    pan, far = patch.pan[0, ::4], round(4 * patch.grids.ratio)
+    return bool(np.abs(pan[:, far:] - pan[:, :-far]).mean() > 1.5 * np.abs(np.diff(pan)).mean())
 
-    Each window is measured alone and the median wins, because clouds have parallax of their own,
-    and their contrast would outweigh the ground's in one pooled fit.
-    """
-    shifts, weights = [], []
-    for window in windows[:: -(-len(windows) // MOST_WINDOWS)]:
-        places = _clear_places(window)
-        if places[0].size >= FEWEST_PIXELS and (shift := _Matcher(window, places).measure()) is not None:
-            shifts.append(shift)
-            weights.append(-(-places[0].size // FEWEST_PIXELS))
-    if not shifts:
-        return None
-    down, right = np.median(np.repeat(shifts, weights, 0), 0).round(2).tolist()
-    return (down, right) if np.hypot(down, right) >= SMALLEST_SHIFT else (0, 0)
+
+def _summarise(move: Move, patches: Sequence[Patch], results: Sequence[Match | None]) -> Alignment:
+    telling = [
+        found
+        for found, patch in zip(results, patches, strict=True)
+        if found and (found.fit >= LEAST_FIT or _has_structure(patch))
+    ]
+    if not telling:
+        return Alignment(move, None, None)
+    close = [found for found in telling if found.fit >= LEAST_FIT_FOR_GAIN]
+    gain = round(float(_median([found.gain for found in close], close)), GAIN_DIGITS) if close else None
+    # Water and cloud fit poorly in any scene, so it is judged by its better half.
+    better = sorted(telling, key=lambda found: found.fit)[len(telling) // 2 :]
+    return Alignment(move, gain, round(max(float(_median([found.fit for found in better], better)), 0), 2))
+
+
+def _some(items: Sequence[tuple[Span, Window]]) -> Sequence[tuple[Span, Window]]:
+    return items[:: -(-len(items) // MOST_WINDOWS)]
+
+
+def measure_alignment(scene: Scene, sampled: Sequence[tuple[Span, Window]], follow: bool) -> Alignment:
+    """From windows of the scene as delivered. Only with `follow` is a drift looked for."""
+    spans, patches = zip(*((span, Patch.of(window)) for span, window in _some(sampled)), strict=True)
+    offsets = [find_offset(patch) for patch in patches]
+    sure = [offset for offset, is_sure in offsets if is_sure]
+    starts = [np.median(sure, 0) if sure and not is_sure else offset for offset, is_sure in offsets]
+    results = [match(patch, start) for patch, start in zip(patches, starts, strict=True)]
+
+    # A shift that drifts within a window spoils its fit, so one that is beyond doubt counts whatever that is.
+    found = {
+        index: result
+        for index, result in enumerate(results)
+        if result and (result.fit >= LEAST_FIT or offsets[index][1])
+    }
+    if not found:
+        return _summarise(Move(), patches, results)
+    matches = list(found.values())
+    shift, drift = _median([each.shift for each in matches], matches), None
+    if follow:
+        sigma = mtf_sigma(1, max(float(_median([each.gain for each in matches], matches)), DEFAULT_MTF / 2))
+        corners = [(rows.start, columns.start) for rows, columns in spans]
+        glanced = Nodes.join([glance(patches[i], corners[i], each.shift, sigma) for i, each in found.items()])
+        drift = follow_drift(scene, glanced, shift, sigma)
+    down, right = (shift * scene.grids.ratios).round(2).tolist()
+    if drift is None and np.hypot(down, right) < SMALLEST_SHIFT:
+        down = right = 0
+    return _summarise(Move((down, right), drift), patches, results)
+
+
+def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, Window]]) -> Alignment:
+    """The gain and the fit, from windows whose drift has been taken out. It had passed for blur."""
+    patches = [Patch.of(window) for _, window in _some(aligned)]
+    return _summarise(alignment.move, patches, [match(patch, np.zeros(2)) for patch in patches])
+
+
+def align_scene(scene: Scene, move: Move, mode: str) -> Scene:
+    """The scene with its PAN moved for "auto", its MS for "pan", and neither for "none"."""
+    if mode == "none" or not move:
+        return scene
+    if mode == "auto":
+        return replace(scene, move=move)
+    # One shift only changes where the MS's grid lies, so no pixel of it is resampled.
+    rows, columns, ms = scene.grids.rows, scene.grids.columns, scene.ms
+    if move.drift:
+        back = (-move.drift.shifts / scene.grids.ratios[:, None, None]).astype(np.float32)
+        ms = Moved(ms, Move(drift=Drift(back, rows.to_coarse(move.drift.rows), columns.to_coarse(move.drift.columns))))
+    rows, columns = (replace(a, origin=a.origin - by) for a, by in zip((rows, columns), move.shift, strict=True))
+    return replace(scene, ms=ms, grids=Grids(rows, columns, scene.grids.mtf))

@@ -1,118 +1,139 @@
-"""Fusing one window: standard form, the bridge, and the back-projection."""
+"""Fusing one window: the repair, the bridge, the back-projection and the floor."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unips.arrays import Array, Span
+from unips.arrays import Array, Mask
 from unips.fusion.cues import make_cues
-from unips.fusion.guidance import WINDOW, guidance_inputs, own_norm_scale
-from unips.fusion.noise import denoise
-from unips.fusion.radiometry import Radiometry, mix
-from unips.fusion.survey import Survey, upsample
-from unips.imagery.scene import Scene, Window
+from unips.fusion.floor import keep_positive
+from unips.fusion.guidance import guidance_inputs, own_norm_scale
+from unips.fusion.optics import describe_optics
+from unips.fusion.plan import Mapping, Plan
+from unips.fusion.radiometry import mix
+from unips.fusion.repair import STRUCTURE, pan_trust, repair
+from unips.fusion.survey import Group, upsample
+from unips.imagery.resample import blur
+from unips.imagery.scene import Window
 from unips.inference.sampler import Network, Walk
-from unips.options import Options
+
+METHOD = 2  # raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile
+CONSISTENT_ROUNDS = 3
 
 
 @dataclass(frozen=True)
-class Group:
-    """Up to 16 bands that are fused together."""
+class _Repaired:
+    """One group's window with its gaps painted over, and its MS both as `delivered` and repaired."""
 
-    bands: slice
-    radiometry: Radiometry
-    mapping: Array  # T, [B,C]
-    inverse: Array  # T*, [C,B]
-    divisors: Array  # of BPS's gradient, [steps]; zeros where a window is to use its own norm
+    window: Window
+    observed: Mask
+    delivered: Array
+    ms: Array
+    gains: Array
+    pan: Array
+    reduced_pan: Array
 
-
-@dataclass(frozen=True)
-class Plan:
-    """All that is settled for a scene before its first tile."""
-
-    steps: int
-    guidance: float
-    survey: Survey
-    groups: list[Group]
-    reuse: bool = False
-
-
-def read_window(scene: Scene, survey: Survey, span: Span) -> Window | None:
-    """A window as it is fused: its PAN moved onto its MS, and its MS's noise held back."""
-    window = scene.read(*span, survey.shift)
-    if window is None:
-        return None
-    groups = zip(survey.groups, survey.radiometries, survey.noise, strict=True)
-    return replace(window, ms=np.concatenate([denoise(window.bands(b), fit, noise).ms for b, fit, noise in groups]))
-
-
-def make_plan(
-    scene: Scene, survey: Survey, options: Options, network: Network, mappings: list[tuple[Array, Array]] | None = None
-) -> Plan:
-    """`mappings` are MiT's results for the survey's mosaics, if they are known already."""
-    steps = int(options.steps or network.info.steps)
-    mappings = mappings or [network.mapping(mosaic[None]) for mosaic in survey.mosaics]
-    groups = [
-        Group(bands, radiometry, mapping[0], inverse[0], np.zeros(steps, np.float32))
-        for bands, radiometry, (mapping, inverse) in zip(survey.groups, survey.radiometries, mappings, strict=True)
-    ]
-    plan = Plan(steps, float(options.guidance), survey, groups, bool(options.reuse))
-    if not plan.guidance or max(scene.shape[1:]) <= min(WINDOW, options.tile or WINDOW):
-        return plan
-
-    # Only the norm ties distant pixels together, so one window's norms stand for every tile's.
-    window = read_window(scene, survey, survey.fullest)
-    assert window is not None
-    scale = np.float32(own_norm_scale(window.footprint.sum()))
-    norms = [_fuse_group(window, plan, group, network, 1)[1] for group in groups]
-    return replace(plan, groups=[replace(g, divisors=n * scale) for g, n in zip(groups, norms, strict=True)])
+    @classmethod
+    def of(cls, window: Window, group: Group, ceiling: float) -> "_Repaired":
+        window, radiometry = window.bands(group.bands), group.radiometry
+        delivered, pan, reduced_pan = window.painted(radiometry.mean[:, None, None], radiometry.pan_mean)
+        trust = pan_trust(~(window.pan < ceiling), window.grids)  # NaN is not below it either
+        ms, gains = repair(delivered, reduced_pan, radiometry, group.agreement, trust)
+        return cls(window, window.observed(), delivered, ms, gains, pan, reduced_pan)
 
 
 def _padded(image: Array, multiple: int) -> Array:
-    extra = [(0, -size % multiple) for size in image.shape[1:]]
-    return np.pad(image, [(0, 0), *extra], "symmetric") if any(after for _, after in extra) else image
+    """[B,H,W] → [1,B,H,W], mirrored out to sides that divide by `multiple`."""
+    below, beside = (-size % multiple for size in image.shape[1:])
+    if below or beside:
+        image = np.pad(image, [(0, 0), (0, below), (0, beside)], "symmetric")
+    return image[None]
 
 
-def _fuse_group(window: Window, plan: Plan, group: Group, network: Network, lanes: int) -> tuple[Array, Array]:
-    window, radiometry, multiple = window.bands(group.bands), group.radiometry, network.info.multiple
+def _run_bridge(
+    images: _Repaired, group: Group, mapping: Mapping, plan: Plan, network: Network, lanes: int
+) -> tuple[Array, Array]:
+    """The network's result, [B,H,W] in the sensor's units; and ‖r‖ at each step."""
+    radiometry, grids, multiple = group.radiometry, images.window.grids, network.info.multiple
     mean = radiometry.mean[:, None, None]
-    ms, pan, reduced_pan = window.painted(mean, radiometry.pan_mean)
-    centred, components = upsample(radiometry, window, ms)
-    cues = make_cues(radiometry, window.grids, ms, pan, reduced_pan)
+    centred, components = upsample(radiometry, images.window, images.ms)
+    cues = make_cues(radiometry, grids, images.pan, images.reduced_pan, images.gains)
 
     guidance = {}
-    if plan.guidance:
+    if plan.options.guidance:
         guidance = guidance_inputs(
-            plan.guidance,
-            window.grids,
+            plan.options.guidance,
+            grids,
             multiple,
-            excess=window.grids.reduce(centred) - (ms - mean),
-            valid=window.observed(),
-            to_bands=group.inverse @ radiometry.backward,
-            from_bands=radiometry.forward @ group.mapping,
-            divisors=group.divisors,
-            pixels=window.footprint.sum(),
+            excess=grids.reduce(centred) - (images.ms - mean),
+            valid=images.observed,
+            to_bands=mapping.inverse @ radiometry.backward,
+            from_bands=radiometry.forward @ mapping.forward,
+            divisors=mapping.divisors,
+            pixels=images.window.footprint.sum(),
         )
-    images = _padded(components, multiple)[None], _padded(cues, multiple)[None]
-    walk = Walk(*images, group.mapping[None], group.inverse[None], plan.steps, guidance, plan.reuse)
+    walk = Walk(
+        ms=_padded(components, multiple),
+        cues=_padded(cues, multiple),
+        optics=describe_optics(grids, group.agreement)[None],
+        mapping=mapping.forward[None],
+        inverse=mapping.inverse[None],
+        steps=plan.steps,
+        guidance=guidance,
+        reuse=bool(plan.options.reuse),
+    )
     change, norms = network.walk(walk, lanes)
-    centred += mix(change[0, :, : pan.shape[1], : pan.shape[2]], radiometry.backward)
+    centred += mix(change[0, :, : centred.shape[1], : centred.shape[2]], radiometry.backward)
     centred += mean
     return centred, norms[0]
 
 
-def run_bridge(window: Window, plan: Plan, network: Network, lanes: int = 1) -> Array:
-    """The network's result, [B,H,W] in the sensor's units. Missing pixels hold plausible values."""
-    parts = [_fuse_group(window, plan, group, network, lanes)[0] for group in plan.groups]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def back_project(fused: Array, window: Window) -> Array:
-    """Correct `fused` in place so that it reduces to the MS, and make its missing pixels NaN."""
+def _back_project(fused: Array, target: Array, images: _Repaired, fine_share: float) -> None:
+    """Correct `fused` in place towards reducing to `target`: all of the coarse error, and a share of the finest."""
+    grids = images.window.grids
     # Taken about one of its own pixels, so that rounding cannot disturb a constant band.
     level = fused[:, :1, :1].copy()
-    shortfall = (window.ms - level) - window.grids.reduce(fused - level)
-    fused += window.grids.restore(np.where(window.observed(), shortfall, np.float32(0)))
+    shortfall = np.where(images.observed, (target - level) - grids.reduce(fused - level), np.float32(0))
+    if fine_share < 1:
+        coarse = blur(shortfall, STRUCTURE)
+        shortfall = coarse + np.float32(fine_share) * (shortfall - coarse)
+    fused += grids.restore(shortfall)
+
+
+def _finish(fused: Array, images: _Repaired, group: Group, plan: Plan) -> Array:
+    window, black = images.window, np.float32(plan.survey.pan_black)
+    if plan.options.consistent:
+        rounds = [(images.delivered, 1.0)] * CONSISTENT_ROUNDS
+    else:
+        rounds = [(images.ms, 1 - group.agreement.strength)]
+    for target, fine_share in rounds:
+        _back_project(fused, target, images, fine_share)
+
+    no_pan = np.isnan(window.pan) & window.valid
+    if no_pan.any():  # the move has left none
+        mean = group.radiometry.mean[:, None, None]
+        np.copyto(fused, window.grids.enlarge(images.delivered - mean) + mean, where=no_pan)
+    keep_positive(fused, images.delivered, images.pan - black, images.reduced_pan - black, window.grids, group.positive)
     if not window.valid.all():
         np.copyto(fused, np.nan, where=~window.valid)
     return fused
+
+
+def fuse_window(window: Window, plan: Plan, network: Network, lanes: int = 1) -> Array:
+    """The result, [B,H,W] in the sensor's units. Missing pixels are NaN."""
+    parts = []
+    for group, mapping in zip(plan.survey.groups, plan.mappings, strict=True):
+        images = _Repaired.of(window, group, plan.survey.pan_ceiling)
+        fused, _ = _run_bridge(images, group, mapping, plan, network, lanes)
+        parts.append(_finish(fused, images, group, plan))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def with_divisors(plan: Plan, window: Window, network: Network) -> Plan:
+    """Only BPS's norm ties distant pixels together, so one window's norms stand for every tile's."""
+    scale, mappings = np.float32(own_norm_scale(window.footprint.sum())), []
+    for group, mapping in zip(plan.survey.groups, plan.mappings, strict=True):
+        images = _Repaired.of(window, group, plan.survey.pan_ceiling)
+        _, norms = _run_bridge(images, group, mapping, plan, network, 1)
+        mappings.append(replace(mapping, divisors=norms * scale))
+    return replace(plan, mappings=mappings)

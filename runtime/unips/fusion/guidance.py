@@ -7,7 +7,7 @@ import numpy as np
 from unips.arrays import Array, Mask
 from unips.imagery.resample import Grids
 
-WINDOW = 256  # the side of the image that the paper takes its norm over
+NORM_WINDOW = 256  # the side of the image that the paper takes its norm over
 
 
 def guidance_inputs(
@@ -48,4 +48,4 @@ def guidance_inputs(
 
 
 def own_norm_scale(pixels: int) -> float:
-    return WINDOW / math.sqrt(pixels)
+    return NORM_WINDOW / math.sqrt(pixels)

@@ -1,34 +1,48 @@
 """The first pass: all that a scene's tiles must share, or their differences would show as seams."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unips.arrays import Array, Span
+from unips.arrays import Array, Mask, Span
 from unips.errors import InputError
-from unips.fusion.align import measure_shift
+from unips.fusion.align import Alignment, align_scene, measure_again, measure_alignment
 from unips.fusion.mosaic import MOSAIC, build_mosaic
-from unips.fusion.noise import noise_shares
+from unips.fusion.optics import Agreement, measure_agreement, share_added
+from unips.fusion.outliers import find_ceiling, hide_outliers
 from unips.fusion.radiometry import Radiometry, Sample, fit_radiometry, mix
+from unips.fusion.repair import pan_trust
 from unips.imagery.missing import paint_over
-from unips.imagery.scene import MS_REACH, Scene, Shift, Window
+from unips.imagery.scene import MS_REACH, Scene, Window
 from unips.imagery.sources import spread_windows
 from unips.options import GROUP_BANDS, Options
 
 SAMPLED_PIXELS = 36 * MOSAIC**2  # of the PAN. A smaller scene is read whole
 SAMPLED_VALUES = 8_000_000  # of the MS, which binds for hyperspectral cubes
+MOST_WINDOWS = 144
+WINDOW = 64  # MS pixels a side at least, to leave room for a large offset
+
+Sampled = list[tuple[Span, Window]]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Up to 16 bands that are fused together, and their statistics."""
+
+    bands: slice
+    radiometry: Radiometry
+    agreement: Agreement
+    positive: Mask  # [B]: whether a band had no negative value
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A scene's statistics. Bands are fused in `groups`, each with its own radiometry, noise and mosaic."""
-
-    shift: Shift
-    aligned: bool  # whether the shift was measured, and so is known to be right
-    groups: list[slice]
-    radiometries: list[Radiometry]
-    noise: list[Array]
-    mosaics: list[Array]
+    alignment: Alignment
+    groups: list[Group]
+    mosaics: list[Array]  # one for each group
+    pan_black: float  # 0, or the PAN's lowest value if that is negative
+    pan_ceiling: float  # from which the PAN is saturated
+    highest: float  # of the MS's values
     fullest: Span  # the sampled window with the most valid pixels
     has_gaps: bool
     has_zeros: bool  # whether 0 is a common valid value of some band
@@ -39,38 +53,12 @@ def band_groups(bands: int) -> list[slice]:
     return [slice(bands * index // count, bands * (index + 1) // count) for index in range(count)]
 
 
-def _sample(scene: Scene) -> tuple[dict[tuple[int, int], tuple[Span, Window]], bool]:
-    """Windows with valid pixels, by their corner; and whether any missing pixel was met."""
-    side = max(MOSAIC, round(32 * scene.grids.ratio))
-    windows, pixels, values, gaps = {}, 0, 0, False
-    for span in spread_windows(*scene.pan.shape[1:], side):
-        window = scene.read(*span)
-        gaps = gaps or window is None or not window.valid.all()
-        if window is not None:
-            windows[span[0].start, span[1].start] = span, window
-            pixels, values = pixels + window.footprint.sum(), values + window.ms.size
-            if pixels >= SAMPLED_PIXELS or values >= SAMPLED_VALUES or len(windows) >= 144:
-                break
-    return windows, gaps
-
-
-def _fit_group(windows: list[Window], bands: slice) -> tuple[Radiometry, Array, Array]:
-    windows = [window.bands(bands) for window in windows]
-    # A band with no valid pixel at all must not void the others.
-    present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
-    painted = [window.painted() for window in windows]
-    masks = [window.observed()[present].all(0) for window in windows]
-    if not any(mask.any() for mask in masks):  # slivers: anything is better than nothing
-        masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
-    samples = [Sample(ms, low, np.asarray(mask)) for (ms, _, low), mask in zip(painted, masks, strict=True)]
-    radiometry = fit_radiometry(samples)
-
-    def read(index: int) -> Array:
-        ms = windows[index].ms
-        ms = paint_over(ms, ~np.isnan(ms), MS_REACH, radiometry.mean[:, None, None])
-        return upsample(radiometry, windows[index], ms)[1]
-
-    return radiometry, noise_shares(radiometry, samples), build_mosaic([window.footprint for window in windows], read)
+def as_measured(scene: Scene, alignment: Alignment, options: Options) -> Scene:
+    """The scene as it is fused: aligned, and with the blur that was measured unless the user gave one."""
+    scene = align_scene(scene, alignment.move, options.align)
+    if options.states_blur or alignment.gain is None:
+        return scene
+    return replace(scene, grids=replace(scene.grids, mtf=(alignment.gain,)))
 
 
 def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
@@ -79,25 +67,87 @@ def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, 
     return centred, mix(centred, radiometry.forward)
 
 
-def survey_scene(scene: Scene, options: Options) -> Survey:
-    sampled, has_gaps = _sample(scene)
+def _sample(scene: Scene) -> tuple[Sampled, bool]:
+    """Windows with valid pixels, in the scene's order; and whether any missing pixel was met."""
+    side = max(MOSAIC, round(WINDOW * scene.grids.ratio))
+    sampled, pixels, values, gaps = Sampled(), 0, 0, False
+    for span in spread_windows(*scene.pan.shape[1:], side):
+        window = scene.read(*span)
+        gaps = gaps or window is None or not window.valid.all()
+        if window is not None:
+            sampled.append((span, window))
+            pixels += window.footprint.sum()
+            values += window.ms.size
+            if pixels >= SAMPLED_PIXELS or values >= SAMPLED_VALUES or len(sampled) >= MOST_WINDOWS:
+                break
     if not sampled:
         raise InputError(
             f"{' and '.join(scene.names)} have no valid pixel in common; "
             "if a value is wrongly taken for fill, set nodata"
         )
-    spans, windows = map(list, zip(*(sampled[corner] for corner in sorted(sampled)), strict=True))
-    measured = measure_shift(windows) if options.align == "auto" else None
-    shift = measured or (0, 0)
-    if any(shift):
-        windows = [scene.read(rows, columns, shift) or w for (rows, columns), w in zip(spans, windows, strict=True)]
+    return sorted(sampled, key=lambda item: (item[0][0].start, item[0][1].start)), gaps
 
-    groups = band_groups(scene.ms.shape[0])
-    radiometries, noise, mosaics = map(list, zip(*(_fit_group(windows, bands) for bands in groups), strict=True))
-    if getattr(scene.ms, "interpolated", False):
-        # Its aliasing belongs to its old grid, and no longer cancels the reduced PAN's.
-        noise = [np.append(np.float32(1), shares[1:]) for shares in noise]
-    fullest = max(zip(spans, windows, strict=True), key=lambda pair: pair[1].footprint.sum())[0]
-    zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in windows], 0).max()
-    has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in windows))
-    return Survey(shift, measured is not None, groups, radiometries, noise, mosaics, fullest, has_gaps, has_zeros)
+
+def _without_outliers(sampled: Sampled) -> Sampled:
+    spans, windows = zip(*sampled, strict=True)
+    return list(zip(spans, hide_outliers(windows), strict=True))
+
+
+def _read_again(scene: Scene, sampled: Sampled) -> Sampled:
+    again = [(span, window) for span, _ in sampled if (window := scene.read(*span)) is not None]
+    return _without_outliers(again) if again else sampled
+
+
+def _fit_group(windows: list[Window], bands: slice, positive: Mask, ceiling: float) -> tuple[Group, Array]:
+    windows = [window.bands(bands) for window in windows]
+    # A band with no valid pixel at all must not void the others.
+    present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
+    masks = [window.observed()[present].all(0) for window in windows]
+    if not any(mask.any() for mask in masks):  # slivers: anything is better than nothing
+        masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
+    samples, unsaturated = [], []
+    for window, mask in zip(windows, masks, strict=True):
+        ms, pan, reduced_pan = window.painted()
+        trusted = np.greater(pan_trust(pan >= ceiling, window.grids), 0.8)
+        samples.append(Sample(ms, reduced_pan, np.asarray(mask)))
+        unsaturated.append(Sample(ms, reduced_pan, (mask & trusted).reshape(mask.shape)))
+    radiometry = fit_radiometry(samples)
+
+    def read(index: int) -> Array:
+        ms = windows[index].ms
+        ms = paint_over(ms, ~np.isnan(ms), MS_REACH, radiometry.mean[:, None, None])
+        return upsample(radiometry, windows[index], ms)[1]
+
+    group = Group(bands, radiometry, measure_agreement(unsaturated), positive[bands])
+    return group, build_mosaic([window.footprint for window in windows], read)
+
+
+def of_one_sensor(groups: list[Group]) -> list[Group]:
+    agreements = share_added([group.agreement for group in groups])
+    return [replace(group, agreement=agreement) for group, agreement in zip(groups, agreements, strict=True)]
+
+
+def survey_scene(scene: Scene, options: Options) -> Survey:
+    sampled, has_gaps = _sample(scene)
+    delivered = [window for _, window in sampled]
+    positive = ~np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0)
+    highest = max(float(np.nanmax(window.ms)) for window in delivered)
+    zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in delivered], 0).max()
+    has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in delivered))
+
+    sampled = _without_outliers(sampled)
+    ceiling = find_ceiling([window for _, window in sampled])
+    black = min(float(np.fmin.reduce(window.pan, None, initial=0)) for _, window in sampled)
+    alignment = measure_alignment(scene, sampled, follow=options.align != "none")
+    if alignment.move and options.align != "none":
+        sampled = _read_again(align_scene(scene, alignment.move, options.align), sampled)
+        has_gaps = has_gaps or not all(window.valid.all() for _, window in sampled)
+    if alignment.move.drift:
+        alignment = measure_again(alignment, sampled)
+
+    mtf = as_measured(scene, alignment, options).grids.mtf
+    windows = [replace(window, grids=replace(window.grids, mtf=mtf)) for _, window in sampled]
+    fitted = [_fit_group(windows, bands, np.asarray(positive), ceiling) for bands in band_groups(scene.ms.shape[0])]
+    groups, mosaics = of_one_sensor([group for group, _ in fitted]), [mosaic for _, mosaic in fitted]
+    fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
+    return Survey(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)

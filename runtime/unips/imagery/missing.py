@@ -33,6 +33,15 @@ def grow(mask: Mask, radius: int) -> Mask:
     return _square_sum(mask.astype(np.float32), radius) > 0.5
 
 
+def shrink_mask(mask: Mask, radius: int) -> Mask:
+    """[h,w]: the pixels that are more than `radius` from any False one, and from the edge."""
+    if mask.all():
+        inner = np.zeros_like(mask)
+        inner[radius:-radius, radius:-radius] = True
+        return inner
+    return ~grow(np.pad(~mask, 1, constant_values=True), radius)[1:-1, 1:-1]
+
+
 def zero_fill(zeros: Mask) -> Mask:
     """Which of these zeros, [B,H,W], are fill: runs of them in every band, and the zeros beside such runs."""
     everywhere = np.asarray(zeros.all(0), np.float32)

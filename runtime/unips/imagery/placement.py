@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from rasterio import Affine, warp
 from rasterio.crs import CRS
 from rasterio.io import DatasetReader
@@ -13,9 +12,10 @@ from rasterio.transform import GCPTransformer, RPCTransformer
 from unips.arrays import Array, Points
 from unips.errors import InputError, InputWarning
 from unips.imagery.missing import paint_over
-from unips.imagery.resample import LOBES, Axis, Grids, lanczos
+from unips.imagery.resample import LOBES, Axis, Grids
 from unips.imagery.scene import check_ratio, grids_by_shape
 from unips.imagery.sources import Source
+from unips.imagery.warp import sample_at
 from unips.options import MIN_RATIO
 
 SKEW = 0.05  # PAN pixels. Grids that drift apart by less, across the image, count as parallel
@@ -48,12 +48,6 @@ class _Warped:
     to_source: _Change
     shape: tuple[int, int, int]
 
-    @property
-    def interpolated(self) -> bool:
-        """False for flips and quarter turns, which only rearrange pixels."""
-        positions = self._positions(slice(0, LATTICE), slice(0, LATTICE))
-        return bool(np.abs(positions - positions.round()).max() > 0.02)
-
     def _positions(self, rows: slice, columns: slice) -> Points:
         """Where each pixel's centre lies in the source, as indices."""
         knots = [np.arange(span.start // LATTICE, span.stop // LATTICE + 2) for span in (columns, rows)]
@@ -77,27 +71,11 @@ class _Warped:
             slice(top, min(int(y.max()) + margin, height)), slice(left, min(int(x.max()) + margin, width))
         )
         valid = ~np.isnan(image)
-        image = paint_over(image, valid, LOBES, 0.0)
-
-        def taps(positions: Points, size: int) -> tuple[NDArray[np.intp], Array]:
-            places = np.floor(positions).astype(np.intp) + np.arange(1 - LOBES, LOBES + 1)[:, None]
-            weights = lanczos(places - positions)
-            return places.clip(0, size - 1), (weights / weights.sum(0)).astype(np.float32)
-
-        (ys, down), (xs, across) = taps(y - top, image.shape[1]), taps(x - left, image.shape[2])
-        nearest = np.s_[
-            :,
-            *(
-                np.rint(p).astype(np.intp).clip(0, n - 1)
-                for p, n in zip((y - top, x - left), image.shape[1:], strict=True)
-            ),
-        ]
-        # Summed as differences from the nearest pixel, so that a constant band stays exactly constant.
-        level = image[nearest]
-        change = sum(
-            w * ((image[:, row, xs] - level[:, None]) * across).sum(1) for row, w in zip(ys, down, strict=True)
-        )
-        result[:, inside] = np.where(valid[nearest], level + change, np.nan)
+        y, x = y - top, x - left
+        nearest_y = np.rint(y).astype(np.intp).clip(0, image.shape[1] - 1)
+        nearest_x = np.rint(x).astype(np.intp).clip(0, image.shape[2] - 1)
+        values = sample_at(paint_over(image, valid, LOBES, 0.0), y, x)
+        result[:, inside] = np.where(valid[:, nearest_y, nearest_x], values, np.nan)
         return result
 
 

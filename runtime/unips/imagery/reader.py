@@ -121,6 +121,12 @@ class Band:
     file: RasterFile
     index: int
 
+    @property
+    def bits(self) -> int | None:
+        """The bit depth, if the file states one for whole numbers from zero."""
+        stated = self.file.dataset.tags(self.index, ns="IMAGE_STRUCTURE").get("NBITS", "")
+        return int(stated) if stated.isdigit() and self.get("dtypes").startswith("uint") else None
+
     def get(self, plural: str) -> Any:
         """This band's entry in one of rasterio's lists, such as `descriptions` or `scales`."""
         return getattr(self.file.dataset, plural)[self.index - 1]

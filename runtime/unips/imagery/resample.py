@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ DEFAULT_MTF = 0.3
 # Terms of the series that undoes the sensor's blur on the way up. Trained weights depend on it.
 DEBLUR_TERMS = 3
 LOBES = 4
+SHIFT_LOBES = 12  # a PAN has detail up to its Nyquist frequency, which a half-pixel move by fewer lobes would dim
 BLOCK = 48  # pixels of the finer grid in one product
 
 
@@ -35,7 +36,11 @@ class Axis:
 
     def positions(self) -> Points:
         """Each PAN pixel's centre, as an MS index."""
-        return (np.arange(self.fine) + 0.5 - self.origin) / self.ratio - 0.5
+        return self.to_coarse(np.arange(self.fine, dtype=np.float64))
+
+    def to_coarse(self, fine: Points) -> Points:
+        """PAN indices → MS indices."""
+        return (fine + 0.5 - self.origin) / self.ratio - 0.5
 
     def nearest(self) -> NDArray[np.intp]:
         """For each PAN pixel, the MS pixel that holds its centre, or else the closest."""
@@ -106,20 +111,26 @@ def cubic_matrix(positions: Points, size: int, width: float = 1.0) -> Array:
     return _weights(positions, size, 2 * width, lambda d: _keys(d / width))
 
 
-def lanczos(distances: Points) -> Points:
+def lanczos(distances: Points, lobes: int = LOBES) -> Points:
     """For moving an image by part of a pixel, which a cubic would visibly blur."""
-    return np.where(np.abs(distances) < LOBES, np.sinc(distances) * np.sinc(distances / LOBES), 0)
+    return np.where(np.abs(distances) < lobes, np.sinc(distances) * np.sinc(distances / lobes), 0)
 
 
 @lru_cache(maxsize=16)
 def shift_matrix(first: float, count: int, size: int) -> Banded:
     """Take `count` samples from among `size`, a pixel apart, starting at the position `first`."""
-    return Banded(_weights((first + np.arange(count)).clip(0, size - 1), size, LOBES, lanczos))
+    positions = (first + np.arange(count)).clip(0, size - 1)
+    return Banded(_weights(positions, size, SHIFT_LOBES, partial(lanczos, lobes=SHIFT_LOBES)))
 
 
 def mtf_sigma(ratio: float, mtf: float) -> float:
     """The deviation of the Gaussian whose gain is `mtf` at the Nyquist frequency of a grid `ratio` times coarser."""
     return ratio / math.pi * math.sqrt(-2 * math.log(mtf))
+
+
+def mtf_gain(sigma: float) -> float:
+    """The gain at Nyquist of a Gaussian whose deviation is `sigma` pixels."""
+    return math.exp(-0.5 * (math.pi * sigma) ** 2)
 
 
 def gaussian_matrix(positions: Points, size: int, sigma: float) -> Array:
@@ -134,19 +145,44 @@ def apply(rows: Array | Banded, image: Array, columns: Array | Banded) -> Array:
     return across.horizontally(down.vertically(image)) if shrinks else down.vertically(across.horizontally(image))
 
 
+@lru_cache(maxsize=64)
+def _blur_matrix(size: int, sigma: float) -> Banded:
+    return Banded(gaussian_matrix(np.arange(size, dtype=np.float64), size, sigma))
+
+
+def blur(image: Array, sigma: float) -> Array:
+    """[B,h,w] under a Gaussian whose deviation is `sigma` pixels, which may be 0."""
+    if not sigma:
+        return image
+    return apply(_blur_matrix(image.shape[1], sigma), image, _blur_matrix(image.shape[2], sigma))
+
+
 @lru_cache(maxsize=32)
-def _matrices(axis: Axis, mtf: tuple[float, ...]) -> tuple[Banded, ...]:
-    """Cubic enlargement [1,H,h], and for each gain the reduction [B,h,H], restoration [B,H,h] and softening."""
-    up = cubic_matrix(axis.positions(), axis.coarse)[None]
-    down = np.stack([gaussian_matrix(axis.centres(), axis.fine, mtf_sigma(axis.ratio, gain)) for gain in mtf])
-    identity = np.eye(axis.coarse)
-    lost = identity - down.astype(np.float64) @ up
+def _enlarging(axis: Axis) -> Banded:
+    return Banded(cubic_matrix(axis.positions(), axis.coarse))
+
+
+@lru_cache(maxsize=32)
+def _spreading(axis: Axis) -> Banded:
+    return Banded(_weights(axis.positions().clip(0, axis.coarse - 1), axis.coarse, 1, lambda distance: 1 - distance))
+
+
+@lru_cache(maxsize=32)
+def _reducing(axis: Axis, mtf: tuple[float, ...]) -> Banded:
+    """[B,h,H], with a matrix for each gain."""
+    return Banded(np.stack([gaussian_matrix(axis.centres(), axis.fine, mtf_sigma(axis.ratio, gain)) for gain in mtf]))
+
+
+@lru_cache(maxsize=32)
+def _restoring(axis: Axis, mtf: tuple[float, ...]) -> Banded:
+    """[B,H,h]: the cubic, after the first terms of the series that undoes enlarging and reducing."""
+    up, identity = _enlarging(axis).dense, np.eye(axis.coarse)
+    lost = identity - _reducing(axis, mtf).dense.astype(np.float64) @ up
     series = identity + lost
     for _ in range(DEBLUR_TERMS - 2):
         series = identity + lost @ series
     restore = up @ series
-    trimmed = (np.where(np.abs(m) < 1e-8, 0, m).astype(np.float32) for m in (restore, identity - lost))
-    return tuple(map(Banded, (up, down, *trimmed)))
+    return Banded(np.where(np.abs(restore) < 1e-8, 0, restore).astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -161,25 +197,25 @@ class Grids:
     def ratio(self) -> float:
         return max(self.rows.ratio, self.columns.ratio)
 
-    def _apply(self, which: int, image: Array) -> Array:
-        rows, columns = (_matrices(axis, self.mtf)[which] for axis in (self.rows, self.columns))
-        return apply(rows, image, columns)
+    @property
+    def ratios(self) -> Points:
+        return np.array([self.rows.ratio, self.columns.ratio])
 
     def enlarge(self, ms: Array) -> Array:
         """[B,h,w] → [B,H,W] by cubic interpolation."""
-        return self._apply(0, ms)
+        return apply(_enlarging(self.rows), ms, _enlarging(self.columns))
+
+    def spread(self, ms: Array) -> Array:
+        """[B,h,w] → [B,H,W] by linear interpolation, which never overshoots."""
+        return apply(_spreading(self.rows), ms, _spreading(self.columns))
 
     def reduce(self, image: Array) -> Array:
         """[B,H,W] → [B,h,w], as the sensor would see it: the method's ↓."""
-        return self._apply(1, image)
+        return apply(_reducing(self.rows, self.mtf), image, _reducing(self.columns, self.mtf))
 
     def restore(self, ms: Array) -> Array:
         """[B,h,w] → [B,H,W], with most of the sensor's blur undone: the method's ↑."""
-        return self._apply(2, ms)
-
-    def soften(self, ms: Array) -> Array:
-        """[B,h,w] → [B,h,w]: `enlarge`, then `reduce`."""
-        return self._apply(3, ms)
+        return apply(_restoring(self.rows, self.mtf), ms, _restoring(self.columns, self.mtf))
 
     def shrink(self, pan: Array) -> Array:
         """[1,H,W] → [1,h,w] by an antialiased cubic, as Wald's protocol reduces a PAN."""
@@ -188,7 +224,9 @@ class Grids:
 
     def matrices(self) -> list[tuple[Array, ...]]:
         """For rows and then columns, the matrices of `reduce` and `restore`."""
-        return [tuple(m.dense for m in _matrices(axis, self.mtf)[1:3]) for axis in (self.rows, self.columns)]
+        return [
+            (_reducing(axis, self.mtf).dense, _restoring(axis, self.mtf).dense) for axis in (self.rows, self.columns)
+        ]
 
     def for_pan(self) -> "Grids":
         """The same grids with the bands' mean blur, to treat the PAN as one more band."""

@@ -1,7 +1,6 @@
 """A PAN and an MS that are known to lie on each other, read a window at a time."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,19 @@ import numpy as np
 from unips.arrays import Array, Mask
 from unips.errors import InputError
 from unips.imagery.missing import paint_over
-from unips.imagery.resample import Axis, Grids, apply, shift_matrix
-from unips.imagery.sources import ArraySource, Source, find_zero_fill, met_zero_fill, widen
+from unips.imagery.resample import Axis, Grids
+from unips.imagery.sources import ArraySource, Source, find_zero_fill, met_zero_fill
+from unips.imagery.warp import Move, read_moved
 from unips.options import MAX_BANDS, MAX_RATIO, MAX_SIDE, MIN_RATIO, Options
 
-Shift = tuple[float, float]  # down and right, in PAN pixels
 MS_REACH, PAN_REACH = 4, 8  # how far gaps are painted over from their edges, in each image's pixels
+
+
+def _means(image: Array) -> Array:
+    """[B,1,1], and 0 for a band with no valid pixel."""
+    seen = ~np.isnan(image)
+    sums = image.sum((1, 2), np.float64, keepdims=True, where=seen)
+    return (sums / np.maximum(seen.sum((1, 2), keepdims=True), 1)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,13 @@ class Window:
         valid = self.valid[group] if len(self.valid) > 1 else self.valid
         return Window(self.pan, self.ms[group], replace(self.grids, mtf=mtf), valid)
 
-    def painted(self, ms_default: Array | float = 0.0, pan_default: float = 0.0) -> tuple[Array, Array, Array]:
-        """The MS, the PAN, and the PAN reduced to the MS's grid, with no NaN left."""
+    def painted(self, ms_default: Array | None = None, pan_default: float | None = None) -> tuple[Array, Array, Array]:
+        """The MS, the PAN, and the PAN reduced to the MS's grid, with no NaN left.
+
+        Deep inside a gap they take the defaults, or else the window's own means.
+        """
+        ms_default = _means(self.ms) if ms_default is None else ms_default
+        pan_default = _means(self.pan).item() if pan_default is None else pan_default
         seen, ms_valid = ~np.isnan(self.pan), ~np.isnan(self.ms)
         pan = paint_over(self.pan, seen, PAN_REACH, pan_default)
         # The reduced PAN gets the MS's gaps too. Its detail then makes up for what painting them got wrong.
@@ -61,6 +72,7 @@ class Scene:
     ms: Source
     grids: Grids
     names: tuple[str, str] = ("the PAN", "the MS")
+    move: Move = field(default_factory=Move)  # of the PAN, onto the MS
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -72,8 +84,8 @@ class Scene:
         """Whether untagged zero fill has been met so far."""
         return met_zero_fill(self.pan) or met_zero_fill(self.ms)
 
-    def read(self, rows: slice, columns: slice, shift: Shift = (0, 0)) -> Window | None:
-        """A window of the PAN's grid, with the PAN moved by `shift`. None if it has no valid pixel."""
+    def read(self, rows: slice, columns: slice) -> Window | None:
+        """A window of the PAN's grid. None if it has no valid pixel."""
         (down, ms_rows), (across, ms_columns) = self.grids.rows.crop(rows), self.grids.columns.crop(columns)
         if not down.coarse or not across.coarse:
             return None
@@ -81,28 +93,11 @@ class Scene:
         gaps = np.isnan(ms)
         if gaps.all():
             return None
-        pan, valid = self._read_pan(rows, columns, shift)
+        pan, valid = read_moved(self.pan, rows, columns, self.move)
         valid &= self.grids.rows.reached()[rows, None] & self.grids.columns.reached()[columns]
         if gaps.any():
             valid = valid & ~gaps.take(down.nearest(), 1).take(across.nearest(), 2)
         return Window(pan, ms, Grids(down, across, self.grids.mtf), valid) if valid.any() else None
-
-    def _read_pan(self, rows: slice, columns: slice, shift: Shift) -> tuple[Array, Mask]:
-        """The moved PAN, and where the PAN is valid as it was delivered."""
-        if not any(shift):
-            pan = self.pan.read(rows, columns)
-            return pan, ~np.isnan(pan)
-        margin = math.ceil(max(map(abs, shift))) + PAN_REACH
-        outer, inner = zip(*map(widen, (rows, columns), [margin] * 2, self.pan.shape[1:]), strict=True)
-        pan = self.pan.read(*outer)
-        seen = ~np.isnan(pan)
-        positions = [np.arange(span.start, span.stop) - move for span, move in zip(inner, shift, strict=True)]
-        down, across = (shift_matrix(p[0], len(p), size) for p, size in zip(positions, pan.shape[1:], strict=True))
-        moved = apply(down, paint_over(pan, seen, PAN_REACH, 0.0), across)
-        if not seen.all():
-            y, x = (np.rint(p).astype(int) for p in positions)
-            moved[~seen.take(y, 1, mode="clip").take(x, 2, mode="clip")] = np.nan
-        return moved, seen[:, inner[0], inner[1]]
 
 
 def check_sizes(pan: tuple[int, ...], ms: tuple[int, ...], names: tuple[str, str]) -> None:

@@ -18,13 +18,13 @@ from unips.options import GROUP_BANDS
 from unips.storage.cache import cache_folder
 from unips.storage.formats import read_versioned, sha256
 
-FORMAT, VERSION = "unips bundle", 1
+FORMAT, VERSION = "unips bundle", 2
 MANIFEST = "manifest.json"
 WEIGHTS = "weights.safetensors"
 CHECKPOINT_CONFIG = "config.json"
 GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
 SHIPPED = Path(__file__).parents[1] / "nano"
-EXPORTER = 2  # raised when the exporter writes something new, so that cached bundles are built again
+EXPORTER = 3  # raised when the exporter writes something new, so that cached bundles are built again
 PAPER_VARIANTS = ("T", "S", "B", "L")
 
 log = logging.getLogger(__name__)

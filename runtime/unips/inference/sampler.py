@@ -46,6 +46,7 @@ class Walk:
 
     ms: Array  # upsampled, [N,B,H,W]
     cues: Array  # [N,2+B,H,W]
+    optics: Array  # [N,5], for a model that reads them
     mapping: Array  # T, [N,B,C]
     inverse: Array  # T*, [N,C,B]
     steps: int
@@ -104,10 +105,10 @@ class Sampler:
 
     def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, walk.ms.shape
-        fixed = {"latent": _to_latent(walk.ms, walk.mapping), "pan": walk.cues[:, : 1 + info.lean]}
+        fixed = {"latent": _to_latent(walk.ms, walk.mapping), "pan": walk.cues[:, : 2 if info.lean else 1]}
         if info.lean:
             fixed["gains"] = _to_latent(walk.cues[:, 2:], walk.mapping)
-        feeds: dict[str, Tensor] = {**self._graph("condition", lanes)(fixed), **walk.guidance}
+        feeds: dict[str, Tensor] = {**self._graph("condition", lanes)(fixed), **walk.guidance, "optics": walk.optics}
 
         def scalar(value: float | Array) -> Array:
             return np.full(batch, value, np.float32).reshape(batch, 1, 1, 1)

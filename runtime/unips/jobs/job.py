@@ -1,6 +1,5 @@
 """One scene's work: surveyed and planned once, then fused tile by tile."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
@@ -11,14 +10,16 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from unips.arrays import Array
-from unips.fusion.fuse import Plan, back_project, make_plan, read_window, run_bridge
-from unips.fusion.survey import survey_scene
+from unips.fusion.findings import report_findings
+from unips.fusion.fuse import fuse_window, with_divisors
+from unips.fusion.guidance import NORM_WINDOW
+from unips.fusion.plan import Plan, make_plan
+from unips.fusion.survey import as_measured, survey_scene
 from unips.imagery.scene import Scene
 from unips.inference.sampler import Network
 from unips.jobs.tiling import Layout, Tile, map_tiles
 from unips.options import Options
 
-log = logging.getLogger(__name__)
 _pools = ThreadpoolController()
 
 
@@ -28,13 +29,12 @@ class Job:
     plan: Plan
     layout: Layout
 
-    def fuse(self, tile: Tile, network: Network, lanes: int = 1, finish: bool = True) -> Array | None:
-        """The kept part of one tile, or None if it has no valid pixel. Unless `finish`, it is not back-projected."""
-        window = read_window(self.scene, self.plan.survey, tile.window)
+    def fuse(self, tile: Tile, network: Network, lanes: int = 1) -> Array | None:
+        """The kept part of one tile, or None if it has no valid pixel."""
+        window = self.scene.read(*tile.window)
         if window is None or not window.valid[:, *tile.kept].any():
             return None
-        fused = run_bridge(window, self.plan, network, lanes)
-        return (back_project(fused, window) if finish else fused)[:, *tile.kept]
+        return fuse_window(window, self.plan, network, lanes)[:, *tile.kept]
 
     def core(self, index: int, shares: list[Array]) -> Array:
         """A tile's finished core, from its neighbours' shares and then its own. Missing pixels are NaN."""
@@ -84,17 +84,19 @@ def threaded(network: Network, lanes: int) -> Runner:
     return run
 
 
-def prepare_job(scene: Scene, options: Options, network: Network, report: bool = True) -> Job:
-    """With `report`, the outcome of alignment is logged."""
-    with one_blas_thread():
-        survey = survey_scene(scene, options)
-        plan = make_plan(scene, survey, options, network)
-    if report and any(survey.shift):
-        down, right = survey.shift
-        log.info("aligned the PAN to the MS: shift of %+.2f rows and %+.2f columns, in PAN pixels", down, right)
-    elif report and options.align == "auto":
-        log.info(
-            "left the PAN in place: %s",
-            "it is aligned" if survey.aligned else "too little shared texture to tell a shift",
-        )
+def planned_job(scene: Scene, plan: Plan, network: Network) -> Job:
+    """`scene` is as it was delivered."""
+    options, scene = plan.options, as_measured(scene, plan.survey.alignment, plan.options)
+    one_window = max(scene.shape[1:]) <= min(NORM_WINDOW, options.tile or NORM_WINDOW)
+    if options.guidance and not one_window and (window := scene.read(*plan.survey.fullest)):
+        plan = with_divisors(plan, window, network)
     return Job(scene, plan, Layout.choose(scene, network, options))
+
+
+def prepare_job(scene: Scene, options: Options, network: Network, report: bool = True) -> Job:
+    """With `report`, what the first pass finds is logged."""
+    with one_blas_thread():
+        job = planned_job(scene, make_plan(survey_scene(scene, options), options, network), network)
+    if report:
+        report_findings(job.scene, job.plan)
+    return job

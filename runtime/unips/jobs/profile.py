@@ -56,12 +56,13 @@ class Encoding:
 
     dtype: np.dtype[Any]
     nodata: float | None
+    highest: float = math.inf  # that the input's bit depth can hold
 
     def __call__(self, image: Array) -> NDArray[Any]:
         """Round and clip, and keep valid pixels off the nodata value."""
         gaps = np.isnan(image)
         if self.dtype.kind == "f":
-            data = image.astype(self.dtype)
+            data = np.minimum(image, self.highest, dtype=self.dtype)
             if self.nodata is not None:
                 nodata = self.dtype.type(self.nodata)
                 # GDAL takes floats within a few units of the last place for nodata too.
@@ -69,12 +70,13 @@ class Encoding:
                 data[gaps] = nodata
             return data
         limits = np.iinfo(self.dtype)
+        highest = min(limits.max, self.highest)
         rounded = np.rint(image, dtype=np.float32 if limits.bits <= 16 else np.float64)
         rounded[gaps] = 0
-        data = rounded.clip(limits.min, limits.max, out=rounded).astype(self.dtype)
+        data = rounded.clip(limits.min, highest, out=rounded).astype(self.dtype)
         if self.nodata is not None:
             nodata, hits = int(self.nodata), data == self.nodata
-            down = nodata == limits.max or (nodata != limits.min and image[hits] < nodata)
+            down = nodata == highest or (nodata != limits.min and image[hits] < nodata)
             data[hits] = np.where(down, nodata - 1, nodata + 1)
             data[gaps] = nodata
         return data
@@ -86,19 +88,25 @@ def _holds(dtype: np.dtype[Any], value: float) -> bool:
     return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value)
 
 
-def choose_encoding(pair: Pair, survey: Survey, file: FileOptions) -> Encoding:
-    """The MS's own type and nodata value. A scene that has gaps and no such value gets one that it does not use."""
-    dtype = np.dtype(file.dtype_name) if file.dtype else np.result_type(*(band.get("dtypes") for band in pair.bands))
+def _choose_nodata(pair: Pair, survey: Survey, dtype: np.dtype[Any]) -> float | None:
+    """The MS's own value. A scene that has gaps and no such value gets one that it does not use."""
     tags = [band.get("nodatavals") for band in pair.bands] if pair.nodata is None else [pair.nodata]
     if all(tag is not None and str(tag) == str(tags[0]) for tag in tags) and _holds(dtype, tags[0]):
-        return Encoding(dtype, tags[0])
+        return tags[0]
     grids = pair.scene.grids
     marked = pair.nodata is None and any(file.marks_gaps for file in pair.files)
     if not (survey.has_gaps or marked) and grids.rows.reached().all() and grids.columns.reached().all():
-        return Encoding(dtype, None)
+        return None
     if dtype.kind == "f":
-        return Encoding(dtype, 0 if pair.scene.zero_filled and not survey.has_zeros else math.nan)
-    return Encoding(dtype, 0 if not survey.has_zeros else np.iinfo(dtype).min or np.iinfo(dtype).max)
+        return 0 if pair.scene.zero_filled and not survey.has_zeros else math.nan
+    return 0 if not survey.has_zeros else np.iinfo(dtype).min or np.iinfo(dtype).max
+
+
+def choose_encoding(pair: Pair, survey: Survey, file: FileOptions) -> Encoding:
+    """The MS's own type, unless another is asked for. Its bit depth is a bound only if its values keep to it."""
+    dtype = np.dtype(file.dtype_name) if file.dtype else np.result_type(*(band.get("dtypes") for band in pair.bands))
+    highest = max(2**band.bits - 1 if band.bits else math.inf for band in pair.bands)
+    return Encoding(dtype, _choose_nodata(pair, survey, dtype), highest if survey.highest <= highest else math.inf)
 
 
 def _with_defaults(file: FileOptions, dtype: np.dtype[Any], **defaults: Any) -> dict[str, Any]:

@@ -12,7 +12,10 @@ from tqdm import tqdm
 
 from unips import __version__
 from unips.errors import InputWarning
+from unips.fusion.findings import finding_tags
+from unips.fusion.fuse import METHOD
 from unips.imagery.pair import Pair
+from unips.inference.bundle import SHIPPED, Bundle
 from unips.inference.sampler import Network
 from unips.jobs.job import Job, Runner, prepare_job
 from unips.jobs.profile import (
@@ -38,7 +41,7 @@ def _stamps(paths: list[str]) -> list[Any]:
 
 
 def _warn_of_clipping(job: Job, encoding: Encoding) -> None:
-    means = np.concatenate([group.radiometry.mean for group in job.plan.groups])
+    means = np.concatenate([group.radiometry.mean for group in job.plan.survey.groups])
     if encoding.dtype.kind != "f":
         limits = np.iinfo(encoding.dtype)
         if means.max() > limits.max or means.min() < limits.min:
@@ -61,6 +64,7 @@ def write_scene(
     """`engine` names the back end and precision, for the file's tags."""
     check_destination(out, pair.paths, file.overwrite)
     job = prepare_job(pair.scene, options, network)
+    pair = replace(pair, scene=job.scene)  # alignment may have moved the MS off part of the PAN
     encoding = choose_encoding(pair, job.plan.survey, file)
     _warn_of_clipping(job, encoding)
     profile = tiff_profile(pair, encoding, file)
@@ -70,15 +74,16 @@ def write_scene(
         "model": f"{network.info.name} {network.info.digest[:12]}{'' if network.info.trained else ' (random weights)'}",
         "engine": engine,
         "steps": job.plan.steps,
-        "reuse": job.plan.reuse,
-        "guidance": job.plan.guidance,
-        "mtf": ",".join(map(str, pair.scene.grids.mtf)),
+        "reuse": bool(options.reuse),
+        "guidance": float(options.guidance),
+        "consistent": bool(options.consistent),
         "align": options.align,
-        "shift": "{:g},{:g}".format(*job.plan.survey.shift),
+        **finding_tags(job.scene, job.plan),
     }
     identity = tags | {
+        "method": [METHOD, Bundle.open(SHIPPED).info.digest],
         "inputs": _stamps(pair.paths),
-        "statistics": [group.radiometry.mean.tolist() for group in job.plan.groups],
+        "statistics": [group.radiometry.mean.tolist() for group in job.plan.survey.groups],
         "bands": [(band.file.location, band.index) for band in pair.bands],
         "nodata": str((pair.nodata, encoding.nodata)),
         "tile": asdict(job.layout),

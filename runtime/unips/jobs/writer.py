@@ -5,6 +5,7 @@ counts as done only if it reads back with its checksum, so nothing rests on how 
 """
 
 import json
+import logging
 import os
 import shutil
 import time
@@ -30,17 +31,23 @@ from unips.jobs.tiling import Layout
 from unips.storage.atomic import check_destination, write_json
 from unips.storage.formats import read_versioned
 
-FORMAT, VERSION = "unips resume state", 1
+FORMAT, VERSION = "unips resume state", 2
 SAVE_SECONDS = 5.0
 _GDAL_ERRORS = RasterioError, CPLE_BaseError
 _UNSOUND = "it does not read back as written"
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 
+# What the user brings and asks for. The rest of an identity is what this release makes of it.
+_ASKED_FOR = "inputs", "bands", "guidance", "reuse", "consistent", "align", "dtype", "format"
+
+log = logging.getLogger(__name__)
+
+
 def _essentials(identity: dict[str, Any]) -> dict[str, Any]:
     """Less what may change under a stopped run: the release, the back end, and the halo that suits it."""
     precision, side = identity.get("engine", "").partition(" ")[2], identity.get("tile", {}).get("side")
-    return {"reuse": False} | identity | {"version": None, "engine": precision, "tile": side}
+    return {"reuse": False, "consistent": False} | identity | {"version": None, "engine": precision, "tile": side}
 
 
 class SceneWriter:
@@ -144,11 +151,18 @@ class SceneWriter:
     def _resume(self) -> None:
         state = read_versioned(self.journal, FORMAT, VERSION)
         begun, now = _essentials(state.get("identity", {})), _essentials(self.identity)
-        if changed := [key for key, value in now.items() if begun.get(key) != value]:
+        changed = [key for key, value in now.items() if begun.get(key) != value]
+        other_method = "method" in changed
+        if other_method:
+            changed = [key for key in changed if key in _ASKED_FOR]
+        if changed:
             raise InputError(
                 f"cannot resume {self.out}, for these have changed since it was begun: {', '.join(changed)}. "
                 "Run without --resume to start again"
             )
+        if other_method:
+            log.warning("%s was begun by a release that fused differently, so its tiles are done again", self.out)
+            return
         self.identity["tile"] = state["identity"]["tile"]
         self.layout, self.checksums = Layout(**self.identity["tile"]), state["checksums"]
         del self.checksums[self._sound_tiles(self.path, compare=True) :]

@@ -9,15 +9,13 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.errors import InputError
-from unips.fusion.fuse import Plan, back_project, make_plan, read_window
+from unips.fusion.plan import make_plan
 from unips.fusion.survey import survey_scene
-from unips.imagery.missing import paint_over
-from unips.imagery.scene import PAN_REACH, Scene, fill_gaps, scene_from_arrays
+from unips.imagery.scene import Scene, fill_gaps, scene_from_arrays
 from unips.inference.backends import Choice, choose
 from unips.inference.bundle import dim_sizes
 from unips.inference.sampler import Sampler, trim_mapping
-from unips.jobs.job import Job
-from unips.jobs.tiling import Layout, Tile
+from unips.jobs.job import planned_job
 from unips.options import MAX_STEPS, Options, check_number
 from unips.serving import wire
 from unips.serving.repository import model_name
@@ -62,36 +60,18 @@ class Bridge(Model):
             survey = wire.unpack_survey(tensor(request, "SURVEY")[index, 0])
             mapping, inverse = (tensor(request, name)[index : index + 1] for name in ("MAPPING", "INVERSE"))
             # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
-            mappings = [trim_mapping(mapping, inverse, survey.groups[0].stop)]
-            mappings += [network.mapping(mosaic[None]) for mosaic in survey.mosaics]
-            plan = make_plan(scene, survey, options, network, mappings)
-            job = Job(scene, plan, Layout.choose(scene, network, options))
-            results.append(job.assemble(lambda job, tiles: (job.fuse(t, network, finish=False) for t in tiles)))
-        return {"ROUGH": np.stack(results)}
+            first = trim_mapping(mapping, inverse, survey.groups[0].bands.stop)
+            job = planned_job(scene, make_plan(survey, options, network, first), network)
+            fused = job.assemble(lambda job, tiles: (job.fuse(tile, network) for tile in tiles))
+            results.append(fill_gaps(fused, scene, options.fill_value()))
+        return {self.output_names[0]: np.stack(results)}
 
 
 class Finish(Model):
-    """Back-projects, and marks missing pixels."""
-
-    def load(self) -> None:
-        self.network = Sampler(self.bundle.info, Bls(self.bundle, on_gpu=False))  # only to cut the bridge's tiles
+    """The last stage of a repository that the first release wrote. The bridge now does its work."""
 
     def answer(self, request: Any) -> Mapping[str, Any]:
-        images = zip(_scenes(request), tensor(request, "SURVEY"), tensor(request, "ROUGH"), strict=True)
-        return {"FUSED": np.stack([self._finish(scene, survey[0], rough) for (scene, _), survey, rough in images])}
-
-    def _finish(self, scene: Scene, message: bytes, rough: Array) -> Array:
-        survey = wire.unpack_survey(message)
-
-        def finish(tile: Tile) -> Array | None:
-            window, part = read_window(scene, survey, tile.window), rough[:, *tile.window].copy()
-            if window is None:
-                return None
-            return back_project(paint_over(part, ~np.isnan(part), PAN_REACH, 0.0), window)[:, *tile.kept]
-
-        layout = replace(Layout.choose(scene, self.network, Options()), blend=0)
-        result = Job(scene, Plan(0, 0, survey, []), layout).assemble(lambda _, tiles: (finish(t) for t in tiles))
-        return fill_gaps(result, scene)
+        return {"FUSED": tensor(request, "ROUGH")}
 
 
 class Tiles(Bridge):

@@ -66,7 +66,7 @@ def _write_models(bundle: Bundle, folder: Path, loops: int, left_out: Sequence[s
     shutil.copytree(TEMPLATE, folder, dirs_exist_ok=True, ignore=ignore, copy_function=shutil.copyfile)
     (folder / BUNDLE).mkdir()
     shutil.copyfile(bundle.folder / MANIFEST, folder / BUNDLE / MANIFEST)
-    for name in ("prepare", "bridge", "tiles", "finish"):
+    for name in ("prepare", "bridge", "tiles"):
         with (folder / model_name(name) / CONFIG).open("a") as config:
             config.write(_instances(loops) + bridge if name in ("bridge", "tiles") else _instances(1))
 

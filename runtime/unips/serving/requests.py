@@ -8,10 +8,11 @@ from unips.errors import InputError
 from unips.options import Options
 
 STEPS = 10  # the paper's, whatever the bundle's own default
-PARAMETERS = "steps", "guidance", "align", "sensor", "mtf"
+PARAMETERS = "steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata"
 MAX_BATCH = 8
 MAX_PIXELS = 4096**2  # of the PAN, over the batch
 MAX_MESSAGE = 512 << 20  # bytes of a request's tensors, and of its answer's
+_SWITCHES = {"true": True, "1": True, "false": False, "0": False}
 
 
 def parse_parameters(text: str) -> Options:
@@ -26,6 +27,8 @@ def parse_parameters(text: str) -> Options:
         if isinstance(given.get(name), str):
             with suppress(ValueError):
                 given[name] = kind(given[name])
+    if isinstance(given.get("consistent"), str):
+        given["consistent"] = _SWITCHES.get(given["consistent"].lower(), given["consistent"])
     return Options(**{"steps": STEPS, **given})
 
 

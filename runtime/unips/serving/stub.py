@@ -52,6 +52,7 @@ class Model:
             raise RuntimeError("this Triton corrupts tensors under NumPy 2: install numpy<2 for its Python backend")
         self.name, config = args["model_name"], json.loads(args["model_config"])
         self.settings = {name: value["string_value"] for name, value in config.get("parameters", {}).items()}
+        self.output_names = [output["name"] for output in config["output"]]
         own = Path(args["model_repository"]).parent / BUNDLE
         self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
         self.load()

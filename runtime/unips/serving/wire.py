@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,19 @@ import safetensors.numpy
 
 from unips.arrays import Array
 from unips.errors import InputError
+from unips.fusion.align import Alignment
+from unips.fusion.optics import Agreement
 from unips.fusion.radiometry import Radiometry
-from unips.fusion.survey import Survey, band_groups
+from unips.fusion.survey import Group, Survey
+from unips.imagery.warp import Drift, Move
 from unips.inference.sampler import Walk
 
 VERSION = 2
 _FACTS = "facts"
-_WALK_ARRAYS = "ms", "cues", "mapping", "inverse"
+_WALK_ARRAYS = "ms", "cues", "optics", "mapping", "inverse"
+_SURVEY_PARTS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Survey, Group, Radiometry, Agreement, Alignment, Move, Drift, list, tuple)
+}
 
 
 def pack(facts: Mapping[str, Any], arrays: Mapping[str, Array] | None = None) -> bytes:
@@ -42,37 +48,44 @@ def pack_walk(walk: Walk, digest: str) -> bytes:
 
 
 def unpack_walk(facts: dict[str, Any], arrays: dict[str, Array]) -> Walk:
-    ms, cues, mapping, inverse = (arrays.pop(name) for name in _WALK_ARRAYS)
-    return Walk(ms, cues, mapping, inverse, facts["steps"], arrays, bool(facts.get("reuse")))
+    named = {name: arrays.pop(name) for name in _WALK_ARRAYS}
+    return Walk(**named, steps=facts["steps"], guidance=arrays, reuse=bool(facts.get("reuse")))
 
 
 def pack_survey(survey: Survey) -> bytes:
     """All but the first mosaic, which travels as a tensor of its own."""
-    arrays = {f"mosaic{index}": mosaic for index, mosaic in enumerate(survey.mosaics) if index}
-    for index, radiometry in enumerate(survey.radiometries):
-        arrays |= {f"{name}{index}": np.atleast_1d(value) for name, value in asdict(radiometry).items()}
-    arrays |= {f"noise{index}": shares for index, shares in enumerate(survey.noise)}
-    facts = {name: getattr(survey, name) for name in ("shift", "aligned", "has_gaps", "has_zeros")}
-    return pack(
-        {**facts, "bands": survey.groups[-1].stop, "fullest": [(s.start, s.stop) for s in survey.fullest]}, arrays
-    )
+    arrays: dict[str, Any] = {}
+
+    def describe(value: Any) -> Any:
+        if is_dataclass(value):
+            return {"kind": type(value).__name__, "fields": {name: describe(x) for name, x in vars(value).items()}}
+        if isinstance(value, np.ndarray):
+            arrays[str(len(arrays))] = value
+            return {"kind": "array", "name": str(len(arrays) - 1)}
+        if isinstance(value, slice):
+            return {"kind": "slice", "ends": [value.start, value.stop]}
+        if isinstance(value, list | tuple):
+            return {"kind": type(value).__name__, "items": list(map(describe, value))}
+        return value
+
+    mosaics = [np.zeros(0, np.float32), *survey.mosaics[1:]]
+    return pack(describe(replace(survey, mosaics=mosaics)), arrays)
 
 
 def unpack_survey(message: bytes) -> Survey:
-    """Its `mosaics` begin with the second."""
+    """Its first mosaic is empty."""
     facts, arrays = unpack(message)
-    groups, (rows, columns), shift = band_groups(facts.pop("bands")), facts.pop("fullest"), facts.pop("shift")
 
-    def radiometry(index: int) -> Radiometry:
-        mean, forward, backward, *numbers = (arrays[f"{field.name}{index}"] for field in fields(Radiometry))
-        return Radiometry(mean, forward, backward, *(number.item() for number in numbers))
+    def build(value: Any) -> Any:
+        match value:
+            case {"kind": "array", "name": name}:
+                return arrays[name]
+            case {"kind": "slice", "ends": ends}:
+                return slice(*ends)
+            case {"kind": kind, "items": items}:
+                return _SURVEY_PARTS[kind](map(build, items))
+            case {"kind": kind, "fields": fields}:
+                return _SURVEY_PARTS[kind](**{name: build(x) for name, x in fields.items()})
+        return value
 
-    return Survey(
-        shift=(shift[0], shift[1]),
-        groups=groups,
-        radiometries=[radiometry(index) for index in range(len(groups))],
-        noise=[arrays[f"noise{index}"] for index in range(len(groups))],
-        mosaics=[arrays[f"mosaic{index}"] for index in range(1, len(groups))],
-        fullest=(slice(*rows), slice(*columns)),
-        **facts,
-    )
+    return build(facts)

@@ -140,3 +140,24 @@ def test_a_forked_process_does_not_wait_for_its_parents_threads():
     code = child.exitcode
     child.kill()
     assert code == 0
+
+
+@pytest.mark.parametrize("kept", [0, 5000])
+def test_a_damaged_library_in_the_cache_is_built_again(tmp_path, monkeypatch, kept):
+    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path))
+    load("-O0")
+    (path,) = (tmp_path / "native").iterdir()
+    size = path.stat().st_size
+    path.write_bytes(path.read_bytes()[:kept])
+    assert load("-O0").winograd_3
+    assert path.stat().st_size == size
+
+
+def test_a_failed_compile_is_not_tried_on_every_run(no_compiler, tmp_path):
+    compiler = tmp_path / "cc"
+    compiler.write_text(f"#!/bin/sh\necho tried >> {tmp_path}/tries\necho 'error: no omp.h' >&2\nexit 1\n")
+    compiler.chmod(0o755)
+    for _ in range(2):
+        no_compiler(str(compiler))
+        assert "no omp.h" in library()
+    assert (tmp_path / "tries").read_text() == "tried\n"

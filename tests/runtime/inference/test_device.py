@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.runtime.pretend_gpu import Cuda, pretend_tensorrt
+from tests.runtime.inference.pretend_gpu import Cuda, pretend_tensorrt
 from tests.support import make_pair, run_unips, write_pair
 from unips import Sharpener, UnipsError
 from unips.inference.backends import Choice, choose, cuda, onnxruntime_gpu

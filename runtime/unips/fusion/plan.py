@@ -1,0 +1,36 @@
+"""All that is settled for a scene before its first tile."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unips.arrays import Array
+from unips.fusion.survey import Survey
+from unips.inference.sampler import Network
+from unips.options import Options
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """One group's way into the latent space and back."""
+
+    forward: Array  # T, [B,C]
+    inverse: Array  # T*, [C,B]
+    divisors: Array  # of BPS's gradient, [steps]; zeros where a window is to use its own norm
+
+
+@dataclass(frozen=True)
+class Plan:
+    options: Options
+    steps: int  # the options', or else the model's own
+    survey: Survey
+    mappings: list[Mapping]  # one for each of the survey's groups
+
+
+def make_plan(survey: Survey, options: Options, network: Network, first: tuple[Array, Array] | None = None) -> Plan:
+    """`first` is MiT's result for the first group, if that is known already."""
+    steps, mappings = int(options.steps or network.info.steps), []
+    for index, mosaic in enumerate(survey.mosaics):
+        forward, inverse = first if first and index == 0 else network.mapping(mosaic[None])
+        mappings.append(Mapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
+    return Plan(options, steps, survey, mappings)

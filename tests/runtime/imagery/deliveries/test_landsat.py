@@ -1,0 +1,58 @@
+"""Landsat products."""
+
+import tarfile
+
+import numpy as np
+import pytest
+import rasterio
+
+from tests.support import SHARED, grid, landsat, needs_shared, write
+
+SCENE = "LC08_L1TP_020039_20150804_20170226_01_T1"
+
+
+@pytest.fixture
+def product(tmp_path):
+    folder, (pan, ms) = tmp_path / "Ландсат [8] scene", landsat()
+    folder.mkdir()
+    for band in (*range(1, 8), 9, 10):
+        write(folder / f"{SCENE}_B{band}.TIF", ms[(band - 1) % 7, None, :40, :40], grid(30, 7.5, 7.5))
+    write(folder / f"{SCENE}_B8.TIF", pan[:, :81, :81], grid(15))
+    return folder
+
+
+@pytest.mark.parametrize("form", ["folder", "tar", "tar.gz", "utf-8-sig", "utf-16"])
+def test_a_landsat_product_in_any_form(fuse, product, form):
+    expected = fuse(product / f"{SCENE}_B8.TIF", [product / f"{SCENE}_B{band}.TIF" for band in range(1, 8)])
+    path = product
+    if form.startswith("tar"):
+        path = product.with_suffix(f".{form}")
+        with tarfile.open(path, "w:gz" if "gz" in form else "w") as archive:
+            archive.add(product, ".")
+    elif form != "folder":
+        lines = [f'FILE_NAME_BAND_{band} = "{SCENE}_B{band}.TIF"' for band in range(1, 11)]
+        path = product / f"{SCENE}_MTL.txt"
+        path.write_text("\n".join(['SPACECRAFT_ID = "LANDSAT_8"', *lines]), form, newline="\r\n")
+    before = sorted(product.parent.rglob("*"))
+    np.testing.assert_array_equal(fuse(path, None), expected)
+    assert sorted(product.parent.rglob("*")) == before
+    with rasterio.open(fuse.out) as file:
+        assert (file.descriptions[3], file.nodata) == ("red", 0)
+
+
+def test_a_product_with_no_pan_is_refused(refused, product, tmp_path):
+    (product / f"{SCENE}_B8.TIF").unlink()
+    refused(["sharpen", product, tmp_path / "out.tif"], "no panchromatic band")
+
+
+@needs_shared
+def test_real_products(fuse, refused, tmp_path):
+    products, out = SHARED / "products", tmp_path / "never.tif"
+    tiny = products / "landsat7_8_c1_tiny"
+    for mission, bands in (("LC08", 7), ("LE07", 6)):
+        assert fuse(next(tiny.glob(f"{mission}*MTL.txt")), None).shape == (bands, 82, 82)
+    refused(["sharpen", tiny, out], "2 scenes", "MTL")
+    for shrunk in (products / "landsat8_c2", next((products / "landsat9_c2_tar").iterdir())):
+        refused(["sharpen", shrunk, out], "_B1.TIF", "_B8.TIF", "ratio")
+    pleiades = products / "pleiades_sensor_geometry" / "image" / "phr_ventoux"
+    refused(["sharpen", pleiades / "left_image.tif", pleiades / "lowres_color_image.tif", out], "do not overlap")

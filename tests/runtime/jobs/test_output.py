@@ -1,0 +1,93 @@
+"""The output's grid, values, metadata and format."""
+
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+from rasterio.enums import ColorInterp
+
+from tests.support import CRS, grid, landsat, psnr, write, write_pair
+from unips.jobs.profile import Encoding, FileOptions, tiff_profile
+
+
+def test_the_output_is_on_the_pans_grid_in_the_mss_type(fuse, tmp_path, pair, clean):
+    bands = [
+        write(tmp_path / f"b [{i}] 全色.tif", band[None].round().astype("uint16"), grid(4))
+        for i, band in enumerate(pair[1])
+    ]
+    result = fuse(write(tmp_path / "pan #1 (é)?.tif", pair[0], grid(1)), bands)
+    assert result.dtype == np.uint16
+    assert psnr(result, clean) > 60
+    with rasterio.open(fuse.out) as file:
+        assert (file.transform, file.crs, file.nodata) == (grid(1), CRS, None)
+        assert (file.profile["compress"], file.block_shapes[0]) == ("deflate", (128, 128))
+        assert file.tags()["UNIPS_MODEL"].startswith("nano ")
+    assert not list(tmp_path.glob("*.partial"))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "nodata", "values", "expected"),
+    [
+        ("uint8", None, [-5, 0.5, 1.5, 300], [0, 0, 2, 255]),
+        ("uint8", 0, [-5, 0.4, np.nan, 300], [1, 1, 0, 255]),
+        ("uint16", 65535, [1e9, np.nan], [65534, 65535]),
+        ("int16", 0, [-0.2, 0.2, -1e6, np.nan], [-1, 1, -32768, 0]),
+        ("int32", None, [3e9, -3e9], [2**31 - 1, -(2**31)]),
+        ("float32", 0, [0, np.nan, -2], [1e-30, 0, -2]),
+    ],
+)
+def test_values_never_wrap_or_turn_into_nodata(dtype, nodata, values, expected):
+    np.testing.assert_array_equal(Encoding(np.dtype(dtype), nodata)(np.float32(values)), np.array(expected, dtype))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "gain", "offset"), [("uint8", 1 / 14, 0), ("int16", 1, -1800), ("float64", 1e-4, -0.1)]
+)
+def test_any_type_and_units(fuse, tmp_path, pair, clean, dtype, gain, offset):
+    ms = pair[1] * gain + offset
+    result = fuse(*write_pair(tmp_path, pair[0], (ms if "float" in dtype else ms.round()).astype(dtype)))
+    assert result.dtype == dtype
+    assert psnr((result.astype(float) - offset) / gain, pair[2]) > psnr(clean, pair[2]) - 0.3
+
+
+@pytest.mark.parametrize("format", ["GTiff", "COG"])
+def test_bands_are_picked_and_keep_their_metadata(fuse, sharpener, tmp_path, pair, format):
+    pan, ms = write_pair(tmp_path, *pair[:2])
+    with rasterio.open(ms, "r+") as file:
+        file.descriptions, file.units = ("a", "b", "<c> & é", "NIR"), ("W", "X", "Y", "Z")
+        file.scales, file.offsets = (1, 2, 3, 4), (5, 6, 7, 8)
+        file.colorinterp = [ColorInterp.blue, ColorInterp.green, ColorInterp.red, ColorInterp.undefined]
+    assert psnr(fuse(pan, ms, bands="nir,3,1", format=format), sharpener(pair[0], pair[1][[3, 2, 0]])) > 90
+    with rasterio.open(fuse.out) as file:
+        assert (file.descriptions, file.units) == (("NIR", "<c> & é", "a"), ("Z", "Y", "W"))
+        assert (file.scales, file.offsets) == ((4, 3, 1), (8, 7, 5))
+        assert file.colorinterp[1:] == (ColorInterp.red, ColorInterp.blue)
+
+
+def test_a_cog_keeps_its_gaps_in_its_overviews(fuse, tmp_path):
+    pan, ms = landsat()[0][:, :64, :600], landsat()[1][:3, :32, :300].copy()
+    ms[..., :100] = 0
+    fuse(*write_pair(tmp_path, pan, ms, ratio=2), format="COG", dtype="float32", creation_options={"compress": "zstd"})
+    with rasterio.open(fuse.out) as file, rasterio.open(fuse.out, overview_level=0) as overview:
+        assert (file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"], file.profile["compress"]) == ("COG", "zstd")
+        small = overview.read(masked=True)
+    assert small.mask[..., :100].all()
+    assert small[..., 100:].filled(0).min() > 0.7 * ms[..., 100:].min()
+
+
+@pytest.mark.parametrize(("side", "magic"), [(1000, b"II*"), (30_000, b"II+")])
+def test_bigtiff_comes_by_itself(tmp_path, side, magic):
+    from types import SimpleNamespace as Bag
+
+    pair = Bag(files=[Bag(dataset=Bag(crs=CRS, transform=grid(1)))], scene=Bag(shape=(4, side, side)))
+    profile = tiff_profile(pair, Encoding(np.dtype("uint16"), None), FileOptions())
+    rasterio.open(tmp_path / "big.tif", "w", SPARSE_OK="TRUE", **profile).close()
+    assert (tmp_path / "big.tif").read_bytes()[:3] == magic
+
+
+def test_a_stated_bit_depth_bounds_the_values_which_stay_unpacked(fuse, tmp_path, pair):
+    pan, ms = pair[0], pair[1].clip(0, 2047).astype("uint16")
+    assert fuse(*write_pair(tmp_path, pan, ms)).max() > 2047
+    assert fuse(*write_pair(tmp_path, pan, ms, nbits=11)).max() == 2047
+    with rasterio.open(fuse.out) as file:
+        assert "NBITS" not in file.tags(1, ns="IMAGE_STRUCTURE")

@@ -1,0 +1,114 @@
+"""Runs that are cut short."""
+
+import json
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from tests.support import grid, make_pair, read, run_unips, write, write_pair
+
+# Saving after every tile makes a short run stand for a long one.
+EAGER_SAVER = "import sys, unips.cli, unips.jobs.writer as w; w.SAVE_SECONDS = 0; sys.exit(unips.cli.main())"
+
+
+LONG = ["--tile", "64", "--steps", "2", "--backend", "onnxruntime", "-q"]
+
+
+@pytest.fixture
+def long_job(tmp_path, cli):
+    """A command's arguments, and the pixels that it gives when nothing stops it."""
+    files = write_pair(tmp_path, *make_pair(320, 320)[:2])
+    assert cli("sharpen", *files, tmp_path / "unbroken.tif", *LONG)[0] == 0
+    return ["sharpen", *map(str, files), str(tmp_path / "out.tif"), *LONG], read(tmp_path / "unbroken.tif")
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=lambda stop: stop.name)
+def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_path, stop, monkeypatch):
+    (arguments, expected), journal = long_job, tmp_path / "out.tif.partial" / "journal.json"
+    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  (a shell ignores it in background jobs)
+    with subprocess.Popen(
+        [sys.executable, "-c", EAGER_SAVER, *arguments], stderr=subprocess.PIPE, preexec_fn=restore
+    ) as run:
+        while run.poll() is None and not (
+            journal.exists() and journal.read_text().partition("checksums")[2].count(",") > 4
+        ):
+            time.sleep(0.005)
+        run.send_signal(stop)
+        assert b"Traceback" not in run.stderr.read()
+    assert not (tmp_path / "out.tif").exists()
+    refused([*arguments, "--resume", "--steps", 3], "cannot resume", "steps")
+
+    from unips.jobs.job import Job
+
+    fused, original = [], Job.fuse
+    monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
+    assert cli(*arguments, "--resume") == (0, "", "")
+    np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
+    assert not journal.parent.exists()
+    assert 0 < len(fused) <= (25 if stop == signal.SIGKILL else 20)  # a kill in mid-write can cost every tile
+
+
+def test_a_failed_write_leaves_no_output_and_can_be_resumed(long_job, cli, refused, tmp_path):
+    arguments, expected = long_job
+    full = run_unips(
+        *arguments, check=False, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (400_000,) * 2)
+    )
+    assert full.returncode == 1
+    assert full.stderr.splitlines()[-1].startswith("unips: error: cannot write")  # libtiff prints lines of its own
+    assert not (tmp_path / "out.tif").exists()
+    assert cli(*arguments, "--resume")[0] == 0
+    np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
+
+
+def test_a_run_begun_by_an_earlier_release_on_another_back_end_resumes(long_job, cli, refused, tmp_path, monkeypatch):
+    from unips.jobs.writer import SceneWriter
+
+    (arguments, _), journal = long_job, tmp_path / "out.tif.partial" / "journal.json"
+    earlier = [*arguments, "--backend", "openvino", "--precision", "fp32"]
+    assert cli(*earlier)[0] == 0
+    expected, original = read((tmp_path / "out.tif").rename(tmp_path / "expected.tif")), SceneWriter.write
+    with monkeypatch.context() as patch:
+        stop = lambda w, d: original(w, d) if len(w.checksums) < 6 else signal.default_int_handler(0, None)  # noqa: E731
+        patch.setattr(SceneWriter, "write", stop)
+        assert cli(*earlier)[0] == 130
+    state = json.loads(journal.read_text())
+    assert state["identity"]["tile"]["uniform"]
+    del state["identity"]["reuse"]
+    state["identity"]["version"] = "0.0.1"
+    journal.write_text(json.dumps(state))
+    refused([*arguments, "--resume", "--tile", 96], "cannot resume", "tile")
+    refused([*arguments, "--resume", "--reuse"], "cannot resume", "reuse")
+    assert cli(*arguments, "--resume", "--backend", "native")[0] == 0
+    np.testing.assert_allclose(read(tmp_path / "out.tif"), expected, rtol=1e-5)
+
+
+def test_resume_refuses_a_changed_input(long_job, cli, refused, tmp_path, monkeypatch):
+    arguments, _ = long_job
+    with monkeypatch.context() as patch:
+        patch.setattr("unips.jobs.writer.SceneWriter._finish", lambda _: signal.default_int_handler(0, None))
+        assert cli(*arguments)[0] == 130
+    write(tmp_path / "ms.tif", read(tmp_path / "ms.tif") + 1, grid(4))
+    refused([*arguments, "--resume"], "cannot resume", "inputs")
+
+
+@pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")
+def test_a_blended_scene_resumes_too(small_bundle, files, cli, tmp_path, monkeypatch):
+    from unips.jobs.writer import SceneWriter
+
+    flags = ["--model", small_bundle.folder, "--backend", "onnxruntime", "--steps", 1, "--tile", 32, "-q"]
+    assert cli("sharpen", *files, tmp_path / "a.tif", *flags)[0] == 0
+    original = SceneWriter.write
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            SceneWriter,
+            "write",
+            lambda w, d: original(w, d) if len(w.checksums) < 6 else signal.default_int_handler(0, None),
+        )
+        assert cli("sharpen", *files, tmp_path / "b.tif", *flags)[0] == 130
+    assert cli("sharpen", *files, tmp_path / "b.tif", *flags, "--resume")[0] == 0
+    np.testing.assert_array_equal(read(tmp_path / "a.tif"), read(tmp_path / "b.tif"))

@@ -1,5 +1,0 @@
-from unips.serving.models import Finish
-
-
-class TritonPythonModel(Finish):
-    pass
