@@ -31,12 +31,12 @@ from unips.options import Options, check_number
 # Each stage's file and function, and the one whose time is inside it and counts apart.
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
-    "reading": [("job.py", "fuse"), ("fuse.py", "fuse_window")],
+    "reading": [("scene.py", "read")],
     "the repair": [("fuse.py", "of")],
     "upsampling and the cues": [("fuse.py", "_run_bridge"), ("sampler.py", "walk")],
     "the network": [("sampler.py", "walk")],
     "back-projection and the floor": [("fuse.py", "_finish")],
-    "rounding": [("profile.py", "__call__")],
+    "rounding": [("encoding.py", "__call__")],
     "compressing and writing": [("writer.py", "write")],
     "reading the result back": [("writer.py", "_finish")],
 }

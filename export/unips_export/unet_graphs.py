@@ -15,6 +15,7 @@ from unips_model.unet import LARGEST_GAIN, InfiniteUNet, Stage
 
 Context = dict[str, Value]
 SCALAR: Dims = ["batch", 1, 1, 1]
+LARGEST_SEED = 8  # the norm of what the backward pass starts from
 
 
 def image(channels: int | str, shrink: int = 1) -> Dims:
@@ -174,6 +175,8 @@ def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     divisor = graph.input("divisor", SCALAR) + norm * graph.input("own_norm", SCALAR)
     # Where r is 0 so is the gradient of ½‖r‖², and the floor only keeps 0/0 away.
     rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12)
-    descent = graph.gradient(residual, residual, state) * rate
+    # A large r goes back scaled down, or beside a glint its gradient would overflow fp16.
+    excess = (norm / LARGEST_SEED).op("Max", 1)
+    descent = graph.gradient(residual, residual / excess, state) * (rate * excess)
     graph.output("next_state", _advance(state, prediction) - descent, image(config.latent))
     graph.output("norm", norm, SCALAR)

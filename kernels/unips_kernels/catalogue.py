@@ -7,7 +7,7 @@ from typing import Any
 from unips_kernels import cayley as cayley_kernel
 from unips_kernels import interaction
 
-WIDTHS = 32, 48, 64, 128, 256  # of the interaction blocks of nano, T, S, B and L
+WIDTHS = 32, 48, 64, 128, 256  # of the interaction blocks of the five variants, and 48 for the first release's nano
 LATENTS = 16, 64
 PRECISIONS = "fp32", "fp16", "bf16"
 

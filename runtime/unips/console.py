@@ -1,14 +1,38 @@
-"""How every command of ours speaks: errors, warnings and notes as single lines, and no tracebacks."""
+"""How every command of ours speaks: errors, warnings and notes as single lines, progress, and no tracebacks."""
 
 import argparse
 import logging
 import signal
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NoReturn, TypeVar
 
 from unips.errors import InputWarning, UnipsError, UntrainedWarning
+
+Item = TypeVar("Item")
+PROGRESS = "{desc}{percentage:3.0f}%|{bar}| {n}/{total} {unit}, {elapsed} gone, {remaining} left"
+_progress = ContextVar("progress", default=False)
+
+
+@contextmanager
+def showing_progress(wanted: bool) -> Iterator[None]:
+    before = _progress.set(wanted)
+    try:
+        yield
+    finally:
+        _progress.reset(before)
+
+
+def counted(windows: Iterable[Item], what: str, total: int) -> Iterable[Item]:
+    """A loop of the first pass. Within `showing_progress`, it gets a bar once it has taken two seconds."""
+    if not _progress.get():
+        return windows
+    from tqdm import tqdm
+
+    return tqdm(windows, what, total, leave=False, delay=2, unit="windows", bar_format=PROGRESS)
 
 
 def one_line(text: object) -> str:
@@ -37,7 +61,10 @@ def report_errors(program: str, action: Callable[[], int | None], quiet: bool = 
     logger, notes = logging.getLogger("unips"), Notes()
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(notes)
-    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # nohup has SIGHUP ignored, and so it stays.
+    heeded = [number for number in stops if signal.getsignal(number) != signal.SIG_IGN]
+    handlers = {number: signal.signal(number, signal.default_int_handler) for number in heeded}
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
@@ -48,12 +75,13 @@ def report_errors(program: str, action: Callable[[], int | None], quiet: bool = 
         say(f"error: {error}")
     except OSError as error:
         say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
-    except MemoryError:
-        say("error: out of memory")
+    except MemoryError as error:
+        say("; ".join(["error: out of memory", *getattr(error, "__notes__", [])]))
     except KeyboardInterrupt as stop:
         say("; ".join(["interrupted", *getattr(stop, "__notes__", [])]))
         return 130
     finally:
         logger.removeHandler(notes)
-        signal.signal(signal.SIGTERM, on_terminate)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
     return 1

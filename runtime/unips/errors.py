@@ -9,6 +9,10 @@ class InputError(UnipsError, ValueError):
     """An image or an option cannot be used."""
 
 
+class EmptyError(InputError):
+    """Two images have no valid pixel in common."""
+
+
 class OutputError(UnipsError):
     """A result cannot be written."""
 

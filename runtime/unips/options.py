@@ -11,6 +11,7 @@ from unips.errors import InputError
 MAX_STEPS = 1000  # the bridge's time points
 MAX_GUIDANCE = 100
 MAX_BANDS = 512
+MAX_SHARP_BANDS = 32
 GROUP_BANDS = 16  # the most that are fused together
 MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32

@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from unips.errors import InputError
+from unips.imagery.area import Area
+from unips.imagery.from_arrays import scene_from_arrays
 from unips.imagery.pair import open_pair
 from unips.imagery.reader import PathLike
-from unips.imagery.scene import fill_gaps, scene_from_arrays
 from unips.inference.backends import choose
 from unips.inference.bundle import load_bundle
 from unips.inference.loader import Loader
 from unips.inference.sampler import Network
+from unips.jobs.formats import FileOptions
 from unips.jobs.job import prepare_job, threaded
-from unips.jobs.profile import FileOptions
 from unips.jobs.to_file import write_scene
 from unips.options import SERVER_TIMEOUT, Options, check_number
 
@@ -54,11 +55,8 @@ class Sharpener:
             if (model, backend, precision) != ("nano", "auto", "auto"):
                 raise InputError("a server has its own model, backend and precision: give them to unips serve")
             check_number("timeout", timeout, 0.01, 1e6)
-            self._network, self._description, lanes = (
-                RemoteNetwork(server, timeout),
-                ("server", "auto"),
-                TILES_IN_FLIGHT,
-            )
+            self._network, self._description = RemoteNetwork(server, timeout), ("server", "auto")
+            lanes = TILES_IN_FLIGHT
             self._network.info.warn_if_untrained()
         self._runner = threaded(self._network, lanes)
 
@@ -71,21 +69,21 @@ class Sharpener:
         return self._description[1]
 
     def sharpen(self, pan: Any, ms: Any, steps: int | None = None, guidance: float = 0.0, **options: Any) -> Any:
-        """Fuse `pan` [H,W] or [1,H,W] with `ms` [B,h,w], which cover the same ground, into float32 [B,H,W].
+        """Fuse `pan` [H,W] or [P,H,W] with `ms` [B,h,w], which cover the same ground, into float32 [B,H,W].
 
-        The result is in the MS's units. `options` are align, sensor, mtf, nodata, bands, tile and reuse.
-        DataArrays are placed by their coordinates, and give a DataArray, which is lazy if either is on Dask.
+        The result is in the MS's units. `options` are align, sensor, mtf, consistent, nodata, bands, tile and reuse.
+        xarray objects are placed by their coordinates, and give one of the MS's kind, lazy if either is on Dask.
         """
         checked = Options(steps, guidance, **options)
         xarray = sys.modules.get("xarray")
         if xarray and any(isinstance(image, xarray.DataArray | xarray.Dataset) for image in (pan, ms)):
-            from unips.jobs.labelled import sharpen_labelled
+            from unips.jobs.to_xarray import sharpen_labelled
 
             # A loader can go to Dask's workers, and a loaded network cannot.
             network: Callable[[], Network] = self._loader.network if self._loader else lambda: self._network
             return sharpen_labelled(pan, ms, checked, network, self._runner)
-        scene = scene_from_arrays(pan, ms, checked)
-        return fill_gaps(prepare_job(scene, checked, self._network).assemble(self._runner), scene, checked.fill_value())
+        job = prepare_job(scene_from_arrays(pan, ms, checked), checked, self._network)
+        return job.filled(job.assemble(self._runner), checked.fill_value())
 
     __call__ = sharpen
 
@@ -104,11 +102,14 @@ class Sharpener:
         resume: bool = False,
         progress: bool = False,
         scheduler: str | None = None,
+        window: Sequence[int] | None = None,
+        bounds: Sequence[float] | None = None,
         **options: Any,
     ) -> Path:
-        """Fuse files into a GeoTIFF on the PAN's grid, a tile at a time, and return its path.
+        """Fuse files into a file on the PAN's grid, a tile at a time, and return its path.
 
-        `ms` is one file or one for each band. If it is None, `pan` is a Landsat folder, MTL file or tar.
+        `ms` is one file or one for each band. If it is None, `pan` is a vendor's product.
+        `window` (column, row, width, height) or `bounds` (left, bottom, right, top) chooses a part of the PAN.
         `scheduler` is the address of a Dask cluster to spread the tiles over.
         """
         checked = Options(steps, guidance, **options)
@@ -120,7 +121,7 @@ class Sharpener:
             if self._loader is None:
                 raise InputError("server and scheduler both say where tiles run: give only one")
             runner = on_cluster(scheduler, self._loader)
-        with open_pair(pan, ms, checked) as pair:
+        with open_pair(pan, ms, checked, Area(window, bounds)) as pair:
             write_scene(pair, Path(out), checked, file, self._network, " ".join(self._description), runner, progress)
         return Path(out)
 

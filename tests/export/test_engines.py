@@ -9,7 +9,7 @@ import torch
 
 from tests.support import SMALL, landsat
 from unips import Sharpener, UnipsError
-from unips.imagery.scene import scene_from_arrays
+from unips.imagery.from_arrays import scene_from_arrays
 from unips.inference.backends import cuda
 from unips.inference.bundle import GRAPHS, Bundle, load_bundle
 from unips.inference.engines import EngineSet

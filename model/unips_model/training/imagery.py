@@ -12,7 +12,8 @@ from unips.arrays import Array
 from unips.fusion.survey import as_measured, survey_scene
 from unips.imagery.folders import SceneFiles, find_scenes
 from unips.imagery.pair import open_pair
-from unips.imagery.reader import RasterFile, bands_of, source_of
+from unips.imagery.rasters import bands_of, source_of
+from unips.imagery.reader import RasterFile
 from unips.imagery.sources import spread_windows
 from unips.options import Options
 from unips_model.training.pairs import Picture
@@ -30,7 +31,7 @@ def _read_scene(files: SceneFiles, budget: int) -> Iterator[Picture]:
     with ExitStack() as stack:
         stack.enter_context(rasterio.Env())
         if files.pan is None:
-            source = source_of(bands_of([stack.enter_context(closing(RasterFile(path))) for path in files.ms]), None)
+            source = source_of(bands_of([stack.enter_context(closing(RasterFile(path))) for path in files.ms]))
             shape, ratio = source.shape, 1.0
         else:
             scene = stack.enter_context(open_pair(files.pan, files.ms, Options())).scene

@@ -7,7 +7,7 @@ from unips.options import ALIGNMENTS, BACKENDS, PRECISIONS, SENSORS, Options
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("model and engine").add_argument
+    add = parser.add_argument_group("model and back end").add_argument
     add("--model", default="nano", help="nano (the default), or the folder of a bundle or a checkpoint")
     add("--backend", choices=["auto", *BACKENDS], default="auto", help="(default: the fastest here)")
     add("--precision", choices=["auto", *PRECISIONS], default="auto", help="(default: the back end's own)")
@@ -29,7 +29,11 @@ def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
     add("--sensor", metavar="NAME", help=f"take the MS's blur from a table: {', '.join(SENSORS)}")
     add("--mtf", metavar="GAIN[,...]", help="the MS's gain at Nyquist, for all bands or for each (default: measured)")
     add("--nodata", metavar="VALUE", help="the value of missing pixels, or 'none' (default: tags, or zero fill)")
-    add("--bands", metavar="BAND[,...]", help="pick and order the MS's bands, by number from 1 or by name")
+    add(
+        "--bands",
+        metavar="BAND[,...]",
+        help="pick and order the MS's bands, by number from 1, common name or vendor's name",
+    )
     add("--tile", type=int, metavar="PIXELS", help="a tile's side (default: 384)")
 
 

@@ -10,14 +10,24 @@ from unips.console import one_line
 from unips.inference.machine import cpu_name, usable_cores
 from unips.options import BACKENDS
 
-SUMMARY = "show what this machine has, and what would be used"
+SUMMARY = "show what this machine has and would use, or what would be fused of a product"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("product", nargs="?", metavar="PRODUCT", help="a vendor's product, as unips sharpen takes it")
     add_model_flags(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def _product_rows(path: str) -> list[tuple[str, str]]:
+    from unips.imagery.deliveries import open_product
+    from unips.imagery.deliveries.summary import summarise
+    from unips.imagery.selection import gdal_settings
+
+    with gdal_settings(), open_product(path) as product:
+        return summarise(product)
+
+
+def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
     import rasterio
 
     from unips.inference.backends import choose, obstacle
@@ -26,18 +36,21 @@ def run(args: argparse.Namespace) -> None:
     bundle = load_bundle(args.model)
     info, choice = bundle.info, choose(bundle, args.backend, args.precision, args.threads)
     weights = "trained" if info.trained else "random weights"
+    steps = "1 step" if info.steps == 1 else f"{info.steps} steps"
     rows = [
         ("unips", f"{__version__} on Python {platform.python_version()}"),
         ("libraries", f"GDAL {rasterio.__gdal_version__}, OpenVINO {metadata.version('openvino')}"),
         ("CPU", f"{cpu_name()}, {usable_cores()} cores"),
-        ("model", f"{info.name} {info.digest[:12]}, {weights}, {info.steps} step{'s' * (info.steps > 1)} by default"),
+        ("model", f"{info.name} {info.digest[:12]}, {weights}, {steps} by default"),
         ("bundle", str(bundle.folder)),
-        *(
-            (f"{name} {p}", obstacle(name, p, bundle) or "available")
-            for name, precisions in BACKENDS.items()
-            for p in precisions
-        ),
-        ("would use", f"{choice.backend} {choice.precision}, {choice.threads} threads"),
     ]
-    for name, value in rows:
-        print(f"{name:27}{one_line(value)}")
+    for name, precisions in BACKENDS.items():
+        rows += [(f"{name} {precision}", obstacle(name, precision, bundle) or "available") for precision in precisions]
+    return [*rows, ("would use", f"{choice.backend} {choice.precision}, {choice.threads} threads")]
+
+
+def run(args: argparse.Namespace) -> None:
+    rows = _machine_rows(args) if args.product is None else _product_rows(args.product)
+    width = max(len(title) for title, _ in rows) + 2
+    for title, text in rows:
+        print(f"{title:{width}}{one_line(text)}")

@@ -22,10 +22,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="the MS is one file or one a band; a PRODUCT is a Landsat folder, MTL file or tar",
+        help="the PAN may be any finer image; the MS is one file or one a band; "
+        "a PRODUCT is a vendor's folder, index file, zip or tar, or a STAC item",
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add_fusion_flags(parser)
+    add = parser.add_argument_group("part of a scene").add_argument
+    add("--window", type=int, nargs=4, metavar=("COL", "ROW", "WIDTH", "HEIGHT"), help="in the PAN's pixels")
+    add("--bounds", type=float, nargs=4, metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"), help="in the PAN's CRS")
     add = parser.add_argument_group("output").add_argument
     add("--format", default=FORMATS[0], help=f"{' or '.join(FORMATS)} (default: %(default)s)")
     add("--dtype", help=f"{', '.join(DTYPES)}; values are rounded and clipped, not scaled (default: the MS's)")
@@ -54,5 +58,6 @@ def run(args: argparse.Namespace) -> None:
     pan, *ms, out = args.files
     output = {"format": args.format, "dtype": args.dtype, "creation_options": dict(args.co)}
     output.update(overwrite=args.overwrite, resume=args.resume, progress=not args.quiet)
+    output.update(window=args.window, bounds=args.bounds)
     output.update(server=args.server, timeout=args.timeout, scheduler=args.scheduler)
     sharpen_file(pan, ms or None, out, **options, **output, **model_options(args))

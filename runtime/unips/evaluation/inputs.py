@@ -12,9 +12,11 @@ from unips.arrays import Array
 from unips.errors import BackendError, InputError
 from unips.fusion.survey import survey_scene
 from unips.imagery.folders import find_scenes
+from unips.imagery.from_arrays import scene_from_arrays
+from unips.imagery.labels import Label, choose_bands
 from unips.imagery.pair import open_pair
 from unips.imagery.resample import Grids
-from unips.imagery.scene import Scene, Window, choose_bands, scene_from_arrays
+from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import as_float
 from unips.options import Options
 
@@ -62,7 +64,7 @@ def _trial(name: str, pan: Any, ms: Any, truth: Any, options: Options) -> Trial:
         raise InputError(
             f"{name}: the ground truth has shape {truth.shape}, and should have {(len(ms), *scene.shape[1:])}"
         )
-    return Trial(name, window, as_float(truth[choose_bands(options, [None] * len(ms))], options.fill_value()))
+    return Trial(name, window, as_float(truth[choose_bands(options, [Label()] * len(ms))], options.fill_value()))
 
 
 def _need(path: Path, arrays: Mapping[str, Any], *names: str) -> None:

@@ -6,10 +6,12 @@ A tilt is a plane through them, which keeps straight edges straight. What is lef
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from unips.arrays import Array, Points
+from unips.console import counted
 from unips.fusion.matching import Patch
 from unips.imagery.missing import grow, shrink_mask
 from unips.imagery.resample import blur, gaussian_matrix
@@ -59,7 +61,7 @@ class Plane:
         weights = nodes.weights
         for _ in range(8):
             weighted = design * weights
-            terms: Points = np.linalg.lstsq(weighted @ design.T, weighted @ nodes.shifts.T, rcond=1e-12)[0].T
+            terms = np.linalg.lstsq(weighted @ design.T, weighted @ nodes.shifts.T, rcond=1e-12)[0].T.astype(np.float64)
             weights = nodes.weights / np.hypot(np.hypot(*(nodes.shifts - terms @ design)), 0.1)
         terms[:, 2] -= terms[:, :2] @ middle[:, 0]
         return cls(terms)
@@ -76,7 +78,10 @@ def _correction(bands: Array, pan: Array, inside: Array, gather: tuple[Array, Ar
     ridge = np.diag(0.01 * moments.diagonal() + 1e-30)
     mixture = np.linalg.solve(moments + ridge, flat @ (pan * inside).ravel())
     intensity = np.tensordot(mixture.astype(np.float32), bands, 1)
-    unit = np.sqrt(np.square(pan * inside, dtype=np.float64).mean()) + 1e-30
+    unit = np.sqrt(np.square(pan * inside, dtype=np.float64).mean())
+    if unit <= 1e-6 * np.abs(pan).max() or unit < 1e-30:  # there is nothing inside to go by
+        nothing = np.zeros((len(gather[0]), len(gather[1])))
+        return np.stack([nothing, nothing]), nothing
     pan, intensity = pan / np.float32(unit), intensity / np.float32(unit)
 
     # Each pixel's say is evened out, or one bright roof would speak for all the ground around it.
@@ -140,22 +145,20 @@ def _measure_everywhere(scene: Scene, plane: Plane, sigma: float, lattice: list[
     places = np.stack(np.meshgrid(rows, columns, indexing="ij"))
     shifts, weights = plane(places), np.zeros(places.shape[1:])
     count, extra = max(int(BLOCK / (rows[1] - rows[0])), 4), MARGIN // SPACING
-    for top in range(0, len(rows), count):
-        for left in range(0, len(columns), count):
-            block = np.s_[top : top + count], np.s_[left : left + count]
-            (tall, kept_rows), (wide, kept_columns) = (
-                widen(block[0], extra, len(rows)),
-                widen(block[1], extra, len(columns)),
-            )
-            start = np.rint(shifts[:, *block].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
-            span = [slice(int(nodes[0]), int(nodes[-1]) + 1) for nodes in (rows[tall], columns[wide])]
-            window = replace(scene, move=Move((start[0], start[1]))).read(*span)
-            if window is None or min(window.ms.shape[1:]) < SPACING:
-                continue
-            nodes = rows[tall] - span[0].start, columns[wide] - span[1].start
-            found, sure = measure_nodes(Patch.of(window), np.zeros(2), sigma, nodes, SCALES)
-            shifts[:, *block] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
-            weights[block] = sure[kept_rows, kept_columns]
+    corners = list(product(range(0, len(rows), count), range(0, len(columns), count)))
+    for top, left in counted(corners, "measuring the drift", len(corners)):
+        block = slice(top, top + count), slice(left, left + count)
+        tall, kept_rows = widen(block[0], extra, len(rows))
+        wide, kept_columns = widen(block[1], extra, len(columns))
+        start = np.rint(shifts[:, *block].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
+        span = [slice(int(nodes[0]), int(nodes[-1]) + 1) for nodes in (rows[tall], columns[wide])]
+        window = replace(scene, move=Move((start[0], start[1]))).read(*span)
+        if window is None or min(window.ms.shape[1:]) < SPACING:
+            continue
+        nodes = rows[tall] - span[0].start, columns[wide] - span[1].start
+        found, sure = measure_nodes(Patch.of(window), np.zeros(2), sigma, nodes, SCALES)
+        shifts[:, *block] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
+        weights[block] = sure[kept_rows, kept_columns]
     return Nodes(places, shifts, weights)
 
 
@@ -187,7 +190,7 @@ def follow_drift(scene: Scene, glanced: Nodes, shift: Points, sigma: float) -> D
             residual = _large_part(nodes.shifts - plane(nodes.places), nodes.weights)
 
     if not residual.any():
-        lattice = [nodes[[0, -1]] for nodes in lattice]
+        lattice, residual = [nodes[[0, -1]] for nodes in lattice], np.zeros((2, 1, 1))
     tilt = plane(np.stack(np.meshgrid(*lattice, indexing="ij"))) - shift[:, None, None]
     low, high = np.percentile(plane(glanced.places[:, glanced.weights > 0.1 * glanced.weights.max()]), [2, 98], axis=1)
     if not residual.any() and np.hypot(*(high - low)) <= WORTH_FOLLOWING:

@@ -19,6 +19,10 @@ from unips.inference.sampler import Network, Walk
 
 METHOD = 2  # raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile
 CONSISTENT_ROUNDS = 3
+# A network that was taught to minimise its error hedges, and dims the PAN's detail by up to a fifth. Where the MS is
+# not to be trusted, the intensity is pulled this much of the way back to that detail.
+PULL = 0.75
+WILDEST = 128  # in standard form. The network sees a glint cut down to this, and so stays within fp16's range
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,10 @@ def _padded(image: Array, multiple: int) -> Array:
     return image[None]
 
 
+def _tamed(image: Array) -> Array:
+    return image.clip(-WILDEST, WILDEST) if max(image.max(), -image.min()) > WILDEST else image
+
+
 def _run_bridge(
     images: _Repaired, group: Group, mapping: Mapping, plan: Plan, network: Network, lanes: int
 ) -> tuple[Array, Array]:
@@ -58,6 +66,9 @@ def _run_bridge(
     mean = radiometry.mean[:, None, None]
     centred, components = upsample(radiometry, images.window, images.ms)
     cues = make_cues(radiometry, grids, images.pan, images.reduced_pan, images.gains)
+
+    detail, gains = cues[1], cues[2:]
+    tame_ms, tame_cues = _tamed(components), _tamed(cues)
 
     guidance = {}
     if plan.options.guidance:
@@ -73,8 +84,8 @@ def _run_bridge(
             pixels=images.window.footprint.sum(),
         )
     walk = Walk(
-        ms=_padded(components, multiple),
-        cues=_padded(cues, multiple),
+        ms=_padded(tame_ms, multiple),
+        cues=_padded(tame_cues, multiple),
         optics=describe_optics(grids, group.agreement)[None],
         mapping=mapping.forward[None],
         inverse=mapping.inverse[None],
@@ -83,7 +94,12 @@ def _run_bridge(
         reuse=bool(plan.options.reuse),
     )
     change, norms = network.walk(walk, lanes)
-    centred += mix(change[0, :, : centred.shape[1], : centred.shape[2]], radiometry.backward)
+    change = change[0, :, : centred.shape[1], : centred.shape[2]]
+    if tame_cues is not cues:
+        change = change + gains * (detail - tame_cues[1])
+    pull = np.float32(PULL * group.agreement.strength)
+    change[0] += pull * (gains[0] * detail - change[0])
+    centred += mix(change, radiometry.backward)
     centred += mean
     return centred, norms[0]
 
@@ -100,6 +116,13 @@ def _back_project(fused: Array, target: Array, images: _Repaired, fine_share: fl
     fused += grids.restore(shortfall)
 
 
+def _keep_to_bit_depth(fused: Array, images: _Repaired) -> None:
+    """Except where the MS itself does not, in a place that the first pass never saw."""
+    highest, over = np.float32(images.window.highest), images.delivered > images.window.highest
+    bounded = images.window.grids.spread(over.astype(np.float32)) == 0 if over.any() else True
+    np.minimum(fused, highest, out=fused, where=bounded)
+
+
 def _finish(fused: Array, images: _Repaired, group: Group, plan: Plan) -> Array:
     window, black = images.window, np.float32(plan.survey.pan_black)
     if plan.options.consistent:
@@ -114,6 +137,8 @@ def _finish(fused: Array, images: _Repaired, group: Group, plan: Plan) -> Array:
         mean = group.radiometry.mean[:, None, None]
         np.copyto(fused, window.grids.enlarge(images.delivered - mean) + mean, where=no_pan)
     keep_positive(fused, images.delivered, images.pan - black, images.reduced_pan - black, window.grids, group.positive)
+    if plan.survey.highest <= window.highest < fused.max():
+        _keep_to_bit_depth(fused, images)
     if not window.valid.all():
         np.copyto(fused, np.nan, where=~window.valid)
     return fused

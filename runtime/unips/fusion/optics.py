@@ -7,7 +7,7 @@ that lie apart) spoils it at the finest scale alone. Trained weights depend on e
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -73,12 +73,6 @@ def measure_agreement(samples: Sequence[Sample]) -> Agreement:
         return Agreement()
     excess = fine - coarse - min(NATURAL_GROWTH * coarse, MOST_NATURAL)
     return Agreement(added=max(excess, 0) / max(1 - coarse, 0.1), unseen=coarse)
-
-
-def share_added(agreements: Sequence[Agreement]) -> list[Agreement]:
-    """Groups of bands have one sensor. What it adds is best told by the group that explains the PAN best."""
-    added = min(agreements, key=lambda agreement: agreement.unseen).added
-    return [replace(agreement, added=added) for agreement in agreements]
 
 
 def describe_optics(grids: Grids, agreement: Agreement) -> Array:

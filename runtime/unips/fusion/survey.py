@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unips.arrays import Array, Mask, Span
-from unips.errors import InputError
+from unips.console import counted
+from unips.errors import EmptyError
 from unips.fusion.align import Alignment, align_scene, measure_again, measure_alignment
 from unips.fusion.mosaic import MOSAIC, build_mosaic
-from unips.fusion.optics import Agreement, measure_agreement, share_added
+from unips.fusion.optics import Agreement, measure_agreement
 from unips.fusion.outliers import find_ceiling, hide_outliers
 from unips.fusion.radiometry import Radiometry, Sample, fit_radiometry, mix
 from unips.fusion.repair import pan_trust
@@ -71,7 +72,10 @@ def _sample(scene: Scene) -> tuple[Sampled, bool]:
     """Windows with valid pixels, in the scene's order; and whether any missing pixel was met."""
     side = max(MOSAIC, round(WINDOW * scene.grids.ratio))
     sampled, pixels, values, gaps = Sampled(), 0, 0, False
-    for span in spread_windows(*scene.pan.shape[1:], side):
+    _, height, width = scene.pan.shape
+    for span in counted(
+        spread_windows(height, width, side), "looking for data", -(-height // side) * -(-width // side)
+    ):
         window = scene.read(*span)
         gaps = gaps or window is None or not window.valid.all()
         if window is not None:
@@ -81,7 +85,7 @@ def _sample(scene: Scene) -> tuple[Sampled, bool]:
             if pixels >= SAMPLED_PIXELS or values >= SAMPLED_VALUES or len(sampled) >= MOST_WINDOWS:
                 break
     if not sampled:
-        raise InputError(
+        raise EmptyError(
             f"{' and '.join(scene.names)} have no valid pixel in common; "
             "if a value is wrongly taken for fill, set nodata"
         )
@@ -122,15 +126,39 @@ def _fit_group(windows: list[Window], bands: slice, positive: Mask, ceiling: flo
     return group, build_mosaic([window.footprint for window in windows], read)
 
 
-def of_one_sensor(groups: list[Group]) -> list[Group]:
-    agreements = share_added([group.agreement for group in groups])
-    return [replace(group, agreement=agreement) for group, agreement in zip(groups, agreements, strict=True)]
+def of_one_sensor(surveys: list[Survey]) -> list[Survey]:
+    """All their groups of bands have one sensor. What it adds is best told by the group that explains its PAN best."""
+    agreements = [group.agreement for survey in surveys for group in survey.groups]
+    added = min(agreements, key=lambda agreement: agreement.unseen).added
+
+    def told(group: Group) -> Group:
+        return replace(group, agreement=replace(group.agreement, added=added))
+
+    return [replace(survey, groups=list(map(told, survey.groups))) for survey in surveys]
 
 
-def survey_scene(scene: Scene, options: Options) -> Survey:
+def _aligned(scene: Scene, sampled: Sampled, alignment: Alignment, options: Options) -> Sampled:
+    if not alignment.move or options.align == "none":
+        return sampled
+    return _read_again(align_scene(scene, alignment.move, options.align), sampled)
+
+
+def _measure(scene: Scene, sampled: Sampled, options: Options) -> tuple[Alignment, Sampled]:
+    alignment = measure_alignment(scene, sampled, follow=options.align != "none")
+    sampled = _aligned(scene, sampled, alignment, options)
+    return measure_again(alignment, sampled) if alignment.move.drift else alignment, sampled
+
+
+def measure_scene(scene: Scene, options: Options) -> tuple[Alignment, Sampled]:
+    """The alignment alone, and the sampled windows under it."""
+    return _measure(scene, _without_outliers(_sample(scene)[0]), options)
+
+
+def survey_scene(scene: Scene, options: Options, alignment: Alignment | None = None) -> Survey:
+    """The `alignment` is measured, unless it is given."""
     sampled, has_gaps = _sample(scene)
     delivered = [window for _, window in sampled]
-    positive = ~np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0)
+    positive = np.asarray(~np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0))
     highest = max(float(np.nanmax(window.ms)) for window in delivered)
     zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in delivered], 0).max()
     has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in delivered))
@@ -138,16 +166,16 @@ def survey_scene(scene: Scene, options: Options) -> Survey:
     sampled = _without_outliers(sampled)
     ceiling = find_ceiling([window for _, window in sampled])
     black = min(float(np.fmin.reduce(window.pan, None, initial=0)) for _, window in sampled)
-    alignment = measure_alignment(scene, sampled, follow=options.align != "none")
-    if alignment.move and options.align != "none":
-        sampled = _read_again(align_scene(scene, alignment.move, options.align), sampled)
-        has_gaps = has_gaps or not all(window.valid.all() for _, window in sampled)
-    if alignment.move.drift:
-        alignment = measure_again(alignment, sampled)
+    if alignment is None:
+        alignment, sampled = _measure(scene, sampled, options)
+    else:
+        sampled = _aligned(scene, sampled, alignment, options)
+    has_gaps = has_gaps or not all(window.valid.all() for _, window in sampled)
 
     mtf = as_measured(scene, alignment, options).grids.mtf
     windows = [replace(window, grids=replace(window.grids, mtf=mtf)) for _, window in sampled]
-    fitted = [_fit_group(windows, bands, np.asarray(positive), ceiling) for bands in band_groups(scene.ms.shape[0])]
-    groups, mosaics = of_one_sensor([group for group, _ in fitted]), [mosaic for _, mosaic in fitted]
+    fitted = [_fit_group(windows, bands, positive, ceiling) for bands in band_groups(scene.ms.shape[0])]
+    groups, mosaics = [group for group, _ in fitted], [mosaic for _, mosaic in fitted]
     fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
-    return Survey(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)
+    survey = Survey(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)
+    return of_one_sensor([survey])[0]

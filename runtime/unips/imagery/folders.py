@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from unips.errors import InputError
-from unips.imagery.deliveries.landsat import find_products
+from unips.imagery.deliveries import landsat
+from unips.imagery.deliveries.listing import Folder
+from unips.imagery.deliveries.product import Product
 
 SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".png")
 _PAN = re.compile(r"(?<![a-z])pan(?![a-z])", re.IGNORECASE)
@@ -19,10 +22,20 @@ class SceneFiles:
     ms: list[str]
 
 
+def _landsat_products(folder: Path) -> list[Product]:
+    products = []
+    for found in landsat.find(Folder(str(folder), folder, depth=0)):
+        with suppress(InputError):  # with no PAN, its files are plain images
+            products.append(found.read())
+    return products
+
+
 def _in_folder(folder: Path) -> Iterator[SceneFiles]:
     """A Landsat delivery is one scene. Otherwise each image is, and `x_pan.tif` is the PAN of `x_ms.tif`."""
-    if products := find_products(folder):
-        yield from (SceneFiles(name, product.pan, product.ms) for name, product in products.items())
+    if products := _landsat_products(folder):
+        for product in products:
+            pan, *ms = (image.pieces[0].location for image in (*product.sharp, *product.coarse))
+            yield SceneFiles(product.name, pan, ms)
         return
     images = {p.stem.lower(): p for p in sorted(folder.iterdir()) if p.suffix.lower() in SUFFIXES and p.name[0] != "."}
     pans = {_PAN.sub("ms", stem): path for stem, path in images.items() if _PAN.search(stem)}

@@ -1,11 +1,8 @@
-"""Missing pixels: finding untagged fill, and painting over gaps so that they cannot tint their neighbours."""
+"""Masks, and painting over missing pixels so that they cannot tint their neighbours."""
 
 import numpy as np
 
 from unips.arrays import Array, Mask
-
-RUN = 8  # zeros count as fill in a straight run this long; fewer are dark pixels
-STAGGER = 24  # how far one band's fill may reach past the others', as on Landsat 7's collar
 
 
 def box_sum(image: Array, before: int, after: int, axis: int) -> Array:
@@ -40,20 +37,6 @@ def shrink_mask(mask: Mask, radius: int) -> Mask:
         inner[radius:-radius, radius:-radius] = True
         return inner
     return ~grow(np.pad(~mask, 1, constant_values=True), radius)[1:-1, 1:-1]
-
-
-def zero_fill(zeros: Mask) -> Mask:
-    """Which of these zeros, [B,H,W], are fill: runs of them in every band, and the zeros beside such runs."""
-    everywhere = np.asarray(zeros.all(0), np.float32)
-    runs = np.zeros(everywhere.shape, bool)
-    if everywhere.any():
-        for axis in (0, 1):
-            runs |= box_sum(everywhere, 0, RUN - 1, axis) > RUN - 0.5
-    if not runs.any():
-        return np.zeros_like(zeros)
-    # A band that is zero all over is a constant, which says nothing about fill.
-    candidates = np.where(zeros.all((1, 2), keepdims=True), everywhere > 0, zeros)
-    return candidates & grow(runs, STAGGER)
 
 
 def paint_over(image: Array, valid: Mask, reach: int, default: Array | float) -> Array:

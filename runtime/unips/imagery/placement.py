@@ -1,19 +1,19 @@
-"""Placing the MS on the PAN's grid, by whatever georeferencing the two files have."""
+"""Placing the MS on the PAN's grid, by whatever georeferencing the two images have."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from rasterio import Affine, warp
 from rasterio.crs import CRS
-from rasterio.io import DatasetReader
 from rasterio.transform import GCPTransformer, RPCTransformer
 
-from unips.arrays import Array, Points
+from unips.arrays import Array, Points, Span
 from unips.errors import InputError, InputWarning
+from unips.imagery.frame import Frame
 from unips.imagery.missing import paint_over
 from unips.imagery.resample import LOBES, Axis, Grids
-from unips.imagery.scene import check_ratio, grids_by_shape
+from unips.imagery.shapes import check_ratio, ratios_by_shape
 from unips.imagery.sources import Source
 from unips.imagery.warp import sample_at
 from unips.options import MIN_RATIO
@@ -23,21 +23,49 @@ LATTICE = 16  # a warp is exact every so many pixels, and linear between
 
 
 @dataclass(frozen=True)
-class _Change:
+class _Map:
+    """An image's pixels on the ground. If that is in degrees, `meridian` is a longitude near the image."""
+
+    transform: Affine
+    crs: CRS | None = None
+    meridian: float | None = None
+
+    @classmethod
+    def of(cls, transform: Affine, frame: Frame) -> "_Map":
+        in_degrees = frame.crs and frame.crs.is_geographic
+        return cls(transform, frame.crs, (transform * (frame.width / 2, frame.height / 2))[0] if in_degrees else None)
+
+    def through(self, grid: Affine) -> "_Map":
+        return replace(self, transform=self.transform * grid)
+
+
+@dataclass(frozen=True)
+class Change:
     """From one image's pixels to another's. Points are [2,...]: columns, then rows, from the image's corner."""
 
-    to_ground: Affine
-    from_ground: Affine
-    systems: tuple[CRS, CRS] | None = None
+    source: _Map
+    target: _Map
+
+    @classmethod
+    def by(cls, affine: Affine) -> "Change":
+        return cls(_Map(affine), _Map(Affine.identity()))
 
     def __call__(self, points: Points) -> Points:
-        x, y = self.to_ground * tuple(points.reshape(2, -1))
-        if self.systems:
-            x, y = map(np.array, warp.transform(*self.systems, x, y))
-        return np.reshape(self.from_ground * (x, y), points.shape)
+        source, target = self.source, self.target
+        x, y = source.transform * tuple(points.reshape(2, -1))
+        if source.crs and target.crs and source.crs != target.crs:
+            x, y = map(np.array, warp.transform(source.crs, target.crs, x, y))
+        if target.meridian is not None:  # an image across 180° counts on past it, and PROJ does not
+            x = x + 360 * np.round((target.meridian - x) / 360)
+        return np.reshape(~target.transform * (x, y), points.shape)
 
-    def inverse(self) -> "_Change":
-        return _Change(~self.from_ground, ~self.to_ground, self.systems and self.systems[::-1])
+    def inverse(self) -> "Change":
+        return Change(self.target, self.source)
+
+    def between(self, source: Span, target: Span) -> "Change":
+        """The same for a crop of each image."""
+        from_crop, to_crop = (Affine.translation(columns.start, rows.start) for rows, columns in (source, target))
+        return Change(self.source.through(from_crop), self.target.through(to_crop))
 
 
 @dataclass(frozen=True)
@@ -45,7 +73,7 @@ class _Warped:
     """The MS on a grid parallel to the PAN's. A pixel's value does not depend on the window that it is read in."""
 
     inner: Source
-    to_source: _Change
+    to_source: Change
     shape: tuple[int, int, int]
 
     def _positions(self, rows: slice, columns: slice) -> Points:
@@ -79,30 +107,29 @@ class _Warped:
         return result
 
 
-def _lattice(dataset: DatasetReader) -> Points:
-    return np.array(np.meshgrid(np.linspace(0, dataset.width, 9), np.linspace(0, dataset.height, 9))).reshape(2, -1)
+def lattice(height: int, width: int) -> Points:
+    """[2,81]: columns and rows that are spread over an image."""
+    return np.array(np.meshgrid(np.linspace(0, width, 9), np.linspace(0, height, 9))).reshape(2, -1)
 
 
 def _fit_affine(source: Points, target: Points) -> Affine:
     return Affine(*np.linalg.lstsq(np.vstack([source, np.ones(source.shape[1])]).T, target.T, rcond=None)[0].T.ravel())
 
 
-def _by_sensor_models(pan: DatasetReader, ms: DatasetReader) -> _Change | None:
+def _by_sensor_models(pan: Frame, ms: Frame) -> Change | None:
     """From the MS's pixels to the PAN's, if both carry RPCs or both GCPs, and these tell the two scales apart."""
     if pan.rpcs and ms.rpcs:
-        models, height = (
-            (RPCTransformer(ms.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-3), RPCTransformer(pan.rpcs)),
-            pan.rpcs.height_off,
-        )
-    elif min(len(pan.gcps[0]), len(ms.gcps[0])) >= 3 and pan.gcps[1] == ms.gcps[1]:
+        models = RPCTransformer(ms.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-3), RPCTransformer(pan.rpcs)
+        height = pan.rpcs.height_off
+    elif min(len(pan.gcps), len(ms.gcps)) >= 3 and pan.gcp_crs == ms.gcp_crs:
         # A polynomial's fitted inverse is loose, so the PAN's own is measured and taken out below.
-        models, height = (GCPTransformer(ms.gcps[0]), GCPTransformer(pan.gcps[0])), 0
+        models, height = (GCPTransformer(ms.gcps), GCPTransformer(pan.gcps)), 0
     else:
         return None
     with models[0], models[1]:
         to_pan = []
-        for model, dataset in zip(models, (ms, pan), strict=True):
-            points = _lattice(dataset)
+        for model, frame in zip(models, (ms, pan), strict=True):
+            points = lattice(*frame.shape)
             heights = np.full(points.shape[1], height)
             ground = model.xy(points[1], points[0], heights, offset="ul")
             landed = np.array(models[1].rowcol(*ground, heights, op=float))[::-1]
@@ -110,48 +137,65 @@ def _by_sensor_models(pan: DatasetReader, ms: DatasetReader) -> _Change | None:
                 return None
             to_pan.append(_fit_affine(points, landed))
     affine = ~to_pan[1] * to_pan[0]
-    return _Change(affine, Affine.identity()) if abs(affine.determinant) >= MIN_RATIO**2 else None
+    return Change.by(affine) if abs(affine.determinant) >= MIN_RATIO**2 else None
 
 
-def _by_transforms(pan: DatasetReader, ms: DatasetReader) -> _Change | None:
-    if any(dataset.transform.is_identity or dataset.transform.is_degenerate for dataset in (pan, ms)):
-        return None
-    return _Change(
-        ms.transform, ~pan.transform, (ms.crs, pan.crs) if pan.crs and ms.crs and pan.crs != ms.crs else None
-    )
+def _by_transforms(pan: Frame, ms: Frame) -> Change | None:
+    return Change(_Map.of(ms.transform, ms), _Map.of(pan.transform, pan)) if pan.transform and ms.transform else None
 
 
-def place(pan: DatasetReader, ms: DatasetReader, source: Source, names: tuple[str, str]) -> tuple[Source, Grids]:
-    """The MS's `source`, warped if its grid is not parallel to the PAN's, and how it then lies on the PAN."""
-    to_pan = _by_transforms(pan, ms) or _by_sensor_models(pan, ms)
+def _by_shapes(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
+    down, across = ratios_by_shape(pan.shape, ms.shape, names)
+    if bool(pan.transform) != bool(ms.transform):
+        bare = names[1] if pan.transform else names[0]
+        message = f"{bare} has no georeferencing, so both images are taken to cover the same ground"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return Change.by(Affine.scale(across, down))
+
+
+def _ratios(points: Points, landed: Points) -> Points:
+    """Across and down."""
+    affine = _fit_affine(points, landed)
+    return np.hypot([affine.a, affine.d], [affine.b, affine.e]).round(9)
+
+
+def relate(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
+    """From the MS's pixels to the PAN's, by the most exact georeferencing that both have."""
+    if (pan.rounded or ms.rounded) and pan.rpcs and ms.rpcs:
+        to_pan = _by_sensor_models(pan, ms) or _by_transforms(pan, ms)
+    else:
+        to_pan = _by_transforms(pan, ms) or _by_sensor_models(pan, ms)
     if to_pan is None:
-        grids = grids_by_shape((1, *pan.shape), source.shape, names)
-        if pan.transform.is_identity != ms.transform.is_identity:
-            bare = names[ms.transform.is_identity]
-            message = f"{bare} has no georeferencing, so both images are taken to cover the same ground"
-            warnings.warn(message, InputWarning, stacklevel=2)
-        return source, grids
-
-    apart = InputError(f"{names[0]} and {names[1]} do not overlap on the ground")
-    points = _lattice(ms)
+        return _by_shapes(pan, ms, names)
+    points = lattice(*ms.shape)
     try:
         landed = to_pan(points)
     except Exception as error:  # PROJ's errors reach here as rasterio's private classes
         raise InputError(f"cannot take {names[1]} into the CRS of {names[0]}: {error}") from None
-    low, high, extent = landed.min(1), landed.max(1), np.array(pan.shape[::-1])
-    if not ((high > 0) & (low < extent)).all():
-        raise apart
-    affine = _fit_affine(points, landed)
-    ratios = np.hypot([affine.a, affine.d], [affine.b, affine.e]).round(9)
+    if not ((landed.max(1) > 0) & (landed.min(1) < (pan.width, pan.height))).all():
+        raise InputError(f"{names[0]} and {names[1]} do not overlap on the ground")
+    ratios = _ratios(points, landed)
     check_ratio(ratios.min(), ratios.max(), names)
+    return to_pan
 
-    origin, counts = low, np.array(ms.shape[::-1])
+
+def ratio_of(to_pan: Change, ms: Frame) -> float:
+    points = lattice(*ms.shape)
+    return float(_ratios(points, to_pan(points)).max())
+
+
+def place(to_pan: Change, pan_shape: tuple[int, int], source: Source) -> tuple[Source, Grids]:
+    """The MS's `source`, warped if its grid is not parallel to the PAN's, and how it then lies on the PAN."""
+    points = lattice(*source.shape[1:])
+    landed = to_pan(points)
+    low, high, ratios = landed.min(1), landed.max(1), _ratios(points, landed)
+    extent, origin, counts = np.array(pan_shape[::-1]), low, np.array(source.shape[:0:-1])
     if np.abs(low[:, None] + ratios[:, None] * points - landed).max() > SKEW:
         # Starting from the MS's own edge makes flips and quarter turns land exactly on its pixels.
         origin = low + np.floor((-low / ratios).clip(0)) * ratios
         counts = np.ceil((np.minimum(high, extent) - origin) / ratios - 1e-6).astype(int).clip(1)
-        back, grid = to_pan.inverse(), Affine.translation(*origin) * Affine.scale(*ratios)
-        to_source = _Change(back.to_ground * grid, back.from_ground, back.systems)
+        grid = Affine.translation(*origin) * Affine.scale(*ratios)
+        to_source = Change(to_pan.target.through(grid), to_pan.source)
         source = _Warped(source, to_source, (source.shape[0], int(counts[1]), int(counts[0])))
     columns, rows = (
         Axis(int(fine), int(coarse), float(ratio), round(float(start), 6))

@@ -1,31 +1,43 @@
-"""One image file, or several that stack as bands, as a source."""
+"""One image file, which any thread may read."""
 
 import os
+import re
 import threading
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
-from rasterio.io import DatasetReader
+from rasterio.io import DatasetReader, MemoryFile
 from rasterio.windows import Window
 
-from unips.arrays import Array
+from unips.arrays import Array, Span
 from unips.errors import InputError
-from unips.imagery.sources import Source, as_float, find_zero_fill
+from unips.imagery.labels import Label
+from unips.imagery.sources import as_float, spread_windows
+from unips.storage.aliases import is_utf8, utf8_path
+from unips.storage.formats import decode_text
 
 PathLike = str | os.PathLike[str]
+# A product's own files open only as these. A VRT in their place could name any file or URL.
+PLAIN_DRIVERS = ["GTiff", "JP2OpenJPEG", "NITF"]
+_IN_ARCHIVE = re.compile(r"(zip|tar)(?:\+file)?://(.+?)!/?(.+)")
+_NO_ROLE = ColorInterp.alpha, ColorInterp.palette, ColorInterp.gray, ColorInterp.undefined
 
 
 def root_cause(error: BaseException) -> str:
     """GDAL's own words, on one line. Rasterio's only say "see previous exception"."""
     while error.__cause__ is not None:
         error = error.__cause__
-    return " ".join(str(error).split())
+    text = decode_text(bytes(error.object)) if isinstance(error, UnicodeDecodeError) else str(error)
+    return " ".join(text.split())
 
 
 def open_quietly(path: PathLike, mode: str = "r", **profile: Any) -> Any:
@@ -34,29 +46,40 @@ def open_quietly(path: PathLike, mode: str = "r", **profile: Any) -> Any:
         return rasterio.open(path, mode, **profile)
 
 
-def _is_mask(dataset: DatasetReader, index: int) -> bool:
-    """Whether a band tagged as alpha really is one. GDAL gives that tag to the fourth of any four 8-bit bands."""
-    if dataset.count == 1 or dataset.colorinterp[index - 1] != ColorInterp.alpha:
-        return False
-    values = dataset.read(index, out_shape=(min(dataset.height, 512), min(dataset.width, 512)))
-    shown = values[values > 0]
-    if not shown.size:
-        return True
-    opaque = (shown == shown.max()).mean()
-    return bool(opaque > 0.99 or (opaque > 0.7 and shown.max() in (255, 65535)))
+def _open_as_utf8(location: str, drivers: list[str] | None) -> DatasetReader:
+    """Rasterio fails on metadata in any other encoding, so such a file is read through a VRT with its text recoded."""
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.Env():
+        try:
+            dataset = DatasetReader(location, driver=drivers) if drivers else rasterio.open(location)
+            _ = dataset.descriptions, dataset.units, dataset.gcps, dataset.files
+            return dataset
+        except UnicodeDecodeError:
+            with MemoryFile(ext="vrt") as description:
+                rasterio.shutil.copy(location, description.name, "VRT")
+                return rasterio.open("".join(map(decode_text, description.read().splitlines(keepends=True))))
+
+
+def _number(text: str | None) -> float | None:
+    try:
+        return float(text or "")
+    except ValueError:
+        return None
 
 
 class RasterFile:
-    """An open file that any thread may read. A copy sent to another process opens the file again."""
+    """A copy sent to another process opens the file again.
 
-    def __init__(self, path: PathLike) -> None:
-        self.name = os.fspath(path)
-        # An absolute path is never mistaken for a URL or a driver's prefix.
-        self.location = os.path.abspath(path) if os.path.exists(path) else self.name
+    A product's files are `delivered`: its metadata says what each band is, so none is taken for an alpha.
+    """
+
+    def __init__(self, path: PathLike, name: str | None = None, delivered: bool = False) -> None:
+        self.location, self.name, self.delivered = os.fspath(path), name or os.fspath(path), delivered
+        self.archive: str | None = None
+        if os.path.exists(path):  # an absolute path is never mistaken for a URL or a driver's prefix
+            self.location = os.path.abspath(path)
         self._lock = threading.Lock()
         try:
-            self.dataset: DatasetReader = open_quietly(self.location)
-            self.alphas = [index for index in self.dataset.indexes if _is_mask(self.dataset, index)]
+            self.dataset = _open_as_utf8(self._for_gdal(), PLAIN_DRIVERS if delivered else None)
         except (RasterioError, ValueError) as error:
             raise InputError(f"cannot read {self.name}: {self._why(error)}") from None
         if not self.dataset.count:
@@ -64,32 +87,104 @@ class RasterFile:
             raise InputError(f"{self.name} has no bands of its own: name one of its subdatasets{parts}")
         if any(dtype.startswith("complex") for dtype in self.dataset.dtypes):
             raise InputError(f"{self.name} holds complex numbers, and only real ones can be sharpened")
-        if ColorInterp.palette in self.dataset.colorinterp:
-            colours = self.dataset.colormap(self.dataset.colorinterp.index(ColorInterp.palette) + 1)
-            if any(len({index, *colour[:3]}) > 1 for index, colour in colours.items()):
-                raise InputError(f"{self.name} holds indices into a palette: expand it with gdal_translate -expand rgb")
-        self.indexes = [index for index in self.dataset.indexes if index not in self.alphas]
-        self._masked = [not flags or flags == [MaskFlags.per_dataset] for flags in self.dataset.mask_flag_enums]
-        self._nodata = self.dataset.nodatavals
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RasterFile, (self.location,)
+        return RasterFile, (self.location, self.name, self.delivered)
+
+    def _for_gdal(self) -> str:
+        if os.path.exists(self.location):
+            return str(utf8_path(Path(self.location)))
+        if (inside := _IN_ARCHIVE.fullmatch(self.location)) and os.path.isfile(inside[2]):
+            self.archive = os.path.abspath(inside[2])
+            self.location = f"{inside[1]}://{self.archive}!{inside[3]}"
+            return f"/vsi{inside[1]}/{{{utf8_path(Path(self.archive))}}}/{inside[3]}"
+        if not is_utf8(self.location):
+            raise InputError(f"cannot read {self.name}: no such file")
+        return self.location
 
     def _why(self, error: Exception) -> str:
+        cause = root_cause(error)
         if os.path.isdir(self.location):
-            return "it is a folder"
-        if os.path.exists(self.location):
-            if not os.access(self.location, os.R_OK):
-                return "permission denied"
-            return "it is not an image that GDAL knows" if "not recognized" in str(error) else root_cause(error)
-        return "no such file" if "No such file" in str(error) else root_cause(error)
+            return "it is a folder; give a product as PRODUCT OUT"
+        if not os.path.exists(self.location):
+            return "no such file" if "No such file" in cause or "does not exist" in cause else cause
+        if not os.access(self.location, os.R_OK):
+            return "permission denied"
+        if not os.path.getsize(self.location):
+            return "it is empty"
+        return "it is not an image that GDAL knows" if "not recognized" in cause else cause
 
     @property
-    def marks_gaps(self) -> bool:
-        return bool(self.alphas) or any(self._masked) or any(value is not None for value in self._nodata)
+    def paths(self) -> list[str]:
+        """Every file that reading this one reads."""
+        return [self.archive or self.location, *self.dataset.files[1:]]
 
-    def read(self, indexes: Sequence[int], span: tuple[slice, slice], nodata: float | None) -> Array:
-        """`nodata`, if given, stands in for the file's own tag."""
+    def _is_mask(self, index: int) -> bool:
+        """Whether a band tagged as alpha really is one. GDAL gives that tag to the fourth of any four 8-bit bands."""
+        spans = islice(spread_windows(self.dataset.height, self.dataset.width, 128), 16)
+        values = np.concatenate([self.dataset.read(index, window=Window.from_slices(*span)).ravel() for span in spans])
+        shown = values[values > 0]
+        if not shown.size:
+            return True
+        opaque = (shown == shown.max()).mean()
+        return bool(opaque > 0.99 or (opaque > 0.7 and shown.max() in (255, 65535)))
+
+    @cached_property
+    def _roles(self) -> tuple[ColorInterp, ...]:
+        return self.dataset.colorinterp
+
+    @cached_property
+    def _alphas(self) -> list[int]:
+        if self.delivered or self.dataset.count == 1:
+            return []
+        return [i for i, role in enumerate(self._roles, 1) if role == ColorInterp.alpha and self._is_mask(i)]
+
+    @cached_property
+    def _masked(self) -> list[bool]:
+        return [not flags or flags == [MaskFlags.per_dataset] for flags in self.dataset.mask_flag_enums]
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"cannot read {self.name}, which may be truncated or damaged: {root_cause(error)}")
+
+    def labels(self) -> dict[int, Label]:
+        """What the file says of each band that holds data, by its number."""
+        dataset = self.dataset
+        if ColorInterp.palette in self._roles:
+            colours = dataset.colormap(self._roles.index(ColorInterp.palette) + 1)
+            if any(len({index, *colour[:3]}) > 1 for index, colour in colours.items()):
+                raise InputError(f"{self.name} holds indices into a palette: expand it with gdal_translate -expand rgb")
+        try:
+            alphas = self._alphas
+        except RasterioError as error:
+            raise self._damaged(error) from None
+        labels = {}
+        facts = dataset.descriptions, dataset.scales, dataset.offsets, dataset.units, dataset.nodatavals, self._roles
+        for index, (name, scale, offset, unit, nodata, role) in enumerate(zip(*facts, strict=True), 1):
+            if index in alphas:
+                continue
+            tags, imagery = dataset.tags(index), dataset.tags(index, ns="IMAGERY")
+            bits = dataset.tags(index, ns="IMAGE_STRUCTURE").get("NBITS", "")
+            labels[index] = Label(
+                name=name,
+                vendor_name=tags.get("VENDOR_NAME"),
+                wavelength=_number(imagery.get("CENTRAL_WAVELENGTH_UM")),
+                bandwidth=_number(imagery.get("FWHM_UM")),
+                scale=scale,
+                offset=offset,
+                unit=unit,
+                nodata=nodata,
+                bits=int(bits) if bits.isdigit() and dataset.dtypes[index - 1].startswith("uint") else None,
+                role=None if role in _NO_ROLE else role.name,
+                tags={key: value for key, value in tags.items() if not key.startswith("STATISTICS_")},
+            )
+        return labels
+
+    @property
+    def has_mask(self) -> bool:
+        return bool(self._alphas) or any(self._masked)
+
+    def read(self, indexes: Sequence[int], span: Span, nodata: Sequence[float | None]) -> Array:
+        """These bands, each with its own value for missing pixels."""
         window = Window.from_slices(*span)
         try:
             with self._lock:
@@ -98,14 +193,10 @@ class RasterFile:
                 else:
                     data = [self.dataset.read(index, window=window) for index in indexes]
                 masks = [self.dataset.read_masks(i, window=window) if self._masked[i - 1] else None for i in indexes]
-                alphas = [self.dataset.read(index, window=window) for index in self.alphas]
-        except RasterioError as error:
-            raise InputError(
-                f"cannot read {self.name}, which may be truncated or damaged: {root_cause(error)}"
-            ) from None
-        image = np.stack(
-            [as_float(d, self._nodata[i - 1] if nodata is None else nodata) for d, i in zip(data, indexes, strict=True)]
-        )
+                alphas = [self.dataset.read(index, window=window) for index in self._alphas]
+        except (RasterioError, UnicodeDecodeError) as error:
+            raise self._damaged(error) from None
+        image = np.stack(list(map(as_float, data, nodata)))
         for band, mask in zip(image, masks, strict=True):
             for hidden in alphas if mask is None else [*alphas, mask]:
                 band[hidden == 0] = np.nan
@@ -114,53 +205,3 @@ class RasterFile:
     def close(self) -> None:
         with self._lock:
             self.dataset.close()
-
-
-@dataclass(frozen=True)
-class Band:
-    file: RasterFile
-    index: int
-
-    @property
-    def bits(self) -> int | None:
-        """The bit depth, if the file states one for whole numbers from zero."""
-        stated = self.file.dataset.tags(self.index, ns="IMAGE_STRUCTURE").get("NBITS", "")
-        return int(stated) if stated.isdigit() and self.get("dtypes").startswith("uint") else None
-
-    def get(self, plural: str) -> Any:
-        """This band's entry in one of rasterio's lists, such as `descriptions` or `scales`."""
-        return getattr(self.file.dataset, plural)[self.index - 1]
-
-
-def bands_of(files: Sequence[RasterFile]) -> list[Band]:
-    """The data bands of files that lie on one grid."""
-    first = files[0].dataset
-    for file in files[1:]:
-        offset = ~first.transform * file.dataset.transform
-        corners = [np.subtract(offset * corner, corner) for corner in ((0, 0), (first.width, first.height))]
-        if file.dataset.shape != first.shape or file.dataset.crs != first.crs or np.abs(corners).max() > 0.01:
-            raise InputError(
-                f"{file.name} ({file.dataset.width}×{file.dataset.height}) is not on the grid of {files[0].name} "
-                f"({first.width}×{first.height}), and all MS files must share one"
-            )
-    return [Band(file, index) for file in files for index in file.indexes]
-
-
-@dataclass(frozen=True)
-class _Stack:
-    bands: Sequence[Band]
-    nodata: float | None
-    shape: tuple[int, int, int]
-    inner = None
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        image = np.empty((len(self.bands), rows.stop - rows.start, columns.stop - columns.start), np.float32)
-        for file in dict.fromkeys(band.file for band in self.bands):
-            places = [place for place, band in enumerate(self.bands) if band.file is file]
-            image[places] = file.read([self.bands[place].index for place in places], (rows, columns), self.nodata)
-        return image
-
-
-def source_of(bands: Sequence[Band], nodata: float | None) -> Source:
-    source = _Stack(bands, nodata, (len(bands), bands[0].file.dataset.height, bands[0].file.dataset.width))
-    return find_zero_fill(source) if nodata is None and not all(band.file.marks_gaps for band in bands) else source

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from unips.arrays import Array, Span
-from unips.imagery.missing import RUN, STAGGER, grow, zero_fill
 
 HUGE = 1e30  # past this a float is a fill value, such as −3.4e38, and its square would overflow
 
@@ -44,6 +42,19 @@ def widen(span: slice, margin: int, size: int) -> tuple[slice, slice]:
     return slice(start, min(span.stop + margin, size)), slice(span.start - start, span.stop - start)
 
 
+def shifted(span: slice, by: int) -> slice:
+    return slice(span.start + by, span.stop + by)
+
+
+def overlap(a: Span, b: Span) -> tuple[Span, Span] | None:
+    """The pixels that two spans share, counted from the corner of each."""
+    rows, columns = (slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(a, b, strict=True))
+    if rows.start >= rows.stop or columns.start >= columns.stop:
+        return None
+    in_a, in_b = ((shifted(rows, -span[0].start), shifted(columns, -span[1].start)) for span in (a, b))
+    return in_a, in_b
+
+
 def spread_windows(height: int, width: int, side: int) -> Iterator[Span]:
     """Every window of a grid once, in an order whose every beginning is spread over the image."""
     rows, columns = -(-height // side), -(-width // side)
@@ -74,40 +85,30 @@ class ArraySource:
         return image
 
 
-@dataclass
-class ZeroFilled:
-    """An image whose fill would be zero, though nothing says so. `met_fill` tells whether any has been read."""
-
+@dataclass(frozen=True)
+class Cropped:
     inner: Source
-    met_fill: bool = False
+    span: Span
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.inner.shape
+        rows, columns = self.span
+        return self.inner.shape[0], rows.stop - rows.start, columns.stop - columns.start
 
     def read(self, rows: slice, columns: slice) -> Array:
-        image = self.inner.read(rows, columns)
-        if image.all():
-            return image
-        # With this margin, a pixel is judged the same in whichever window it is read.
-        (tall, inner_rows), (wide, inner_columns) = map(widen, (rows, columns), [STAGGER + RUN] * 2, self.shape[1:])
-        fill = zero_fill(self.inner.read(tall, wide) == 0)[:, inner_rows, inner_columns]
-        image[fill] = np.nan
-        self.met_fill |= bool(fill.any())
-        return image
+        return self.inner.read(shifted(rows, self.span[0].start), shifted(columns, self.span[1].start))
 
 
-def met_zero_fill(source: Source | None) -> bool:
-    return source is not None and ((isinstance(source, ZeroFilled) and source.met_fill) or met_zero_fill(source.inner))
+@dataclass(frozen=True)
+class Picked:
+    """Some of a source's bands."""
 
+    inner: Source
+    bands: list[int]
 
-def find_zero_fill(source: Source, windows: int = 16, side: int = 128) -> Source:
-    """Treat runs of zeros as fill, unless the image fades into them: then they are dark ground, clipped."""
-    lit, rims = [], []
-    for span in islice(spread_windows(*source.shape[1:], side), windows):
-        brightness = np.abs(source.read(*span)).max(0)
-        lit.append(brightness[brightness > 0])
-        rims.append(brightness[(brightness > 0) & grow(brightness == 0, 1)])
-    values, rim = np.concatenate(lit), np.concatenate(rims)
-    fades = rim.size and np.percentile(rim, 25) < min(0.25 * np.median(values), np.percentile(values, 12))
-    return source if fades else ZeroFilled(source)
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.bands), *self.inner.shape[1:]
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        return self.inner.read(rows, columns)[self.bands]

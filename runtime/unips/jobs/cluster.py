@@ -37,6 +37,14 @@ def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
         return job.fuse(tile, network, threads)
 
 
+def _without_mosaics(job: Job) -> Job:
+    parts = []
+    for part in job.parts:
+        survey = replace(part.plan.survey, mosaics=[])
+        parts.append(replace(part, plan=replace(part.plan, survey=survey)))
+    return replace(job, parts=parts)
+
+
 class _Pending:
     """A tile's future, which gives up once the cluster has been empty for a while."""
 
@@ -61,10 +69,8 @@ def on_cluster(address: str, loader: Loader) -> Runner:
         try:
             with Client(address, timeout=WAIT_SECONDS, set_as_default=False) as client:
                 client.wait_for_workers(1, timeout=WAIT_SECONDS)
-                # The job rides in every task, less its mosaics. Scattered, it would die with its worker.
-                pickled = pickle.dumps(
-                    replace(job, plan=replace(job.plan, survey=replace(job.plan.survey, mosaics=[])))
-                )
+                # The job rides in every task. Scattered, it would die with its worker.
+                pickled = pickle.dumps(_without_mosaics(job))
 
                 def submit(tile: Tile) -> _Pending:
                     return _Pending(client, client.submit(_fuse, pickled, client.id, tile, loader, pure=False))

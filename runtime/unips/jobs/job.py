@@ -1,9 +1,10 @@
-"""One scene's work: surveyed and planned once, then fused tile by tile."""
+"""One result's work: surveyed and planned once, then fused tile by tile."""
 
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from unips.arrays import Array
 from unips.fusion.findings import report_findings
 from unips.fusion.fuse import fuse_window, with_divisors
 from unips.fusion.guidance import NORM_WINDOW
+from unips.fusion.mixes import split_scene
 from unips.fusion.plan import Plan, make_plan
-from unips.fusion.survey import as_measured, survey_scene
-from unips.imagery.scene import Scene
+from unips.fusion.survey import as_measured, of_one_sensor, survey_scene
+from unips.imagery.scene import Composite, Scene
+from unips.imagery.sources import Source
 from unips.inference.sampler import Network
 from unips.jobs.tiling import Layout, Tile, map_tiles
 from unips.options import Options
@@ -24,21 +27,64 @@ _pools = ThreadpoolController()
 
 
 @dataclass(frozen=True)
-class Job:
+class Part:
+    """Bands that share a PAN, and their plan. The scene is as it was measured: aligned, and with its own blur."""
+
     scene: Scene
     plan: Plan
-    layout: Layout
 
-    def fuse(self, tile: Tile, network: Network, lanes: int = 1) -> Array | None:
-        """The kept part of one tile, or None if it has no valid pixel."""
+    @classmethod
+    def of(cls, delivered: Scene, plan: Plan, network: Network) -> "Part":
+        options, scene = plan.options, as_measured(delivered, plan.survey.alignment, plan.options)
+        one_window = max(scene.shape[1:]) <= min(NORM_WINDOW, options.tile or NORM_WINDOW)
+        if options.guidance and not one_window and (window := scene.read(*plan.survey.fullest)):
+            plan = with_divisors(plan, window, network)
+        return cls(scene, plan)
+
+    def fuse(self, tile: Tile, network: Network, lanes: int) -> Array | None:
         window = self.scene.read(*tile.window)
         if window is None or not window.valid[:, *tile.kept].any():
             return None
         return fuse_window(window, self.plan, network, lanes)[:, *tile.kept]
 
+
+@dataclass(frozen=True)
+class Job:
+    """`order` picks the result's bands from those of the `parts`, and then the `unchanged` ones."""
+
+    parts: list[Part]
+    order: list[int]
+    layout: Layout
+    unchanged: Source | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.order), self.layout.height, self.layout.width
+
+    @property
+    def met_fill(self) -> float | None:
+        """The value of the untagged fill that has been met so far."""
+        return self.parts[0].scene.met_fill if self.parts else None
+
+    def fuse(self, tile: Tile, network: Network, lanes: int = 1) -> Array | None:
+        """The kept part of one tile, or None if it has no valid pixel."""
+        images = [part.fuse(tile, network, lanes) for part in self.parts]
+        counts = [part.scene.shape[0] for part in self.parts]
+        if self.unchanged:
+            images.append(self.unchanged.read(*tile.window)[:, *tile.kept])
+            counts.append(self.unchanged.shape[0])
+        if all(image is None for image in images):
+            return None
+        if len(images) == 1 and self.order == sorted(self.order):
+            return images[0]
+        gap = np.full([span.stop - span.start for span in tile.kept], np.nan, np.float32)
+        stacks = [[gap] * count if image is None else image for image, count in zip(images, counts, strict=True)]
+        bands = list(chain.from_iterable(stacks))
+        return np.stack([bands[index] for index in self.order])
+
     def core(self, index: int, shares: list[Array]) -> Array:
         """A tile's finished core, from its neighbours' shares and then its own. Missing pixels are NaN."""
-        shape = self.scene.shape[0], *(span.stop - span.start for span in self.layout[index].core)
+        shape = len(self.order), *(span.stop - span.start for span in self.layout[index].core)
         if not shares or shares[-1].shape != shape:  # the tile is empty, and so are the strips that reach into it
             return np.full(shape, np.nan, np.float32)
         result = shares[-1] if len(shares) == 1 else shares[-1].copy()
@@ -59,10 +105,18 @@ class Job:
                     yield self.layout[index], self.core(index, shares)
 
     def assemble(self, runner: "Runner") -> Array:
-        result = np.empty(self.scene.shape, np.float32)
+        """The whole result, with NaN for missing pixels."""
+        result = np.empty(self.shape, np.float32)
         for tile, image in self.cores(runner):
             result[:, *tile.core] = image
         return result
+
+    def filled(self, image: Array, nodata: float | None) -> Array:
+        """Mark an array's missing pixels as its inputs did: with `nodata`, with their fill, or else with NaN."""
+        value = self.met_fill if nodata is None else nodata
+        if value is not None:
+            image[np.isnan(image)] = value
+        return image
 
 
 Runner = Callable[[Job, Iterable[Tile]], Generator[Array | None, None, None]]
@@ -85,18 +139,34 @@ def threaded(network: Network, lanes: int) -> Runner:
 
 
 def planned_job(scene: Scene, plan: Plan, network: Network) -> Job:
-    """`scene` is as it was delivered."""
-    options, scene = plan.options, as_measured(scene, plan.survey.alignment, plan.options)
-    one_window = max(scene.shape[1:]) <= min(NORM_WINDOW, options.tile or NORM_WINDOW)
-    if options.guidance and not one_window and (window := scene.read(*plan.survey.fullest)):
-        plan = with_divisors(plan, window, network)
-    return Job(scene, plan, Layout.choose(scene, network, options))
+    """For a scene with a PAN, as it was delivered."""
+    composite = Composite.of(scene)
+    return Job([Part.of(scene, plan, network)], composite.order, Layout.choose(composite, network, plan.options))
 
 
-def prepare_job(scene: Scene, options: Options, network: Network, report: bool = True) -> Job:
+def _plan_parts(scene: Scene, options: Options, network: Network) -> tuple[list[Part], list[int]]:
+    """A scene's parts, and which of its bands they hold, in their order."""
+    if scene.pan.shape[0] == 1:
+        pieces, alignment = [(scene, list(range(scene.shape[0])))], None
+    else:
+        pieces, alignment = split_scene(scene, options)
+    surveys = of_one_sensor([survey_scene(piece, options, alignment) for piece, _ in pieces])
+    plans = [make_plan(survey, options, network) for survey in surveys]
+    parts = [Part.of(piece, plan, network) for (piece, _), plan in zip(pieces, plans, strict=True)]
+    return parts, [band for _, bands in pieces for band in bands]
+
+
+def prepare_job(inputs: Scene | Composite, options: Options, network: Network, report: bool = True) -> Job:
     """With `report`, what the first pass finds is logged."""
-    with one_blas_thread():
-        job = planned_job(scene, make_plan(survey_scene(scene, options), options, network), network)
-    if report:
-        report_findings(job.scene, job.plan)
-    return job
+    composite = Composite.of(inputs) if isinstance(inputs, Scene) else inputs
+    parts, held = list[Part](), list[int]()  # `held` lists the composite's bands in the order that the job has them
+    for scene in composite.scenes:
+        with one_blas_thread():
+            own, bands = _plan_parts(scene, options, network)
+        if report:
+            report_findings(own[0].scene, own[0].plan)
+        parts += own
+        held += [len(held) + band for band in bands]
+    held += range(len(held), len(composite.order))
+    order = [held.index(band) for band in composite.order]
+    return Job(parts, order, Layout.choose(composite, network, options), composite.unchanged)

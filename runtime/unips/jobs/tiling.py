@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import product
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from unips.arrays import Array, Span
-from unips.imagery.scene import Scene
+from unips.imagery.scene import Composite
 from unips.inference.backends.base import USUAL_MULTIPLE
 from unips.inference.sampler import Network
 from unips.options import Options
@@ -29,7 +29,7 @@ def _round_up(pixels: float, multiple: int) -> int:
 @dataclass(frozen=True)
 class Tile:
     core: Span  # what this tile settles
-    window: Span  # what it reads
+    window: Span  # what it reads, in the scene's pixels
     kept: Span  # its core and the strip that it blends into its neighbours, within `window`
 
 
@@ -39,6 +39,7 @@ class Layout:
 
     Windows start at a `multiple` of the network's, since it is only the same under such shifts.
     If `uniform`, those at the edges reach further in, so that all have one shape.
+    A halo may reach into the `context`, which the scene has around the result.
     """
 
     height: int
@@ -48,10 +49,12 @@ class Layout:
     blend: int
     multiple: int
     uniform: bool
+    context: Sequence[Sequence[int]] = ((0, 0), (0, 0))  # rows above and below, and columns before and after
 
     @classmethod
-    def choose(cls, scene: Scene, network: Network, options: Options) -> "Layout":
-        (bands, height, width), info, side = scene.shape, network.info, options.tile
+    def choose(cls, composite: Composite, network: Network, options: Options) -> "Layout":
+        bands, info, side = len(composite.order), network.info, options.tile
+        height, width = (span.stop - span.start for span in composite.area)
         if side is None:
             side = SIDE if bands <= 32 else SIDE // 3
             if max(height, width) <= side * 4 // 3:
@@ -62,12 +65,13 @@ class Layout:
         large = min(height, width) > 4 * side
         uniform = large and (network.specialises or bool(options.guidance))
         margin = 2 if info.lean and not options.guidance else 4
-        halo = _round_up(
-            max(margin + 3 * scene.grids.ratio, 8), max(info.multiple, USUAL_MULTIPLE // 2 if uniform else 1)
-        )
+        ratio = max((scene.grids.ratio for scene in composite.scenes), default=0)
+        halo_multiple = max(info.multiple, USUAL_MULTIPLE // 2) if uniform else info.multiple
+        halo = _round_up(max(margin + 3 * ratio, 8), halo_multiple)
         if not large and (side + 2 * halo) % USUAL_MULTIPLE == 0:
             halo += info.multiple  # so that the inner tiles share the edge tiles' graph
-        return cls(height, width, side, halo, 0 if info.lean else BLEND, info.multiple, uniform)
+        context = [(span.start, size - span.stop) for span, size in zip(composite.area, composite.extent, strict=True)]
+        return cls(height, width, side, halo, 0 if info.lean else BLEND, info.multiple, uniform, context)
 
     @property
     def across(self) -> int:
@@ -76,32 +80,40 @@ class Layout:
     def __len__(self) -> int:
         return self.across * -(-self.height // self.side)
 
+    def _along(self, place: int, size: int, before: int, after: int) -> tuple[slice, slice, slice]:
+        """A tile's core, window and kept part along one axis."""
+        start, stop = place * self.side, (place + 1) * self.side
+        end, farthest = min(stop + self.blend, size), size + min(after, self.halo)
+        first, last = max(start - self.halo, -(before - before % self.multiple)), end + self.halo
+        if self.uniform:
+            length = self.side + self.blend + 2 * self.halo
+            first = min(first, _round_up(farthest, self.multiple) - length)
+            last = first + length
+        window = slice(before + first, before + min(last, farthest))
+        return slice(start, min(stop, size)), window, slice(start - first, end - first)
+
     def __getitem__(self, index: int) -> Tile:
         if not 0 <= index < len(self):
             raise IndexError(index)
-        spans = []
-        for place, size in zip(divmod(index, self.across), (self.height, self.width), strict=True):
-            start, stop = place * self.side, (place + 1) * self.side
-            end = min(stop + self.blend, size)
-            first, last, length = max(start - self.halo, 0), end + self.halo, self.side + self.blend + 2 * self.halo
-            if self.uniform:
-                first = min(first, _round_up(size, self.multiple) - length)
-                last = first + length
-            window = slice(first, min(last, size))
-            spans.append((slice(start, min(stop, size)), window, slice(start - first, end - first)))
-        return Tile(*zip(*spans, strict=True))
+        row, column = divmod(index, self.across)
+        down, across = (
+            self._along(row, self.height, *self.context[0]),
+            self._along(column, self.width, *self.context[1]),
+        )
+        return Tile(*zip(down, across, strict=True))
 
     def shares(self, index: int, result: Array | None) -> dict[int, Array]:
         """Split the kept part of a tile's result by the core that each piece belongs to, weighted for blending."""
-        if result is None or not self.blend:
-            return {} if result is None else {index: result}
+        if result is None:
+            return {}
+        if not self.blend:
+            return {index: result}
         ramp = (np.arange(self.blend, dtype=np.float32) + 0.5) / self.blend
         for view, core in zip((result.swapaxes(1, 2), result), self[index].core, strict=True):
-            for strip, weights in (
-                (view[..., : self.blend * (core.start > 0)], ramp),
-                (view[..., self.side :], ramp[::-1]),
-            ):
-                strip *= weights[: strip.shape[-1]]
+            leading, trailing = view[..., : self.blend], view[..., self.side :]
+            if core.start > 0:
+                leading *= ramp[: leading.shape[-1]]
+            trailing *= ramp[::-1][: trailing.shape[-1]]
         halves = enumerate((slice(self.side), slice(self.side, None)))
         pieces = [
             (index + down * self.across + right, result[:, rows, columns])

@@ -11,26 +11,21 @@ import numpy as np
 from tqdm import tqdm
 
 from unips import __version__
+from unips.console import PROGRESS, showing_progress
 from unips.errors import InputWarning
 from unips.fusion.findings import finding_tags
 from unips.fusion.fuse import METHOD
+from unips.imagery.labels import Label
 from unips.imagery.pair import Pair
-from unips.inference.bundle import SHIPPED, Bundle
+from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.sampler import Network
+from unips.jobs.encoding import Encoding, choose_nodata
+from unips.jobs.formats import FileOptions, check_creation_options, choose_format
 from unips.jobs.job import Job, Runner, prepare_job
-from unips.jobs.profile import (
-    Encoding,
-    FileOptions,
-    check_creation_options,
-    choose_encoding,
-    tiff_profile,
-    write_metadata,
-)
+from unips.jobs.profile import tiff_profile, write_metadata
 from unips.jobs.writer import SceneWriter
 from unips.options import Options
 from unips.storage.atomic import check_destination
-
-PROGRESS = "{desc}{percentage:3.0f}%|{bar}| {n}/{total} tiles, {elapsed} gone, {remaining} left"
 
 
 def _stamps(paths: list[str]) -> list[Any]:
@@ -40,15 +35,53 @@ def _stamps(paths: list[str]) -> list[Any]:
     ]
 
 
-def _warn_of_clipping(job: Job, encoding: Encoding) -> None:
-    means = np.concatenate([group.radiometry.mean for group in job.plan.survey.groups])
-    if encoding.dtype.kind != "f":
-        limits = np.iinfo(encoding.dtype)
-        if means.max() > limits.max or means.min() < limits.min:
-            message = (
-                f"the bands' means run from {means.min():g} to {means.max():g}, and dtype {encoding.dtype} clips them"
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
+def _means(job: Job) -> list[float]:
+    return [float(mean) for part in job.parts for group in part.plan.survey.groups for mean in group.radiometry.mean]
+
+
+def _warn_of_clipping(means: list[float], dtype: np.dtype[Any]) -> None:
+    if means and dtype.kind != "f" and (max(means) > np.iinfo(dtype).max or min(means) < np.iinfo(dtype).min):
+        message = f"the bands' means run from {min(means):g} to {max(means):g}, and dtype {dtype} clips them"
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _labels(pair: Pair, job: Job) -> list[Label]:
+    """A bit depth that the values do not keep to is not passed on."""
+    labels = [band.label for band in pair.selection.bands]
+    if any(part.plan.survey.highest > part.scene.highest for part in job.parts):
+        return [replace(label, bits=None) for label in labels]
+    return labels
+
+
+def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str, Any]:
+    model = f"{info.name} {info.digest[:12]}"
+    tags = {
+        "version": __version__,
+        "model": model if info.trained else f"{model} (random weights)",
+        "engine": backend,
+        "steps": int(options.steps or info.steps),
+        "reuse": bool(options.reuse),
+        "guidance": float(options.guidance),
+        "consistent": bool(options.consistent),
+        "align": options.align,
+    }
+    return tags | finding_tags(job.parts[0].scene, job.parts[0].plan) if job.parts else tags
+
+
+def _identity(pair: Pair, job: Job, encoding: Encoding, file: FileOptions) -> dict[str, Any]:
+    """With the tags, all that the pixels depend on."""
+    bands = pair.selection.bands
+    return {
+        "method": [METHOD, Bundle.open(SHIPPED).info.digest],
+        "inputs": _stamps(pair.selection.paths),
+        "statistics": _means(job),
+        "bands": [(os.path.basename(band.raster.first.location), band.index) for band in bands],
+        "window": [[span.start, span.stop] for span in pair.area],
+        "nodata": str(([band.label.nodata for band in (*pair.selection.sharp, *bands)], encoding.nodata)),
+        "tile": asdict(job.layout),
+        "dtype": encoding.dtype.name,
+        "format": [file.cog, sorted(f"{key}={value}".upper() for key, value in file.chosen.items())],
+    }
 
 
 def write_scene(
@@ -57,43 +90,30 @@ def write_scene(
     options: Options,
     file: FileOptions,
     network: Network,
-    engine: str,
+    backend: str,
     runner: Runner,
     progress: bool,
 ) -> None:
-    """`engine` names the back end and precision, for the file's tags."""
-    check_destination(out, pair.paths, file.overwrite)
-    job = prepare_job(pair.scene, options, network)
-    pair = replace(pair, scene=job.scene)  # alignment may have moved the MS off part of the PAN
-    encoding = choose_encoding(pair, job.plan.survey, file)
-    _warn_of_clipping(job, encoding)
-    profile = tiff_profile(pair, encoding, file)
-    check_creation_options(profile, file)
-    tags = {
-        "version": __version__,
-        "model": f"{network.info.name} {network.info.digest[:12]}{'' if network.info.trained else ' (random weights)'}",
-        "engine": engine,
-        "steps": job.plan.steps,
-        "reuse": bool(options.reuse),
-        "guidance": float(options.guidance),
-        "consistent": bool(options.consistent),
-        "align": options.align,
-        **finding_tags(job.scene, job.plan),
-    }
-    identity = tags | {
-        "method": [METHOD, Bundle.open(SHIPPED).info.digest],
-        "inputs": _stamps(pair.paths),
-        "statistics": [group.radiometry.mean.tolist() for group in job.plan.survey.groups],
-        "bands": [(band.file.location, band.index) for band in pair.bands],
-        "nodata": str((pair.nodata, encoding.nodata)),
-        "tile": asdict(job.layout),
-        "dtype": encoding.dtype.name,
-        "format": [file.cog, sorted(f"{key}={value}".upper() for key, value in file.creation_options.items())],
-    }
-    writer = SceneWriter(out, job.layout, profile, identity, file)
-    with writer.writing(lambda dataset: write_metadata(dataset, pair, tags)):
+    """`backend` names the back end and its precision, for the file's tags."""
+    selection, count = pair.selection, len(pair.selection.bands)
+    check_destination(out, selection.paths, file.overwrite)
+    dtype = np.dtype(file.dtype_name) if file.dtype else np.result_type(*(band.dtype for band in selection.bands))
+    form = choose_format(out, file, count, dtype)
+    check_creation_options(file, form, count, dtype)
+    if pair.pan_must_stay and options.align == "auto":
+        options = replace(options, align="pan")
+    with showing_progress(progress):
+        job = prepare_job(pair.composite, options, network)
+    _warn_of_clipping(_means(job), dtype)
+
+    marked = options.nodata is None and any(band.marks_gaps for band in (*selection.sharp, *selection.bands))
+    encoding = Encoding(dtype, choose_nodata(selection.bands, job, dtype, marked))
+    tags = _tags(job, options, network.info, backend)
+    profile, identity = tiff_profile(pair.frame, count, encoding, form), tags | _identity(pair, job, encoding, file)
+    writer = SceneWriter(out, job.layout, profile, form.conversion, identity, file)
+    with writer.writing(lambda dataset: write_metadata(dataset, pair.frame, _labels(pair, job), tags)):
         job, done = replace(job, layout=writer.layout), len(writer.checksums)
-        bar = tqdm(total=len(job.layout), initial=done, disable=not progress, bar_format=PROGRESS, smoothing=0.05)
+        bar = tqdm(total=len(job.layout), initial=done, unit="tiles", disable=not progress, bar_format=PROGRESS)
         with bar, closing(job.cores(runner, done)) as cores:
             for _, image in cores:
                 writer.write(encoding(image))

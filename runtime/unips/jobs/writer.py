@@ -4,6 +4,7 @@ Tiles go to a GeoTIFF inside the folder OUT.partial, and a checksum of each to a
 counts as done only if it reads back with its checksum, so nothing rests on how the last run ended.
 """
 
+import ctypes
 import json
 import logging
 import os
@@ -12,6 +13,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +26,11 @@ from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
-from unips.errors import InputError, OutputError
+from unips.errors import InputError, OutputError, UnipsError
 from unips.imagery.reader import open_quietly, root_cause
-from unips.jobs.profile import FileOptions, cog_options
+from unips.jobs.formats import Conversion, FileOptions
 from unips.jobs.tiling import Layout
+from unips.storage.aliases import readable, utf8_path
 from unips.storage.atomic import check_destination, write_json
 from unips.storage.formats import read_versioned
 
@@ -37,37 +40,53 @@ _GDAL_ERRORS = RasterioError, CPLE_BaseError
 _UNSOUND = "it does not read back as written"
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
-
-# What the user brings and asks for. The rest of an identity is what this release makes of it.
-_ASKED_FOR = "inputs", "bands", "guidance", "reuse", "consistent", "align", "dtype", "format"
-
 log = logging.getLogger(__name__)
 
 
 def _essentials(identity: dict[str, Any]) -> dict[str, Any]:
     """Less what may change under a stopped run: the release, the back end, and the halo that suits it."""
     precision, side = identity.get("engine", "").partition(" ")[2], identity.get("tile", {}).get("side")
-    return {"reuse": False, "consistent": False} | identity | {"version": None, "engine": precision, "tile": side}
+    return identity | {"version": None, "engine": precision, "tile": side}
+
+
+@cache
+def _silence_libtiff() -> None:
+    """It prints a failed write straight to the terminal, as well as reporting it to GDAL."""
+    with suppress(OSError, AttributeError):  # a GDAL with its own copy of libtiff hides the name
+        ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
 
 
 class SceneWriter:
     """Takes a layout's tiles in order. `identity` is all that the pixels depend on, which a resumed run must match."""
 
     def __init__(
-        self, out: Path, layout: Layout, profile: dict[str, Any], identity: dict[str, Any], file: FileOptions
+        self,
+        out: Path,
+        layout: Layout,
+        profile: dict[str, Any],
+        conversion: Conversion | None,
+        identity: dict[str, Any],
+        file: FileOptions,
     ) -> None:
-        self.out, self.layout, self.profile, self.file = out, layout, profile, file
+        self.out, self.layout, self.profile, self.conversion, self.file = out, layout, profile, conversion, file
         self.identity = json.loads(json.dumps(identity))
         self.target = Path(os.path.realpath(out))
         self.folder = self.target.with_name(f"{self.target.name[-200:]}.partial")
-        self.journal, self.finished = self.folder / "journal.json", self.folder / "out" / self.target.name
-        self.path = self.folder / "tiles.tif" if file.cog else self.finished
+        self.journal = self.folder / "journal.json"
         self.checksums: list[int] = []
         self._dataset: DatasetWriter | None = None
         self._saved = time.monotonic()
-        options = {str(key).upper(): str(value).upper() for key, value in profile.items()}
-        self._lossless = options["COMPRESS"] in ("NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS")
-        self._lossless &= not {"NBITS", "DISCARD_LSB"} & set(options)
+        _silence_libtiff()
+
+    @cached_property
+    def finished(self) -> Path:
+        """The file that will get the output's name, in a folder that holds only it and its sidecars."""
+        return utf8_path(self.folder) / "out" / readable(self.target.name)
+
+    @property
+    def path(self) -> Path:
+        """The GeoTIFF that the tiles go to."""
+        return self.finished.parents[1] / "tiles.tif" if self.conversion else self.finished
 
     @contextmanager
     def writing(self, describe: Callable[[DatasetWriter], None]) -> Iterator[None]:
@@ -93,16 +112,13 @@ class SceneWriter:
         if time.monotonic() - self._saved > SAVE_SECONDS:
             self._save()
             # A full disk should stop the run now, not when every tile has been computed.
-            if self._sound_tiles(self.path, self._lossless, len(self.checksums) - 1) < len(self.checksums):
+            if self._sound_tiles(len(self.checksums) - 1) < len(self.checksums):
                 raise OSError(_UNSOUND)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        if (
-            self.folder.exists()
-            and not (self.folder / "lock").exists()
-            and (self.folder.is_file() or any(self.folder.iterdir()))
-        ):
+        occupied = self.folder.is_file() or (self.folder.is_dir() and any(self.folder.iterdir()))
+        if occupied and not (self.folder / "lock").exists():
             raise OutputError(f"{self.folder} is in the way, and unips did not make it: move it")
         try:
             self.folder.mkdir(exist_ok=True)
@@ -138,12 +154,11 @@ class SceneWriter:
         )
         self._saved = time.monotonic()
 
-    def _sound_tiles(self, path: Path, compare: bool, count: int = 0) -> int:
+    def _sound_tiles(self, count: int = 0) -> int:
         """How many tiles, from the first, read back as they were written. The first `count` are taken on trust."""
-        with suppress(*_GDAL_ERRORS), open_quietly(path) as dataset:
+        with suppress(*_GDAL_ERRORS), open_quietly(self.path) as dataset:
             for checksum in self.checksums[count:]:
-                data = dataset.read(window=self._window(count))
-                if compare and zlib.crc32(data.data) != checksum:
+                if zlib.crc32(dataset.read(window=self._window(count)).data) != checksum:
                     break
                 count += 1
         return count
@@ -152,34 +167,44 @@ class SceneWriter:
         state = read_versioned(self.journal, FORMAT, VERSION)
         begun, now = _essentials(state.get("identity", {})), _essentials(self.identity)
         changed = [key for key, value in now.items() if begun.get(key) != value]
-        other_method = "method" in changed
-        if other_method:
-            changed = [key for key in changed if key in _ASKED_FOR]
+        if "method" in changed:
+            log.warning("%s was begun by a release that fused differently, so its tiles are done again", self.out)
+            return
         if changed:
             raise InputError(
                 f"cannot resume {self.out}, for these have changed since it was begun: {', '.join(changed)}. "
                 "Run without --resume to start again"
             )
-        if other_method:
-            log.warning("%s was begun by a release that fused differently, so its tiles are done again", self.out)
-            return
         self.identity["tile"] = state["identity"]["tile"]
         self.layout, self.checksums = Layout(**self.identity["tile"]), state["checksums"]
-        del self.checksums[self._sound_tiles(self.path, compare=True) :]
+        del self.checksums[self._sound_tiles() :]
+
+    def _mask_gaps(self) -> None:
+        """In place of the nodata value."""
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), open_quietly(self.path, "r+") as dataset:
+            if (nodata := dataset.nodata) is None:
+                return
+            for window in map(self._window, range(len(self.layout))):
+                data = dataset.read(window=window)
+                dataset.write_mask(((data != nodata) & ~np.isnan(data)).any(0), window)
+            dataset.nodata = None
+
+    def _convert(self, conversion: Conversion) -> None:
+        if conversion.lossy:
+            self._mask_gaps()
+        rasterio.shutil.copy(self.path, self.finished, conversion.driver, **conversion.options)
+        with open_quietly(self.finished) as copy:  # whole rows, for PNG and JPEG are read from the top each time
+            rows = max(copy.block_shapes[0][0], 16)
+            for top in range(0, copy.height, rows):
+                copy.read(window=Window(0, top, copy.width, min(rows, copy.height - top)))
 
     def _finish(self) -> None:
         self._save()
         # GDAL does not report every failed write, so the file is read back before it gets its name.
-        sound = self._sound_tiles(self.path, self._lossless) == len(self.layout)
-        if sound and self.file.cog:
-            rasterio.shutil.copy(
-                self.path, self.finished, "COG", **cog_options(self.file, np.dtype(self.profile["dtype"]))
-            )
-            with open_quietly(self.finished) as cog:
-                sound = cog.shape != (self.layout.height, self.layout.width)  # a tiling scheme has regridded it
-            sound = sound or self._sound_tiles(self.finished, compare=False) == len(self.layout)
-        if not sound:
+        if self._sound_tiles() < len(self.layout):
             raise OSError(_UNSOUND)
+        if self.conversion:
+            self._convert(self.conversion)
         with self.finished.open("r+b") as file:
             os.fsync(file.fileno())
         check_destination(self.out, [], self.file.overwrite)
@@ -187,20 +212,22 @@ class SceneWriter:
             with suppress(OSError):
                 Path(f"{self.target}{suffix}").unlink()
         for path in sorted(self.finished.parent.iterdir(), key=lambda path: path == self.finished):
-            path.replace(self.target.parent / path.name)
+            path.replace(self.target.with_name(path.name.replace(self.finished.stem, self.target.stem, 1)))
 
     def _stop(self, error: BaseException) -> None:
-        """Raise `error`, and keep the work done so far only if the same command could go on from it."""
-        failed_write = isinstance(error, (OSError, OutputError, *_GDAL_ERRORS))
+        """Raise `error`, and keep whatever tiles are done."""
         with suppress(OSError, OutputError, *_GDAL_ERRORS):
             self._save()
-        full = " (the disk is full)" * (shutil.disk_usage(self.folder).free < 1 << 20)
-        hint = ""
-        if self.checksums and (failed_write or isinstance(error, KeyboardInterrupt)):
-            hint = f"run again with --resume to go on from {self.folder}"
-            error.add_note(hint)
-        elif not (self.file.resume and self.checksums):
+        if isinstance(error, (OSError, *_GDAL_ERRORS)):
+            full = shutil.disk_usage(self.folder).free < 1 << 20
+            error = OutputError(f"cannot write {self.out}: {'the disk is full' if full else root_cause(error)}")
+        if not self.checksums:
             shutil.rmtree(self.folder, ignore_errors=True)
-        if failed_write:
-            raise OutputError(f"cannot write {self.out}{full}: {root_cause(error)}{'; ' * bool(hint)}{hint}") from None
+            raise error from None
+        hint = f"run again with --resume to go on from {self.folder}"
+        if isinstance(error, InputError):
+            hint = f"if the fault passes, {hint}"
+        if isinstance(error, UnipsError):
+            raise type(error)(f"{error}; {hint}") from None
+        error.add_note(hint)
         raise error

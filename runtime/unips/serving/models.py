@@ -11,7 +11,8 @@ from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.plan import make_plan
 from unips.fusion.survey import survey_scene
-from unips.imagery.scene import Scene, fill_gaps, scene_from_arrays
+from unips.imagery.from_arrays import scene_from_arrays
+from unips.imagery.scene import Scene
 from unips.inference.backends import Choice, choose
 from unips.inference.bundle import dim_sizes
 from unips.inference.sampler import Sampler, trim_mapping
@@ -63,7 +64,7 @@ class Bridge(Model):
             first = trim_mapping(mapping, inverse, survey.groups[0].bands.stop)
             job = planned_job(scene, make_plan(survey, options, network, first), network)
             fused = job.assemble(lambda job, tiles: (job.fuse(tile, network) for tile in tiles))
-            results.append(fill_gaps(fused, scene, options.fill_value()))
+            results.append(job.filled(fused, options.fill_value()))
         return {self.output_names[0]: np.stack(results)}
 
 

@@ -9,8 +9,12 @@ from unips.errors import ModelError
 
 
 def decode_text(data: bytes) -> str:
-    """Text as any editor saves it: UTF-8, 16 or 32, with a byte-order mark or without."""
-    return data.decode(json.detect_encoding(data), errors="replace")
+    """Text as any editor saves it: UTF-8, 16 or 32, with a byte-order mark or without, or else Windows-1252."""
+    encoding = json.detect_encoding(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        return data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
 
 
 def read_versioned(path: Path, kind: str, version: int) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from scipy.ndimage import map_coordinates
 from tests.support import corner_aligned, landsat, make_pair, psnr
 from unips.errors import InputWarning
 from unips.fusion.survey import survey_scene
+from unips.imagery.from_arrays import scene_from_arrays
 from unips.imagery.resample import Axis, Grids
-from unips.imagery.scene import scene_from_arrays
 from unips.options import Options
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import make_pair, psnr
-from unips.imagery.scene import scene_from_arrays
+from unips.imagery.from_arrays import scene_from_arrays
 from unips.inference.backends import Choice, openvino
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler, schedule

@@ -7,7 +7,10 @@ import rasterio.shutil
 from rasterio.enums import ColorInterp
 
 from tests.support import CRS, grid, landsat, psnr, write, write_pair
-from unips.jobs.profile import Encoding, FileOptions, tiff_profile
+from unips.imagery.frame import Frame
+from unips.jobs.encoding import Encoding
+from unips.jobs.formats import FileOptions, choose_format
+from unips.jobs.profile import tiff_profile
 
 
 def test_the_output_is_on_the_pans_grid_in_the_mss_type(fuse, tmp_path, pair, clean):
@@ -77,10 +80,9 @@ def test_a_cog_keeps_its_gaps_in_its_overviews(fuse, tmp_path):
 
 @pytest.mark.parametrize(("side", "magic"), [(1000, b"II*"), (30_000, b"II+")])
 def test_bigtiff_comes_by_itself(tmp_path, side, magic):
-    from types import SimpleNamespace as Bag
-
-    pair = Bag(files=[Bag(dataset=Bag(crs=CRS, transform=grid(1)))], scene=Bag(shape=(4, side, side)))
-    profile = tiff_profile(pair, Encoding(np.dtype("uint16"), None), FileOptions())
+    dtype = np.dtype("uint16")
+    form = choose_format(tmp_path / "big.tif", FileOptions(), 4, dtype)
+    profile = tiff_profile(Frame(side, side, grid(1), CRS), 4, Encoding(dtype, None), form)
     rasterio.open(tmp_path / "big.tif", "w", SPARSE_OK="TRUE", **profile).close()
     assert (tmp_path / "big.tif").read_bytes()[:3] == magic
 

@@ -78,7 +78,6 @@ def test_a_run_begun_by_an_earlier_release_on_another_back_end_resumes(long_job,
         assert cli(*earlier)[0] == 130
     state = json.loads(journal.read_text())
     assert state["identity"]["tile"]["uniform"]
-    del state["identity"]["reuse"]
     state["identity"]["version"] = "0.0.1"
     journal.write_text(json.dumps(state))
     refused([*arguments, "--resume", "--tile", 96], "cannot resume", "tile")

@@ -1,1 +1,94 @@
-"""Finding the PAN and the MS in a vendor's product."""
+"""Finding the PAN and the MS in a vendor's product. Each family is one module, whose `find` lists its scenes."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from unips.errors import InputError
+from unips.imagery.deliveries import dimap, gaofen, kompsat, landsat, maxar, sentinel2, stac
+from unips.imagery.deliveries.archives import is_archive, open_archive
+from unips.imagery.deliveries.listing import DEPTH, Folder, Listing
+from unips.imagery.deliveries.product import Found, Product
+from unips.imagery.reader import PathLike
+
+FAMILIES = {
+    "Landsat": landsat,
+    "Sentinel-2": sentinel2,
+    "Maxar": maxar,
+    "Airbus": dimap,
+    "Gaofen": gaofen,
+    "KOMPSAT": kompsat,
+}
+# Files that stand for all that lies below them, and files whose other half lies in the next folder.
+ORDER_INDEX = re.compile(r"(VOL_.*|SPOT_(LIST|PROD|VOL)|.*README|DeliveryMetadata)\.(XML|TXT)|manifest\.safe", re.I)
+HALF_INDEX = re.compile(r"DIM_.*\.XML|.*\.(IMD|TIL)|.*-[PM]\w{3}-.*\.XML", re.I)
+SHOWN = 4  # names in a message
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:SHOWN]) + (f" and {len(names) - SHOWN} more" if len(names) > SHOWN else "")
+
+
+def scenes_in(listing: Listing) -> list[Found]:
+    found = [scene for family in FAMILIES.values() for scene in family.find(listing)]
+    if listing.index and not ORDER_INDEX.fullmatch(posixpath.basename(listing.index)):
+        found = [scene for scene in found if listing.index in scene.indexes]
+    # Last, since an item often lies beside the vendor's own metadata, which says more.
+    return found or stac.find(listing)
+
+
+def _only_scene(listing: Listing) -> Product:
+    found = scenes_in(listing)
+    found = [scene for scene in found if not scene.spare] or found[:1]
+    if not found:
+        held = [posixpath.basename(name) for name in listing.names]
+        contents = "" if listing.index else f", for it holds {_some(held) or 'nothing'}"
+        raise InputError(
+            f"{listing.path} is not a product that unips knows ({', '.join(FAMILIES)} or a STAC item){contents}. "
+            "For other images, give PAN MS OUT"
+        )
+    if len(found) > 1:
+        example = next((f", such as {listing.shown(index)}" for scene in found for index in scene.indexes), "")
+        raise InputError(
+            f"{listing.path} holds {len(found)} scenes ({_some([scene.name for scene in found])}): "
+            f"name the folder or the index file of one{example}"
+        )
+    return found[0].read()
+
+
+def _around(path: str) -> Listing:
+    """The files of the product that this index file belongs to."""
+    file = Path(path)
+    if HALF_INDEX.fullmatch(file.name):
+        folder = Path(os.path.abspath(file)).parent
+        if folder.name and os.access(folder.parent, os.R_OK):
+            return Folder(path, folder.parent, f"{folder.name}/{file.name}", depth=1)
+    return Folder(path, file.parent, file.name, depth=0 if file.suffix.lower() == ".json" else DEPTH)
+
+
+@contextmanager
+def open_product(product: PathLike) -> Iterator[Product]:
+    """From a folder, an index file, an archive, or a STAC item's URL."""
+    path = os.fspath(product)
+    if not os.path.exists(path):
+        if "://" not in path:
+            raise InputError(f"cannot read {path}: no such file or folder")
+        yield stac.from_url(path)
+        return
+    try:
+        if os.path.isdir(path):
+            listing: Listing | None = Folder(path, Path(path))
+        elif not os.path.isfile(path) or not os.path.getsize(path):
+            raise InputError(f"{path} is empty")
+        else:
+            listing = None if is_archive(Path(path)) else _around(path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    if listing:
+        yield _only_scene(listing)
+        return
+    with open_archive(Path(path)) as listing:
+        yield _only_scene(listing)

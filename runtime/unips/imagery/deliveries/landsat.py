@@ -1,108 +1,110 @@
-"""Finding the bands of a Landsat 7, 8 or 9 delivery: a folder, its MTL file, or a tar."""
+"""Landsat 7, 8 and 9: a file for each band, and an MTL. The bands' edges are the U.S. Geological Survey's."""
 
-import os
+import posixpath
 import re
-import tarfile
 import warnings
 from collections import defaultdict
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import replace
+from functools import partial
 
 from unips.errors import InputError, InputWarning
-from unips.storage.formats import decode_text
+from unips.imagery.deliveries.listing import Listing
+from unips.imagery.deliveries.metadata import number, read_text
+from unips.imagery.deliveries.product import Found, Image, Product
+from unips.imagery.labels import RADIANCE, REFLECTANCE, Label
 
 PAN_BAND = 8
+# Less the thermal bands, and cirrus, which sees no ground.
 OLI = {
-    1: "coastal",
-    2: "blue",
-    3: "green",
-    4: "red",
-    5: "nir",
-    6: "swir1",
-    7: "swir2",
-}  # less cirrus, which sees no ground
-ETM = {1: "blue", 2: "green", 3: "red", 4: "nir", 5: "swir1", 7: "swir2"}
-# Before 2012, Landsat 7's files ended in _B10 to _B80, and began with L71 or L72.
-_BAND_FILE = re.compile(r"(?P<scene>[^/\\]*)_B(?P<band>\d+)\.TIFF?", re.IGNORECASE)
-_OLD_ETM = re.compile(r"L7[12](?=\d{6}_)", re.IGNORECASE)
-_MISSION = re.compile(r"L[COE]0?([789])|L(7)", re.IGNORECASE)
-_LARGEST_MTL = 1_000_000
+    1: ("coastal", 435, 451),
+    2: ("blue", 452, 512),
+    3: ("green", 533, 590),
+    4: ("red", 636, 673),
+    5: ("nir", 851, 879),
+    6: ("swir1", 1566, 1651),
+    7: ("swir2", 2107, 2294),
+}
+ETM = {
+    1: ("blue", 441, 514),
+    2: ("green", 519, 601),
+    3: ("red", 631, 692),
+    4: ("nir", 772, 898),
+    5: ("swir1", 1547, 1749),
+    7: ("swir2", 2064, 2345),
+}
+LEVEL_2 = (
+    "is a Landsat Level-2 product, which has no PAN: "
+    "download the same scene's Collection 2 Level-1 product (L1TP), from Landsat 7, 8 or 9"
+)
+_BAND_FILE = r"(?P<scene>.*?)(?P<kind>_GM|_SR|_ST)?_B(?P<band>\d+)\.TIFF?"  # GM is a gap mask
+_OLD_ETM = re.compile(r"L7[12](?=\d{6}_)", re.IGNORECASE)  # before 2012; these files ended in _B10 to _B80
+_MISSION = re.compile(r"L[COETM]0?([1-9])|L(7)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Product:
-    pan: str
-    ms: list[str]
-    names: list[str]
+def find(listing: Listing) -> list[Found]:
+    scenes: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
+    for name, match in listing.matching(_BAND_FILE):
+        scene, band = match["scene"].upper(), int(match["band"])
+        if _OLD_ETM.match(scene):
+            scene, band = _OLD_ETM.sub("L7", scene), band // 10
+        if (match["kind"] or "").upper() != "_GM":
+            scenes[posixpath.dirname(name), scene][band] = name
+    found = []
+    for (_, scene), bands in scenes.items():
+        mtls = _mtls(listing, scene, bands)
+        if mtls or _MISSION.match(scene):
+            found.append(Found(scene, mtls, partial(_read, listing, scene, bands, mtls)))
+    return found
 
 
-def _scenes(files: dict[str, str]) -> dict[str, dict[int, str]]:
-    """Each scene's files by band number, from a map of file names to their locations."""
-    scenes: dict[str, dict[int, str]] = defaultdict(dict)
-    for name, location in sorted(files.items()):
-        match = _BAND_FILE.fullmatch(name)
-        if match and not name.startswith("."):  # macOS leaves ._ files beside the real ones
-            scene, band = match["scene"], int(match["band"])
-            if _OLD_ETM.match(scene):
-                scene, band = _OLD_ETM.sub("L7", scene), band // 10
-            scenes[scene][band] = location
-    return scenes
+def _mtls(listing: Listing, scene: str, bands: dict[int, str]) -> list[str]:
+    """The scene's MTL in each of its forms. One that was renamed is known by the files that it lists."""
+    folder, band_file = posixpath.split(next(iter(bands.values())))
+    named = [name for name, _ in listing.matching(r".*MTL\.(txt|xml|json)") if posixpath.dirname(name) == folder]
+    own = [name for name in named if _OLD_ETM.sub("L7", posixpath.basename(name)).upper().startswith(scene)]
+    others = [listing.index] if listing.index and listing.index.lower().endswith((".txt", ".met")) else []
+    if not own and len(named) <= 3:
+        others += named
+    for name in set(others) - set(own):
+        text = read_text(listing, name).upper()
+        if "LANDSAT" in text and band_file.upper() in text:
+            own.append(name)
+    return sorted(own, key=lambda name: (name != listing.index, not name.lower().endswith(".txt")))
 
 
-def _folder_files(folder: Path) -> dict[str, str]:
-    return {file.name: str(file) for file in folder.iterdir()}
+def calibrated(label: Label, band: int, mtl: str) -> Label:
+    """Reflectance is at the top of the atmosphere, and not corrected for the sun's elevation."""
+    for quantity, unit in (("REFLECTANCE", REFLECTANCE), ("RADIANCE", RADIANCE)):
+        # This reads the text, the XML and the JSON alike.
+        found = [
+            re.search(rf'{quantity}_{term}_BAND_{band}["\s=:>]+([-+.\dE]+)', mtl, re.I) for term in ("MULT", "ADD")
+        ]
+        scale, offset = (match and number(match[1]) for match in found)
+        if isinstance(scale, float) and isinstance(offset, float):
+            return replace(label, scale=scale, offset=offset, unit=unit)
+    return label
 
 
-def _list_product(path: Path) -> tuple[dict[str, str], str]:
-    """The product's files, and its MTL's text if that is what the path names."""
-    if path.is_dir():
-        files = _folder_files(path)
-        inner = [folder for folder in path.iterdir() if folder.is_dir() and _scenes(_folder_files(folder))]
-        return _folder_files(inner[0]) if len(inner) == 1 and not _scenes(files) else files, ""
-    if tarfile.is_tarfile(path):
-        with tarfile.open(path) as archive:
-            members = [os.path.normpath(member.name) for member in archive if member.isfile()]
-        return {os.path.basename(member): f"/vsitar/{{{path.absolute()}}}/{member}" for member in members}, ""
-    with path.open("rb") as file:
-        text = decode_text(file.read(_LARGEST_MTL)).upper()
-    if "LANDSAT" not in text or "FILE_NAME" not in text:
-        raise InputError(f"{path} is not a Landsat folder, MTL file or tar; for other images, give PAN MS OUT")
-    return {name: location for name, location in _folder_files(path.parent).items() if name.upper() in text}, text
-
-
-def find_product(path: Path) -> Product:
-    try:
-        files, metadata = _list_product(path)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-    except (tarfile.TarError, EOFError) as error:
-        raise InputError(f"cannot read {path}, which may be truncated or damaged: {error}") from None
-    scenes = _scenes(files)
-    if not scenes:
-        raise InputError(f"found no Landsat band files, such as *_B8.TIF, for {path}")
-    if len(scenes) > 1:
-        raise InputError(f"{path} holds {len(scenes)} scenes ({', '.join(scenes)}): name the MTL file of one")
-    return _product(path, *scenes.popitem(), metadata)
-
-
-def find_products(folder: Path) -> dict[str, Product]:
-    """Every Level-1 scene in a folder, by name."""
-    scenes = _scenes(_folder_files(folder)).items()
-    return {
-        name: _product(folder, name, bands, "") for name, bands in scenes if PAN_BAND in bands and _MISSION.match(name)
-    }
-
-
-def _product(path: Path, scene: str, bands: dict[int, str], metadata: str) -> Product:
+def _read(listing: Listing, scene: str, bands: dict[int, str], mtls: list[str]) -> Product:
+    path, mtl = listing.path, read_text(listing, mtls[0]) if mtls else ""
     if PAN_BAND not in bands:
+        if re.search("_L2S[PR]_|_S[RT]_B", "".join(bands.values()), re.IGNORECASE):
+            raise InputError(f"{path} {LEVEL_2}")
         raise InputError(f"{path} has no panchromatic band (B8). Only Level-1 products of Landsat 7, 8 and 9 have one")
-    mission = re.search(r"LANDSAT_?([789])", metadata) or _MISSION.match(scene)
-    if mission is None:
+    match = re.search(r"LANDSAT_?([789])", mtl, re.IGNORECASE) or _MISSION.match(scene)
+    if match is None:
         raise InputError(f"cannot tell which Landsat took {scene}: name its MTL file, or give PAN MS OUT")
-    wanted = ETM if "7" in mission.groups() else OLI
-    present = [band for band in wanted if band in bands]
-    if not present:
-        raise InputError(f"{path} has none of the reflective bands, B1 to B7")
+    mission = next(filter(None, match.groups()))
+    wanted = ETM if mission == "7" else OLI
+    if not wanted.keys() & bands.keys():
+        raise InputError(f"{path} holds only the PAN, and none of the reflective bands: download B1 to B7 too")
     if absent := [f"B{band}" for band in wanted if band not in bands]:
         warnings.warn(f"{path} lacks {', '.join(absent)}, so the result does too", InputWarning, stacklevel=2)
-    return Product(bands[PAN_BAND], [bands[band] for band in present], [wanted[band] for band in present])
+
+    coarse = []
+    for band, (name, *edges) in wanted.items():
+        if band in bands:
+            label = Label(name, f"B{band}", nodata=0).spanning(*edges)
+            coarse.append(Image([listing.piece(bands[band])], [calibrated(label, band, mtl)]))
+    pan = Image([listing.piece(bands[PAN_BAND])], [Label("pan", "B8", nodata=0)])
+    return Product(scene, f"Landsat {mission}", [pan], coarse)

@@ -1,0 +1,105 @@
+"""The part of a scene that is asked for, and the surroundings that it is fused with."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unips.arrays import Points, Span
+from unips.errors import InputError
+from unips.imagery.frame import Frame
+from unips.imagery.placement import Change, lattice
+from unips.imagery.sources import widen
+from unips.options import check_number
+
+MARGIN = 48  # MS pixels around an area, which hold its halo and an offset of 16
+LEAST_SIDE = 192  # MS pixels of an area with its margin, so that a tiny one still has statistics
+SPARE = 20  # MS pixels that the MS is cropped wider by, for it may be moved or warped
+
+
+@dataclass(frozen=True)
+class Area:
+    """`window` is a column, a row, a width and a height. `bounds` is left, bottom, right and top."""
+
+    window: Sequence[int] | None = None
+    bounds: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.window is not None and self.bounds is not None:
+            raise InputError("window and bounds both choose a part of the scene: give only one")
+        if self.window is not None:
+            for value in _four("window", self.window, "a column, a row, a width and a height"):
+                check_number("window", value, -1e9, 1e9, whole=True)
+        if self.bounds is not None:
+            for value in _four("bounds", self.bounds, "left, bottom, right and top"):
+                check_number("bounds", value, -1e12, 1e12)
+
+    def within(self, frame: Frame, name: str) -> Span:
+        """The pixels of the image that the area touches."""
+        if self.window is not None:
+            left, top, width, height = _four("window", self.window, "")
+            if min(width, height) < 1:
+                raise InputError(f"window must have a width and a height of at least 1, not {width} and {height}")
+            corners, asked = np.array([[left, left + width], [top, top + height]]), "window lies"
+            extent = f"is {frame.width}×{frame.height} pixels"
+        elif self.bounds is not None:
+            corners, extent = _in_pixels(_four("bounds", self.bounds, ""), frame, name)
+            asked = "bounds lie"
+        else:
+            return frame.whole
+        rows, columns = _touched(corners, frame)
+        if rows.start >= rows.stop or columns.start >= columns.stop:
+            raise InputError(f"the {asked} outside {name}, which {extent}")
+        return rows, columns
+
+
+def _four(name: str, values: object, meaning: str) -> list[float]:
+    if hasattr(values, "flatten"):  # rasterio's Window, or an array
+        values = values.flatten()
+    if isinstance(values, str) or not isinstance(values, Sequence | np.ndarray) or len(values) != 4:
+        raise InputError(f"{name} must be four numbers, {meaning}, not {values!r:.60}")
+    return list(values)
+
+
+def _in_pixels(bounds: list[float], frame: Frame, name: str) -> tuple[Points, str]:
+    """The corners [2,4], and the image's own bounds in words."""
+    if not frame.transform:
+        raise InputError(f"bounds needs a map, and {name} is not on one: give window, in its pixels")
+    left, bottom, right, top = bounds
+    if left >= right or bottom >= top:
+        raise InputError("bounds must be left, bottom, right and top, with right above left and top above bottom")
+    corners = ~frame.transform * (np.array([left, left, right, right]), np.array([bottom, top, bottom, top]))
+    x, y = frame.transform * tuple(lattice(*frame.shape))
+    extent = f"covers {x.min():.10g} {y.min():.10g} {x.max():.10g} {y.max():.10g} in {frame.crs or 'no CRS'}"
+    return np.array(corners), extent
+
+
+def _touched(points: Points, frame: Frame, margin: int = 0) -> Span:
+    """The pixels that hold these columns and rows, [2,N]."""
+    columns, rows = (
+        slice(max(math.floor(places.min() + 1e-4) - margin, 0), min(math.ceil(places.max() - 1e-4) + margin, size))
+        for places, size in zip(points, (frame.width, frame.height), strict=True)
+    )
+    return rows, columns
+
+
+def surroundings(area: Span, frame: Frame, ratio: float) -> tuple[Span, Span]:
+    """The area with its margin, and where the area lies inside that."""
+
+    def around(span: slice, size: int) -> tuple[slice, slice]:
+        margin = max(MARGIN * ratio, (LEAST_SIDE * ratio - (span.stop - span.start)) / 2)
+        return widen(span, math.ceil(margin), size)
+
+    (tall, rows), (wide, columns) = map(around, area, frame.shape)
+    return (tall, wide), (rows, columns)
+
+
+def under(span: Span, to_pan: Change, ms: Frame, name: str) -> Span:
+    """The MS's pixels that lie under a span of the PAN's."""
+    rows, columns = span
+    points = lattice(rows.stop - rows.start, columns.stop - columns.start) + np.array([[columns.start], [rows.start]])
+    rows, columns = _touched(to_pan.inverse()(points), ms, SPARE)
+    if rows.start >= rows.stop or columns.start >= columns.stop:
+        raise InputError(f"{name} does not reach the part of the scene that was asked for")
+    return rows, columns

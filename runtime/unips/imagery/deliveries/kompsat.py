@@ -1,0 +1,51 @@
+"""KOMPSAT-3 and -3A, by their files' names: one for each band, and an Aux.xml with the calibration."""
+
+import posixpath
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from xml.etree.ElementTree import Element
+
+from unips.imagery.deliveries.listing import Listing
+from unips.imagery.deliveries.metadata import number, read_xml, text_of
+from unips.imagery.deliveries.product import Found, Image, Product, already_sharpened, lone
+from unips.imagery.labels import RADIANCE, Label
+
+# The edges are in nanometres, as the products' metadata gives them.
+BANDS = {"B": ("blue", 450, 520), "G": ("green", 520, 600), "R": ("red", 630, 690), "N": ("nir", 760, 900)}
+BITS = 14
+_FILE = r"(?P<scene>K3A?_\d{14}_.*_L1[A-Z])_(?P<band>P_?[BGRN]|[PBGRN])\.tiff?"  # PB and its like are sharpened
+
+
+def find(listing: Listing) -> list[Found]:
+    scenes: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
+    for name, match in listing.matching(_FILE):
+        scenes[posixpath.dirname(name), match["scene"].upper()][match["band"].upper()] = name
+    found = []
+    for (_, scene), bands in scenes.items():
+        aux = listing.beside(next(iter(bands.values())), f"{scene}_Aux.xml")
+        spare = all(len(band) > 1 for band in bands)
+        found.append(Found(scene, [aux] if aux else [], partial(_read, listing, scene, bands, aux), spare))
+    return found
+
+
+def _label(band: str, aux: Element) -> Label:
+    name, *edges = BANDS[band]
+    label = Label(name, band, nodata=0, bits=BITS).spanning(*edges)
+    for entry in aux.iterfind(".//ImageFileName/.."):
+        gain = number(text_of(entry, "Gain"))
+        if gain and text_of(entry, "ImageFileName").upper().rpartition(".")[0].endswith(f"_{band}"):
+            return replace(label, scale=gain, offset=number(text_of(entry, "Offset")) or 0, unit=RADIANCE)
+    return label
+
+
+def _read(listing: Listing, scene: str, bands: dict[str, str], aux: str | None) -> Product:
+    present = [band for band in BANDS if band in bands]
+    if not present and bands.keys() != {"P"}:
+        raise already_sharpened(listing.path, scene)
+    if not present or "P" not in bands:
+        raise lone(listing.path, "MS" if present else "PAN", scene)
+    metadata = read_xml(listing, aux) if aux else Element("none")
+    pan = Image([listing.piece(bands["P"])], [Label("pan", "P", nodata=0)])
+    coarse = [Image([listing.piece(bands[band])], [_label(band, metadata)]) for band in present]
+    return Product(scene, f"KOMPSAT-{scene.partition('_')[0][1:]}", [pan], coarse)

@@ -1,0 +1,75 @@
+"""What is known of a band besides its pixels, and choosing bands by it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from unips.errors import InputError
+from unips.options import Options
+
+REFLECTANCE, RADIANCE = "reflectance", "W/(m2 sr um)"
+# What a name may mean, if no band has it.
+FALLBACKS = {
+    "nir": ("nir08",),
+    "nir08": ("nir",),
+    "nir1": ("nir08", "nir"),
+    "nir2": ("nir09",),
+    "swir1": ("swir16",),
+    "swir2": ("swir22",),
+    "swir16": ("swir1",),
+    "swir22": ("swir2",),
+    "rededge": ("rededge1",),
+    "deepblue": ("coastal",),
+}
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str | None = None
+    vendor_name: str | None = None
+    wavelength: float | None = None  # of the band's middle, in micrometres
+    bandwidth: float | None = None
+    scale: float = 1.0  # value · scale + offset is in `unit`
+    offset: float = 0.0
+    unit: str | None = None
+    nodata: float | None = None
+    bits: int | None = None
+    mtf: float | None = None  # from a table, for when it cannot be measured
+    role: str | None = None  # the name of a colour interpretation
+    tags: Mapping[str, str] = field(default_factory=dict)
+
+    def spanning(self, shortest: float, longest: float) -> "Label":
+        """With the wavelength of a band that lies between these, in nanometres."""
+        return replace(
+            self, wavelength=round((shortest + longest) / 2000, 5), bandwidth=round((longest - shortest) / 1000, 5)
+        )
+
+
+def _plain(name: str) -> str:
+    """So that "Red Edge" is "rededge", "B02" is "b2", and "BAND_N2" is "n2"."""
+    letters = "".join(filter(str.isalnum, name.casefold().removeprefix("band_")))
+    return "b" + letters[2:] if letters.startswith("b0") and len(letters) == 3 else letters
+
+
+def _find(name: str, labels: Sequence[Label]) -> int | None:
+    known = [(index, text) for index, label in enumerate(labels) for text in (label.name, label.vendor_name) if text]
+    for index, text in known:
+        if text.casefold() == name.casefold():
+            return index
+    for wanted in (_plain(name), *FALLBACKS.get(_plain(name), ())):
+        for index, text in known:
+            if wanted and _plain(text) == wanted:
+                return index
+    return None
+
+
+def choose_bands(options: Options, labels: Sequence[Label]) -> list[int]:
+    """The indices of the wanted bands."""
+    chosen = []
+    for band in options.band_choice() or range(1, len(labels) + 1):
+        index = _find(band, labels) if isinstance(band, str) else int(band) - 1
+        if index is None or not 0 <= index < len(labels):
+            names = [label.name for label in labels if label.name]
+            named = f" ({', '.join(names)})" if len(names) == len(labels) <= 16 else ""
+            raise InputError(f"bands asks for {band!r}, and the MS has bands 1 to {len(labels)}{named}")
+        chosen.append(index)
+    return chosen

@@ -1,0 +1,89 @@
+"""Opening the files or the product that a user names, and choosing the result's bands. No image is read."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import rasterio
+
+from unips.errors import InputError
+from unips.imagery.deliveries import open_product
+from unips.imagery.deliveries.archives import is_archive
+from unips.imagery.deliveries.images import open_image
+from unips.imagery.labels import Label, choose_bands
+from unips.imagery.rasters import Band, bands_of, check_one_grid
+from unips.imagery.reader import PathLike, RasterFile
+from unips.imagery.shapes import check_band_counts
+from unips.options import MAX_BANDS, Options
+
+
+@dataclass(frozen=True)
+class Selection:
+    sharp: list[Band]  # the PAN, or the several bands that stand in for one
+    bands: list[Band]  # the result's. Those that are also `sharp` stay unchanged
+    gains: tuple[float, ...]  # each one's MTF gain: the user's, or else the fallback
+    paths: list[str]  # every file that is read, a VRT's sources and a product's archive too
+    keeps_sharp: bool = False  # as the product's
+
+
+def _gains(options: Options, labels: Sequence[Label], count: int, chosen: Sequence[int]) -> tuple[float, ...]:
+    gains = options.gains(count, chosen)
+    gains = gains * len(chosen) if len(gains) == 1 else gains
+    return gains if options.states_blur else tuple(label.mtf or gain for label, gain in zip(labels, gains, strict=True))
+
+
+def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, stack: ExitStack) -> Selection:
+    files = [stack.enter_context(closing(RasterFile(path))) for path in (pan, *ms)]
+    counts = [file.dataset.count for file in files]
+    if max(counts) > MAX_BANDS + 1:  # refused before each band is looked at, which is slow. One may be an alpha
+        check_band_counts(
+            counts[0], len(options.band_choice() or range(sum(counts[1:]))), (files[0].name, files[1].name)
+        )
+    every = bands_of(files[1:])
+    chosen = choose_bands(options, [band.label for band in every])
+    bands = [every[index] for index in chosen]
+    gains = _gains(options, [band.label for band in bands], len(every), chosen)
+    return Selection(bands_of(files[:1]), bands, gains, [path for file in files for path in file.paths])
+
+
+def _from_product(path: PathLike, options: Options, stack: ExitStack) -> Selection:
+    product = stack.enter_context(open_product(path))
+    offered = product.bands()
+    chosen = choose_bands(options, [image.labels[place] for image, place in offered])
+    if options.bands is None:
+        chosen = [index for index in chosen if not offered[index][0].optional]
+    wanted = [offered[index] for index in chosen]
+    opened = {image: open_image(image, stack) for image in dict.fromkeys([*product.sharp, *(i for i, _ in wanted)])}
+    sharp = [band for image in product.sharp for band in opened[image]]
+    bands = [opened[image][place] for image, place in wanted]
+    check_one_grid(sharp if product.keeps_sharp else bands)
+    files = [file for each in opened.values() for file, _ in each[0].raster.pieces]
+    paths = [os.path.abspath(path) if os.path.exists(path) else os.fspath(path)]
+    if os.path.isdir(path) or not is_archive(Path(path)):
+        paths += [path for file in files for path in file.paths]
+    gains = _gains(options, [band.label for band in bands], len(offered), chosen)
+    return Selection(sharp, bands, gains, paths, product.keeps_sharp)
+
+
+def _with_nodata(bands: list[Band], nodata: float) -> list[Band]:
+    return [replace(band, label=replace(band.label, nodata=nodata)) for band in bands]
+
+
+def gdal_settings() -> rasterio.Env:
+    """An Env sends GDAL's messages to the log. Without this option, it would write an index beside a .tar.gz."""
+    return rasterio.Env(CPL_VSIL_GZIP_WRITE_PROPERTIES=False)
+
+
+@contextmanager
+def select(pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options) -> Iterator[Selection]:
+    """With no `ms`, `pan` is a product."""
+    ms_paths = [ms] if isinstance(ms, str | os.PathLike) else [] if ms is None else list(ms)
+    if not all(isinstance(path, str | os.PathLike) for path in (pan, *ms_paths)) or not (ms_paths or ms is None):
+        raise InputError("pan must be a path, and ms a path or a list of paths; for arrays, use sharpen")
+    with gdal_settings(), ExitStack() as stack:
+        found = _from_files(pan, ms_paths, options, stack) if ms_paths else _from_product(pan, options, stack)
+        if (nodata := options.fill_value()) is not None:
+            found = replace(found, sharp=_with_nodata(found.sharp, nodata), bands=_with_nodata(found.bands, nodata))
+        yield found

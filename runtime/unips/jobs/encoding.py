@@ -1,0 +1,77 @@
+"""How results become a file's values: their type, and the value for missing pixels."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unips.arrays import Array
+from unips.imagery.rasters import Band
+from unips.jobs.job import Job
+
+
+@dataclass(frozen=True)
+class Encoding:
+    dtype: np.dtype[Any]
+    nodata: float | None
+
+    def __call__(self, image: Array) -> NDArray[Any]:
+        """Round and clip, and keep valid pixels off the nodata value."""
+        return self._floats(image) if self.dtype.kind == "f" else self._integers(image)
+
+    def _floats(self, image: Array) -> NDArray[Any]:
+        data = image.astype(self.dtype)
+        if self.nodata is not None:
+            nodata = self.dtype.type(self.nodata)
+            # GDAL takes floats within a few units of the last place for nodata too.
+            data[np.abs(data - nodata) <= 1e-6 * abs(nodata)] = nodata + max(2e-6 * abs(nodata), 1e-30)
+            data[np.isnan(image)] = nodata
+        return data
+
+    def _integers(self, image: Array) -> NDArray[Any]:
+        limits = np.iinfo(self.dtype)
+        rounded = np.rint(image, dtype=np.float32 if limits.bits <= 16 else np.float64)
+        has_gaps = np.isnan(rounded.min())
+        if has_gaps:
+            rounded[np.isnan(image)] = 0
+        data = rounded.clip(limits.min, limits.max, out=rounded).astype(self.dtype)
+        if self.nodata is None:
+            return data
+        nodata, hits = int(self.nodata), data == int(self.nodata)
+        if nodata in (limits.min, limits.max):
+            data[hits] = nodata + 1 if nodata == limits.min else nodata - 1
+        else:
+            data[hits] = np.where(image[hits] <= nodata, nodata - 1, nodata + 1)
+        if has_gaps:
+            data[np.isnan(image)] = nodata
+        return data
+
+
+def _holds(dtype: np.dtype[Any], value: float) -> bool:
+    if dtype.kind == "f":
+        return math.isnan(value) or abs(value) <= float(np.finfo(dtype).max)
+    return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value)
+
+
+def choose_nodata(bands: list[Band], job: Job, dtype: np.dtype[Any], marked: bool) -> float | None:
+    """The MS's own value. A scene that has gaps and no such value gets one that it does not use.
+
+    `marked` tells whether any input says that it may have gaps.
+    """
+    first = bands[0].label.nodata
+    if first is not None and all(str(band.label.nodata) == str(first) for band in bands) and _holds(dtype, first):
+        return first
+    surveys, scenes = [part.plan.survey for part in job.parts], [part.scene for part in job.parts]
+    covered = all(scene.grids.rows.reached().all() and scene.grids.columns.reached().all() for scene in scenes)
+    if surveys and covered and not marked and not any(survey.has_gaps for survey in surveys):
+        return None
+    has_zeros, fill = any(survey.has_zeros for survey in surveys), job.met_fill
+    if fill is not None and _holds(dtype, fill) and (fill or not has_zeros):
+        return fill
+    if dtype.kind == "f":
+        return math.nan
+    if not has_zeros:
+        return 0
+    return np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max

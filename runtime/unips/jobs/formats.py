@@ -1,0 +1,180 @@
+"""The output's format. Tiles stream into a lossless GeoTIFF, and any other kind of file is copied from that."""
+
+import logging
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio.shutil
+from rasterio.io import MemoryFile
+
+from unips.errors import InputError
+from unips.imagery.reader import open_quietly, root_cause
+from unips.options import DTYPES, FORMATS, check_choice
+
+BLOCK = 128  # divides the default tiles, so that no block is compressed twice
+LOSSLESS = "NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS"
+
+
+@dataclass(frozen=True)
+class _Named:
+    """A format that a file's name asks for, and the images that it can hold."""
+
+    driver: str
+    dtypes: tuple[str, ...] = DTYPES
+    bands: tuple[int, ...] = ()  # any number, if empty. PNG would take a second or fourth for an alpha
+    defaults: Mapping[str, str] = field(default_factory=dict)
+
+
+_JPEG = _Named("JPEG", ("uint8",), (1, 3), {"QUALITY": "95"})
+BY_SUFFIX = {
+    ".png": _Named("PNG", ("uint8", "uint16"), (1, 3)),
+    ".jpg": _JPEG,
+    ".jpeg": _JPEG,
+    ".jp2": _Named("JP2OpenJPEG", ("uint8", "uint16", "int16"), (), {"REVERSIBLE": "YES", "QUALITY": "100"}),
+    ".img": _Named("HFA"),
+}
+NOT_WRITTEN = re.compile(
+    r"\.(asc|avif|bil|bip|bmp|bsq|ecw|envi|ers|gif|gpkg|h5|hdf|hdf5|hdr|he5|heic|j2k|jxl|kea|kmz|mat"
+    r"|mbtiles|nc|nitf|npy|npz|ntf|pdf|pix|sid|vrt|webp|zarr)"
+)
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    format: str = "GTiff"
+    dtype: Any = None
+    creation_options: Mapping[str, Any] = field(default_factory=dict)
+    overwrite: bool = False
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        spellings = {name.lower(): name for name in FORMATS}
+        check_choice("format", spellings.get(str(self.format).lower(), self.format), FORMATS)
+        if self.dtype is not None:
+            check_choice("dtype", self.dtype_name, DTYPES)
+
+    @property
+    def cog(self) -> bool:
+        return self.format.upper() == "COG"
+
+    @property
+    def chosen(self) -> dict[str, str]:
+        return {str(key).upper(): str(value) for key, value in self.creation_options.items()}
+
+    @property
+    def dtype_name(self) -> str:
+        name = getattr(self.dtype, "__name__", str(self.dtype)).lower()
+        return "uint8" if name == "byte" else name
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """The copy that ends a run. A `lossy` one gets a mask, since its nodata value would not survive."""
+
+    driver: str
+    options: Mapping[str, Any]
+    lossy: bool = False
+
+
+@dataclass(frozen=True)
+class Format:
+    tiles: Mapping[str, Any]  # the creation options of the GeoTIFF that the tiles go to
+    conversion: Conversion | None
+
+
+def _compression(chosen: dict[str, str], dtype: np.dtype[Any], cog: bool) -> dict[str, Any]:
+    method, options = chosen.get("COMPRESS", "DEFLATE").upper(), dict[str, Any](COMPRESS="DEFLATE", BIGTIFF="IF_SAFER")
+    if method in ("DEFLATE", "LZW", "ZSTD") and "NBITS" not in chosen:
+        differencing = 3 if dtype.kind == "f" else 2
+        options["PREDICTOR"] = "YES" if cog else differencing
+    if method == "DEFLATE":
+        options["LEVEL" if cog else "ZLEVEL"] = 1
+    return options
+
+
+def _tiff_options(chosen: dict[str, str], dtype: np.dtype[Any]) -> dict[str, Any]:
+    # MINISBLACK, or GDAL would make the fourth of four 8-bit bands an alpha.
+    options = {"TILED": "YES", "BLOCKXSIZE": BLOCK, "BLOCKYSIZE": BLOCK, "PHOTOMETRIC": "MINISBLACK"}
+    in_strips = chosen.get("TILED", "YES").upper() in ("NO", "FALSE", "OFF", "0")
+    if (
+        not in_strips
+        and chosen.get("PHOTOMETRIC", "").upper() != "YCBCR"
+        and chosen.get("COMPRESS", "").upper() != "WEBP"
+    ):
+        options["INTERLEAVE"] = "BAND"
+    return options | _compression(chosen, dtype, cog=False) | chosen
+
+
+def _by_name(out: Path, named: _Named, file: FileOptions, bands: int, dtype: np.dtype[Any]) -> Conversion:
+    if file.cog:
+        raise InputError(f"format COG is a GeoTIFF, and {out} is named for another format: end its name with .tif")
+    if dtype.name not in named.dtypes:
+        raise InputError(f"{out} cannot hold {dtype}, only {' or '.join(named.dtypes)}: name a .tif, or set dtype")
+    if named.bands and bands not in named.bands:
+        raise InputError(f"{out} cannot hold {bands} bands, only 1 or 3: name a .tif, or pick three with bands")
+    options = {**named.defaults, **file.chosen}
+    irreversible = named.driver == "JP2OpenJPEG" and any(options[key].upper() != v for key, v in named.defaults.items())
+    return Conversion(named.driver, options, lossy=named is _JPEG or irreversible)
+
+
+def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]) -> Format:
+    """By the name's suffix. One that belongs to no known format gets a GeoTIFF."""
+    chosen, suffix, plain = file.chosen, out.suffix.lower(), _tiff_options({}, dtype)
+    if NOT_WRITTEN.fullmatch(suffix):
+        raise InputError(
+            f"{out} is named for a format that unips does not write: name a .tif, {', '.join(BY_SUFFIX)} file, "
+            "and convert it with gdal_translate"
+        )
+    if suffix in BY_SUFFIX:
+        return Format(plain, _by_name(out, BY_SUFFIX[suffix], file, bands, dtype))
+    exact = chosen.get("COMPRESS", "DEFLATE").upper() in LOSSLESS and "DISCARD_LSB" not in chosen
+    if file.cog:
+        # Averaging skips missing pixels, and cannot ring as a cubic does.
+        options = {"OVERVIEW_RESAMPLING": "AVERAGE", "NUM_THREADS": "ALL_CPUS"} | _compression(chosen, dtype, cog=True)
+        return Format(plain, Conversion("COG", options | chosen, lossy=not exact))
+    if exact and "NBITS" not in chosen:
+        return Format(_tiff_options(chosen, dtype), None)
+    return Format(plain, Conversion("GTiff", _tiff_options(chosen, dtype), lossy=not exact))
+
+
+@contextmanager
+def _gdal_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            messages.append(record.getMessage().partition(" in ")[2] or record.getMessage())
+
+    logger, collector = logging.getLogger("rasterio"), Collector(logging.WARNING)
+    logger.addHandler(collector)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(collector)
+
+
+def check_creation_options(file: FileOptions, form: Format, bands: int, dtype: np.dtype[Any]) -> None:
+    """Try the user's options on a tiny image. GDAL would only warn of a wrong one, and a copy's only at the end."""
+    if not file.creation_options:
+        return
+    name, image = f"{uuid.uuid4().hex}.tif", np.ones((bands, 64, 64), dtype)
+    profile = {"driver": "GTiff", "count": bands, "height": 64, "width": 64, "dtype": dtype, **form.tiles}
+    with _gdal_warnings() as problems, MemoryFile(filename=name) as probe, MemoryFile(filename=name) as copy:
+        try:
+            with open_quietly(probe.name, "w", **profile) as dataset:
+                dataset.write(image)
+            if form.conversion:
+                rasterio.shutil.copy(probe.name, copy.name, form.conversion.driver, **form.conversion.options)
+            with open_quietly(copy.name if form.conversion else probe.name) as dataset:
+                dataset.read()
+        except Exception as error:  # GDAL's errors reach here as rasterio's private classes
+            problems.append(root_cause(error))
+    if problems:
+        given = " ".join(f"{key}={value}" for key, value in file.creation_options.items())
+        raise InputError(f"the creation options (--co) {given} do not work: {problems[0].replace(name + ': ', '')}")

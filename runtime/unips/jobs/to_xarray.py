@@ -1,0 +1,105 @@
+"""Sharpening xarray objects, a date at a time, and lazily if they are on Dask."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray
+
+from unips.arrays import Array
+from unips.errors import EmptyError, InputError
+from unips.imagery.labelled import Labelled, as_data_array, as_dataset, labelled_result, labelled_scene, time_dim
+from unips.imagery.labels import choose_bands
+from unips.imagery.scene import Composite, Scene
+from unips.inference.sampler import Network
+from unips.jobs.job import Job, Runner, prepare_job
+from unips.jobs.tiling import Layout
+from unips.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """One date's tasks. Dask does not look inside, so the inputs are read only a window at a time."""
+
+    open_scene: Callable[[], Scene]
+    options: Options
+    network: Callable[[], Network]
+    fill: float | None
+    layout: Layout  # the caller's, since a worker with another back end might choose another
+    bands: int
+    may_be_empty: bool  # as one date among several often is
+
+    def prepare(self) -> Job:
+        try:
+            return replace(prepare_job(self.open_scene(), self.options, self.network()), layout=self.layout)
+        except EmptyError:
+            if not self.may_be_empty:
+                raise
+            return Job([], list(range(self.bands)), self.layout)
+
+    def shares(self, job: Job, index: int) -> dict[int, Array]:
+        return job.layout.shares(index, job.fuse(job.layout[index], self.network()))
+
+    def core(self, job: Job, index: int, *shares: dict[int, Array]) -> Array:
+        return job.filled(job.core(index, [share[index] for share in shares if index in share]), self.fill)
+
+
+def _lazily(work: _Work) -> Any:
+    import dask.array
+    from dask import delayed
+
+    job, layout = delayed(work.prepare, pure=False)(), work.layout
+    shares = [delayed(work.shares, pure=False)(job, index) for index in range(len(layout))]
+    rows = defaultdict(list)
+    for index in range(len(layout)):
+        core = delayed(work.core, pure=False)(job, index, *(shares[source] for source in layout.sources(index)))
+        shape = (work.bands, *(span.stop - span.start for span in layout[index].core))
+        rows[index // layout.across].append(dask.array.from_delayed(core, shape, np.float32))
+    return dask.array.block(list(rows.values()))
+
+
+def _dates(pan: xarray.DataArray, ms: xarray.DataArray) -> list[tuple[xarray.DataArray, xarray.DataArray]]:
+    """Each date of the MS, with the PAN of the same date, or else with the only one."""
+    pans, mss = ([each] if time_dim(each) is None else list(each.transpose(time_dim(each), ...)) for each in (pan, ms))
+    if not pans or not mss:
+        raise InputError(f"{Scene.names[0] if mss else Scene.names[1]} has no date at all")
+    if len(pans) == 1:
+        return [(pans[0], each) for each in mss]
+    pan_dates, ms_dates = (list(each[dim].values) if (dim := time_dim(each)) else [] for each in (pan, ms))
+    if pan_dates == ms_dates:  # so two scenes of one date each keep their own PAN
+        return list(zip(pans, mss, strict=True))
+    if not ms_dates or any(pan_dates.count(date) != 1 for date in ms_dates):
+        raise InputError("the PAN does not have one image for each date of the MS: match them with sel or isel")
+    return [(pans[pan_dates.index(date)], each) for date, each in zip(ms_dates, mss, strict=True)]
+
+
+def sharpen_labelled(pan: Any, ms: Any, options: Options, network: Callable[[], Network], runner: Runner) -> Any:
+    """The result is of the MS's kind, with the PAN's grid."""
+    pan_array, ms_array = map(as_data_array, Scene.names, (pan, ms))
+    dates, results = _dates(pan_array, ms_array), []
+    for date in dates:
+        sharp, coarse = (Labelled.of(*each, options.fill_value()) for each in zip(Scene.names, date, strict=True))
+        count, chosen = len(coarse.array), choose_bands(options, coarse.labels())
+        coarse = coarse.pick(chosen)
+        open_scene = partial(labelled_scene, sharp, coarse, options.gains(count, chosen))
+        layout = Layout.choose(Composite.of(open_scene(read=False)), network(), options)
+        work = _Work(
+            partial(open_scene, read=True), options, network, coarse.nodata, layout, len(chosen), len(dates) > 1
+        )
+        if sharp.array.chunks or coarse.array.chunks:
+            data = _lazily(work)
+        else:
+            job = work.prepare()
+            data = job.filled(job.assemble(runner), work.fill)
+        results.append(labelled_result(data, sharp, coarse))
+
+    result = results[0]
+    if dim := time_dim(ms_array):
+        along = {name: coordinate.variable for name, coordinate in ms_array.coords.items() if coordinate.dims == (dim,)}
+        results = [each.drop_vars(list(along)) for each in results]
+        result = xarray.concat(results, dim, coords="minimal", compat="override", join="override").assign_coords(along)
+        result.encoding.update(results[0].encoding)
+    return as_dataset(result, ms) if isinstance(ms, xarray.Dataset) else result

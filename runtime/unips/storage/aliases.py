@@ -1,0 +1,46 @@
+"""Other names for files that GDAL cannot be given by their own. The links last as long as the process."""
+
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from unips.storage.formats import decode_text
+
+
+def is_utf8(name: str) -> bool:
+    """Python keeps a name's undecodable bytes as lone surrogates, which rasterio refuses."""
+    return not any("\ud800" <= character <= "\udfff" for character in name)
+
+
+def readable(name: str) -> str:
+    return name if is_utf8(name) else decode_text(os.fsencode(name))
+
+
+@cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="unips-links-")
+
+
+def _new_folder() -> Path:
+    return Path(tempfile.mkdtemp(dir=_scratch().name))
+
+
+def link_as(path: Path, name: str) -> Path:
+    link = _new_folder() / name
+    link.symlink_to(path.absolute())
+    return link
+
+
+def utf8_path(path: Path) -> Path:
+    """The same file or folder under a name that is valid UTF-8, with its sidecars beside it."""
+    path = path.absolute()
+    if is_utf8(str(path)):
+        return path
+    if is_utf8(path.name):
+        return link_as(path.parent, "folder") / path.name
+    folder = _new_folder()
+    for sibling in path.parent.iterdir():
+        if sibling.name.startswith(path.stem):
+            (folder / readable(sibling.name)).symlink_to(sibling)
+    return folder / readable(path.name)
