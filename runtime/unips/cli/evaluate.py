@@ -1,12 +1,13 @@
 """`unips evaluate`."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
 from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options
 from unips.console import one_line
-from unips.errors import OutputError
+from unips.errors import InputError, InputWarning, OutputError
 from unips.options import Options, check_number
 
 SUMMARY = "score a model on your scenes, beside cubic interpolation, Brovey, Gram-Schmidt and MTF-GLP"
@@ -15,7 +16,7 @@ SHEET_SCENES = 12
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("paths", nargs="+", type=Path, metavar="PATH", help="a folder of scenes, a PanCollection .h5, or a .mat")
+    add("paths", nargs="+", type=Path, metavar="PATH", help="a folder of scenes, or a benchmark's .h5 or .mat file")
     add(
         "--size",
         type=int,
@@ -33,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_model_flags(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     options = Options(**fusion_options(args))
     check_number("--size", args.size, 32, 8192, whole=True)
     from tqdm import tqdm
@@ -61,13 +62,26 @@ def run(args: argparse.Namespace) -> None:
     def sharpen(scene: Scene) -> Any:
         return prepare_job(scene, options, network, report=False).assemble(threaded(network, loader.lanes))
 
-    rows, panels = [], []
-    trials = tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False)
-    for count, trial in enumerate(trials, 1):
-        outcome = score(trial, sharpen, not args.reduced_only)
+    rows, panels, faults, count = [], [], [], 0
+    for trial in tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False):
+        if isinstance(trial, InputError):
+            faults.append(str(trial))
+            continue
+        try:
+            outcome = score(trial, sharpen, not args.reduced_only)
+        except InputError as error:
+            faults.append(str(error) if trial.name in str(error) else f"{trial.name}: {error}")
+            continue
         rows += report.rows_of(trial.name, outcome)
+        count += 1
         if args.sheet and count <= SHEET_SCENES:
             panels += report.sheet_rows(one_line(trial.name), outcome)
+    if len(faults) == 1 and not rows:
+        raise InputError(faults[0])
+    for fault in faults:
+        warnings.warn(f"not scored: {fault}", InputWarning, stacklevel=1)
+    if not rows:
+        raise InputError("no scene could be scored")
     if count > 1:
         rows += report.mean_rows(rows)
     print("\n".join(map(one_line, report.table(rows))))
@@ -75,3 +89,4 @@ def run(args: argparse.Namespace) -> None:
         report.write_scores(path, rows, as_csv=path is args.csv)
     if args.sheet:
         save_sheet(args.sheet, panels, zoom=2)
+    return 1 if faults else 0

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from unips.options import ALIGNMENTS, BACKENDS, PRECISIONS, SENSORS, Options
+from unips.options import ALIGNMENTS, BACKENDS, PRECISIONS, SENSORS, Options, check_number
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
@@ -45,3 +45,15 @@ def fusion_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(args, name) for name in vars(Options())}
     Options(**options)  # a mistyped flag should not wait for the model to load
     return options
+
+
+def add_deadline_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--deadline", type=float, metavar="SECONDS", help="stop any request after this long (default: never)"
+    )
+
+
+def deadline_of(args: argparse.Namespace) -> float | None:
+    if args.deadline is not None:
+        check_number("--deadline", args.deadline, 0.01, 1e6)
+    return args.deadline

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from unips.cli.flags import add_deadline_flag, deadline_of
 from unips.errors import InputError
 
 SUMMARY = "lay out a model repository for NVIDIA's Triton container (never run on a GPU)"
@@ -19,6 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="Triton's own (default: %(default)s)",
     )
     add("--device", choices=["gpu", "cpu"], default="gpu", help="(default: %(default)s)")
+    add_deadline_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -27,5 +29,5 @@ def run(args: argparse.Namespace) -> None:
     from unips.inference.bundle import load_bundle
     from unips.serving.repository import lay_out_native
 
-    lay_out_native(load_bundle(args.model), args.out, args.backend, args.device)
+    lay_out_native(load_bundle(args.model), args.out, args.backend, args.device, deadline_of(args))
     print(f"Wrote {args.out}. docs/serving.md shows how to run it in NVIDIA's container")

@@ -4,7 +4,7 @@ import argparse
 from contextlib import suppress
 from pathlib import Path
 
-from unips.cli.flags import add_model_flags
+from unips.cli.flags import add_deadline_flag, add_model_flags, deadline_of
 from unips.options import check_number
 
 SUMMARY = "serve the model over gRPC and HTTP, on NVIDIA's Triton Inference Server"
@@ -25,6 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for service, port in PORTS.items():
         parser.add_argument(f"--{service}-port", type=int, default=port, metavar="PORT", help="(default: %(default)s)")
     parser.add_argument("--log", type=Path, metavar="FILE", help="keep Triton's own log here")
+    add_deadline_flag(parser)
     add_model_flags(parser)
 
 
@@ -32,14 +33,18 @@ def run(args: argparse.Namespace) -> None:
     ports = {service: getattr(args, f"{service}_port") for service in PORTS}
     for service, port in ports.items():
         check_number(f"--{service}-port", port, 1, 65535, whole=True)
-    with suppress(KeyboardInterrupt):  # Ctrl-C and SIGTERM are how a server is meant to end
+    deadline = deadline_of(args)
+    with suppress(KeyboardInterrupt):  # Ctrl-C, SIGTERM and SIGHUP are how a server is meant to end
+        from unips.serving.environment import check_platform
+
+        check_platform()
         from unips.inference.backends import choose
         from unips.inference.bundle import load_bundle
         from unips.serving.launcher import serve
 
         bundle = load_bundle(args.model)
         choice = choose(bundle, args.backend, args.precision, args.threads)
-        with serve(bundle, choice, args.host, ports, args.log) as server:
+        with serve(bundle, choice, args.host, ports, args.log, deadline) as server:
             host = f"[{server.host}]" if ":" in server.host else server.host
             print(READY.format(model=bundle.info.name, host=host, **vars(choice), **ports), flush=True)
             server.watch()

@@ -9,7 +9,7 @@ from unips.arrays import Array
 from unips.errors import InputError
 from unips.evaluation import metrics
 from unips.evaluation.classical import METHODS
-from unips.evaluation.inputs import Trial
+from unips.evaluation.trials import Trial
 from unips.imagery.resample import Axis, Grids
 from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import ArraySource

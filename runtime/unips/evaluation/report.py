@@ -45,6 +45,11 @@ def table(rows: list[Row]) -> list[str]:
     return lines
 
 
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a name that begins like a formula."""
+    return f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
+
+
 def write_scores(path: Path, rows: list[Row], as_csv: bool) -> None:
     if not as_csv:
         write_json(path, rows)
@@ -52,8 +57,7 @@ def write_scores(path: Path, rows: list[Row], as_csv: bool) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, rows[0])
     writer.writeheader()
-    # A spreadsheet would run a scene's name that begins like a formula.
-    writer.writerows(row | {"scene": "'" * (row["scene"][:1] in "=+-@\t\r") + row["scene"]} for row in rows)
+    writer.writerows(row | {"scene": _as_text(row["scene"])} for row in rows)
     write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
 
 

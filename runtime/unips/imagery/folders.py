@@ -39,6 +39,8 @@ def _in_folder(folder: Path) -> Iterator[SceneFiles]:
         return
     images = {p.stem.lower(): p for p in sorted(folder.iterdir()) if p.suffix.lower() in SUFFIXES and p.name[0] != "."}
     pans = {_PAN.sub("ms", stem): path for stem, path in images.items() if _PAN.search(stem)}
+    if "ms_lr" in images and "ms" not in images:  # PAirMax's name for it
+        images["ms"] = images.pop("ms_lr")
     for stem, path in images.items():
         if stem in pans or not _PAN.search(stem):
             yield SceneFiles(

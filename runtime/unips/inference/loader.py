@@ -9,11 +9,18 @@ from unips.errors import ModelError
 from unips.inference.backends import Choice, choose, obstacle
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.sampler import Sampler
+from unips.options import GPU_BACKENDS
 
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
 LEAN_LANES, PAPER_LANES = 3, 2
 
 _loading = threading.Lock()
+
+
+def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
+    most = LEAN_LANES if info.lean else PAPER_LANES
+    # A GPU needs a second tile to work on while the host prepares the next, however few cores that has.
+    return min(max(choice.threads, 2) if choice.backend in GPU_BACKENDS else choice.threads, most)
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Loader:
 
     @property
     def lanes(self) -> int:
-        return min(self.choice.threads, LEAN_LANES if self.info.lean else PAPER_LANES)
+        return tiles_in_flight(self.choice, self.info)
 
     def network(self, threads: int | None = None) -> Sampler:
         """Cached, so that a process compiles the graphs once however often it is asked."""

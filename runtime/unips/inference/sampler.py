@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Protocol
@@ -57,7 +57,9 @@ class Walk:
 class Network(Protocol):
     """The model as a scene sees it, in this process or behind a server."""
 
-    specialises: bool  # as a back end's
+    @property
+    def specialises(self) -> bool:
+        """As a back end's."""
 
     @property
     def info(self) -> ModelInfo: ...
@@ -103,7 +105,7 @@ class Sampler:
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
         return trim_mapping(mapping, inverse, mosaic.shape[1])
 
-    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
+    def walk(self, walk: Walk, lanes: int = 1, before_step: Callable[[], None] = lambda: None) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, walk.ms.shape
         fixed = {"latent": _to_latent(walk.ms, walk.mapping), "pan": walk.cues[:, : 2 if info.lean else 1]}
         if info.lean:
@@ -118,6 +120,7 @@ class Sampler:
         step = self._graph("guided_step" if walk.guidance else "step", lanes)
         norms = np.zeros((batch, walk.steps), np.float32)
         for index, (time, keep, weight) in enumerate(schedule(walk.steps, walk.reuse)):
+            before_step()
             feeds.update(time=np.full((batch, 1), time, np.int32), keep=scalar(keep), weight=scalar(weight))
             if walk.guidance:
                 feeds["divisor"] = scalar(walk.guidance["divisors"][:, index])

@@ -123,7 +123,7 @@ Runner = Callable[[Job, Iterable[Tile]], Generator[Array | None, None, None]]
 
 
 def one_blas_thread() -> Any:
-    """NumPy's matrices are small here, and its idle threads would spin against the engine's."""
+    """From now until the result's block ends. NumPy's matrices are small here, and its idle threads would spin."""
     return _pools.limit(limits=1, user_api="blas")
 
 

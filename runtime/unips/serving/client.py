@@ -5,7 +5,7 @@ import shutil
 import threading
 import time
 import uuid
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from multiprocessing.shared_memory import SharedMemory
 from typing import Any
@@ -18,7 +18,7 @@ from unips.errors import BackendError, InputError, ServerError
 from unips.inference.bundle import ModelInfo
 from unips.inference.sampler import Walk
 from unips.serving import wire
-from unips.serving.launcher import SHARED_MEMORY
+from unips.serving.leftovers import CLIENT_PREFIX, SHARED_MEMORY, clear_dead_clients, holding
 from unips.serving.repository import model_name
 
 MODEL = model_name("tiles")
@@ -54,6 +54,18 @@ class RemoteNetwork:
         self._shares_memory = self._nearby and SHARED_MEMORY.is_dir()
         self._local = threading.local()  # the HTTP client belongs to the thread that made it
         self.info = ModelInfo(**self._call(wire.pack({"call": "info"}))[0])
+        if self._shares_memory:
+            self._clear_dead_regions()
+
+    def _clear_dead_regions(self) -> None:
+        """A client that was killed has left its regions registered, and so in the server's memory."""
+        clear_dead_clients()
+        client, settings = self._client(), {"as_json": True, **self._deadline(CONNECT_SECONDS)} if self._grpc else {}
+        with suppress(self._library.InferenceServerException, OSError):
+            status = client.get_system_shared_memory_status(**settings)
+            for region in status.get("regions", {}).values() if self._grpc else status:
+                if region["name"].startswith(CLIENT_PREFIX) and not (SHARED_MEMORY / region["name"]).exists():
+                    unregister(client, region["name"], **self._deadline(1.0))
 
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
         reply = self._call(wire.pack({"call": "mapping", "digest": self.info.digest}, {"mosaic": mosaic}))[1]
@@ -82,6 +94,9 @@ class RemoteNetwork:
     def _deadline(self, seconds: float) -> dict[str, float]:
         return {"client_timeout": seconds} if self._grpc else {}
 
+    def _failure(self, what: str) -> ServerError:
+        return ServerError(f"the server at {self.url} {what}")
+
     def _call(self, message: bytes, reply_bytes: int = 0) -> tuple[dict[str, Any], dict[str, Array]]:
         """Only a lost connection is tried again. A call that timed out may still be running, and more would pile up."""
         for pause in (*RETRY_PAUSES, None):
@@ -90,17 +105,14 @@ class RemoteNetwork:
             except Exception as error:  # the two clients raise their own errors, gevent's and the socket's
                 self._local.client, cause = None, " ".join(str(error).split()) or type(error).__name__
                 if isinstance(error, TimeoutError) or "DEADLINE_EXCEEDED" in cause:
-                    raise ServerError(
-                        f"the server at {self.url} gave no answer within the timeout of {self._timeout:g} s"
-                    ) from None
-                refused = (
+                    raise self._failure(f"gave no answer within the timeout of {self._timeout:g} s") from None
+                if (
                     isinstance(error, InputError | self._library.InferenceServerException)
                     and "UNAVAILABLE" not in cause
-                )
-                if refused or pause is None:
-                    raise ServerError(
-                        f"the server at {self.url} {'failed' if refused else 'cannot be reached'}: {cause}"
-                    ) from None
+                ):
+                    raise self._failure(f"failed: {cause}") from None
+                if pause is None:
+                    raise self._failure(f"cannot be reached: {cause}") from None
                 time.sleep(pause)
         raise AssertionError("the last try raises")
 
@@ -129,9 +141,10 @@ class RemoteNetwork:
         """Memory that both sides see, or None if the server has a /dev/shm of its own or ours is nearly full."""
         if not self._shares_memory or shutil.disk_usage(SHARED_MEMORY).free < 4 * TILES_IN_FLIGHT * size:
             return None
-        client, region = self._client(), SharedMemory(f"unips-client-{uuid.uuid4().hex}", create=True, size=size)
+        client, region = self._client(), SharedMemory(f"{CLIENT_PREFIX}{uuid.uuid4().hex}-held", create=True, size=size)
         stack.callback(region.unlink)
         stack.callback(region.close)
+        stack.enter_context(holding(SHARED_MEMORY / region.name))
         try:
             client.register_system_shared_memory(
                 region.name, f"/{region.name}", size, **self._deadline(CONNECT_SECONDS)

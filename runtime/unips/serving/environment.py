@@ -77,11 +77,15 @@ def _install(environment: Environment) -> None:
     (environment.packages / "unips.pth").write_text(_BORROW)
 
 
-def prepare_environment() -> Environment:
+def check_platform() -> None:
     if platform.system() != "Linux" or PYTHON not in ("3.11", "3.12"):
         raise BackendError(
             "unips serve needs Linux and Python 3.11 or 3.12; elsewhere, use NVIDIA's container with unips repository"
         )
+
+
+def prepare_environment() -> Environment:
+    check_platform()
     environment = Environment(cache_folder() / f"triton-0.7.0-python{PYTHON}")
     make_folder(environment.folder.parent)
     with FileLock(f"{environment.folder}.lock"):

@@ -13,7 +13,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -23,12 +23,22 @@ from unips.errors import InputError, InputWarning, ServerError
 from unips.inference.backends import Choice
 from unips.inference.bundle import Bundle
 from unips.serving.environment import prepare_environment
+from unips.serving.leftovers import (
+    SERVER_PREFIX,
+    SHARED_MEMORY,
+    clear_dead_clients,
+    clear_dead_servers,
+    holding,
+    remove_regions,
+)
 from unips.serving.repository import lay_out_python
 
-SHARED_MEMORY = Path("/dev/shm")
 ENOUGH_SHARED_MEMORY = 1 << 30
 START_SECONDS, STOP_SECONDS = 600, 15
 _PR_SET_PDEATHSIG = 1
+_NO_GPU = re.compile(
+    "CudaDriverHelper|CUDA driver|CUDA memory pool|GPU device", re.IGNORECASE
+)  # at every start without one
 
 
 def _check_address(host: str, ports: dict[str, int]) -> str:
@@ -71,6 +81,12 @@ def _living(session: int) -> set[int]:
     return found
 
 
+def _signal_name(number: int) -> str:
+    if number == signal.SIGKILL:
+        return "SIGKILL, as a process is when memory runs out"
+    return signal.Signals(number).name if number in list(signal.Signals) else f"signal {number}"
+
+
 @dataclass
 class Server:
     process: subprocess.Popen[bytes]
@@ -78,11 +94,18 @@ class Server:
     ports: dict[str, int]
     log: Path
     members: set[int] = field(default_factory=set)
+    harmless: int = 0  # errors in the log that the server has outlived
+
+    def _errors(self) -> list[str]:
+        lines = self.log.read_text(errors="replace").splitlines()
+        return [line.partition("] ")[2] for line in lines if re.match(r"[EF]\d{4} ", line)]
 
     def _fail(self, what: str) -> NoReturn:
-        lines = self.log.read_text(errors="replace").splitlines()
-        errors = [line.partition("] ")[2] for line in lines if re.match(r"[EF]\d{4} ", line) and "Cuda" not in line]
-        raise ServerError(what + "".join(f": {line}" for line in errors[:1]))
+        errors = [line for line in self._errors()[self.harmless :] if not _NO_GPU.search(line)]
+        code = self.process.poll()
+        if code is not None and code < 0:
+            raise ServerError(f"{what}: it was ended by {_signal_name(-code)}")
+        raise ServerError(f"{what}: {errors[0]}" if errors else what)
 
     def _infers(self) -> bool:
         """Triton's own health check says ready even with a model dead, so ask for a real result."""
@@ -97,8 +120,9 @@ class Server:
         ):
             link.request("POST", "/v2/models/unips/infer", json.dumps({"inputs": inputs, "parameters": {"steps": 1}}))
             response = link.getresponse()
-            if response.status != 200:
-                self._fail(f"the server's first inference failed ({response.read().decode(errors='replace')})")
+            answer = response.read().decode(errors="replace")
+            if response.status != 200 and "deadline" not in answer:  # a short one may not allow for warming up
+                self._fail(f"the server's first inference failed ({answer})")
             return True
         return False
 
@@ -108,12 +132,14 @@ class Server:
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self._fail("tritonserver did not start")
             time.sleep(0.1)
-        self.members = _living(self.process.pid)
+        self.members, self.harmless = _living(self.process.pid), len(self._errors())
 
     def watch(self) -> NoReturn:
         """Triton does not restart a model's process, so the server ends with it, for a supervisor to restart."""
         while self.process.poll() is None and self.members <= _living(self.process.pid):
             time.sleep(0.5)
+        with suppress(subprocess.TimeoutExpired):  # the models' processes may be only the first to show it
+            self.process.wait(0.5)
         self._fail("a model's process died" if self.process.poll() is None else "tritonserver died")
 
     def stop(self) -> None:
@@ -132,15 +158,24 @@ class Server:
 
 @contextmanager
 def serve(
-    bundle: Bundle, choice: Choice, host: str, ports: dict[str, int], log: Path | None = None
+    bundle: Bundle,
+    choice: Choice,
+    host: str,
+    ports: dict[str, int],
+    log: Path | None = None,
+    deadline: float | None = None,
 ) -> Iterator[Server]:
     """A server that has answered a real request, for as long as the block runs."""
     address = _check_address(host, ports)
+    clear_dead_servers()
+    clear_dead_clients()
     warn_of_risks(host)
     environment = prepare_environment()
-    with tempfile.TemporaryDirectory(prefix="unips-serve-") as scratch:
+    with tempfile.TemporaryDirectory(prefix=SERVER_PREFIX) as scratch, ExitStack() as stack:
+        Path(scratch, "lock").touch()
+        stack.enter_context(holding(Path(scratch, "lock")))
         repository, prefix = Path(scratch, "models"), Path(scratch).name
-        lay_out_python(bundle, repository, choice)
+        lay_out_python(bundle, repository, choice, deadline)
         command = [
             *environment.command(repository, address, ports),
             f"--backend-config=python,shm-region-prefix-name={prefix}",
@@ -163,9 +198,11 @@ def serve(
             yield server
         finally:
             # A second signal must not cut the clean-up short.
-            handlers = {number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
+            handlers = {
+                number: signal.signal(number, signal.SIG_IGN)
+                for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+            }
             server.stop()
-            for region in SHARED_MEMORY.glob(f"{prefix}*"):
-                region.unlink(missing_ok=True)
+            remove_regions(prefix)
             for number, handler in handlers.items():
                 signal.signal(number, handler)

@@ -1,8 +1,8 @@
 """The Python models. Each `model.py` in `triton_repo/` only names one of these."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,27 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.plan import make_plan
-from unips.fusion.survey import survey_scene
+from unips.fusion.survey import band_groups, survey_scene
 from unips.imagery.from_arrays import scene_from_arrays
-from unips.imagery.scene import Scene
 from unips.inference.backends import Choice, choose
-from unips.inference.bundle import dim_sizes
-from unips.inference.sampler import Sampler, trim_mapping
-from unips.jobs.job import planned_job
-from unips.options import MAX_STEPS, Options, check_number
+from unips.inference.bundle import ModelInfo, dim_sizes
+from unips.inference.sampler import Sampler, Walk, trim_mapping
+from unips.jobs.job import planned_job, threaded
+from unips.options import GPU_BACKENDS, MAX_STEPS, Options, check_number
 from unips.serving import wire
 from unips.serving.repository import model_name
-from unips.serving.requests import check_shapes, parse_parameters
+from unips.serving.requests import STEPS, check_shapes, parse_parameters
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
+from unips.serving.turns import Ticket
+
+GUIDED_COST = 3  # of a guided step, in plain ones
+GPU_LANES = 3
 
 
-def _scenes(request: Any) -> Iterator[tuple[Scene, Options]]:
+def _images(request: Any) -> tuple[Options, Array, Array]:
     options, pan, ms = parse_parameters(request.parameters()), tensor(request, "PAN"), tensor(request, "MS")
     check_shapes(pan.shape, ms.shape)
-    return ((scene_from_arrays(*images, options), options) for images in zip(pan, ms, strict=True))
+    return options, pan, ms
 
 
 def _choice(model: Model) -> Choice:
@@ -35,50 +38,97 @@ def _choice(model: Model) -> Choice:
     return choose(model.bundle, backend, precision, int(model.settings.get("threads", 0)) or None)
 
 
-class Prepare(Model):
-    """Checks a request, and takes each image's statistics, shift and mosaic."""
+def _cost(pixels: int, bands: int, steps: int, guided: bool) -> float:
+    """About how long a request takes, in any one unit."""
+    return pixels * len(band_groups(bands)) * steps * (GUIDED_COST if guided else 1)
 
-    def answer(self, request: Any) -> Mapping[str, Any]:
-        surveys = [survey_scene(scene, options) for scene, options in _scenes(request)]
+
+@dataclass(frozen=True)
+class _InTurn:
+    """The network for one request, which gives way to cheaper ones before each step."""
+
+    sampler: Sampler
+    ticket: Ticket
+
+    @property
+    def specialises(self) -> bool:
+        return self.sampler.specialises
+
+    @property
+    def info(self) -> ModelInfo:
+        return self.sampler.info
+
+    def mapping(self, mosaic: Array) -> tuple[Array, Array]:
+        return self.sampler.mapping(mosaic)
+
+    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
+        return self.sampler.walk(walk, lanes, before_step=self.ticket.wait)
+
+
+class Prepare(Model):
+    """Checks a request, and takes each image's statistics, alignment and mosaic."""
+
+    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
+        options, pans, mss = _images(request)
+        surveys = []
+        with self.turns.ticket(pans.size + mss.size, arrived) as ticket:
+            for pan, ms in zip(pans, mss, strict=True):
+                ticket.wait()
+                surveys.append(survey_scene(scene_from_arrays(pan, ms, options), options))
         return {
-            "SURVEY": np.array([[wire.pack_survey(survey)] for survey in surveys], object),
+            "SURVEY": np.array([[wire.pack_survey(survey, arrived)] for survey in surveys], object),
             "MOSAIC": np.stack([survey.mosaics[0] for survey in surveys]),
         }
 
 
 class Bridge(Model):
-    """Walks the bridge over each image's tiles, calling the graphs by BLS."""
+    """Walks the bridge over each image's tiles: on one of our back ends in this process, or else by BLS."""
 
     def load(self) -> None:
-        # A GPU back end of ours runs right here, since it can keep the state and replay a step only in one process.
-        own = "backend" in self.settings
-        backend = _choice(self).open(self.bundle) if own else Bls(self.bundle, self.settings.get("device") == "gpu")
-        self.network = Sampler(self.bundle.info, backend)
+        if "backend" in self.settings:
+            choice = _choice(self)
+            backend, on_gpu = choice.open(self.bundle), choice.backend in GPU_BACKENDS
+        else:
+            on_gpu = self.settings.get("device") == "gpu"
+            backend = Bls(self.bundle, on_gpu)
+        self.sampler = Sampler(self.bundle.info, backend)
+        # Tiles in flight, so that a GPU works on one while the host prepares the next.
+        self.lanes = int(self.settings.get("lanes", GPU_LANES if on_gpu else 1))
 
-    def answer(self, request: Any) -> Mapping[str, Any]:
-        network, results = self.network, []
-        for index, (scene, options) in enumerate(_scenes(request)):
-            survey = wire.unpack_survey(tensor(request, "SURVEY")[index, 0])
-            mapping, inverse = (tensor(request, name)[index : index + 1] for name in ("MAPPING", "INVERSE"))
-            # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
-            first = trim_mapping(mapping, inverse, survey.groups[0].bands.stop)
-            job = planned_job(scene, make_plan(survey, options, network, first), network)
-            fused = job.assemble(lambda job, tiles: (job.fuse(tile, network) for tile in tiles))
-            results.append(job.filled(fused, options.fill_value()))
-        return {self.output_names[0]: np.stack(results)}
+    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
+        options, pans, mss = _images(request)
+        surveys = [wire.unpack_survey(message) for message in tensor(request, "SURVEY")[:, 0]]
+        mappings, inverses, results = tensor(request, "MAPPING"), tensor(request, "INVERSE"), []
+        cost = _cost(pans.size, mss.shape[1], options.steps or STEPS, bool(options.guidance))
+        with self.turns.ticket(cost, began=surveys[0][1]) as ticket:
+            network = _InTurn(self.sampler, ticket)
+            for index, (survey, _) in enumerate(surveys):
+                # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
+                first = trim_mapping(mappings[index, None], inverses[index, None], survey.groups[0].bands.stop)
+                plan = make_plan(survey, options, network, first)
+                job = planned_job(scene_from_arrays(pans[index], mss[index], options), plan, network)
+                results.append(job.filled(job.assemble(threaded(network, self.lanes)), options.fill_value()))
+        return {self.output_names[0]: results[0][None] if len(results) == 1 else np.stack(results)}
 
 
 class Finish(Model):
     """The last stage of a repository that the first release wrote. The bridge now does its work."""
 
-    def answer(self, request: Any) -> Mapping[str, Any]:
+    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         return {"FUSED": tensor(request, "ROUGH")}
 
 
 class Tiles(Bridge):
     """The network for `unips sharpen --server`, whose client keeps the scene and sends a tile at a time."""
 
-    def answer(self, request: Any) -> Mapping[str, Any]:
+    def _walk(self, facts: dict[str, Any], arrays: dict[str, Array], arrived: float) -> dict[str, Array]:
+        check_number("steps", facts.get("steps"), 1, MAX_STEPS, whole=True)
+        walk = wire.unpack_walk(facts, arrays)
+        with self.turns.ticket(_cost(walk.ms[:, 0].size, 1, walk.steps, bool(walk.guidance)), arrived) as ticket:
+            change, norms = _InTurn(self.sampler, ticket).walk(walk)
+        return {"change": change, "norms": norms}
+
+    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         facts, arrays = wire.unpack(tensor(request, "REQUEST").tobytes())
         info = self.bundle.info
         if facts.get("call") == "info":
@@ -86,21 +136,17 @@ class Tiles(Bridge):
         elif facts.get("digest") != info.digest:
             raise InputError("the server's model is no longer the one that this scene was begun with")
         elif facts.get("call") == "mapping":
-            reply = wire.pack(
-                {}, dict(zip(("mapping", "inverse"), self.network.mapping(arrays["mosaic"]), strict=True))
-            )
+            mapping, inverse = self.sampler.mapping(arrays["mosaic"])
+            reply = wire.pack({}, {"mapping": mapping, "inverse": inverse})
         else:
-            check_number("steps", facts.get("steps"), 1, MAX_STEPS, whole=True)
-            reply = wire.pack(
-                {}, dict(zip(("change", "norms"), self.network.walk(wire.unpack_walk(facts, arrays)), strict=True))
-            )
+            reply = wire.pack({}, self._walk(facts, arrays, arrived))
         return {"REPLY": np.frombuffer(reply, np.uint8)}
 
 
 class Fetch(Model):
     """Gives its input back, on the host. `Bls.fetch` says why."""
 
-    def answer(self, request: Any) -> Mapping[str, Any]:
+    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         return {"ON_HOST": tensor(request, "ON_DEVICE")}
 
 

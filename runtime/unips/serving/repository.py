@@ -1,12 +1,14 @@
 """Laying out a Triton model repository for a bundle, from the models in `triton_repo/`."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from unips.inference.backends import Choice
 from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle, Port
 from unips.inference.engines import EngineSet, largest_batch, shape_profile
+from unips.inference.loader import tiles_in_flight
 from unips.options import GPU_BACKENDS
 from unips.serving.requests import MAX_BATCH
 from unips.storage.atomic import staged_folder
@@ -57,33 +59,39 @@ def _parameters(**settings: object) -> str:
     return "".join(f'parameters {{ key: "{k}" value {{ string_value: "{v}" }} }}\n' for k, v in settings.items())
 
 
-def _write_models(bundle: Bundle, folder: Path, loops: int, left_out: Sequence[str], bridge: str = "") -> None:
-    """The template's models, and the manifest that they read.
-
-    `loops` requests can be in the bridge at once, and `bridge` is added to the configs of the models that walk it.
-    """
+def _write_models(bundle: Bundle, folder: Path, left_out: Sequence[str], additions: Mapping[str, str]) -> None:
+    """The template's models with these `additions` to their configs, and the manifest that they read."""
     ignore = shutil.ignore_patterns("__pycache__", *map(model_name, left_out))
     shutil.copytree(TEMPLATE, folder, dirs_exist_ok=True, ignore=ignore, copy_function=shutil.copyfile)
     (folder / BUNDLE).mkdir()
     shutil.copyfile(bundle.folder / MANIFEST, folder / BUNDLE / MANIFEST)
-    for name in ("prepare", "bridge", "tiles"):
+    for name, text in additions.items():
         with (folder / model_name(name) / CONFIG).open("a") as config:
-            config.write(_instances(loops) + bridge if name in ("bridge", "tiles") else _instances(1))
+            config.write(text)
 
 
-def lay_out_python(bundle: Bundle, out: Path, choice: Choice) -> None:
-    """A repository that needs only Triton's Python backend, with the graphs on one of our back ends."""
-    on_gpu = choice.backend in GPU_BACKENDS
-    count = 1 if on_gpu else max(choice.threads // THREADS_AN_INSTANCE, 1)
-    parameters = _parameters(backend=choice.backend, precision=choice.precision, threads=choice.threads // count)
-    in_bridge = [graph for graph in GRAPHS if on_gpu and graph != "mit"]
+def _additions(loops: int, deadline: float | None, **settings: object) -> dict[str, str]:
+    """`loops` instances walk the bridge, with these `settings`."""
+    limit = "" if deadline is None else _parameters(deadline=deadline)
+    walker = _instances(loops) + _parameters(**settings) + limit
+    return {"prepare": _instances(1) + limit, "bridge": walker, "tiles": walker}
+
+
+def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | None = None) -> None:
+    """A repository that needs only Triton's Python backend.
+
+    The steps run in the bridge's own process, so the conditioning and the state are never copied between models.
+    """
+    count = 1 if choice.backend in GPU_BACKENDS else max(choice.threads // THREADS_AN_INSTANCE, 1)
+    choice = replace(choice, threads=choice.threads // count)
+    settings = {"backend": choice.backend, "precision": choice.precision, "threads": choice.threads}
+    additions = _additions(count, deadline, lanes=tiles_in_flight(choice, bundle.info), **settings)
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
-        _write_models(bundle, folder, 2 * count, ["fetch", *in_bridge], parameters * on_gpu)
+        _write_models(bundle, folder, ["fetch", *(graph for graph in GRAPHS if graph != "mit")], additions)
         for name in bundle.manifest["files"].keys() - {WEIGHTS}:
             shutil.copyfile(bundle.file(name), folder / BUNDLE / name)
-        for graph in set(GRAPHS) - set(in_bridge):
-            text = graph_config(bundle, graph, "python") + _instances(count if "step" in graph else 1) + parameters
-            (folder / model_name(graph) / CONFIG).write_text(text)
+        config = graph_config(bundle, "mit", "python") + _instances(1) + _parameters(**settings)
+        (folder / model_name("mit") / CONFIG).write_text(config)
 
 
 def _engine_command(bundle: Bundle, graph: str) -> str:
@@ -98,14 +106,14 @@ def _engine_command(bundle: Bundle, graph: str) -> str:
     return f"trtexec {files} --stronglyTyped --skipInference{' --noTF32' * (graph == 'mit')} {' '.join(shapes)}\n"
 
 
-def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str) -> None:
+def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str, deadline: float | None = None) -> None:
     """A repository for NVIDIA's container, with the graphs on its own `onnxruntime` or `tensorrt` backend.
 
     For `tensorrt` it takes the bundle's engines, if any, and gets a script that builds others in the container.
     """
     engines, on_gpu = EngineSet.of(bundle), device == "gpu"
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
-        _write_models(bundle, folder, 4, [] if on_gpu else ["fetch"], _parameters(device=device))
+        _write_models(bundle, folder, [] if on_gpu else ["fetch"], _additions(2, deadline, device=device))
         for graph in GRAPHS:
             model = folder / model_name(graph)
             (model / "1" / "model.py").unlink()

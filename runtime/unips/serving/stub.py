@@ -4,6 +4,10 @@ They may run NumPy 1.26, so all that they import must work under both NumPy 1 an
 """
 
 import json
+import os
+import signal
+import threading
+import time
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,10 +18,15 @@ import triton_python_backend_utils as triton
 
 from unips.arrays import Array
 from unips.errors import InputError
+from unips.inference.backends import cuda
 from unips.inference.backends.base import Graph, Tensor
 from unips.inference.bundle import SHIPPED, Bundle
 from unips.jobs.job import one_blas_thread
 from unips.serving.repository import BUNDLE, model_name
+from unips.serving.turns import DeadlineError, Turns
+
+MOST_HELD = 256  # requests in one model at once. Later ones wait in Triton's queue, in their order
+LAST_ANSWER_SECONDS = 0.5
 
 
 def tensor(request: Any, name: str) -> Any:
@@ -28,16 +37,24 @@ def respond(outputs: Mapping[str, Any]) -> Any:
     return triton.InferenceResponse([triton.Tensor(name, np.ascontiguousarray(x)) for name, x in outputs.items()])
 
 
+def _end_server(error: Exception) -> None:
+    """After a fatal CUDA error every later request would fail, and only a new process helps."""
+    triton.Logger.log_error(f"the GPU cannot be used again by this process, so the server ends: {error}")
+    threading.Timer(LAST_ANSWER_SECONDS, os.kill, (os.getppid(), signal.SIGTERM)).start()
+
+
 def refuse(error: Exception) -> Any:
     """An error for one request. Its traceback holds the server's paths, so that goes only to the log."""
     if isinstance(error, InputError):
         message, code = str(error), triton.TritonError.INVALID_ARG
+    elif isinstance(error, DeadlineError):
+        message, code = str(error), triton.TritonError.CANCELLED
     else:
         triton.Logger.log_error("".join(traceback.format_exception(error)))
-        message, code = (
-            f"unips failed with {type(error).__name__}: the server's log has the cause",
-            triton.TritonError.INTERNAL,
-        )
+        message = f"unips failed with {type(error).__name__}: the server's log has the cause"
+        code = triton.TritonError.INTERNAL
+        if cuda.is_fatal(error):
+            _end_server(error)
     return triton.InferenceResponse(error=triton.TritonError(message, code))
 
 
@@ -55,23 +72,32 @@ class Model:
         self.output_names = [output["name"] for output in config["output"]]
         own = Path(args["model_repository"]).parent / BUNDLE
         self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
+        self.turns = Turns(float(self.settings["deadline"]) if "deadline" in self.settings else None)
+        self._room = threading.Semaphore(MOST_HELD)
+        one_blas_thread()  # for good
         self.load()
 
     def load(self) -> None:
         pass
 
-    def answer(self, request: Any) -> Mapping[str, Any]:
+    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         raise NotImplementedError
 
-    def execute(self, requests: list[Any]) -> list[Any]:
-        responses = []
+    def _reply(self, request: Any, sender: Any, arrived: float) -> None:
+        try:
+            response = respond(self.answer(request, arrived))
+        except Exception as error:  # whatever it is, it must not fail the other requests
+            response = refuse(error)
+        self._room.release()
+        sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+
+    def execute(self, requests: list[Any]) -> list[Any] | None:
+        """Each request is answered from a thread of its own, so that Triton can hand over the next at once."""
         for request in requests:
-            try:
-                with one_blas_thread():
-                    responses.append(respond(self.answer(request)))
-            except Exception as error:  # whatever it is, it must not fail the other requests
-                responses.append(refuse(error))
-        return responses
+            arguments = request, request.get_response_sender(), time.time()
+            self._room.acquire()
+            threading.Thread(target=self._reply, args=arguments, daemon=True).start()
+        return None
 
 
 class Bls:
@@ -90,11 +116,9 @@ class Bls:
             return triton.Tensor(name, np.ascontiguousarray(value))
         if value.name() == name:
             return value  # already in shared memory, or on the GPU
-        return (
-            self._named(name, value.as_numpy())
-            if value.is_cpu()
-            else triton.Tensor.from_dlpack(name, value.to_dlpack())
-        )
+        if value.is_cpu():
+            return self._named(name, value.as_numpy())
+        return triton.Tensor.from_dlpack(name, value.to_dlpack())
 
     def _call(self, model: str, inputs: Mapping[str, Tensor], outputs: list[str], on_gpu: bool) -> dict[str, Tensor]:
         memory = triton.TRITONSERVER_MEMORY_GPU if on_gpu else triton.TRITONSERVER_MEMORY_CPU

@@ -52,8 +52,8 @@ def unpack_walk(facts: dict[str, Any], arrays: dict[str, Array]) -> Walk:
     return Walk(**named, steps=facts["steps"], guidance=arrays, reuse=bool(facts.get("reuse")))
 
 
-def pack_survey(survey: Survey) -> bytes:
-    """All but the first mosaic, which travels as a tensor of its own."""
+def pack_survey(survey: Survey, began: float) -> bytes:
+    """All but the first mosaic, which travels as a tensor of its own; and the time at which its request `began`."""
     arrays: dict[str, Any] = {}
 
     def describe(value: Any) -> Any:
@@ -69,10 +69,10 @@ def pack_survey(survey: Survey) -> bytes:
         return value
 
     mosaics = [np.zeros(0, np.float32), *survey.mosaics[1:]]
-    return pack(describe(replace(survey, mosaics=mosaics)), arrays)
+    return pack({"survey": describe(replace(survey, mosaics=mosaics)), "began": began}, arrays)
 
 
-def unpack_survey(message: bytes) -> Survey:
+def unpack_survey(message: bytes) -> tuple[Survey, float]:
     """Its first mosaic is empty."""
     facts, arrays = unpack(message)
 
@@ -88,4 +88,4 @@ def unpack_survey(message: bytes) -> Survey:
                 return _SURVEY_PARTS[kind](**{name: build(x) for name, x in fields.items()})
         return value
 
-    return build(facts)
+    return build(facts["survey"]), facts["began"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.support import make_pair, read, write_pair
+from tests.support import SHARED, corner_aligned, grid, make_pair, needs_shared, read, write, write_pair
 from unips.evaluation import metrics
 from unips.evaluation.protocol import full_scores
 from unips.imagery.resample import Axis, Grids
@@ -93,7 +93,7 @@ def test_a_folder_gives_a_table_json_csv_and_a_sheet(cli, refused, tmp_path):
     refused(arguments, "--overwrite")
 
 
-def test_benchmark_files_are_read_with_their_half_pixel_offset(cli, refused, tmp_path):
+def test_benchmark_files_are_read_wherever_their_samples_lie(cli, refused, tmp_path):
     def score(path):
         assert cli("evaluate", path, "-q", "--align", "none", "--json", tmp_path / "s.json", "--overwrite")[0] == 0
         return next(row["psnr"] for row in json.loads((tmp_path / "s.json").read_text()) if row["method"] == "unips")
@@ -104,7 +104,7 @@ def test_benchmark_files_are_read_with_their_half_pixel_offset(cli, refused, tmp
         with h5py.File(tmp_path / "set.h5", "w") as file:
             file.update(pan=pan[None], ms=ms[None], gt=truth[None], lms=truth[None])
         scores[origin] = score(tmp_path / "set.h5")
-    assert scores[0.5] > scores[0] + 0.5
+    assert scores[0.5] == pytest.approx(scores[0], abs=0.3)
 
     arrays = {"I_PAN": pan[0], "I_MS": ms.transpose(1, 2, 0), "I_GT": truth.transpose(1, 2, 0)}
     scipy.io.savemat(tmp_path / "old.mat", arrays)
@@ -114,6 +114,60 @@ def test_benchmark_files_are_read_with_their_half_pixel_offset(cli, refused, tmp
     scipy.io.savemat(tmp_path / "old.mat", {name: arrays[name] for name in ("I_PAN", "I_MS")})
     assert score(tmp_path / "old.mat") > 15
     scipy.io.savemat(tmp_path / "old.mat", {"I_PAN": pan[0]})
-    refused(["evaluate", tmp_path / "old.mat", "-q"], "old.mat", "no I_MS")
+    refused(["evaluate", tmp_path / "old.mat", "-q"], "old.mat", "no PAN with a coarser MS", "I_PAN (64, 96)")
     (tmp_path / "set.h5").write_text("?")
     refused(["evaluate", tmp_path / "set.h5", "-q"], "cannot read", "set.h5")
+
+
+@pytest.fixture
+def scores(cli, tmp_path):
+    """The exit code, what was said, and each scene's PSNR by method."""
+
+    def run(*paths):
+        code, _, said = cli("evaluate", *paths, "-q", "--reduced-only", "--json", tmp_path / "s.json", "--overwrite")
+        rows = json.loads((tmp_path / "s.json").read_text())
+        return code, said, {(row["scene"], row["method"]): row["psnr"] for row in rows}
+
+    return run
+
+
+@pytest.mark.parametrize("leading", [False, True], ids=["plain", "with a sample axis"])
+@pytest.mark.parametrize("names", ["gt ms pan lms", "gt lrms pan ms", "Ref_I_gt I_lrms I_pan I_ms", "label x y z"])
+def test_a_mat_files_arrays_are_told_apart_by_shape_and_name(scores, tmp_path, names, leading):
+    pan, ms, truth = make_pair(64, 96, origin=0.5)
+    images = [truth.transpose(1, 2, 0), ms.transpose(1, 2, 0), pan[0], ms.repeat(4, 1).repeat(4, 2).transpose(1, 2, 0)]
+    scipy.io.savemat(tmp_path / "a.mat", dict(zip(("I_GT", "I_MS_LR", "I_PAN", "I_MS"), images, strict=True)))
+    arrays = {name: image[None] if leading else image for name, image in zip(names.split(), images, strict=True)}
+    scipy.io.savemat(tmp_path / "b.mat", arrays | {"ratio": 4, "sensor": "WV3"})
+    found = scores(tmp_path / "a.mat", tmp_path / "b.mat")[2]
+    assert found["b", "unips"] == found["a", "unips"] > found["a", "cubic"] + 3
+
+
+def test_pairmax_is_read_by_its_own_names_and_a_bad_scene_costs_no_other(scores, tmp_path):
+    pan, ms, truth = make_pair(64, 96, origin=0.5)
+    scipy.io.savemat(
+        tmp_path / "twin.mat", {"pan": pan[0], "ms": ms.transpose(1, 2, 0), "gt": truth.transpose(1, 2, 0)}
+    )
+    for scene in ("Broken", "London"):
+        (folder := tmp_path / "PAirMax" / scene / "RR").mkdir(parents=True)
+        for name, image in {"PAN": pan, "MS_LR": ms, "GT": truth, "MS": ms.repeat(4, 1).repeat(4, 2)}.items():
+            write(folder / f"{name}.tif", image, grid(1))
+    (tmp_path / "PAirMax" / "Broken" / "RR" / "GT.tif").write_text("?")
+    (tmp_path / "cut.mat").write_bytes((tmp_path / "twin.mat").read_bytes()[:9000])
+    code, said, found = scores(tmp_path / "cut.mat", tmp_path / "PAirMax", tmp_path / "twin.mat")
+    assert found["London/RR", "unips"] == found["twin", "unips"]
+    assert (code, said.count("not scored"), "Broken" in said, "cut.mat" in said) == (1, 2, True, True)
+
+
+@needs_shared
+def test_unips_leads_on_the_fields_own_files(scores):
+    folder = SHARED / "benchmarks"
+    found = scores(folder / "PAirMax", *folder.glob("*.mat"))[2]
+    for scene in ("GE_Lond_Urb/RR", "cdif_wv3", "lppn_gf2"):
+        assert found[scene, "unips"] > found[scene, "MTF-GLP+BP"]
+
+
+def test_interpolation_cannot_win_d_rho():
+    pan, ms, truth = make_pair(64, 64)
+    assert metrics.d_rho(3 * pan + 5, pan[0], 4) == pytest.approx(0, abs=1e-5)
+    assert metrics.d_rho(corner_aligned(pan, ms).enlarge(ms), pan[0], 4) > metrics.d_rho(truth, pan[0], 4) + 0.2

@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -22,17 +23,17 @@ from unips import Sharpener, UnipsError
 from unips.errors import InputWarning
 from unips.inference.bundle import GRAPHS, load_bundle
 from unips.jobs.writer import SceneWriter
-from unips.serving import launcher
+from unips.serving import launcher, leftovers
 from unips.serving.client import RemoteNetwork, unregister
 from unips.serving.environment import prepare_environment
 from unips.serving.repository import TEMPLATE, graph_config
 
 
 @contextmanager
-def running(*flags):
+def running(*flags, **options):
     ports, regions = free_ports(), set(os.listdir("/dev/shm"))
     command = unips_command("serve", *flags, *(f"--{name}-port={port}" for name, port in ports.items()))
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options) as process:
         try:
             lines = [process.stdout.readline() for _ in range(7)]
             assert "ready" in lines[0], process.stderr.read()
@@ -82,6 +83,7 @@ def test_the_printed_snippet_and_the_examples_work(server, sharpener, tmp_path):
         ((45, 39, 1, 3), {"steps": 2, "align": "none"}),
         ((50, 40, 19, 2.5), {"steps": 2, "guidance": 50.0}),
         ((48, 48, 8, 6), {"steps": 1, "sensor": "worldview-3"}),
+        ((48, 48, 4, 4), {"steps": 1, "consistent": True, "nodata": -1}),
         ((16, 700, 3, 2), {"steps": 2, "mtf": 0.25, "guidance": "50"}),
     ],
 )
@@ -188,7 +190,7 @@ def test_a_scene_through_the_server_equals_the_local_one(server, fuse, cli, tmp_
 
 
 @pytest.mark.parametrize("scheme", ["grpc", "http"])
-def test_a_deadline(server, scheme):
+def test_a_clients_timeout(server, scheme):
     with pytest.raises(UnipsError, match="no answer within"):
         Sharpener(server=f"{scheme}://127.0.0.1:{server.ports[scheme]}", timeout=0.3)(*make_pair(64, 64)[:2], steps=200)
 
@@ -219,7 +221,7 @@ def test_the_papers_network_is_served_until_a_model_dies_in_mid_scene(small_bund
                 psnr(call(pan[None], ms[None], steps=2)[0], Sharpener(small_bundle.folder, "onnxruntime")(pan, ms, 2))
                 > 55
             )
-        stub = next(pid for pid in server.members if b"unips_step" in Path(f"/proc/{pid}/cmdline").read_bytes())
+        stub = next(pid for pid in server.members if b"unips_tiles" in Path(f"/proc/{pid}/cmdline").read_bytes())
         original = SceneWriter.write
 
         def write_and_kill(writer, data):
@@ -230,8 +232,12 @@ def test_the_papers_network_is_served_until_a_model_dies_in_mid_scene(small_bund
         monkeypatch.setattr(SceneWriter, "write", write_and_kill)
         monkeypatch.setattr("unips.inference.sampler.ModelInfo.warn_if_untrained", lambda _: None)
         files = write_pair(tmp_path, pan, ms)
-        refused(["sharpen", *files, tmp_path / "out.tif", "-q", "--tile", 32, "--server", server.url], server.url)
-        assert sorted(tmp_path.iterdir()) == sorted(files)
+        refused(
+            ["sharpen", *files, tmp_path / "out.tif", "-q", "--tile", 32, "--server", server.url],
+            server.url,
+            "--resume",
+        )
+        assert sorted(tmp_path.iterdir()) == sorted([*files, tmp_path / "out.tif.partial"])
         assert server.process.wait(30) == 1
         assert "died" in server.process.stderr.read()
         assert not server.leftovers()
@@ -293,3 +299,69 @@ def test_a_region_that_is_briefly_in_use_is_still_unregistered():
 
     unregister(SimpleNamespace(unregister_system_shared_memory=ask), "region")
     assert len(list(answers)) == 1
+
+
+def test_heavy_and_abandoned_work_holds_up_no_small_request_and_ends_at_the_deadline():
+    """No time is asserted: behind the heavy ones, the small request would itself pass the deadline."""
+    heavy, small = ([image[None] for image in make_pair(side, side)[:2]] for side in (384, 64))
+    inputs = [
+        grpc.InferInput(n, x.shape, "FP32").set_data_from_numpy(x) for n, x in zip(("PAN", "MS"), heavy, strict=True)
+    ]
+    with (
+        running("--deadline", 6) as server,
+        grpc.InferenceServerClient(server.url) as client,
+        ThreadPoolExecutor(8) as pool,
+    ):
+        send = partial(client.infer, "unips", inputs, parameters={"steps": 1000})
+        abandoned = [pool.submit(send, client_timeout=1) for _ in range(4)]
+        waiting = [pool.submit(send) for _ in range(4)]
+        assert all("DEADLINE_EXCEEDED" in future.exception().status() for future in abandoned)
+        with caller(server, "http") as call:
+            assert call(*small).shape == (1, 4, 64, 64)
+        assert not any(future.done() for future in waiting)
+        for future in waiting:
+            assert future.exception().status() == "StatusCode.CANCELLED"
+            assert "deadline of 6 s" in future.exception().message()
+
+
+def test_what_killed_processes_leave_is_cleared(tmp_path):
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with running(env=environment) as killed:
+        killed.process.kill()
+    (folder,) = tmp_path.glob("unips-serve-*")
+    with running(env=environment) as server, grpc.InferenceServerClient(server.url) as client:
+        assert not folder.exists()
+        assert not list(Path("/dev/shm").glob(f"{folder.name}*"))
+
+        hang = "import contextlib, sys, unips.serving.client as c; s = contextlib.ExitStack()"
+        hang += f"; c.RemoteNetwork('{server.url}', 9)._share(s, 4096); print(flush=True); sys.stdin.read()"
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        with subprocess.Popen([sys.executable, "-c", hang], start_new_session=True, **pipes) as other:
+            other.stdout.readline()
+            time.sleep(leftovers.GRACE)
+            RemoteNetwork(server.url, 9)
+            (name,) = client.get_system_shared_memory_status().regions
+            os.killpg(other.pid, signal.SIGKILL)
+        RemoteNetwork(f"http://127.0.0.1:{server.ports['http']}", 9)
+        assert not client.get_system_shared_memory_status().regions
+        assert not Path("/dev/shm", name).exists()
+
+        os.kill(server.triton, signal.SIGKILL)
+        assert server.process.wait(30) == 1
+        assert server.process.stderr.read().startswith("unips: error: tritonserver died: it was ended by SIGKILL")
+    assert not list(tmp_path.glob("unips-serve-*"))
+
+
+def test_a_hang_up_ends_the_server_cleanly(tmp_path):
+    with running(
+        env=os.environ | {"TMPDIR": str(tmp_path)}, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    ) as server:
+        server.process.send_signal(signal.SIGHUP)
+        assert server.process.wait(30) == 0
+    assert not list(tmp_path.glob("unips-serve-*"))
+
+
+def test_off_linux_the_server_says_so_first(refused, monkeypatch):
+    monkeypatch.setattr("platform.system", lambda: "Darwin")
+    monkeypatch.setattr(launcher, "SHARED_MEMORY", Path("/no/such/folder"))
+    refused(["serve"], "needs Linux")

@@ -1,6 +1,7 @@
 """The CUDA runtime, with errors raised: device memory, streams and captured graphs. Never run on a GPU."""
 
 import ctypes
+import re
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,13 @@ from unips.errors import BackendError
 
 ALIGNMENT = 256
 STAGING = 1 << 20  # the least pinned memory that a stream holds, in bytes
+# The errors after which CUDA's manual says that the process must be ended, by their names and by their messages.
+_STICKY = re.compile(
+    "cudaError(IllegalAddress|IllegalInstruction|MisalignedAddress|InvalidAddressSpace|InvalidPc|HardwareStackError"
+    "|LaunchFailure|LaunchTimeout|Assert|ECCUncorrectable|Contained|TensorMemoryLeak)"
+    "|illegal memory access|illegal instruction was|misaligned address|unspecified launch failure|launch timed out"
+    "|device-side assert|uncorrectable ECC"
+)
 
 
 def api() -> Any:
@@ -27,6 +35,18 @@ def call(name: str, *arguments: Any) -> Any:
         advice = ": try a smaller tile" if status.name == "cudaErrorMemoryAllocation" else ""
         raise BackendError(f"{name} failed with {status.name}{advice}")
     return results[0] if results else None
+
+
+def is_fatal(error: Exception) -> bool:
+    """Whether this error has left the process's CUDA context unusable, whichever library reported it."""
+    if _STICKY.search(str(error)):
+        return True
+    if not isinstance(error, BackendError):
+        return False
+    try:  # TensorRT may say only that it failed. A lost context gives the same error to every later call
+        return bool(_STICKY.search(api().cudaFree(0)[0].name))
+    except (BackendError, RuntimeError):
+        return False
 
 
 def obstacle() -> str | None:

@@ -1,0 +1,77 @@
+"""A pair that is ready to score, from a scene or from a benchmark's arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from unips.arrays import Array, Span
+from unips.errors import InputError
+from unips.fusion.matching import Patch, match
+from unips.fusion.survey import survey_scene
+from unips.imagery.from_arrays import scene_from_arrays
+from unips.imagery.labels import Label, choose_bands
+from unips.imagery.resample import Grids
+from unips.imagery.scene import Scene, Window
+from unips.imagery.sources import as_float
+from unips.options import Options
+
+SURE_FIT = 0.9
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A pair in memory. `truth` is the sharp MS, if the file brings one."""
+
+    name: str
+    window: Window
+    truth: Array | None = None
+
+
+def crop(scene: Scene, size: int, options: Options) -> tuple[Window, Span]:
+    """The scene's centre, or if that is empty, the place where the survey finds the most data."""
+
+    def around(centres: Sequence[int]) -> Span:
+        starts = [max(min(centre - size // 2, n - size), 0) for centre, n in zip(centres, scene.shape[1:], strict=True)]
+        rows, columns = (slice(start, min(start + size, n)) for start, n in zip(starts, scene.shape[1:], strict=True))
+        return rows, columns
+
+    if scene.pan.shape[0] > 1:
+        raise InputError(f"{scene.names[0]} has {scene.pan.shape[0]} bands, and only a PAN of one can be scored")
+    span = around([n // 2 for n in scene.shape[1:]])
+    if (window := scene.read(*span)) is None:
+        span = around([side.start + 1 for side in survey_scene(scene, options).fullest])
+        window = scene.read(*span)
+    assert window is not None
+    return window, span
+
+
+def _with_origins(grids: Grids, origins: Sequence[float]) -> Grids:
+    return Grids(replace(grids.rows, origin=origins[0]), replace(grids.columns, origin=origins[1]), grids.mtf)
+
+
+def _sampled_grids(scene: Scene, truth: Array | None) -> Grids:
+    """Where the MS's samples lie on the PAN. Benchmarks differ in that, and their ground truth shows it."""
+    grids = scene.grids
+    if truth is not None and np.isfinite(truth).all():
+        ms = scene.ms.read(slice(0, grids.rows.coarse), slice(0, grids.columns.coarse))
+        patch = Patch.of(Window(truth.mean(0, keepdims=True), ms, grids, np.ones((1, *truth.shape[1:]), bool)))
+        if (found := match(patch, np.zeros(2))) and found.fit > SURE_FIT:
+            return _with_origins(grids, (np.rint(-2 * found.shift * grids.ratios) / 2).tolist())
+    # The field's toolbox keeps fine sample r·i + r//2, where a corner-aligned grid has its centre at r·i + (r − 1)/2.
+    return _with_origins(grids, [ratio // 2 - (ratio - 1) / 2 for ratio in grids.ratios.tolist()])
+
+
+def trial_of_arrays(name: str, pan: Any, ms: Any, truth: Any, options: Options, size: int | None = None) -> Trial:
+    """Each is [B,H,W], and `truth` may be None. Without a `size`, all of them is scored."""
+    try:
+        scene = replace(scene_from_arrays(pan, ms, options), names=(name, "its MS"))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if truth is not None:
+        if truth.shape != (expected := (len(ms), *scene.shape[1:])):
+            raise InputError(f"{name}: the ground truth has shape {truth.shape}, and should have {expected}")
+        truth = as_float(truth[choose_bands(options, [Label()] * len(ms))], options.fill_value())
+    window, span = crop(replace(scene, grids=_sampled_grids(scene, truth)), size or max(scene.shape[1:]), options)
+    return Trial(name, window, None if truth is None else truth[:, *span])

@@ -1,0 +1,54 @@
+"""Clearing what a killed server or client has left. Each holds a lock while it lives, so a free one shows that."""
+
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+SHARED_MEMORY = Path("/dev/shm")
+SERVER_PREFIX, CLIENT_PREFIX = "unips-serve-", "unips-client-"
+GRACE = 1.0  # seconds that a new file has to get its lock
+
+
+@contextmanager
+def holding(path: Path) -> Iterator[None]:
+    """Mark a file or a folder as in use. Raises BlockingIOError if it is already."""
+    import fcntl  # only Linux comes here, and Windows has no such module
+
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _is_abandoned(path: Path) -> bool:
+    with suppress(OSError):
+        facts = path.lstat()
+        if facts.st_uid == os.getuid() and time.time() - facts.st_ctime > GRACE:
+            with holding(path):
+                return True
+    return False
+
+
+def remove_regions(prefix: str) -> None:
+    for region in SHARED_MEMORY.glob(f"{prefix}*"):
+        with suppress(OSError):
+            region.unlink()
+
+
+def clear_dead_servers() -> None:
+    for folder in Path(tempfile.gettempdir()).glob(f"{SERVER_PREFIX}*"):
+        if _is_abandoned(folder / "lock"):
+            remove_regions(folder.name)
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def clear_dead_clients() -> None:
+    for region in SHARED_MEMORY.glob(f"{CLIENT_PREFIX}*-held"):
+        if _is_abandoned(region):
+            region.unlink(missing_ok=True)
