@@ -22,7 +22,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # All of them, or some with `make bench ONLY="latency scene"`.
-bench: $(VENV)/.bench $(VENV)/headless
+bench: $(VENV)/.dev $(VENV)/headless
 	$(BIN)/python benchmarks/report.py $(if $(ONLY),--only $(ONLY))
 
 # A GPU gets an environment of its own, with a PyTorch that is built for CUDA. With none, the tests skip and say why.
@@ -44,7 +44,7 @@ $(VENV)/onnxruntime-gpu: | $(BIN)/pip
 	$(INSTALL) --no-deps --target $@ onnxruntime-gpu
 
 # orthority asks for the OpenCV that needs a desktop's libGL. This one takes its place.
-$(VENV)/headless: $(VENV)/.bench
+$(VENV)/headless: $(VENV)/.dev
 	$(INSTALL) --no-deps --force-reinstall opencv-python-headless
 	touch $@
 

@@ -10,6 +10,7 @@ from rasterio.windows import Window
 
 from unips.arrays import Array
 from unips.cli.demo import demo_files
+from unips.fusion.survey import as_measured, measure_scene
 from unips.imagery.pair import open_pair
 from unips.imagery.resample import Axis, Grids
 from unips.options import Options
@@ -55,12 +56,13 @@ def write_scene(folder: Path, megapixels: float, bands: int, collar: bool = Fals
 
 
 def write_wald_pair(folder: Path, bands: int) -> tuple[Path, Path, Array]:
-    """The crop reduced by its ratio, and the MS that fusing it should give back."""
+    """The crop reduced by its ratio, and the MS that fusing it should give back, as sharp as the PAN."""
     span = slice(0, 2 * PERIOD + 4)
     with open_pair(*_demo(bands), Options()) as pair:
-        window = pair.scene.read(span, span)
+        measured = as_measured(pair.scene, measure_scene(pair.scene, Options())[0], Options())
+        window = measured.read(span, span)
     assert window is not None
-    pan, truth = (image[:, 2:PERIOD, 2:PERIOD] for image in (window.grids.shrink(window.pan), window.ms))
+    pan, truth = (image[:, 2:PERIOD, 2:PERIOD] for image in (window.painted()[2], window.ms))
     axis = Axis(len(pan[0]), len(pan[0]) // 2, 2)
     paths = folder / "wald-pan.tif", folder / "wald-ms.tif"
     for path, image, size in zip(paths, (pan, Grids(axis, axis).reduce(truth)), (30, 60), strict=True):

@@ -2,7 +2,6 @@
 """Time `unips sharpen` from file to file beside GDAL and orthority, with each one's peak memory and Wald quality."""
 
 import argparse
-import importlib.util
 import statistics
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from common import Rows, in_turns, run_script
 from imagery import write_scene, write_wald_pair
 
 from unips.console import Parser
-from unips.errors import BackendError, UnipsError, last_error
+from unips.errors import UnipsError, last_error, require_extra
 from unips.evaluation.protocol import reduced_scores
 from unips.options import MAX_STEPS, check_number
 
@@ -72,8 +71,8 @@ def measure(args: argparse.Namespace) -> Rows:
         check_number("--megapixels", megapixels, 0.01, 10_000)
     for steps in args.steps:
         check_number("--steps", steps, 1, MAX_STEPS, whole=True)
-    if args.peers and not importlib.util.find_spec("orthority"):
-        raise BackendError.missing_extra("running without --no-peers", "bench")
+    if args.peers:
+        require_extra("running without --no-peers", "bench", "orthority")
     tools: dict[str, Tool] = {"GDAL": _gdal, "orthority": _orthority} if args.peers else {}
     for steps in args.steps:
         for tile in args.tiles or [None]:

@@ -1,10 +1,15 @@
 """Real and synthetic imagery for the tests, and small measures."""
 
+import os
 import subprocess
 import sys
+import threading
 import warnings
-from functools import cache
+from contextlib import contextmanager
+from functools import cache, partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -91,3 +96,35 @@ def corner_aligned(pan, ms):
 
 
 INNER = np.s_[:, 12:-12, 12:-12]
+
+
+@contextmanager
+def http_server(folder):
+    """Serves a folder on loopback, by ranges as GDAL wants. `requests` gains each one's path and size.
+
+    Call it from another process, since GDAL can hold the interpreter's lock while it waits for this one.
+    """
+
+    class Ranges(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            path = Path(self.translate_path(self.path))
+            if not path.is_file():
+                return self.send_error(404)
+            data = path.read_bytes()
+            first, last = map(int, self.headers.get("Range", f"bytes=0-{len(data)}")[6:].split("-"))
+            part = data[first : last + 1]
+            server.requests.append((self.path, len(part)))
+            self.send_response(206 if "Range" in self.headers else 200)
+            self.send_header("Content-Range", f"bytes {first}-{first + len(part) - 1}/{len(data)}")
+            self.send_header("Content-Length", len(part))
+            self.end_headers()
+            return self.wfile.write(part)
+
+    handler = partial(Ranges, directory=folder)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, patch.dict(os.environ, no_proxy="127.0.0.1"):
+        server.requests, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()

@@ -1,7 +1,7 @@
 """The UNet's blocks as graph ops, with the rewrites applied. Each takes the reference's own module."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from torch import nn
@@ -67,11 +67,33 @@ def _image(pixels: Value, like: Value) -> Value:
     return ops.transpose(ops.reshape(pixels, shape), 0, 3, 1, 2)
 
 
+def _native_linear_attention(x: Value, attention: LinearAttention, folded: Weights) -> Value:
+    keys, queries = weights(attention.key)[0], weights(attention.query)[0]
+    means, log_totals = x.fused_many(2, "attention_means", keys)
+
+    def back(g: Value) -> Value:
+        return g.fused("linear_attention_slope", x, keys[..., 0, 0], queries[..., 0, 0], folded, means, log_totals)
+
+    spread = x.fused("spread_context", queries, means, folded) + np.asarray(weights(attention.out)[1])
+    return ops.add(x.graph.record(spread, (x, back)), x)
+
+
+def _native_self_attention(x: Value, attention: SelfAttention) -> Value:
+    queries = ops.convolve(x, weights(attention.query)[0] * HEAD_WIDTH**-0.5)
+    keys, values = layer(x, attention.key), layer(x, attention.value)
+
+    @cache
+    def slopes(g: Value) -> list[Value]:
+        return g.fused_many(3, "attend_slopes", queries, keys, values)
+
+    sources = (queries, lambda g: slopes(g)[0]), (keys, lambda g: slopes(g)[1]), (values, lambda g: slopes(g)[2])
+    return ops.add(layer(x.graph.record(queries.fused("attend", keys, values), *sources), attention.out), x)
+
+
 def linear_attention(x: Value, attention: LinearAttention) -> Value:
     folded, graph = fold_attention(attention), x.graph
     if graph.kernels == "native":
-        projections = (weights(part)[0] for part in (attention.key, attention.query))
-        return x.fused("linear_attention", *projections, folded) + np.asarray(weights(attention.out)[1]) + x
+        return _native_linear_attention(x, attention, folded)
     width, slots = folded.shape[-1], HEADS * HEAD_WIDTH
     pixels = _pixels(x, width)
 
@@ -91,8 +113,7 @@ def linear_attention(x: Value, attention: LinearAttention) -> Value:
 def self_attention(x: Value, attention: SelfAttention) -> Value:
     out, bias = weights(attention.out)
     if x.graph.kernels == "native":
-        queries = ops.convolve(x, weights(attention.query)[0] * HEAD_WIDTH**-0.5)
-        return layer(queries.fused("attend", layer(x, attention.key), layer(x, attention.value)), attention.out) + x
+        return _native_self_attention(x, attention)
     pixels = _pixels(x, len(out))
 
     def heads(part: nn.Module, scale: float = 1) -> Value:
@@ -109,7 +130,10 @@ def interaction(a: Value, w: Value, block: Interaction) -> Value:
     """`w` is tanh of the PAN's side, which is hoisted out of the loop."""
     weight, bias = weights(block.project)
     if a.graph.kernels == "native":
-        return a.fused("interaction", w, weight) + np.asarray(bias)
+        of_u, _, *of_series = np.split(weight.swapaxes(0, 1), 4)
+        to_terms = np.concatenate([of_u, *of_series])
+        result = a.fused("interaction", w, weight) + np.asarray(bias)
+        return a.graph.record(result, (a, lambda g: g.fused("interaction_slope", a, w, to_terms)))
     if a.graph.kernels == "tensorrt":
         graph, width = a.graph, len(weight)
         inputs = [a, w, graph.constant(weight[..., 0, 0], a.dtype)]

@@ -9,14 +9,13 @@ import onnx
 from unips import __version__
 from unips.errors import ModelError
 from unips.inference import bundle
-from unips.inference.backends.native import PROGRAMS
 from unips.inference.engines import EngineSet
 from unips.storage.atomic import staged_folder, write_json
 from unips.storage.formats import sha256
 from unips_export import unet_graphs
 from unips_export.engines import add_engines
 from unips_export.graphs import make_graph
-from unips_export.programs import can_lower, lower
+from unips_export.programs import lower, programs_for
 from unips_export.verify import checkable, verify, verify_half
 from unips_model.checkpoint import Checkpoint, write_tensors
 
@@ -39,7 +38,7 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
         proto = make_graph(name, model)
         onnx.save(proto, folder / f"{name}.onnx")
         graphs[name] = {"inputs": _signature(proto.graph.input), "outputs": _signature(proto.graph.output)}
-    for name in PROGRAMS if can_lower(config) else ():
+    for name in programs_for(config):
         (folder / f"{name}.program").write_bytes(lower(make_graph(name, model, "native")))
     info = {
         "name": config.name,
@@ -50,6 +49,7 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
         "multiple": config.multiple,
         "state_channels": unet_graphs.state_channels(config),
         "state_shrink": config.unshuffle,
+        "takes_bands": True,
     }
     files = {path.name: sha256(path) for path in sorted(folder.iterdir()) if path.name != bundle.MANIFEST}
     manifest = {"format": bundle.FORMAT, "version": bundle.VERSION, "built_by": f"unips {__version__}", "model": info}

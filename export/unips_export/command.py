@@ -1,21 +1,19 @@
 """The command line of `build_engines.py`."""
 
 import argparse
-import importlib.util
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from unips.console import Parser, report_errors
-from unips.errors import BackendError, InputError
+from unips.errors import InputError, require_extra
 from unips.options import MAX_STEPS, check_number
 
 
 def _build(args: argparse.Namespace) -> None:
     if args.steps is not None:
         check_number("--steps", args.steps, 1, MAX_STEPS, whole=True)
-    if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
-        raise BackendError.missing_extra("export", "export")
+    require_extra("export", "export", "torch", "onnx")
     from unips.inference.backends import obstacle
     from unips.inference.bundle import Bundle
     from unips_export.build import build_bundle
@@ -32,7 +30,8 @@ def _build(args: argparse.Namespace) -> None:
     out = args.out or Path("build", Path(name).name)
     purpose = f"{target} {engines.version} in {engines.precision}" if engines else "the CPU"
     reason = "" if args.target else ", the best target that this machine has"
-    print(f"Building {name}{' with random weights' * (checkpoint.training is None)} for {purpose}{reason}")
+    weights = " with random weights" if checkpoint.training is None else ""
+    print(f"Building {name}{weights} for {purpose}{reason}")
     build_bundle(checkpoint, out, engines=engines)
     if engines and (why := obstacle(target, engines.precision, Bundle.open(out))):
         print(f"The engines were built but not run: {why}")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import onnx
 
-from unips.errors import BackendError, last_error
+from unips.errors import BackendError, last_error, require_extra
 from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import MODULES, import_tensorrt
 from unips.inference.bundle import GRAPHS, MANIFEST, Bundle, ModelInfo
@@ -37,8 +37,8 @@ def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineS
     if target == "tensorrt" and (reason := cuda.obstacle()):
         raise BackendError(f"--target tensorrt builds on the GPU that it is for, but {reason}; tensorrt-rtx needs none")
     version, plugins = import_tensorrt(target).__version__, target == "tensorrt" and not standard_ops
-    if plugins and not importlib.util.find_spec("triton"):
-        raise BackendError.missing_extra("building without --standard-ops", "kernels")
+    if plugins:
+        require_extra("building without --standard-ops", "kernels", "triton")
     return EngineSet(target, precision, version, [cuda.architecture()] if target == "tensorrt" else RTX_GPUS, plugins)
 
 
@@ -64,7 +64,7 @@ def add_engines(bundle: Bundle, model: UniPS, engines: EngineSet) -> Bundle:
         ]
         result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode:
-        advice = "; --standard-ops builds without the plugins" * engines.plugins
+        advice = "; --standard-ops builds without the plugins" if engines.plugins else ""
         raise BackendError(f"{engines.target} failed: {last_error(result.stderr)}{advice}")
     files = bundle.manifest["files"] | {f"{name}.plan": sha256(Path(bundle.folder, f"{name}.plan")) for name in GRAPHS}
     write_json(bundle.folder / MANIFEST, bundle.manifest | {"files": files, "engines": asdict(engines)})

@@ -45,8 +45,12 @@ class Value:
         return self.graph.node("Cast", [self], [wanted], to=helper.np_dtype_to_tensor_dtype(wanted))[0]
 
     def fused(self, kind: str, *others: "Operand", **attributes: Any) -> "Value":
-        """Apply one of the native back end's kernels. They have no backward pass."""
+        """Apply one of the native back end's kernels."""
         return self.op(kind, *others, domain=PLUGINS, **attributes)
+
+    def fused_many(self, outputs: int, kind: str, *others: "Operand", **attributes: Any) -> list["Value"]:
+        inputs = [x if isinstance(x, Value) else self.graph.constant(x, self.dtype) for x in others]
+        return self.graph.node(kind, [self, *inputs], [self.dtype] * outputs, domain=PLUGINS, **attributes)
 
     def shape(self, **span: int) -> "Value":
         return self.graph.node("Shape", [self], [np.dtype(np.int64)], **span)[0]
@@ -134,7 +138,9 @@ class Graph:
                 nodes.append(node)
         constants = [tensor for tensor in self._constants.values() if tensor.name in needed]
         graph = helper.make_graph(nodes[::-1], self.name, self._inputs, self._outputs, constants)
-        opsets = [helper.make_opsetid("", OPSET), *[helper.make_opsetid(PLUGINS, 1)] * bool(self.kernels)]
+        opsets = [helper.make_opsetid("", OPSET)]
+        if self.kernels:
+            opsets.append(helper.make_opsetid(PLUGINS, 1))
         model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="unips")
         onnx.checker.check_model(model)
         return model

@@ -21,7 +21,7 @@ def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
     graph, nodes = model.graph, []
     constants = {tensor.name: tensor for tensor in graph.initializer}
     floats = {name for name, tensor in constants.items() if tensor.data_type == FULL}
-    from_images = {port.name for port in graph.input if port.type.tensor_type.elem_type == FULL} - {"optics"}
+    from_images = {port.name for port in graph.input if port.type.tensor_type.elem_type == FULL} - {"optics", "mapping"}
     halves: set[str] = set()
     converted: dict[str, str] = {}
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unips_export.graph import PLUGINS, Value
+from unips_export.graph import Value
 
 Weights = NDArray[np.float64]
 
@@ -23,7 +23,11 @@ def convolve(x: Value, weight: Weights, bias: Weights | None = None, stride: int
         # One 2×2 kernel for each place in a cell. OpenVINO 2026.5 gets the equivalent ConvTranspose wrong.
         taps, padded = np.array([[1, 3], [2, 0]]), np.pad(weight, ((0, 0), (0, 0), (0, 1), (0, 1))).swapaxes(0, 1)
         kernels = np.concatenate([padded[:, :, rows][..., columns] for rows in taps for columns in taps])
-        return g.op("Conv", kernels, kernel_shape=[2, 2], pads=[0, 0, 1, 1]).op("DepthToSpace", blocksize=2)
+        if g.graph.kernels == "native":  # whose kernels have odd sides
+            cells = convolve(g, np.pad(kernels, ((0, 0), (0, 0), (1, 0), (1, 0))))
+        else:
+            cells = g.op("Conv", kernels, kernel_shape=[2, 2], pads=[0, 0, 1, 1])
+        return cells.op("DepthToSpace", blocksize=2)
 
     return x.graph.record(x.op("Conv", weight, *([] if bias is None else [bias]), **window), (x, back))
 
@@ -44,7 +48,7 @@ def tanh(x: Value) -> Value:
 
 def silu(x: Value) -> Value:
     if x.graph.kernels == "native":
-        return x.fused("silu")
+        return x.graph.record(x.fused("silu"), (x, lambda g: g.fused("silu_slope", x)))
 
     def back(g: Value) -> Value:
         # A sigmoid of its own: sharing the forward one would stop engines from fusing x·σ(x).
@@ -56,10 +60,11 @@ def silu(x: Value) -> Value:
 
 def gelu(x: Value) -> Value:
     if x.graph.kernels == "native":
-        return x.fused("gelu")
+        return x.graph.record(x.fused("gelu"), (x, lambda g: g.fused("gelu_slope", x)))
 
     def back(g: Value) -> Value:
-        density = (x * x * -0.5).op("Exp") * (1 / math.sqrt(2 * math.pi))
+        near = x.op("Clip", -10, 10)  # or its square could overflow fp16
+        density = (near * near * -0.5).op("Exp") * (1 / math.sqrt(2 * math.pi))
         return g * ((x * math.sqrt(0.5)).op("Erf") * 0.5 + 0.5 + x * density)
 
     return x.graph.record(x * ((x / math.sqrt(2)).op("Erf") + 1) * 0.5, (x, back))
@@ -129,8 +134,42 @@ def shuffle(x: Value, cell: int) -> Value:
     return x.graph.record(x.op("DepthToSpace", blocksize=cell), (x, lambda g: g.op("SpaceToDepth", blocksize=cell)))
 
 
+def _like(flat: Value, image: Value) -> Value:
+    """[N,C,H·W] → [N,C,H,W]."""
+    return reshape(flat, flat.shape(end=2).op("Concat", image.shape(start=2), axis=0))
+
+
+def mix(x: Value, matrix: Value) -> Value:
+    """Multiply each pixel of [N,B,H,W], as a row, by [N,B,C]."""
+    return _like(matmul(matrix, reshape(x, [0, 0, -1]), 3, flip_a=True), x)
+
+
+def from_bands(cells: Value, mapping: Value, weight: Weights, cell: int) -> Value:
+    """A 1×1 convolution of the unshuffled latent, straight from the unshuffled bands. It has no backward pass.
+
+    `mapping` is [N,B,C]. It is folded into `weight`, [out,cells·C], so the latent itself is never made.
+    """
+    places, out = cell * cell, len(weight)
+    folded = mapping @ weight.reshape(out, places, -1).transpose(2, 1, 0).reshape(-1, places * out)
+    if cells.graph.kernels == "native":
+        return cells.op("Conv", folded.fused("pack_cells", cell=cell), kernel_shape=[1, 1], strides=[1, 1])
+    by_place = transpose(reshape(folded, [0, 0, places, out]), 0, 2, 1, 3)
+    return mix(cells, reshape(by_place, [0, -1, out]))
+
+
+def to_bands(cells: Value, matrix: Value, depth: int, cell: int) -> Value:
+    """Shuffle, and multiply each pixel by [N,depth,B]."""
+    if cells.graph.kernels != "native":
+        return mix(shuffle(cells, cell), matrix)
+
+    def back(g: Value) -> Value:
+        return from_bands(unshuffle(g, cell), flip(matrix, 3), np.eye(depth * cell * cell), cell)
+
+    return cells.graph.record(cells.fused("to_bands", matrix, cell=cell), (cells, back))
+
+
 def halve(x: Value) -> Value:
-    """Average each 2×2 cell. Only the PAN passes here, so it has no backward pass."""
+    """Average each 2×2 cell. Only the PAN and gradients pass here, so it has no backward pass."""
     return x.op("AveragePool", kernel_shape=[2, 2], strides=[2, 2])
 
 
@@ -141,6 +180,16 @@ def double(x: Value) -> Value:
     return x.graph.record(y, (x, lambda g: halve(g) * 4))
 
 
+def _native_norm(x: Value, groups: int, scale: Value, shift: Value, epsilon: float) -> Value:
+    gain, offset, level, inverse = x.fused_many(4, "norm_statistics", scale, shift, groups=groups, epsilon=epsilon)
+
+    def back(g: Value) -> Value:
+        slope, constant = g.fused_many(2, "norm_slopes", x, gain, level, inverse, groups=groups)
+        return (g * gain).fused("add_scaled", x, slope) + constant
+
+    return x.graph.record(x * gain + offset, (x, back))
+
+
 def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value, epsilon: float) -> Value:
     """Normalise, then apply `scale` and `shift`, each [N or 1, channels, 1, 1].
 
@@ -148,10 +197,7 @@ def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value,
     engine's convolutions like. ONNX's own norm would have it rearranged twice.
     """
     if x.graph.kernels == "native":
-        factors = x.graph.node(
-            "norm_factors", [x, scale, shift], [x.dtype] * 2, domain=PLUGINS, groups=groups, epsilon=epsilon
-        )
-        return x * factors[0] + factors[1]
+        return _native_norm(x, groups, scale, shift, epsilon)
     size = channels // groups
 
     def pool(statistic: Value) -> Value:

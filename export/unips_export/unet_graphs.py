@@ -52,34 +52,44 @@ def _for_each_channel(weight: ops.Weights, unet: InfiniteUNet) -> ops.Weights:
     return np.repeat(weight, unet.config.latent, 0)
 
 
+def _lean_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) -> Context:
+    cell, channels = unet.config.unshuffle, state_channels(unet.config)
+    ms, gains = (ops.unshuffle(graph.input(name, image("bands")), cell) for name in ("ms", "gains"))
+    of_latent, of_pan, of_gains = split_inputs(stem_from_offset(unet)[1], channels, 2 * cell**2)
+    stem = ops.convolve(pan, of_pan, weights(unet.stem)[1])
+    for cells, weight in ((ms, of_latent), (gains, of_gains)):
+        stem = ops.add(stem, ops.from_bands(cells, mapping, weight, cell))
+    detail = ops.convolve(pan, _for_each_channel(np.eye(2 * cell**2)[1::2, :, None, None], unet))
+    return {"stem": stem, "detail": detail, "cell_gains": ops.from_bands(gains, mapping, np.eye(channels), cell)}
+
+
+def _paper_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) -> Context:
+    assert unet.final is not None
+    width, channels = unet.config.width, unet.config.latent
+    fixed = [ops.from_bands(graph.input("ms", image("bands")), mapping, np.eye(channels), 1), pan]
+    stem = split_inputs(stem_from_offset(unet)[1], channels)
+    context = {"stem": blocks.convolve_parts(fixed, stem, weights(unet.stem)[1])}
+    for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip)):
+        weight, bias = weights(convolution)
+        context[name] = blocks.convolve_parts(fixed, split_inputs(weight, width, channels)[1:], bias)
+    return context
+
+
 def condition(graph: Graph, unet: InfiniteUNet) -> None:
-    """All that depends on z_T and the PAN alone, hoisted out of the loop."""
+    """All that depends on z_T and the PAN alone, hoisted out of the loop. The bands come in as they are, with T."""
     config = unet.config
-    cell = config.unshuffle
-    latent = ops.unshuffle(graph.input("latent", image(config.latent)), cell)
-    pan_channels = 2 if config.lean else 1
-    pans = [ops.unshuffle(graph.input("pan", image(pan_channels)), cell)]
+    mapping = graph.input("mapping", ["batch", "bands", config.latent])
+    pans = [ops.unshuffle(graph.input("pan", image(2 if config.lean else 1)), config.unshuffle)]
     for _ in unet.down:
         pans.append(ops.halve(pans[-1]))
-    fixed, widths = [latent, pans[0]], [config.latent * cell**2]
-
     context = {name: ops.tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()}
-    if unet.final is None:
-        context["cell_gains"] = ops.unshuffle(graph.input("gains", image(config.latent)), cell)
-        context["detail"] = ops.convolve(pans[0], _for_each_channel(np.eye(2 * cell**2)[1::2, :, None, None], unet))
-        fixed, widths = [*fixed, context["cell_gains"]], [*widths, 2 * cell**2]
-    else:
-        for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip)):
-            weight, bias = weights(convolution)
-            context[name] = blocks.convolve_parts(fixed, split_inputs(weight, config.width, *widths)[1:], bias)
-    stem = split_inputs(stem_from_offset(unet)[1], *widths)
-    context["stem"] = blocks.convolve_parts(fixed, stem, weights(unet.stem)[1])
+    context |= (_lean_context if config.lean else _paper_context)(graph, unet, mapping, pans[0])
     for name, dims in _context_dims(unet).items():
         graph.output(name, context[name], dims)
 
 
-def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value) -> Value:
-    """From the state's part of the first convolution to the prediction, in the form that `step` carries."""
+def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
+    """From the state's part of the first convolution, if any, to the prediction, in the form that `step` carries."""
     context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
     time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
     time = time.along("Squeeze", [1])
@@ -92,7 +102,7 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value) -> Value:
         x = blocks.layer(blocks.residual(parts, module.block, time), module.attention)
         return ops.add(blocks.interaction(blocks.layer(x, module.latent), context[name], module.interaction), x)
 
-    x, skips = ops.add(stem, context["stem"]), []
+    x, skips = context["stem"] if stem is None else ops.add(stem, context["stem"]), []
     for scale in range(len(unet.encoder)):
         x = stage(f"encoder_{scale}", blocks.layer(x, unet.down[scale - 1]) if scale else x)
         skips.append(x)
@@ -134,21 +144,48 @@ def step(graph: Graph, unet: InfiniteUNet) -> None:
     graph.output("next_state", _advance(state, _denoise(graph, unet, stem)), _state_dims(unet))
 
 
+def first_step(graph: Graph, unet: InfiniteUNet) -> None:
+    """`step` from a state of zeros. It exists only as a program."""
+    graph.output("next_state", _denoise(graph, unet, None) * graph.input("weight", SCALAR), _state_dims(unet))
+
+
 def decode(graph: Graph, unet: InfiniteUNet) -> None:
-    """`step`'s state → z_t − z_T in the latent's own channels."""
-    graph.output("offset", _decode(graph.input("state", _state_dims(unet)), unet), image(unet.config.latent))
+    """`step`'s state → the change to the bands, (z_t − z_T)·T*."""
+    config, state = unet.config, graph.input("state", _state_dims(unet))
+    matrix, depth = graph.input("inverse", ["batch", config.latent, "bands"]), config.latent
+    if not config.lean:  # the last convolution is folded in too
+        matrix, depth = (
+            graph.constant(weights(unet.out)[0][None, :, :, 0, 0].swapaxes(1, 2), np.float32) @ matrix,
+            config.width,
+        )
+    graph.output("change", ops.to_bands(state, matrix, depth, config.unshuffle), image("bands"))
 
 
-def _mix(x: Value, matrix: Value) -> Value:
-    """Multiply each pixel of [N,B,H,W], as a row, by [N,B,C]."""
-    mixed = ops.matmul(matrix, ops.reshape(x, [0, 0, -1]), 3, flip_a=True)
-    return ops.reshape(mixed, mixed.shape(end=2).op("Concat", x.shape(start=2), axis=0))
+def _mismatch(bands: Value, latent: int) -> tuple[Value, Value, Value]:
+    """A value that r depends on, the gradient of ½‖r‖² in it, and ‖r‖."""
+    graph, coarse = bands.graph, ["ms_height", "ms_width"]
+    shapes = {
+        "reduce_rows": ["ms_height", "height"],
+        "reduce_columns": ["ms_width", "width"],
+        "excess": coarse,
+        "valid": coarse,
+        "restore_rows": ["height", "ms_height"],
+        "restore_columns": ["width", "ms_width"],
+    }
+    sensor = {name: graph.input(name, ["batch", "bands", *dims]) for name, dims in shapes.items()}
+    from_bands = graph.input("from_bands", ["batch", "bands", latent])
+    if graph.kernels == "native":
+        slope, norm = bands.fused_many(2, "mismatch", *sensor.values(), from_bands)
+        return bands, slope, norm
 
+    def resample(x: Value, name: str) -> Value:
+        return ops.matmul(ops.matmul(sensor[f"{name}_rows"], x, 4), sensor[f"{name}_columns"], 4, flip_b=True)
 
-def _resample(x: Value, name: str, rows: tuple[str, str], columns: tuple[str, str]) -> Value:
-    down = x.graph.input(f"{name}_rows", ["batch", "bands", *rows])
-    across = x.graph.input(f"{name}_columns", ["batch", "bands", *columns])
-    return ops.matmul(ops.matmul(down, x, 4), across, 4, flip_b=True)
+    mismatch = ops.multiply(ops.add(resample(bands, "reduce"), sensor["excess"]), sensor["valid"])
+    residual = ops.mix(resample(mismatch, "restore"), from_bands)
+    # Row by row first: in one fp32 sum over a whole tile, OpenVINO loses a thousandth of the norm.
+    lengths = residual.along("ReduceL2", [3])
+    return residual, residual, (lengths * lengths).along("ReduceSum", [1, 2, 3]).op("Sqrt")
 
 
 def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
@@ -159,24 +196,16 @@ def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     config = unet.config
     state = graph.input("state", image(config.latent))
     cells = ops.unshuffle(state, config.unshuffle)
-    carried = _denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0]))
-    prediction = _decode(carried, unet)
+    prediction = _decode(_denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0])), unet)
+    bands = ops.to_bands(prediction, graph.input("to_bands", ["batch", config.latent, "bands"]), config.latent, 1)
+    result, seed, norm = _mismatch(bands, config.latent)
 
-    bands = _mix(prediction, graph.input("to_bands", ["batch", config.latent, "bands"]))
-    reduced = _resample(bands, "reduce", ("ms_height", "height"), ("ms_width", "width"))
-    coarse: Dims = ["batch", "bands", "ms_height", "ms_width"]
-    mismatch = ops.multiply(ops.add(reduced, graph.input("excess", coarse)), graph.input("valid", coarse))
-    restored = _resample(mismatch, "restore", ("height", "ms_height"), ("width", "ms_width"))
-    residual = _mix(restored, graph.input("from_bands", ["batch", "bands", config.latent]))
-
-    # Row by row first: in one fp32 sum over a whole tile, OpenVINO loses a thousandth of the norm.
-    lengths = residual.along("ReduceL2", [3])
-    norm = (lengths * lengths).along("ReduceSum", [1, 2, 3]).op("Sqrt")
     divisor = graph.input("divisor", SCALAR) + norm * graph.input("own_norm", SCALAR)
     # Where r is 0 so is the gradient of ½‖r‖², and the floor only keeps 0/0 away.
-    rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12)
-    # A large r goes back scaled down, or beside a glint its gradient would overflow fp16.
-    excess = (norm / LARGEST_SEED).op("Max", 1)
-    descent = graph.gradient(residual, residual / excess, state) * (rate * excess)
-    graph.output("next_state", _advance(state, prediction) - descent, image(config.latent))
+    rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12) * -1
+    if graph.kernels != "native":  # a large r goes back scaled down, or beside a glint it would overflow fp16
+        excess = (norm / LARGEST_SEED).op("Max", 1)
+        seed, rate = seed / excess, rate * excess
+    descent = graph.gradient(result, seed, state) * rate
+    graph.output("next_state", _advance(state, prediction) + descent, image(config.latent))
     graph.output("norm", norm, SCALAR)

@@ -50,7 +50,7 @@ def checkable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
     That includes bf16 on a CPU that can only emulate it, since bundles travel.
     """
     pairs = [pair for pair in runnable(bundle) if pair[0] not in PROVIDERS]
-    return sorted({*pairs, *[("openvino", "bf16")] * computes_bf16()})
+    return sorted({*pairs, ("openvino", "bf16")} if computes_bf16() else pairs)
 
 
 def _compare(
@@ -70,13 +70,13 @@ def _compare(
             yield Check(backend, precision, "{}, {} bands, {}×{}".format(title, *shape[1:4]), error, decibels, passed)
 
 
-def verify(bundle: Bundle, model: UniPS, engines: list[tuple[str, str]]) -> Iterator[Check]:
-    samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in engines}
+def verify(bundle: Bundle, model: UniPS, pairs: list[tuple[str, str]]) -> Iterator[Check]:
+    samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in pairs}
     return _compare(bundle, model, samplers, RUNS)
 
 
 def verify_half(bundle: Bundle, model: UniPS) -> Iterator[Check]:
     """The fp16 graphs that engines are built from, on the CPU. Their evaluator is slow, so it gets small cases."""
     evaluator = Evaluator(lambda name: engine_graph(name, model, bundle.info, "fp16", plugins=False))
-    titles = ["ten steps", *["the gradient"] * bundle.info.allows_half("guided_step")]
+    titles = ["ten steps", "the gradient"] if bundle.info.allows_half("guided_step") else ["ten steps"]
     return _compare(bundle, model, {("ONNX's evaluator", "fp16"): Sampler(bundle.info, evaluator)}, titles)

@@ -1,5 +1,7 @@
 """The errors and warnings that unips raises on purpose. Each message stands alone as one line."""
 
+import importlib.util
+
 
 class UnipsError(Exception):
     """The base of every error whose cause the user can fix."""
@@ -27,6 +29,16 @@ class BackendError(UnipsError):
     @classmethod
     def missing_extra(cls, purpose: str, extra: str) -> "BackendError":
         return cls(f'{purpose} needs the {extra} extra: in the unips repository, run pip install ".[{extra}]"')
+
+    @classmethod
+    def if_missing(cls, purpose: str, extra: str, *modules: str) -> "BackendError | None":
+        """The same error, unless all these modules are installed. None of them is imported."""
+        return None if all(map(importlib.util.find_spec, modules)) else cls.missing_extra(purpose, extra)
+
+
+def require_extra(purpose: str, extra: str, *modules: str) -> None:
+    if error := BackendError.if_missing(purpose, extra, *modules):
+        raise error
 
 
 class ServerError(UnipsError):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from unips.errors import InputError
 
@@ -19,13 +19,24 @@ MIN_TILE, MAX_TILE = 32, 4096
 MAX_THREADS = 1024
 SERVER_TIMEOUT = 600.0  # seconds for one tile
 
-GPU_BACKENDS = {
-    "tensorrt": ("fp16", "fp32"),
-    "tensorrt-rtx": ("fp16", "fp32"),
-    "onnxruntime-cuda": ("fp32",),
-    "onnxruntime-tensorrt": ("fp32",),
+
+class BackendEntry(NamedTuple):
+    module: str  # in unips.inference.backends
+    precisions: tuple[str, ...]
+    on_gpu: bool = False
+
+
+BACKEND_TABLE = {
+    "native": BackendEntry("native", ("fp32",)),
+    "openvino": BackendEntry("openvino", ("fp32", "bf16")),
+    "onnxruntime": BackendEntry("onnxruntime", ("fp32",)),
+    "tensorrt": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
+    "tensorrt-rtx": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
+    "onnxruntime-cuda": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
+    "onnxruntime-tensorrt": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
 }
-BACKENDS = {"native": ("fp32",), "openvino": ("fp32", "bf16"), "onnxruntime": ("fp32",), **GPU_BACKENDS}
+BACKENDS = {name: entry.precisions for name, entry in BACKEND_TABLE.items()}
+GPU_BACKENDS = [name for name, entry in BACKEND_TABLE.items() if entry.on_gpu]
 PRECISIONS = ("fp32", "bf16", "fp16")
 FORMATS = ("GTiff", "COG")
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")

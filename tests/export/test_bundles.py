@@ -41,7 +41,7 @@ def test_the_papers_variants_and_their_gradients_match(name, tmp_path):
     bundle = write_bundle(Checkpoint(model), tmp_path)
     sampler = Sampler(bundle.info, Choice("onnxruntime", "fp32", 1).open(bundle))
     native = Sampler(bundle.info, Choice("native", "fp32", 2).open(bundle))
-    for network, steps, guidance in ((native, 3, 0), (sampler, 3, 0), (sampler, 1, 1e9)):
+    for network, steps, guidance in ((native, 3, 0), (sampler, 3, 0), (sampler, 1, 1e9), (native, 1, 1e9)):
         result, expected = case.through_bundle(network, steps, guidance), case.through_reference(model, steps, guidance)
         assert relative_error(result, expected) < 1e-4
 

@@ -105,7 +105,8 @@ def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):
 def test_a_size_baked_into_a_graph_fails_the_build(tmp_path):
     graph, bundle = Graph("decode"), Bundle.open(load_bundle().folder)
     state = graph.input("state", bundle.ports("decode")[0][0].dims)
-    graph.output("offset", state.along("Reshape", [0, 64, 224, 224]), ["batch", 64, 224, 224])
+    graph.input("inverse", bundle.ports("decode")[0][1].dims)
+    graph.output("change", state.along("Reshape", [0, 64, 224, 224]), ["batch", 64, 224, 224])
     onnx.save(graph.model(), tmp_path / "decode.onnx")
     with pytest.raises(UnipsError, match="cannot build the decode graph"):
         build_engine(bundle, "decode", tmp_path / "decode.onnx", describe_engines("tensorrt-rtx", "fp32", False))

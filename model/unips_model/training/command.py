@@ -1,11 +1,10 @@
 """`unips train`. The runtime finds it through the `unips.commands` entry point."""
 
 import argparse
-import importlib.util
 from dataclasses import fields
 from pathlib import Path
 
-from unips.errors import BackendError
+from unips.errors import require_extra
 from unips.options import MAX_THREADS, check_number
 from unips_model.config import VARIANTS
 from unips_model.training.settings import STATES, Settings
@@ -36,8 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
     check_number("--save-every", args.save_every, 0, 1e6)
-    if not all(map(importlib.util.find_spec, ("torch", "matplotlib"))):
-        raise BackendError.missing_extra("training", "train")
+    require_extra("training", "train", "torch", "matplotlib")
     import torch
     from threadpoolctl import threadpool_limits
 

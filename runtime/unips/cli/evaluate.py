@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
             faults.append(str(trial))
             continue
         try:
-            outcome = score(trial, sharpen, not args.reduced_only)
+            outcome = score(trial, sharpen, options, not args.reduced_only)
         except InputError as error:
             faults.append(str(error) if trial.name in str(error) else f"{trial.name}: {error}")
             continue

@@ -1,7 +1,7 @@
 """Scoring one pair: at reduced resolution by Wald's protocol, and at full resolution with no reference."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from unips.errors import InputError
 from unips.evaluation import metrics
 from unips.evaluation.classical import METHODS
 from unips.evaluation.trials import Trial
+from unips.fusion.survey import as_measured, measure_scene
 from unips.imagery.resample import Axis, Grids
 from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import ArraySource
+from unips.options import Options
 
 REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
 FULL = "d_lambda", "d_s", "qnr", "hqnr", "d_rho"
@@ -33,19 +35,29 @@ def _scene(pan: Array, ms: Array, grids: Grids) -> Scene:
     return Scene(ArraySource(pan), ArraySource(ms), grids)
 
 
-def _reduce(trial: Trial) -> tuple[Window, Array]:
-    """Both images made coarser by their ratio, and the MS that fusing them should give back."""
-    window = trial.window
-    ms, pan, _ = window.painted()
+def _as_measured(window: Window, options: Options) -> Window:
+    """With the PAN moved onto the MS, and the blur that lies between them."""
+    scene = _scene(window.pan, window.ms, window.grids)
+    scene = as_measured(scene, measure_scene(scene, options)[0], options)
+    return scene.read(slice(0, scene.shape[1]), slice(0, scene.shape[2])) or window
+
+
+def _reduce(trial: Trial, options: Options) -> tuple[Window, Array]:
+    """Both images made coarser by their ratio, and the MS that fusing them should give back.
+
+    The PAN is reduced by the pair's own blur, so that the right answer is as sharp as it is.
+    """
+    window = _as_measured(trial.window, options)
+    ms, _, reduced_pan = window.painted()
     observed = window.observed()
     rows, columns = (
         Axis(a.coarse, int(a.coarse / a.ratio), a.ratio) for a in (window.grids.rows, window.grids.columns)
     )
     reduced = None
     if min(rows.coarse, columns.coarse) >= 2:
-        grids = Grids(rows, columns, window.grids.mtf)
+        grids = Grids(rows, columns, trial.window.grids.mtf)
         coarse = np.where(grids.reduce(observed.astype(np.float32)) > 0.9, grids.reduce(ms), np.nan)
-        scene = _scene(np.where(observed.any(0), window.grids.shrink(pan), np.nan), coarse, grids)
+        scene = _scene(np.where(observed.any(0), reduced_pan, np.nan), coarse, grids)
         reduced = scene.read(slice(0, rows.fine), slice(0, columns.fine))
     if reduced is None:
         raise InputError(f"{trial.name} has too few valid pixels to score")
@@ -76,9 +88,9 @@ def full_scores(result: Array, window: Window) -> dict[str, float]:
     return dict(zip(FULL, (*values, metrics.d_rho(result, pan[0], max(round(grids.ratio), 2))), strict=True))
 
 
-def score(trial: Trial, sharpen: Callable[[Scene], Array], full: bool = True) -> Outcome:
+def score(trial: Trial, sharpen: Callable[[Scene], Array], options: Options, full: bool = True) -> Outcome:
     """A pair that brings its own truth is already reduced, and gets no scores at full resolution."""
-    window, truth = _reduce(trial) if trial.truth is None else (trial.window, trial.truth)
+    window, truth = _reduce(trial, options) if trial.truth is None else (trial.window, trial.truth)
     results = _run_methods(window, sharpen)
     if np.isnan(results[MODEL] + truth).any(0).all():
         raise InputError(
@@ -87,6 +99,9 @@ def score(trial: Trial, sharpen: Callable[[Scene], Array], full: bool = True) ->
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = {name: reduced_scores(result, truth, window.grids.ratio) for name, result in results.items()}
         if full and trial.truth is None:
-            for name, result in _run_methods(trial.window, sharpen).items():
-                scores[name] |= full_scores(result, trial.window)
+            aligned = _as_measured(trial.window, options)
+            # The classical methods assume the blur, as the field's do.
+            aligned = replace(aligned, grids=replace(aligned.grids, mtf=trial.window.grids.mtf))
+            for name, result in _run_methods(aligned, sharpen).items():
+                scores[name] |= full_scores(result, aligned)
     return Outcome(scores, truth, results)

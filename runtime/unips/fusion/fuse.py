@@ -98,8 +98,8 @@ def _run_bridge(
     if tame_cues is not cues:
         change = change + gains * (detail - tame_cues[1])
     pull = np.float32(PULL * group.agreement.strength)
-    change[0] += pull * (gains[0] * detail - change[0])
-    centred += mix(change, radiometry.backward)
+    intensity = change[:1] + pull * (gains[0] * detail - change[:1])
+    centred += mix(np.concatenate([intensity, change[1:]]), radiometry.backward)
     centred += mean
     return centred, norms[0]
 

@@ -73,11 +73,10 @@ def as_dataset(result: xarray.DataArray, like: xarray.Dataset) -> xarray.Dataset
     """The way back, with each variable's own attributes."""
     if "band" in like.dims:
         return result.to_dataset(name=result.name).assign_attrs(like.attrs)
-    dataset = result.to_dataset("band")
-    dataset.attrs.pop("_FillValue", None)
+    fill, dataset = result.attrs.get("_FillValue"), result.to_dataset("band")
+    dataset.attrs = {key: value for key, value in result.attrs.items() if key != "_FillValue"}
     for key, variable in dataset.data_vars.items():
         own = {k: v for k, v in like[key].attrs.items() if not _of_the_grid(k) and k not in ("nodata", "_FillValue")}
-        fill = result.attrs.get("_FillValue")
         variable.attrs = own if fill is None else own | {"nodata": fill, "_FillValue": fill}
         variable.encoding.update(result.encoding)
     return dataset

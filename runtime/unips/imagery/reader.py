@@ -1,10 +1,12 @@
 """One image file, which any thread may read."""
 
+import logging
 import os
 import re
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -22,6 +24,7 @@ from unips.arrays import Array, Span
 from unips.errors import InputError
 from unips.imagery.labels import Label
 from unips.imagery.sources import as_float, spread_windows
+from unips.options import MAX_BANDS
 from unips.storage.aliases import is_utf8, utf8_path
 from unips.storage.formats import decode_text
 
@@ -46,17 +49,40 @@ def open_quietly(path: PathLike, mode: str = "r", **profile: Any) -> Any:
         return rasterio.open(path, mode, **profile)
 
 
+@contextmanager
+def gdal_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            messages.append(record.getMessage().partition(" in ")[2] or record.getMessage())
+
+    logger, collector = logging.getLogger("rasterio"), Collector(logging.WARNING)
+    logger.addHandler(collector)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(collector)
+
+
+def _is_all_utf8(dataset: DatasetReader) -> bool:
+    with gdal_warnings() as complaints:  # of a tag that it cannot decode, rasterio only warns
+        _ = dataset.descriptions, dataset.units, dataset.gcps, dataset.files
+        for index in dataset.indexes[:MAX_BANDS]:
+            dataset.tags(index)
+    return not any("decode" in complaint for complaint in complaints)
+
+
 def _open_as_utf8(location: str, drivers: list[str] | None) -> DatasetReader:
     """Rasterio fails on metadata in any other encoding, so such a file is read through a VRT with its text recoded."""
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.Env():
-        try:
+        with suppress(UnicodeDecodeError):
             dataset = DatasetReader(location, driver=drivers) if drivers else rasterio.open(location)
-            _ = dataset.descriptions, dataset.units, dataset.gcps, dataset.files
-            return dataset
-        except UnicodeDecodeError:
-            with MemoryFile(ext="vrt") as description:
-                rasterio.shutil.copy(location, description.name, "VRT")
-                return rasterio.open("".join(map(decode_text, description.read().splitlines(keepends=True))))
+            if _is_all_utf8(dataset):
+                return dataset
+        with MemoryFile(ext="vrt") as description:
+            rasterio.shutil.copy(location, description.name, "VRT")
+            return rasterio.open("".join(map(decode_text, description.read().splitlines(keepends=True))))
 
 
 def _number(text: str | None) -> float | None:

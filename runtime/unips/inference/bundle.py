@@ -1,7 +1,6 @@
 """A bundle: one model's weights, graphs and engines, with a manifest that vouches for each file."""
 
 import hashlib
-import importlib.util
 import logging
 import os
 import subprocess
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from unips import __version__
-from unips.errors import BackendError, InputError, ModelError, UntrainedWarning, last_error
+from unips.errors import InputError, ModelError, UntrainedWarning, last_error, require_extra
 from unips.options import GROUP_BANDS
 from unips.storage.cache import cache_folder
 from unips.storage.formats import read_versioned, sha256
@@ -43,6 +42,7 @@ class ModelInfo:
     multiple: int  # what a tile's sides must divide by
     state_channels: int
     state_shrink: int
+    takes_bands: bool = False  # whether T and T* are inside the graphs. Those of version 1 take and give the latent
 
     def allows_half(self, graph: str) -> bool:
         """Whether a graph may run below fp32.
@@ -173,8 +173,7 @@ def _export(model: str, identity: str) -> Path:
     key = hashlib.sha256(f"{identity} {__version__} {EXPORTER}".encode()).hexdigest()[:24]
     folder = cache_folder() / "bundles" / key
     if not (folder / MANIFEST).is_file():
-        if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
-            raise BackendError.missing_extra(f"exporting model {model}", "export")
+        require_extra(f"exporting model {model}", "export", "torch", "onnx")
         log.info("exporting %s, once", model)
         command = [sys.executable, "-m", "unips_export", "--model", model, "--target", "cpu", "--out", str(folder)]
         result = subprocess.run(command, capture_output=True, text=True, check=False)

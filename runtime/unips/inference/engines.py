@@ -36,9 +36,9 @@ def build_command(bundle: Bundle, target: str, precision: str) -> str:
     engines, folder = EngineSet.of(bundle), shlex.quote(str(bundle.folder))
     flags = f"--model {folder} --target {target} --precision {precision}"
     if engines is not None:
-        flags += (
-            " --standard-ops" * (engines.target == target == "tensorrt" and not engines.plugins) + f" --out {folder}"
-        )
+        if engines.target == target == "tensorrt" and not engines.plugins:
+            flags += " --standard-ops"
+        flags += f" --out {folder}"
     return f"python export/build_engines.py {flags}"
 
 

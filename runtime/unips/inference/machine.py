@@ -1,26 +1,63 @@
 """Facts about this machine's CPU."""
 
+import math
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _quota(group: Path) -> float:
+    """The cores' worth of time that one control group may use, in either version of them."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # "max" is no number, and no limit
+            quota, period = map(int, " ".join((group / name).read_text() for name in names).split())
+            if quota > 0:
+                return quota / period
+    return math.inf
+
+
+def _own_groups() -> Iterator[Path]:
+    """This process's control groups and all above them. In a container, only the topmost may be there."""
+    with suppress(OSError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                yield from (CGROUPS / controllers / each for each in (own, *own.parents))
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, or fewer if a container's quota says so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min([cores, *map(_quota, _own_groups())]))
 
 
-def _cpu_fact(name: str) -> str:
-    """A line of Linux's description of the CPU, or nothing."""
-    listing = Path("/proc/cpuinfo")
-    lines = listing.read_text().splitlines() if listing.exists() else []
-    return next((line.partition(":")[2].strip() for line in lines if line.startswith(name)), "")
+def default_threads() -> int:
+    """OMP_NUM_THREADS is how users and schedulers tell numeric libraries their share."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(int(asked), usable_cores()) if asked.isdecimal() and int(asked) else usable_cores()
+
+
+@cache
+def _cpu_facts() -> dict[str, str]:
+    """Linux's description of the first core, or nothing."""
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        return {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
+    return {}
 
 
 def cpu_name() -> str:
-    return _cpu_fact("model name") or platform.machine()
+    return _cpu_facts().get("model name") or platform.machine()
 
 
-def cpu_identity() -> list[str]:
+@cache
+def cpu_identity() -> tuple[str, ...]:
     """What compiled code depends on. Machines may share a home folder, and so a cache."""
     system = platform.system(), platform.machine(), *platform.libc_ver()
-    return [*system, *map(_cpu_fact, ("model name", "flags", "Features"))]
+    return *system, *(_cpu_facts().get(name, "") for name in ("model name", "flags", "Features"))

@@ -68,17 +68,20 @@ class Network(Protocol):
         """[N,B,256,256] → T [N,B,C] and T* [N,C,B]."""
 
     def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
-        """The change to `walk.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided."""
+        """The change to `walk.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided.
+
+        The change may be read-only, and holds until this thread walks again.
+        """
 
 
-def project(images: Array, matrices: Array) -> Array:
+def _project(images: Array, matrices: Array) -> Array:
     """Multiply each pixel of [N,B,H,W], as a row, by its image's matrix in [N,B,C]."""
     flat = matrices.swapaxes(1, 2) @ images.reshape(*images.shape[:2], -1)
     return flat.reshape(len(images), -1, *images.shape[2:])
 
 
 def _to_latent(images: Array, matrices: Array) -> Array:
-    """`project`, into channels-last memory, which is what the engines' convolutions read."""
+    """`_project`, into channels-last memory, which is what convolutions read."""
     flat = images.reshape(*images.shape[:2], -1).swapaxes(1, 2) @ matrices
     return np.moveaxis(flat.reshape(len(images), *images.shape[2:], -1), 3, 1)
 
@@ -105,12 +108,27 @@ class Sampler:
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
         return trim_mapping(mapping, inverse, mosaic.shape[1])
 
+    def _condition(self, walk: Walk, lanes: int) -> dict[str, Tensor]:
+        pan, gains = walk.cues[:, : 2 if self.info.lean else 1], walk.cues[:, 2:]
+        fixed = {"ms": walk.ms, "pan": pan, "gains": gains, "mapping": walk.mapping}
+        if not self.info.takes_bands:
+            fixed["latent"] = _to_latent(walk.ms, walk.mapping)
+            if self.info.lean:
+                fixed["gains"] = _to_latent(gains, walk.mapping)
+        return self._graph("condition", lanes)(fixed)
+
+    def _change(self, state: Tensor, walk: Walk, lanes: int) -> Array:
+        """The last state, in the bands. A guided one is in the latent's channels already."""
+        if walk.guidance:
+            return _project(self.backend.fetch(state), walk.inverse)
+        outputs = self._graph("decode", lanes)({"state": state, "inverse": walk.inverse})
+        if self.info.takes_bands:
+            return self.backend.fetch(outputs["change"])
+        return _project(self.backend.fetch(outputs["offset"]), walk.inverse)
+
     def walk(self, walk: Walk, lanes: int = 1, before_step: Callable[[], None] = lambda: None) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, walk.ms.shape
-        fixed = {"latent": _to_latent(walk.ms, walk.mapping), "pan": walk.cues[:, : 2 if info.lean else 1]}
-        if info.lean:
-            fixed["gains"] = _to_latent(walk.cues[:, 2:], walk.mapping)
-        feeds: dict[str, Tensor] = {**self._graph("condition", lanes)(fixed), **walk.guidance, "optics": walk.optics}
+        feeds: dict[str, Tensor] = {**self._condition(walk, lanes), **walk.guidance, "optics": walk.optics}
 
         def scalar(value: float | Array) -> Array:
             return np.full(batch, value, np.float32).reshape(batch, 1, 1, 1)
@@ -129,5 +147,4 @@ class Sampler:
             if walk.guidance:
                 norms[:, index] = self.backend.fetch(outputs["norm"]).ravel()
 
-        offset = feeds["state"] if walk.guidance else self._graph("decode", lanes)(feeds)["offset"]
-        return project(self.backend.fetch(offset), walk.inverse), norms
+        return self._change(feeds["state"], walk, lanes), norms

@@ -1,10 +1,8 @@
 """The output's format. Tiles stream into a lossless GeoTIFF, and any other kind of file is copied from that."""
 
-import logging
 import re
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ import rasterio.shutil
 from rasterio.io import MemoryFile
 
 from unips.errors import InputError
-from unips.imagery.reader import open_quietly, root_cause
+from unips.imagery.reader import gdal_warnings, open_quietly, root_cause
 from unips.options import DTYPES, FORMATS, check_choice
 
 BLOCK = 128  # divides the default tiles, so that no block is compressed twice
@@ -143,29 +141,13 @@ def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]
     return Format(plain, Conversion("GTiff", _tiff_options(chosen, dtype), lossy=not exact))
 
 
-@contextmanager
-def _gdal_warnings() -> Iterator[list[str]]:
-    messages: list[str] = []
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            messages.append(record.getMessage().partition(" in ")[2] or record.getMessage())
-
-    logger, collector = logging.getLogger("rasterio"), Collector(logging.WARNING)
-    logger.addHandler(collector)
-    try:
-        yield messages
-    finally:
-        logger.removeHandler(collector)
-
-
 def check_creation_options(file: FileOptions, form: Format, bands: int, dtype: np.dtype[Any]) -> None:
     """Try the user's options on a tiny image. GDAL would only warn of a wrong one, and a copy's only at the end."""
     if not file.creation_options:
         return
     name, image = f"{uuid.uuid4().hex}.tif", np.ones((bands, 64, 64), dtype)
     profile = {"driver": "GTiff", "count": bands, "height": 64, "width": 64, "dtype": dtype, **form.tiles}
-    with _gdal_warnings() as problems, MemoryFile(filename=name) as probe, MemoryFile(filename=name) as copy:
+    with gdal_warnings() as problems, MemoryFile(filename=name) as probe, MemoryFile(filename=name) as copy:
         try:
             with open_quietly(probe.name, "w", **profile) as dataset:
                 dataset.write(image)

@@ -73,7 +73,7 @@ class RemoteNetwork:
 
     def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
         reply = self._call(wire.pack_walk(walk, self.info.digest), walk.ms.nbytes + _REPLY_MARGIN)[1]
-        return reply["change"].copy(), reply["norms"]
+        return reply["change"], reply["norms"]
 
     def _client(self) -> Any:
         if getattr(self._local, "client", None) is None:

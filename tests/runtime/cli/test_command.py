@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from tests.support import grid, read, write
+from tests.support import grid, read, unips_command, write
 
 
 def test_help_loads_nothing_heavy():
@@ -65,3 +65,15 @@ def test_a_scene_past_the_limits_is_refused_before_it_is_read(refused, tmp_path)
             f'<VRTDataset rasterXSize="{side}" rasterYSize="{side}">{place}{band}</VRTDataset>'
         )
     refused(["sharpen", tmp_path / "pan.vrt", tmp_path / "ms.vrt", tmp_path / "out.tif"], "limit is 500,000")
+
+
+def test_a_long_first_pass_shows_progress(tmp_path):
+    for name, side, pixel in (("pan", 500_000, 1), ("ms", 125_000, 4)):
+        content = f'<GeoTransform>0, {pixel}, 0, 9, 0, -{pixel}</GeoTransform><VRTRasterBand dataType="Byte"/>'
+        size = f'rasterXSize="{side}" rasterYSize="{side}"'
+        (tmp_path / f"{name}.vrt").write_text(f"<VRTDataset {size}>{content}</VRTDataset>")
+    command = unips_command("sharpen", tmp_path / "pan.vrt", tmp_path / "ms.vrt", tmp_path / "out.tif")
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as run:
+        shown = run.stderr.read(20)
+        run.kill()
+    assert b"looking for data" in shown

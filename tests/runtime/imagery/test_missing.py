@@ -7,7 +7,8 @@ import rasterio.shutil
 from rasterio import Affine
 from rasterio.enums import ColorInterp
 
-from tests.support import grid, psnr, write, write_pair
+from tests.support import grid, make_pair, psnr, write, write_pair
+from unips.errors import InputWarning
 
 
 @pytest.mark.parametrize("marking", ["tag", "flag", "mask", "alpha", "nan", "huge", "zeros", "float zeros"])
@@ -52,3 +53,41 @@ def test_zero_fill_is_kept_when_the_ms_is_warped(fuse, tmp_path, pair):
 def test_dark_ground_is_not_taken_for_fill(fuse, tmp_path, pair):
     pan, ms = ((image - np.percentile(image, 25)).clip(0).round().astype("uint16") for image in pair[:2])
     assert not fuse(*write_pair(tmp_path, pan, ms), masked=True).mask.any()
+
+
+@pytest.mark.parametrize(("dtype", "fill", "gain"), [("uint16", 65535, 1), ("int16", -9999, 1), ("uint8", 255, 1 / 14)])
+def test_untagged_fill_that_is_not_zero(fuse, tmp_path, pair, dtype, fill, gain):
+    gaps = np.add(*np.indices(pair[1].shape[1:])) < 22
+    fine = gaps.repeat(4, 0).repeat(4, 1)
+    pan, ms = (
+        np.where(hidden, fill, gain * image).astype(dtype) for image, hidden in zip(pair, (fine, gaps), strict=False)
+    )
+    files = write_pair(tmp_path, pan, ms)
+    with pytest.warns(InputWarning, match=f"took {fill} for fill"):
+        result = fuse(*files, masked=True)
+    np.testing.assert_array_equal(result.mask[0], fine)
+    np.testing.assert_array_equal(result.data, fuse(*files, nodata=fill))
+
+
+def test_saturated_cloud_in_a_corner_is_not_fill(fuse, tmp_path, pair):
+    def clouded(image):
+        rows, columns = np.indices(image.shape[1:]) / image.shape[1]
+        return (image / 14 + 900 * np.exp(-10 * (rows**2 + columns**2))).clip(0, 255).astype("uint8")
+
+    assert not fuse(*write_pair(tmp_path, *map(clouded, pair[:2])), masked=True).mask.any()
+
+
+@pytest.mark.parametrize("shore", [10, 14], ids=["touching the collar", "near it"])
+def test_true_zeros_beside_a_collar_are_kept(fuse, tmp_path, shore):
+    pan, ms, _ = make_pair(128, 256)
+    pan[..., :40] = ms[..., :10] = ms[3, 4:28, shore:50] = 0
+    missing = fuse(*write_pair(tmp_path, pan, ms), masked=True, tile=64).mask
+    assert missing[..., :40].all()
+    assert not missing[..., 40:].any()
+
+
+def test_a_band_whose_collar_is_wider_loses_only_that(fuse, tmp_path, pair):
+    pan, ms, _ = pair
+    pan[..., :40] = ms[..., :10] = ms[2, :, :15] = 0
+    missing = fuse(*write_pair(tmp_path, pan, ms), masked=True).mask
+    assert missing.sum((1, 2)).tolist() == [128 * 40, 128 * 40, 128 * 60, 128 * 40]

@@ -8,7 +8,7 @@ from rasterio import Affine, warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
-from tests.support import CRS, INNER, grid, landsat, make_pair, psnr, write
+from tests.support import CRS, INNER, grid, landsat, make_pair, psnr, write, write_pair
 from unips.errors import InputWarning
 from unips.imagery.resample import Axis, Grids
 
@@ -105,3 +105,33 @@ def test_sensor_models_place_the_ms_and_carry_over(fuse, tmp_path, pair, clean, 
         assert file.rpcs == source.rpcs
         assert [p.asdict() for p in file.gcps[0]] == [p.asdict() for p in source.gcps[0]]
         assert file.gcps[1] == source.gcps[1]
+
+
+def test_a_nitfs_rpcs_go_before_its_rounded_corners(fuse, tmp_path, pair, clean):
+    files = []
+    for name, image, pixel in (("p", pair[0], 1), ("m", pair[1], 4)):
+        corners = Affine(pixel * 1e-5, 0, 5.00013, 0, -pixel * 1e-5, 45.00013)
+        plain = write(tmp_path / f"{name}.tif", image, corners, crs="EPSG:4326", **sensor_model("rpcs", pixel))
+        files.append(plain.with_suffix(".ntf"))
+        with rasterio.Env(GDAL_PAM_ENABLED="NO"):
+            rasterio.shutil.copy(plain, files[-1], "NITF", ICORDS="G")
+    assert psnr(fuse(*files)[INNER], pair[2][INNER]) > psnr(clean[INNER], pair[2][INNER]) - 0.5
+
+
+@pytest.mark.parametrize("in_degrees", [0, 1], ids=["the PAN", "the MS"])
+def test_two_crss_across_the_antimeridian_work_as_they_do_elsewhere(fuse, tmp_path, pair, in_degrees):
+    results = []
+    for longitude, zone in ((173.999, "EPSG:32759"), (179.999, "EPSG:32760")):
+        (x,), (y,) = warp.transform("EPSG:4326", zone, [longitude], [-1])
+        files = []
+        for index, pixel in enumerate((1, 4)):
+            crs, place = zone, Affine(2.2 * pixel, 0, x, 0, -2.2 * pixel, y)
+            if index == in_degrees:
+                crs, place = "EPSG:4326", Affine(2e-5 * pixel, 0, longitude, 0, -2e-5 * pixel, -1)
+            files.append(write(tmp_path / f"{index}.tif", pair[index], place, crs=crs))
+        results.append(fuse(*files)[INNER])
+    assert psnr(*results) > 70
+
+
+def test_an_ms_on_the_pans_grid_is_told_the_way_out(refused, tmp_path, pair):
+    refused(["sharpen", *write_pair(tmp_path, pair[0], pair[2], ratio=1), tmp_path / "out.tif"], "resampled", "native")

@@ -1,22 +1,27 @@
 """Choosing a back end and a precision."""
 
+import os
+from itertools import cycle
+
 import pytest
 
 import unips
-from tests.support import psnr
-from unips.inference.backends import choose, openvino
+from tests.support import psnr, run_unips
+from unips.inference import machine
+from unips.inference.backends import choose, openvino, race
 from unips.inference.bundle import load_bundle
 
 
-def test_bf16_is_the_default_only_where_the_cpu_has_it_and_there_is_no_compiler(monkeypatch):
-    monkeypatch.setattr("unips.inference.backends.has_bf16", lambda: True)
+def test_bf16_is_the_default_only_where_the_cpu_has_it_and_native_is_not_faster(monkeypatch):
+    monkeypatch.setattr("unips.inference.backends.overtakes", lambda *_: False)
+    monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: True)
     assert (choose(load_bundle()).precision, choose(load_bundle(), precision="bf16").backend) == ("fp32", "openvino")
     monkeypatch.setattr("unips.inference.backends.native.library", lambda: "no compiler")
-    monkeypatch.setattr("unips.inference.backends.has_bf16", lambda: False)
+    monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: False)
     assert choose(load_bundle()).precision == "fp32"
     with pytest.raises(unips.UnipsError, match="no bf16"):
         choose(load_bundle(), precision="bf16")
-    monkeypatch.setattr("unips.inference.backends.has_bf16", lambda: True)
+    monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: True)
     bundle = load_bundle()
     for approved, expected in ((True, "bf16"), (False, "fp32")):
         bundle.manifest["bf16_by_default"] = approved
@@ -27,3 +32,49 @@ def test_bf16_is_the_default_only_where_the_cpu_has_it_and_there_is_no_compiler(
 def test_bf16_costs_next_to_nothing(sharpener, wald):
     pan, ms, truth = wald
     assert psnr(unips.sharpen(pan, ms, precision="bf16"), truth) > psnr(sharpener(pan, ms), truth) - 0.05
+
+
+@pytest.mark.parametrize(("seconds", "expected"), [((1, 2), "openvino"), ((0.95, 1), "native"), ((2, 1), "native")])
+def test_auto_times_bf16_against_native_once(monkeypatch, tmp_path, seconds, expected):
+    bundle, clock, timed = load_bundle(), cycle(seconds), []
+    bundle.manifest["bf16_by_default"] = True
+    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path))
+    monkeypatch.setattr(openvino, "has_bf16", lambda: True)
+    monkeypatch.setattr(race, "_seconds", lambda call: timed.append(call()) or next(clock))
+    assert [choose(bundle).backend for _ in range(2)] == [expected] * 2
+    assert len(timed) == 2 * race.ROUNDS
+    assert choose(bundle, precision="fp32").backend == "native"
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, 8),
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/jobs/one", {"jobs/cpu.max": "100000 100000", "jobs/one/cpu.max": "max 100000"}, 1),
+        (
+            "3:cpu,cpuacct:/docker/id",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            2,
+        ),
+    ],
+)
+def test_threads_follow_a_containers_quota_and_the_users_setting(monkeypatch, tmp_path, membership, files, cores):
+    for name, text in (files | {"own": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(8)))
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert choose(load_bundle(), "native").threads == cores
+    monkeypatch.setenv("OMP_NUM_THREADS", "2,1")
+    assert choose(load_bundle(), "native").threads == min(cores, 2)
+
+
+@pytest.mark.parametrize(("settings", "policy"), [({}, "PASSIVE"), ({"OMP_WAIT_POLICY": "active"}, "ACTIVE")])
+def test_openmp_waits_passively_unless_the_user_says_otherwise(settings, policy):
+    inherited = {name: value for name, value in os.environ.items() if "OMP_" not in name}
+    said = run_unips("info", env=inherited | settings | {"OMP_DISPLAY_ENV": "verbose"}).stderr
+    assert f"OMP_WAIT_POLICY = '{policy}'" in said
+    assert ("GOMP_SPINCOUNT = '0'" in said) == (policy == "PASSIVE")

@@ -53,7 +53,7 @@ def test_a_walk_keeps_its_state_on_the_device_and_replays_one_graph(gpu, bundle)
     assert gpu.calls["cudaGraphLaunch"] == 13
     assert not {"cudaMalloc", "cudaMallocHost", "cudaStreamBeginCapture"} & gpu.calls.keys()
     assert gpu.calls["cudaStreamSynchronize"] == 3  # for T, T* and the result
-    assert gpu.copied["DeviceToHost"] == 4 * (16 * 32 * 48 + 2 * 16 * 16)
+    assert gpu.copied["DeviceToHost"] == 4 * (4 * 32 * 48 + 2 * 16 * 16)
 
 
 @pytest.mark.parametrize("guidance", [0, 5])
@@ -118,7 +118,7 @@ def test_the_silent_fallback_of_onnxruntime_gpu_is_an_error(backend, tmp_path):
 
 def test_a_missing_onnx_runtime_names_the_gpu_extra(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
-    assert '".[gpu]"' in onnxruntime_gpu.obstacle("onnxruntime-cuda", None)
+    assert '".[gpu]"' in onnxruntime_gpu.obstacle("onnxruntime-cuda", "fp32", None)
 
 
 def test_repositories_for_a_gpu(bundle, tmp_path):

@@ -79,14 +79,19 @@ def test_the_papers_network_is_right_and_the_same_on_any_number_of_threads(kerne
     results = [case.ms + sampler.walk(walk)[0] for sampler in samplers]
     assert relative_error(results[0], case.through_reference(model, 3)) < 2e-5
     assert relative_error(*results) < 1e-6
+    monkeypatch.setattr(samplers[0].backend.other, "load", None)  # the backward pass must be our own
+    gradient = case.ms + samplers[0].walk(case.walk(samplers[1], 1, 1e9))[0]
+    assert relative_error(gradient, case.through_reference(model, 1, 1e9)) < 1e-4
 
 
 def test_a_wrong_shape_never_reaches_the_kernels():
     bundle = load_bundle()
     condition = choose(bundle, "native").open(bundle).load("condition", 1)
-    for latent, pan in (((16, 8, 8), (2, 8, 4)), ((15, 8, 8), (2, 8, 8)), ((16, 6, 6), (2, 6, 6))):
+    for ms, pan in (((4, 8, 8), (2, 8, 4)), ((3, 8, 8), (2, 8, 8)), ((4, 6, 6), (2, 6, 6))):
         with pytest.raises(UnipsError):
-            condition({"latent": normal(1, *latent), "gains": normal(1, *latent), "pan": normal(1, *pan)})
+            condition(
+                {"ms": normal(1, *ms), "gains": normal(1, *ms), "pan": normal(1, *pan), "mapping": normal(1, 4, 16)}
+            )
 
 
 def test_a_result_is_not_overwritten_while_it_is_held():

@@ -93,3 +93,47 @@ def test_a_stated_bit_depth_bounds_the_values_which_stay_unpacked(fuse, tmp_path
     assert fuse(*write_pair(tmp_path, pan, ms, nbits=11)).max() == 2047
     with rasterio.open(fuse.out) as file:
         assert "NBITS" not in file.tags(1, ns="IMAGE_STRUCTURE")
+
+
+@pytest.fixture
+def picture(tmp_path, pair):
+    """Three 8-bit bands with a collar."""
+    pan, ms = (np.maximum(image[:3] / 14, 1).astype("uint8") for image in pair[:2])
+    pan[:, :44], ms[:, :11] = 0, 0
+    return write_pair(tmp_path, pan, ms, nodata=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "driver"),
+    [
+        ("a.PNG", "PNG"),
+        ("a.jp2", "JP2OpenJPEG"),
+        ("a.img", "HFA"),
+        ("a.jpg", "JPEG"),
+        ("a.v2", "GTiff"),
+        ("a", "GTiff"),
+    ],
+)
+def test_the_name_chooses_the_format(fuse, sharpener, picture, tmp_path, name, driver):
+    expected = fuse(*picture, masked=True)
+    with rasterio.open(sharpener.sharpen_file(*picture, tmp_path / name)) as file:
+        assert (file.driver, file.crs, file.transform) == (driver, CRS, grid(1))
+        result = file.read(masked=True)
+    np.testing.assert_array_equal(result.mask, expected.mask)
+    assert psnr(result.filled(0), expected.filled(0)) > (30 if driver == "JPEG" else 200)
+
+
+def test_a_format_that_cannot_hold_the_result_says_why(refused, picture, tmp_path):
+    refused(["sharpen", *picture, tmp_path / "a.png", "--dtype", "float32"], "a.png", "float32", ".tif")
+    refused(["sharpen", *picture, tmp_path / "a.png", "--bands", "1,2"], "2 bands")
+    refused(["sharpen", *picture, tmp_path / "a.jp2", "--format", "COG"], "COG", ".tif")
+    refused(["sharpen", *picture, tmp_path / "a.nc"], "a.nc", "gdal_translate")
+
+
+@pytest.mark.parametrize("format", ["GTiff", "COG"])
+@pytest.mark.parametrize("compression", ["JPEG", "WEBP"])
+def test_lossy_compression_keeps_the_collar_in_a_mask(fuse, picture, tmp_path, format, compression):
+    expected = fuse(*picture, masked=True)
+    result = fuse(*picture, masked=True, format=format, creation_options={"compress": compression})
+    np.testing.assert_array_equal(result.mask, expected.mask)
+    assert sorted(tmp_path.iterdir()) == sorted([*picture, fuse.out])

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 from tests.support import grid, make_pair, read, run_unips, write, write_pair
+from unips.errors import InputError, ServerError
+from unips.jobs.job import Job
 
 # Saving after every tile makes a short run stand for a long one.
 EAGER_SAVER = "import sys, unips.cli, unips.jobs.writer as w; w.SAVE_SECONDS = 0; sys.exit(unips.cli.main())"
@@ -43,8 +45,6 @@ def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_pa
     assert not (tmp_path / "out.tif").exists()
     refused([*arguments, "--resume", "--steps", 3], "cannot resume", "steps")
 
-    from unips.jobs.job import Job
-
     fused, original = [], Job.fuse
     monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
     assert cli(*arguments, "--resume") == (0, "", "")
@@ -59,7 +59,8 @@ def test_a_failed_write_leaves_no_output_and_can_be_resumed(long_job, cli, refus
         *arguments, check=False, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (400_000,) * 2)
     )
     assert full.returncode == 1
-    assert full.stderr.splitlines()[-1].startswith("unips: error: cannot write")  # libtiff prints lines of its own
+    (line,) = full.stderr.splitlines()
+    assert line.startswith("unips: error: cannot write")
     assert not (tmp_path / "out.tif").exists()
     assert cli(*arguments, "--resume")[0] == 0
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
@@ -111,3 +112,23 @@ def test_a_blended_scene_resumes_too(small_bundle, files, cli, tmp_path, monkeyp
         assert cli("sharpen", *files, tmp_path / "b.tif", *flags)[0] == 130
     assert cli("sharpen", *files, tmp_path / "b.tif", *flags, "--resume")[0] == 0
     np.testing.assert_array_equal(read(tmp_path / "a.tif"), read(tmp_path / "b.tif"))
+
+
+@pytest.mark.parametrize(
+    "fault", [InputError("cannot read pan.tif"), ServerError("it is gone"), MemoryError()], ids=repr
+)
+def test_finished_tiles_outlive_any_failure(long_job, cli, refused, tmp_path, monkeypatch, fault):
+    (arguments, expected), fused, original = long_job, [], Job.fuse
+
+    def fuse(job, tile, *others):
+        if fault and tile == job.layout[12]:
+            raise fault
+        fused.append(tile)
+        return original(job, tile, *others)
+
+    monkeypatch.setattr(Job, "fuse", fuse)
+    refused(arguments, str(fault), "--resume")
+    fault, fused[:] = None, []
+    assert cli(*arguments, "--resume")[0] == 0
+    assert len(fused) == 25 - 12
+    np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)

@@ -1,9 +1,14 @@
 """What every back end offers: load a graph, run it, and fetch a result."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 from typing import Any, Protocol
 
 from unips.arrays import Array
+from unips.inference.bundle import Bundle
+from unips.options import BACKEND_TABLE
 
 # A NumPy array, or a back end's own handle to data that stays where it was made, such as on a GPU.
 Tensor = Any
@@ -22,6 +27,11 @@ def is_usual(height: int, width: int) -> bool:
     return height == width >= 256 and height % USUAL_MULTIPLE == 0
 
 
+def is_zero(array: Array) -> bool:
+    """Whether this is one zero, broadcast, as a walk's first state is. A back end may spare itself the work."""
+    return not any(array.strides) and not array.flat[0]
+
+
 class Backend(Protocol):
     specialises: bool  # whether it runs one shape of tile faster than many
 
@@ -30,3 +40,23 @@ class Backend(Protocol):
 
     def fetch(self, tensor: Tensor) -> Array:
         """An output as an array, which holds as long as the output does."""
+
+
+def backend_module(backend: str) -> ModuleType:
+    """The module that `options.BACKEND_TABLE` names. It has these two functions:
+
+    obstacle(backend, precision, bundle or None): why they cannot run here, or None if they can
+    open_backend(bundle, choice): the `Backend`
+    """
+    return import_module(f"unips.inference.backends.{BACKEND_TABLE[backend].module}")
+
+
+@dataclass(frozen=True)
+class Choice:
+    backend: str
+    precision: str
+    threads: int
+    channels_last: bool = True  # whether the back end may hand images from graph to graph in its own layout
+
+    def open(self, bundle: Bundle) -> Backend:
+        return backend_module(self.backend).open_backend(bundle, self)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from unips.errors import BackendError
+from unips.inference.backends.base import is_zero
 
 ALIGNMENT = 256
 STAGING = 1 << 20  # the least pinned memory that a stream holds, in bytes
@@ -58,6 +59,11 @@ def obstacle() -> str | None:
     except RuntimeError:  # some releases of the bindings raise when they find no CUDA library
         return "there is no usable NVIDIA GPU (CUDA's library cannot be loaded)"
     return None if count and not int(status) else f"there is no usable NVIDIA GPU ({status.name})"
+
+
+def obstacle_to(backend: str) -> str | None:
+    reason = obstacle()
+    return reason and f"the {backend} back end cannot run: {reason}"
 
 
 def architecture() -> int:
@@ -111,7 +117,7 @@ class Stream:
         call("cudaMemcpyAsync", target, source, size, getattr(api().cudaMemcpyKind, direction), self.handle)
 
     def upload(self, target: int, array: Any) -> None:
-        if not any(array.strides) and not array.flat[0]:  # one zero, broadcast
+        if is_zero(array):
             call("cudaMemsetAsync", target, 0, array.nbytes, self.handle)
             return
         staged = self._stage(array.shape, array.dtype)

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from unips.arrays import Array
-from unips.inference.backends.base import Graph, Tensor
+from unips.errors import BackendError
+from unips.inference.backends.base import Choice, Graph, Tensor
 from unips.inference.backends.offline import import_onnxruntime
 from unips.inference.bundle import Bundle
 
@@ -33,3 +34,12 @@ class OnnxRuntime:
 
     def fetch(self, tensor: Tensor) -> Array:
         return tensor
+
+
+def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+    missing = BackendError.if_missing("the onnxruntime back end", "onnxruntime", "onnxruntime")
+    return str(missing) if missing else None
+
+
+def open_backend(bundle: Bundle, choice: Choice) -> OnnxRuntime:
+    return OnnxRuntime(bundle, choice.threads)

@@ -1,15 +1,15 @@
 """ONNX Runtime's CUDA and TensorRT providers, in fp32. Never run on a GPU."""
 
-import importlib.util
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from unips.errors import BackendError
+from unips.errors import BackendError, require_extra
 from unips.inference.backends import cuda
-from unips.inference.backends.base import is_usual
-from unips.inference.backends.device import DeviceTensor
+from unips.inference.backends.base import Choice, is_usual
+from unips.inference.backends.device import Device, DeviceTensor
 from unips.inference.backends.offline import import_onnxruntime
 from unips.inference.bundle import SHIPPED, Bundle, dim_sizes, split_dim
 from unips.inference.engines import shape_profile
@@ -34,7 +34,7 @@ def open_session(model: bytes, providers: Mapping[str, Mapping[str, str]], sizes
     ort.set_default_logger_severity(4)
     for dim, size in sizes.items():
         options.add_free_dimension_override_by_name(dim, size)
-    needs = "it needs a GPU, CUDA 13 and cuDNN 9" + ", and TensorRT 10" * (first == TENSORRT)
+    needs = "it needs a GPU, CUDA 13" + (", cuDNN 9 and TensorRT 10" if first == TENSORRT else " and cuDNN 9")
     try:
         session = ort.InferenceSession(model, options, list(providers.items()), enable_fallback=0)
     except Exception as error:  # its errors share no narrower base
@@ -44,15 +44,14 @@ def open_session(model: bytes, providers: Mapping[str, Mapping[str, str]], sizes
     return session
 
 
-def obstacle(backend: str, bundle: Bundle | None) -> str | None:
+def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
     """Why this provider cannot run here. It is listed as available even with no GPU, so only a trial can tell."""
-    if not importlib.util.find_spec("onnxruntime"):
-        return str(BackendError.missing_extra(f"the {backend} back end", "gpu"))
     try:
+        require_extra(f"the {backend} back end", "gpu", "onnxruntime")
         open_session((bundle or Bundle.open(SHIPPED)).file("decode.onnx").read_bytes(), {PROVIDERS[backend]: {}}, {})
     except BackendError as error:
         return str(error)
-    return None
+    return cuda.obstacle_to(backend)
 
 
 class Session:
@@ -110,3 +109,7 @@ class Session:
         if usual:
             self.captured = tensors, run
         return run
+
+
+def open_backend(bundle: Bundle, choice: Choice) -> Device:
+    return Device(bundle, partial(Session, bundle, choice.backend))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unips.arrays import Array
-from unips.inference.backends.base import Graph, Tensor, is_usual
+from unips.inference.backends.base import Choice, Graph, Tensor, is_usual
 from unips.inference.backends.offline import import_openvino
 from unips.inference.bundle import Bundle, Port
 from unips.inference.machine import cpu_identity
@@ -54,7 +54,7 @@ class OpenVino:
         path, ports, lock = self.bundle.file(f"{graph}.onnx"), self.bundle.ports(graph), threading.Lock()
         inputs = [port.name for port in ports[0]]
         # The input whose height and width tell a tile's shape, and how much smaller than the tile it is.
-        probe = next((name for name in ("state", "latent") if name in inputs), None)
+        probe = next((name for name in ("state", "pan") if name in inputs), None)
         shrink = self.bundle.info.state_shrink if graph in ("step", "decode") else 1
 
         @lru_cache(maxsize=KEPT_SHAPES)
@@ -113,9 +113,8 @@ class _Runner:
 
     def __call__(self, feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
         if not hasattr(self.local, "requests"):
-            self.local.requests = [
-                self.compiled.create_infer_request() for _ in range(1 + ("next_state" in set().union(*self.outputs)))
-            ]
+            count = 2 if any("next_state" in names for names in self.outputs) else 1
+            self.local.requests = [self.compiled.create_infer_request() for _ in range(count)]
         self.local.requests.reverse()
         inputs = {
             name: np.ascontiguousarray(np.moveaxis(feeds[name], 1, 3) if name in self.images else feeds[name])
@@ -127,3 +126,11 @@ class _Runner:
             for names, array in zip(self.outputs, results.values(), strict=True)
             for name in names
         }
+
+
+def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+    return "this CPU has no bf16 instructions: use precision fp32" if precision == "bf16" and not has_bf16() else None
+
+
+def open_backend(bundle: Bundle, choice: Choice) -> OpenVino:
+    return OpenVino(bundle, choice.precision, choice.threads, choice.channels_last)

@@ -9,7 +9,8 @@ from typing import Any
 
 from unips.errors import BackendError
 from unips.inference.backends import cuda
-from unips.inference.backends.device import DeviceTensor
+from unips.inference.backends.base import Choice
+from unips.inference.backends.device import Device, DeviceTensor
 from unips.inference.bundle import Bundle
 from unips.inference.engines import ENGINE_BATCH, ENGINE_SIDE, EngineSet, build_command
 
@@ -121,3 +122,13 @@ class _Context:
             warm = True
 
         return run
+
+
+def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+    if reason := cuda.obstacle_to(backend):
+        return reason
+    return mismatch(bundle, backend, precision) if bundle else f"the {backend} back end needs engines"
+
+
+def open_backend(bundle: Bundle, choice: Choice) -> Device:
+    return Device(bundle, LoadedEngines(bundle, choice.backend, choice.precision).executor)

@@ -1,5 +1,6 @@
 """Landsat products."""
 
+import shutil
 import tarfile
 
 import numpy as np
@@ -56,3 +57,26 @@ def test_real_products(fuse, refused, tmp_path):
         refused(["sharpen", shrunk, out], "_B1.TIF", "_B8.TIF", "ratio")
     pleiades = products / "pleiades_sensor_geometry" / "image" / "phr_ventoux"
     refused(["sharpen", pleiades / "left_image.tif", pleiades / "lowres_color_image.tif", out], "do not overlap")
+
+
+def test_gap_masks_are_no_second_scene_and_the_mtl_calibrates(fuse, product):
+    for path in list(product.iterdir()):
+        shutil.copy(path, str(path).replace("_T1_B", "_T1_GM_B"))
+    lines = [
+        "RADIANCE_MULT_BAND_5 = 0.5",
+        "RADIANCE_ADD_BAND_5 = -6",
+        "RADIANCE_MULT_BAND_4 = 9",
+        "RADIANCE_ADD_BAND_4 = 9",
+    ]
+    lines += ["REFLECTANCE_MULT_BAND_4 = 2.0E-05", "REFLECTANCE_ADD_BAND_4 = -0.1"]
+    (product / f"{SCENE}_MTL.txt").write_text("\n".join(lines))
+    fuse(product, None, bands="b4,nir08,SWIR16")
+    with rasterio.open(fuse.out) as file:
+        assert (file.descriptions, file.units) == (("red", "nir", "swir1"), ("reflectance", "W/(m2 sr um)", None))
+        assert (file.scales, file.offsets) == ((2e-5, 0.5, 1), (-0.1, -6, 0))
+
+
+def test_level_2_is_told_what_to_download(refused, tmp_path):
+    for band in ("SR_B2", "SR_B3", "ST_B10"):
+        (tmp_path / f"{SCENE.replace('L1TP', 'L2SP')}_{band}.TIF").touch()
+    refused(["sharpen", tmp_path, tmp_path / "out.tif"], "Level-2", "Level-1 product")

@@ -7,6 +7,8 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -51,14 +53,28 @@ def _open(code: bytes, parent: Path | None) -> ctypes.CDLL:
         return ctypes.CDLL(str(path))
 
 
+@contextmanager
+def _waiting_passively() -> Iterator[None]:
+    """OpenMP's idle threads would spin on cores that other jobs need. It reads its settings as it loads."""
+    if {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT", "KMP_BLOCKTIME"} & os.environ.keys():
+        yield
+        return
+    os.environ["OMP_WAIT_POLICY"] = "passive"
+    try:
+        yield
+    finally:
+        os.environ.pop("OMP_WAIT_POLICY", None)
+
+
 def load(*flags: str) -> ctypes.CDLL:
     command = [*shlex.split(os.environ.get("CC") or "cc"), *FLAGS, *definitions(), *flags]
     key = command[1:], cpu_identity(), [sha256(path) for path in sorted(KERNELS.iterdir())]
     code = cached("native", key, lambda: _compile(command, key), ".so")
-    try:
-        return _open(code, None)
-    except OSError:  # the temporary folder may be mounted noexec
-        return _open(code, cache_folder())
+    with _waiting_passively():
+        try:
+            return _open(code, None)
+        except OSError:  # the temporary folder may be mounted noexec
+            return _open(code, cache_folder())
 
 
 @cache

@@ -1,33 +1,15 @@
-"""The ops of a program, on one image. An image is [1,C,H,W], as in ONNX, but a view of channels-last memory."""
+"""The forward ops of a program, on one image."""
 
-import ctypes
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from unips.arrays import Array
+from unips.arrays import Array, Points
 from unips.inference.backends.native import winograd
-from unips.inference.backends.native.pool import Pool, aligned
+from unips.inference.backends.native.calls import BLOCK, HEADS, PANEL, SLOTS, Calls, Chain, as_image, as_pixels, pack
 
-# These mirror the C in kernels/.
-PANEL, BLOCK, HEADS, SLOTS = 16, 48, 4, 128
-LINKS = {"Add": 1, "Mul": 2, "silu": 5, "gelu": 6, "Tanh": 7, "project": 8, "add_projected": 9, "interaction": 10}
-BY_CHANNEL = 2  # added to the code of an op whose operand is one value for each channel
 MOMENTS_RUN, GATHER_RUN = 512, 32 * BLOCK  # pixels summed in fp32, before the sums go on in fp64
-_PROCESS = os.getpid()
-
-Chain = Sequence[tuple[str, Array | None, Array | None]]  # each op, with its operand and its packed weights
-
-
-def pack(matrix: Any) -> Array:
-    """[..., depth, columns] → the panels that the product reads."""
-    panels = matrix.reshape(*matrix.shape[:-1], -1, PANEL).swapaxes(-2, -3)
-    result = aligned(4 * panels.size).view(np.float32).reshape(panels.shape)
-    result[...] = panels
-    return result
 
 
 def uses_winograd(weight: Array, stride: int) -> bool:
@@ -40,140 +22,124 @@ def pack_convolution(weight: Array, stride: int = 1) -> Array:
     return pack(weight.transpose(2, 3, 1, 0).reshape(-1, len(weight)))
 
 
-def is_zero(x: Array) -> bool:
-    """Whether this is one zero, broadcast, as a walk's first state is."""
-    return x.ndim == 4 and not any(x.strides[1:]) and not x.flat[0]
+def pack_cells(matrix: Array, cell: int) -> Array:
+    """[1,B,places·out], for each band and each place in a cell → the weights of a 1×1 convolution of cells."""
+    by_place = matrix[0].reshape(matrix.shape[1], cell * cell, -1).swapaxes(0, 1)
+    return pack(by_place.reshape(-1, by_place.shape[2]))
 
 
-def _word(x: NDArray[Any] | int | None) -> int:
-    return x.__array_interface__["data"][0] if isinstance(x, np.ndarray) else x or 0
+def by_channel(values: Points) -> Array:
+    return values.astype(np.float32).reshape(1, -1, 1, 1)
 
 
-class Ops:
-    def __init__(self, library: ctypes.CDLL, pool: Pool, threads: int) -> None:
-        self.library, self.pool, self.threads = library, pool, threads
-
-    def _call(
-        self, kernel: str, shape: Sequence[int], chain: Chain, room: int, *arguments: Array | int | None
-    ) -> Array:
-        """Run a kernel whose result is [H,W,C], with `room` floats of scratch for each thread."""
-        out, links, alive = self.pool.empty(*shape), [], []
-        for kind, operand, weights in chain:
-            if kind == "Add" and operand is not None and is_zero(operand):
-                continue
-            by_channel = weights is None and operand is not None and operand.size <= shape[2]
-            if operand is not None:
-                operand = np.full(shape[2], operand.ravel(), np.float32) if by_channel else self.pixels(operand)
-                alive.append(operand)
-            depth = 0 if weights is None else weights.shape[1]
-            links += [LINKS[kind] + BY_CHANNEL * by_channel, _word(operand), _word(weights), depth]
-        # OpenMP's threads do not survive a fork, and the child would wait for them for ever.
-        threads = self.threads if os.getpid() == _PROCESS else 1
-        spare = 4 * BLOCK * shape[2] * any(links[3::4])
-        room += spare + -room % PANEL
-        ended, scratch = np.array([*links, 0], np.intp), self.pool.empty(threads * room + 1)
-        job = np.array([_word(out), *shape, _word(ended), threads, _word(scratch), room, spare], np.intp)
-        getattr(self.library, kernel)(*(ctypes.c_ssize_t(_word(x)) for x in (job, *arguments)))
-        return out.transpose(2, 0, 1)[None]
-
-    def pixels(self, x: Array) -> Array:
-        """An image as contiguous [H,W,C]."""
-        view = x[0].transpose(1, 2, 0)
-        if view.flags.c_contiguous:
-            return view
-        if x.flags.c_contiguous:
-            return self._call("transpose", view.shape, (), 0, x)[0].transpose(1, 2, 0)
-        return self._rearranged(view, *view.shape)[0].transpose(1, 2, 0)
-
-    def channels_first(self, x: Array) -> Array:
-        """The same image in row-major memory."""
-        _, channels, height, width = x.shape
-        flipped = self._call("transpose", (1, channels, height * width), (), 0, self.pixels(x))
-        return flipped[0].transpose(1, 2, 0).reshape(x.shape)
-
-    def _rearranged(self, view: Array, *shape: int) -> Array:
-        out = self.pool.empty(*shape)
-        out.reshape(view.shape)[...] = view
-        return out.transpose(2, 0, 1)[None]
-
+class Ops(Calls):
     def copy(self, chain: Chain, x: Array) -> Array:
-        """The chain alone. On the zeros of a walk's first step, its first op is free."""
-        if chain and is_zero(x):
-            (kind, operand, _), *rest = chain
-            if kind == "Mul" or (kind == "Add" and operand is not None and operand.shape == x.shape):
-                start = x if kind == "Mul" or operand is None else operand
-                return self.copy(rest, start) if rest else start
-        return self._call("copy", (*x.shape[2:], x.shape[1]), chain, 0, None if is_zero(x) else self.pixels(x))
+        """The chain alone."""
+        pixels = self.pixels(x)
+        return as_image(self.call("copy", pixels.shape, chain, 0, pixels))
 
     def convolve(self, chain: Chain, x: Array, packed: Array, side: int, stride: int) -> Array:
         depth, channels = x.shape[1], packed.shape[-3] * PANEL
-        shape = x.shape[2] // stride, x.shape[3] // stride, channels
-        if is_zero(x):
-            return self.copy(chain, np.broadcast_to(np.float32(0), (1, channels, *shape[:2])))
+        shape, pixels = (x.shape[2] // stride, x.shape[3] // stride, channels), self.pixels(x)
         if packed.ndim == 3:
-            return self._call(
-                "convolve", shape, chain, BLOCK * side * side * depth, self.pixels(x), depth, packed, side, stride
-            )
+            room = BLOCK * side * side * depth
+            return as_image(self.call("convolve", shape, chain, room, pixels, depth, packed, side, stride))
         # Tiles in one product. Wide weights do not stay in the cache, so each reading of them must serve more.
         group = 12 if depth * channels <= 48 * 48 else 24
         room = len(packed) * (group * (depth + channels) + 2 * PANEL + depth)
-        return self._call(f"winograd_{side}", shape, chain, room, self.pixels(x), depth, packed, group)
+        return as_image(self.call(f"winograd_{side}", shape, chain, room, pixels, depth, packed, group))
 
-    def norm_factors(self, x: Array, scale: Array, shift: Array, groups: int, epsilon: float) -> tuple[Array, Array]:
-        """The gain and the offset of each channel that carry out a group norm."""
+    def moments(self, x: Array, y: Array) -> Points:
+        """[2,C]: each channel's mean of x, and of x·y."""
         channels, count = x.shape[1], x[0, 0].size
         shape = -(-count // MOMENTS_RUN), 1, 2 * channels
-        sums = self._call("moments", shape, (), 0, self.pixels(x), count, MOMENTS_RUN).sum(2, np.float64)
-        level, power = sums.reshape(2, groups, -1).sum(2, keepdims=True) * (groups / (count * channels))
-        gain = scale.reshape(groups, -1) / np.sqrt(np.maximum(power - level * level, 0) + epsilon)
-        offset = shift.reshape(groups, -1) - level * gain
-        return gain.astype(np.float32).reshape(1, -1, 1, 1), offset.astype(np.float32).reshape(1, -1, 1, 1)
+        runs = self.call("moments", shape, (), 0, self.pixels(x), self.pixels(y), count, MOMENTS_RUN)
+        return runs.sum(0, np.float64).reshape(2, channels) / count
 
-    def linear_attention(self, chain: Chain, x: Array, keys: Array, queries: Array, folded: Array) -> Array:
-        pixels, width, count = self.pixels(x), x.shape[1], x[0, 0].size
+    def norm_statistics(self, x: Array, scale: Array, shift: Array, groups: int, epsilon: float) -> tuple[Array, ...]:
+        """For each channel: the gain and the offset that carry out a group norm; its group's mean, and 1/deviation."""
+        level, power = self.moments(x, x).reshape(2, groups, -1).mean(2).repeat(x.shape[1] // groups, 1)
+        inverse = 1 / np.sqrt(np.maximum(power - level * level, 0) + epsilon)
+        gain = scale.ravel() * inverse
+        return tuple(map(by_channel, (gain, shift.ravel() - level * gain, level, inverse)))
+
+    def attention_means(self, x: Array, keys: Array) -> tuple[Array, Array]:
+        """Linear attention's means of the pixels, [SLOTS,C], and the logarithm of each one's total weight."""
+        width, count = x.shape[1], x[0, 0].size
         shape = -(-count // GATHER_RUN), 2 + width, SLOTS
-        runs = self._call("gather_pixels", shape, (), BLOCK * SLOTS, pixels, width, keys, count, GATHER_RUN)
-        runs = runs[0].transpose(1, 2, 0)
-        sums = np.einsum("rs,rds->sd", np.exp(runs[:, 0] - runs[:, 0].max(0)), runs[:, 1:], dtype=np.float64)
-        context = (sums[:, 1:] / sums[:, :1]).reshape(HEADS, -1, width) @ folded
-        return self._call(
-            "spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, queries, pack(context.reshape(SLOTS, width))
-        )
+        runs = self.call("gather_pixels", shape, (), BLOCK * SLOTS, self.pixels(x), width, keys, count, GATHER_RUN)
+        peaks = runs[:, 0].max(0)
+        sums = np.einsum("rs,rds->sd", np.exp(runs[:, 0] - peaks), runs[:, 1:], dtype=np.float64)
+        return (sums[:, 1:] / sums[:, :1]).astype(np.float32), (peaks + np.log(sums[:, 0])).astype(np.float32)
+
+    def spread_context(self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array) -> Array:
+        pixels, context = self.pixels(x), pack(fold_context(means, folded))
+        return as_image(self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, queries, context))
 
     def attend(self, chain: Chain, queries: Array, keys: Array, values: Array) -> Array:
         count = queries[0, 0].size
         padding, pixels = ((0, -count % PANEL), (0, 0), (0, 0)), self.pixels(queries)
         keys, values = (np.pad(self.pixels(x).reshape(count, HEADS, -1), padding) for x in (keys, values))
-        factors = pack(keys.transpose(1, 2, 0)), pack(values.swapaxes(0, 1))
-        return self._call("attend", pixels.shape, chain, BLOCK * (len(keys) + PANEL), pixels, *factors, len(keys))
+        factors, room = (pack(keys.transpose(1, 2, 0)), pack(values.swapaxes(0, 1))), BLOCK * (len(keys) + PANEL)
+        return as_image(self.call("attend", pixels.shape, chain, room, pixels, *factors, len(keys)))
 
     def unshuffle(self, x: Array, blocksize: int) -> Array:
         _, channels, height, width = x.shape
-        cells = x[0].transpose(1, 2, 0).reshape(height // blocksize, blocksize, width // blocksize, blocksize, channels)
-        return self._rearranged(cells.swapaxes(1, 2), height // blocksize, width // blocksize, channels * blocksize**2)
+        shape = height // blocksize, width // blocksize, channels * blocksize**2
+        if x.flags.c_contiguous:
+            return as_image(self.call("cells_from_planes", shape, (), 0, x, blocksize))
+        cells = as_pixels(x).reshape(shape[0], blocksize, shape[1], blocksize, channels)
+        return as_image(self.rearranged(cells.swapaxes(1, 2), *shape))
 
     def shuffle(self, x: Array, blocksize: int) -> Array:
         _, channels, height, width = x.shape
         cells = self.pixels(x).reshape(height, width, blocksize, blocksize, -1)
-        return self._rearranged(cells.swapaxes(1, 2), height * blocksize, width * blocksize, channels // blocksize**2)
+        shape = height * blocksize, width * blocksize, channels // blocksize**2
+        return as_image(self.rearranged(cells.swapaxes(1, 2), *shape))
+
+    def to_bands(self, x: Array, matrix: Array, cell: int) -> Array:
+        """Shuffle, and multiply each pixel by [1,C,B]. The result is row-major."""
+        (_, depth, bands), rows, columns = matrix.shape, x.shape[2] * cell, x.shape[3] * cell
+        panel = pack(np.pad(matrix[0], ((0, 0), (0, PANEL - bands))))
+        room = cell * columns * PANEL
+        return self.call("planes_from_cells", (bands, rows, columns), (), room, self.pixels(x), depth, panel, cell)[
+            None
+        ]
 
     def double(self, x: Array) -> Array:
         _, channels, height, width = x.shape
         cells = np.broadcast_to(self.pixels(x)[:, None, :, None], (height, 2, width, 2, channels))
-        return self._rearranged(cells, 2 * height, 2 * width, channels)
+        return as_image(self.rearranged(cells, 2 * height, 2 * width, channels))
 
     def halve(self, x: Array) -> Array:
         rows = x[:, :, ::2] + x[:, :, 1::2]
         return (rows[..., ::2] + rows[..., 1::2]) * np.float32(0.25)
 
+    # Programs of version 1 have these two.
 
-# On the time's embedding, which is tiny.
+    def norm_factors(self, x: Array, scale: Array, shift: Array, groups: int, epsilon: float) -> tuple[Array, ...]:
+        return self.norm_statistics(x, scale, shift, groups, epsilon)[:2]
+
+    def linear_attention(self, chain: Chain, x: Array, keys: Array, queries: Array, folded: Array) -> Array:
+        return self.spread_context(chain, x, queries, self.attention_means(x, keys)[0], folded)
+
+
+def fold_context(means: Array, folded: Array) -> Array:
+    """[SLOTS,C]: each head's means through its own value and output projections, [HEADS,C,C]."""
+    return (means.reshape(HEADS, -1, means.shape[1]) @ folded).reshape(means.shape)
+
+
+# On the time's embedding, the mapping and single numbers, which are all tiny.
 SMALL_OPS: dict[str, Callable[..., Any]] = {
     "Add": np.add,
     "Mul": np.multiply,
+    "Div": np.divide,
+    "Max": np.maximum,
     "MatMul": np.matmul,
+    "Transpose": lambda x, perm: x.transpose(perm),
     "Gather": lambda table, indices: table[indices],
     "Squeeze": lambda x, axes: x.squeeze(tuple(axes)),
     "Unsqueeze": lambda x, axes: x.reshape(*x.shape, *[1] * len(axes)),
     "Identity": lambda x: x,
+    "pack_cells": pack_cells,
 }

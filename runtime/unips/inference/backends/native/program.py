@@ -16,9 +16,23 @@ from unips.arrays import Array
 from unips.errors import ModelError
 from unips.inference.backends.native.ops import SMALL_OPS, Ops, pack_convolution
 
-VERSION = 1
-CHAINED = "copy", "convolve", "linear_attention", "attend"
-PACKED_INPUTS = {"convolve": [1], "linear_attention": [1, 2]}
+VERSION = 2
+CHAINED = (
+    "copy",
+    "convolve",
+    "attend",
+    "spread_context",
+    "interaction_slope",
+    "linear_attention_slope",
+    "linear_attention",
+)
+PACKED_INPUTS = {
+    "convolve": [1],
+    "attention_means": [1],
+    "spread_context": [1],
+    "interaction_slope": [3],
+    "linear_attention": [1, 2],
+}
 
 
 class Program:
@@ -41,6 +55,9 @@ class Program:
             node["last"].append(name)
 
     def _packed(self, name: str, stride: int = 1) -> str:
+        """Weights that are no constant come packed from an earlier node."""
+        if name not in self.constants:
+            return name
         packed = f"{name} packed for stride {stride}"
         self.constants[packed] = pack_convolution(self.constants[name], stride)
         return packed

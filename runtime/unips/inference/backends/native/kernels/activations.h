@@ -59,6 +59,17 @@ INLINE vec gelu(vec x) {
     return half + half * normal_erf(x);
 }
 
+INLINE vec silu_slope(vec x) {
+    vec half = 0.5f * x;
+    vec rise = tangent(half);
+    return 0.5f * (1 + rise + half * (1 - rise * rise));
+}
+
+INLINE vec gelu_slope(vec x) {
+    const float peak = 0.398942280f; /* of the normal density */
+    return 0.5f + 0.5f * normal_erf(x) + x * peak * exponential(-0.5f * x * x);
+}
+
 /* In place, over `count` scores. */
 INLINE void softmax(float *scores, size count) {
     vec peak = load(scores);

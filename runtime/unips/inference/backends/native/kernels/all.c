@@ -12,3 +12,4 @@
 #include "winograd.h"
 #include "attention.h"
 #include "layout.h"
+#include "slopes.h"

@@ -6,7 +6,7 @@
 #define RUN (8 * BLOCK) /* pixels that a thread takes at a time */
 #define BETA 0.99f
 
-/* ops.py has the same codes. */
+/* calls.py has the same codes. */
 typedef enum {
     END,
     ADD_IMAGE,
@@ -18,7 +18,10 @@ typedef enum {
     TANH,
     PROJECT,
     ADD_PROJECTED,
-    INTERACT
+    INTERACT,
+    ADD_SCALED,
+    SILU_SLOPE,
+    GELU_SLOPE
 } Op;
 
 typedef struct {
@@ -28,7 +31,7 @@ typedef struct {
     size depth; /* of `weights` */
 } Link;
 
-/* ops.py works out the scratch memory, beside each call. */
+/* Python works out the scratch memory, beside each call. */
 typedef struct {
     float *out;
     size height;
@@ -85,6 +88,22 @@ INLINE void scale(float *y, const float *x, size count) {
     }
 }
 
+/* y += x · factors, which has one value for each channel. */
+INLINE void add_scaled(float *y, const float *x, const float *factors, size pixels, size channels) {
+    for (size i = 0; i < pixels * channels; i += channels) {
+        for (size c = 0; c < channels; c += LANES) {
+            store(y + i + c, load(y + i + c) + load(x + i + c) * load(factors + c));
+        }
+    }
+}
+
+/* Takes a gradient back through an activation, whose input was `x`. */
+INLINE void scale_by_slope(vec (*slope)(vec), float *y, const float *x, size count) {
+    for (size i = 0; i < count; i += LANES) {
+        store(y + i, load(y + i) * slope(load(x + i)));
+    }
+}
+
 INLINE void project(float *y, const float *x, const Link *link, size pixels, size channels, Mode mode) {
     multiply(y, channels, row_major(x, link->depth), packed(link->weights, link->depth), pixels, link->depth, channels,
              mode);
@@ -134,6 +153,15 @@ static void run_chain(const Call *call, size first, size pixels) {
             interaction_terms(scratch, y, link->operand + first * channels, pixels, channels);
             project(y, scratch, link, pixels, channels, REPLACE);
             break;
+        case ADD_SCALED:
+            add_scaled(y, link->operand + first * channels, link->weights, pixels, channels);
+            break;
+        case SILU_SLOPE:
+            scale_by_slope(silu_slope, y, link->operand + first * channels, count);
+            break;
+        case GELU_SLOPE:
+            scale_by_slope(gelu_slope, y, link->operand + first * channels, count);
+            break;
         }
     }
 }
@@ -156,15 +184,10 @@ static void in_blocks(const Call *call, BlockKernel *kernel, const void *argumen
 
 static void copy_block(const Call *call, const void *arguments, float *y, size first, size count) {
     const float *x = arguments;
-    size bytes = count * call->channels * sizeof(float);
-    if (x) {
-        memcpy(y, x + first * call->channels, bytes);
-    } else {
-        memset(y, 0, bytes);
-    }
+    memcpy(y, x + first * call->channels, count * call->channels * sizeof(float));
 }
 
-/* The chain alone, on `x`, or on zeros if that is null. */
+/* The chain alone. */
 void copy(const Call *call, const float *x) {
     in_blocks(call, copy_block, x);
 }

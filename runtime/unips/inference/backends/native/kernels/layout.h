@@ -1,28 +1,29 @@
-/* Passes over a whole image that multiply by nothing. */
+/* Passes over a whole image: its sums, and changes of its layout. */
 
 #define SQUARE 16 /* floats in a cache line */
 
-/* For a group norm. `out` gets a row for each run of pixels: the sums of each channel, and then of its squares. */
-void moments(const Call *call, const float *x, size pixels, size run) {
+/* For a group norm. `out` gets a row for each run of pixels: the sums of each channel of `x`, and then of its
+ * products with `y`. */
+void moments(const Call *call, const float *x, const float *y, size pixels, size run) {
     size channels = call->channels / 2;
 #pragma omp parallel for schedule(dynamic) num_threads(call->threads)
     for (size first = 0; first < pixels; first += run) {
         float *row = call->out + first / run * 2 * channels;
         for (size c = 0; c < channels; c += PANEL) {
             vec sums[ACROSS] = {0};
-            vec squares[ACROSS] = {0};
+            vec products[ACROSS] = {0};
             for (size pixel = first; pixel < least(first + run, pixels); pixel++) {
 #pragma GCC unroll 16
                 for (int j = 0; j < ACROSS; j++) {
-                    vec value = load(x + pixel * channels + c + j * LANES);
-                    sums[j] += value;
-                    squares[j] += value * value;
+                    size place = pixel * channels + c + j * LANES;
+                    sums[j] += load(x + place);
+                    products[j] += load(x + place) * load(y + place);
                 }
             }
 #pragma GCC unroll 16
             for (int j = 0; j < ACROSS; j++) {
                 store(row + c + j * LANES, sums[j]);
-                store(row + channels + c + j * LANES, squares[j]);
+                store(row + channels + c + j * LANES, products[j]);
             }
         }
     }
@@ -49,6 +50,48 @@ void transpose(const Call *call, const float *x) {
         for (size i = 0; i < height; i++) {
             for (size j = 0; j < width; j++) {
                 call->out[(top + i) * columns + left + j] = square[i][j];
+            }
+        }
+    }
+}
+
+/* `planes` is [bands, height·cell, width·cell]. Each pixel of `out` gets one cell's values: by place, then by band. */
+void cells_from_planes(const Call *call, const float *planes, size cell) {
+    size bands = call->channels / (cell * cell);
+    size row_step = call->width * cell;
+    size plane_step = call->height * cell * row_step;
+#pragma omp parallel for num_threads(call->threads)
+    for (size row = 0; row < call->height; row++) {
+        for (size channel = 0; channel < call->channels; channel++) {
+            size place = channel / bands;
+            const float *source =
+                planes + channel % bands * plane_step + (row * cell + place / cell) * row_step + place % cell;
+            float *target = call->out + row * call->width * call->channels + channel;
+            for (size column = 0; column < call->width; column++) {
+                target[column * call->channels] = source[column * cell];
+            }
+        }
+    }
+}
+
+/* The way back, through a `matrix` [depth,PANEL]. `out` is [bands, rows, columns], and `x` has a `depth` of channels
+ * for each place in a cell. */
+void planes_from_cells(const Call *call, const float *x, size depth, const float *matrix, size cell) {
+    size bands = call->height;
+    size rows = call->width;
+    size columns = call->channels;
+    size places = cell * columns; /* in one row of cells */
+#pragma omp parallel for num_threads(call->threads)
+    for (size top = 0; top < rows; top += cell) {
+        float *mixed = kernel_scratch(call);
+        multiply(mixed, PANEL, row_major(x + top * columns * depth, depth), packed(matrix, depth), places, depth, PANEL,
+                 REPLACE);
+        for (size band = 0; band < bands; band++) {
+            for (size place = 0; place < cell * cell; place++) {
+                float *target = call->out + (band * rows + top + place / cell) * columns + place % cell;
+                for (size column = 0; column < columns; column += cell) {
+                    target[column] = mixed[(column * cell + place) * PANEL + band];
+                }
             }
         }
     }

@@ -1,0 +1,107 @@
+"""Calling a C kernel on one image. An image is [1,C,H,W], as in ONNX, but a view of channels-last memory."""
+
+import ctypes
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unips.arrays import Array
+from unips.inference.backends.native.pool import Pool, aligned
+
+# These mirror the C in kernels/.
+PANEL, BLOCK, HEADS, SLOTS = 16, 48, 4, 128
+LINKS = {
+    "Add": 1,
+    "Mul": 2,
+    "silu": 5,
+    "gelu": 6,
+    "Tanh": 7,
+    "project": 8,
+    "add_projected": 9,
+    "interaction": 10,
+    "add_scaled": 11,
+    "silu_slope": 12,
+    "gelu_slope": 13,
+}
+BY_CHANNEL = {"Add": 3, "Mul": 4}  # where the operand is one value for each channel
+END = 0
+_PROCESS = os.getpid()
+
+Chain = Sequence[tuple[str, Array | None, Array | None]]  # each op, with its operand and its packed weights
+Argument = NDArray[Any] | int | None
+
+
+def pack(matrix: Any) -> Array:
+    """[..., depth, columns] → the panels that the product reads."""
+    panels = matrix.reshape(*matrix.shape[:-1], -1, PANEL).swapaxes(-2, -3)
+    result = aligned(4 * panels.size).view(np.float32).reshape(panels.shape)
+    result[...] = panels
+    return result
+
+
+def as_image(pixels: Array) -> Array:
+    """[H,W,C] → [1,C,H,W]."""
+    return pixels.transpose(2, 0, 1)[None]
+
+
+def as_pixels(image: Array) -> Array:
+    return image[0].transpose(1, 2, 0)
+
+
+def _word(x: Argument) -> int:
+    if isinstance(x, np.ndarray):
+        return x.__array_interface__["data"][0]
+    return x or 0
+
+
+class Calls:
+    def __init__(self, library: ctypes.CDLL, pool: Pool, threads: int) -> None:
+        self.library, self.pool, self.threads = library, pool, threads
+
+    def _links(self, chain: Chain, channels: int) -> list[tuple[int, Argument, Argument, int]]:
+        """The chain as the C struct Link has it."""
+        links: list[tuple[int, Argument, Argument, int]] = []
+        for kind, operand, weights in chain:
+            if operand is not None and kind in BY_CHANNEL and operand.size <= channels:
+                links.append((BY_CHANNEL[kind], np.full(channels, operand.ravel(), np.float32), None, 0))
+                continue
+            pixels = None if operand is None else self.pixels(operand)
+            links.append((LINKS[kind], pixels, weights, 0 if weights is None else weights.shape[1]))
+        return links
+
+    def call(self, kernel: str, shape: Sequence[int], chain: Chain, room: int, *arguments: Argument) -> Array:
+        """Run a kernel whose result has three axes, usually [H,W,C], with `room` floats of scratch for each thread."""
+        out, links = self.pool.empty(*shape), self._links(chain, shape[2])
+        # OpenMP's threads do not survive a fork, and the child would wait for them for ever.
+        threads = self.threads if os.getpid() == _PROCESS else 1
+        chain_room = 4 * BLOCK * shape[2] if any(weights is not None for _, _, weights in chain) else 0
+        room += chain_room + -room % PANEL
+        words = np.array([*(_word(field) for link in links for field in link), END], np.intp)
+        scratch = self.pool.empty(threads * room + 1)
+        call = np.array([_word(out), *shape, _word(words), threads, _word(scratch), room, chain_room], np.intp)
+        getattr(self.library, kernel)(*(ctypes.c_ssize_t(_word(x)) for x in (call, *arguments)))
+        return out
+
+    def pixels(self, x: Array) -> Array:
+        """An image as contiguous [H,W,C]."""
+        view = as_pixels(x)
+        if view.flags.c_contiguous:
+            return view
+        if x.flags.c_contiguous:
+            return self.call("transpose", view.shape, (), 0, x)
+        return self.rearranged(view, *view.shape)
+
+    def channels_first(self, x: Array) -> Array:
+        """The same image in row-major memory."""
+        if x.flags.c_contiguous:
+            return x
+        _, channels, height, width = x.shape
+        return self.call("transpose", (1, channels, height * width), (), 0, self.pixels(x)).reshape(x.shape)
+
+    def rearranged(self, view: Array, *shape: int) -> Array:
+        out = self.pool.empty(*shape)
+        out.reshape(view.shape)[...] = view
+        return out

@@ -1,0 +1,83 @@
+"""Sentinel-2, and any other sharp image of several bands."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+
+from tests.runtime.imagery.deliveries import vendors
+from tests.support import SHARED, corner_aligned, grid, needs_shared, psnr, read, write_pair
+from unips.cli.demo import demo_files
+from unips.evaluation.classical import mtf_glp_back_projected
+from unips.fusion.cues import laplacian
+from unips.imagery.deliveries.sentinel2 import BANDS
+
+TEN = ["B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B11", "B12"]
+
+
+@cache
+def real_bands():
+    """2.4 km of the real scene in the demo's package."""
+    folder = next(Path(demo_files()[0].parents[2], "sentinel2").iterdir())
+    bands = {}
+    for band, (_, metres, *_) in BANDS.items():
+        with rasterio.open(next(folder.glob(f"*{band}.jp2"))) as file:  # each was cut to other bounds
+            bands[band] = file.read(1, window=file.window(436920, 4175880, 439320, 4178280)), metres
+    return bands
+
+
+def reduced(image):
+    return corner_aligned(image, image[:, ::2, ::2]).reduce(image.astype("float32"))
+
+
+@pytest.mark.parametrize("level", ["1C", "2A"])
+def test_ten_bands_at_ten_metres(fuse, tmp_path, level):
+    bands = real_bands()
+    product = vendors.sentinel2(tmp_path / "S2.SAFE", bands, level)
+    result = dict(zip(TEN, fuse(product, None, tile=128), strict=True))
+    with rasterio.open(fuse.out) as file:
+        assert (file.transform, file.nodata, set(file.scales)) == (grid(10), 0, {1e-4})
+        assert [file.tags(band)["VENDOR_NAME"] for band in file.indexes] == TEN
+        assert file.offsets[7] == pytest.approx(-0.1008)
+    for band, image in result.items():
+        delivered, metres = bands[band]
+        if metres == 10:
+            np.testing.assert_array_equal(image, delivered)
+        else:
+            assert psnr(reduced(image[None]), delivered[None]) > 32
+    assert (
+        np.corrcoef(*(laplacian(result[band][None].astype("float32")).ravel() for band in ("B8A", "B08")))[0, 1] > 0.9
+    )
+
+    chosen = fuse(product / f"MTD_MSIL{level}.xml", None, bands="b9,red,B8A,coastal")
+    np.testing.assert_array_equal(chosen[1], result["B04"])
+    assert chosen.mean((1, 2)) == pytest.approx([bands[b][0].mean() for b in ("B09", "B04", "B8A", "B01")], rel=0.01)
+    only_sharp = fuse(product, None, bands="red,green", window=(10, 20, 30, 40))
+    np.testing.assert_array_equal(only_sharp, [result[band][20:60, 10:40] for band in ("B04", "B03")])
+
+
+def rival(fine, coarse):
+    """MTF-GLP with a regressed PAN for each band, then back-projection."""
+    grids = corner_aligned(fine, coarse)
+    terms, wanted = (laplacian(image).reshape(len(image), -1).T for image in (grids.reduce(fine), coarse))
+    pans = np.tensordot(np.linalg.lstsq(terms, wanted, rcond=None)[0].T, fine, 1)
+    return np.concatenate(
+        [mtf_glp_back_projected(pan[None], ms[None], grids) for pan, ms in zip(pans, coarse, strict=True)]
+    )
+
+
+@needs_shared
+def test_it_leads_the_best_classical_rival_by_a_decibel(sharpener):
+    sharp, truth = (read(SHARED / "sentinel2" / f"{metres}m.tif") for metres in (10, 20))
+    fine, coarse, inner = reduced(sharp), reduced(truth), np.s_[:, 8:-8, 8:-8]
+    assert psnr(sharpener(fine, coarse)[inner], truth[inner]) > psnr(rival(fine, coarse)[inner], truth[inner]) + 1
+
+
+def test_a_colour_image_as_the_pan_gives_only_the_coarse_bands_in_any_order_and_units(fuse, sharpener, tmp_path):
+    fine, coarse = (np.stack([real_bands()[b][0] for b in names]).astype("float32") for names in (TEN[:3], TEN[7:]))
+    result = fuse(*write_pair(tmp_path, fine, coarse, ratio=2), tile=96)
+    assert psnr(result, sharpener(fine, coarse)) > 55
+    other = sharpener(fine[::-1] * np.float32([[[1]], [[0.01]], [[5]]]), coarse[::-1])
+    assert psnr(other[::-1], sharpener(fine, coarse)) > 70

@@ -1,0 +1,84 @@
+"""Arrays as the real stackstac and odc-stac load them, from local STAC items."""
+
+from datetime import datetime
+
+import numpy as np
+import odc.stac
+import pystac
+import pytest
+import stackstac
+
+import unips
+from tests.support import CRS, LEFT, TOP, grid, make_pair, psnr, write
+
+NAMES = ["blue", "green", "red", "nir"]
+BOUNDS = LEFT, TOP - 96, LEFT + 128, TOP
+
+
+@pytest.fixture
+def dates():
+    return [make_pair(seed=seed)[:2] for seed in range(2)]
+
+
+@pytest.fixture
+def items(tmp_path, dates):
+    found = []
+    for day, (pan, ms) in enumerate(dates, 1):
+        footprint = {"type": "Polygon", "coordinates": [[[2, 45], [4, 45], [4, 46], [2, 46], [2, 45]]]}
+        item = pystac.Item(f"day{day}", footprint, [2, 45, 4, 46], datetime(2020, 1, day), {"proj:epsg": 32631})
+        item.stac_extensions = ["https://stac-extensions.github.io/projection/v1.1.0/schema.json"]
+        item.stac_extensions.append("https://stac-extensions.github.io/raster/v1.1.0/schema.json")
+        for name, band, pixel in [("pan", pan[0], 1), *((name, band, 4) for name, band in zip(NAMES, ms, strict=True))]:
+            path = write(tmp_path / f"{day}{name}.tif", band[None], grid(pixel), nodata=-1)
+            facts = {"proj:shape": band.shape, "proj:transform": grid(pixel)[:6], "gsd": pixel}
+            facts |= {"eo:bands": [{"common_name": name}], "raster:bands": [{"nodata": -1, "data_type": "float32"}]}
+            item.add_asset(name, pystac.Asset(str(path), name, None, pystac.MediaType.GEOTIFF, ["data"], facts))
+        found.append(item)
+    return found
+
+
+def stacks(items):
+    plain = [item.to_dict() for item in items]
+    return (stackstac.stack(plain, names, 32631, pixel, BOUNDS) for names, pixel in ((["pan"], 1), (NAMES, 4)))
+
+
+def test_stackstac(sharpener, items, dates):
+    pan, ms = stacks(items)
+    result = sharpener(pan, ms, bands="red,green", align="none")
+    assert (result.dims, bool(result.chunks)) == (("time", "band", "y", "x"), True)
+    assert (list(result.common_name), list(result.id)) == (["red", "green"], ["day1", "day2"])
+    assert (result.transform, result.resolution, result.spec) == (pan.transform, 1, pan.spec)
+    assert result.rio.bounds() == pan.rio.bounds()
+    for image, date in zip(result.to_numpy(), dates, strict=True):
+        assert psnr(image, sharpener(*date, bands=[3, 2], align="none")) > 90
+    cut = sharpener(pan[1, 0, 32:], ms[1, :, 8:], align="none")  # whose attributes are still the whole stack's
+    assert psnr(cut.to_numpy(), sharpener(dates[1][0][:, 32:], dates[1][1][:, 8:], align="none")) > 90
+
+
+@pytest.mark.parametrize("chunks", [None, {}], ids=["eager", "lazy"])
+def test_odc_stac(sharpener, items, dates, chunks):
+    area = {"x": BOUNDS[::2], "y": BOUNDS[1::2], "crs": CRS, "chunks": chunks}
+    pan, ms = (odc.stac.load(items, names, resolution=pixel, **area) for names, pixel in ((["pan"], 1), (NAMES, 4)))
+    result = sharpener(pan, ms, bands=["nir", "blue"])
+    assert (list(result.data_vars), result.nir.dims, result.nir.nodata) == (["nir", "blue"], ("time", "y", "x"), -1)
+    assert result.odc.geobox == result.nir.odc.geobox == pan.odc.geobox
+    np.testing.assert_array_equal(result.time, ms.time)
+    for image, date in zip(result.to_dataarray().transpose("time", ...).to_numpy(), dates, strict=True):
+        assert psnr(image, sharpener(*date, bands=[4, 1])) > 90
+    assert sharpener(pan.pan, ms.red).dims == ("time", "band", "y", "x")
+
+
+def test_dates_are_matched_and_an_empty_one_costs_no_other(sharpener, items, dates):
+    pan, ms = (stack.compute() for stack in stacks(items))
+    ms[0] = np.nan
+    result = sharpener(pan[::-1], ms).to_numpy()
+    assert np.isnan(result[0]).all()
+    assert psnr(result[1], sharpener(*dates[1])) > 90
+    with pytest.raises(unips.UnipsError, match="each date"):
+        sharpener(pan, ms.assign_coords(time=ms.time + np.timedelta64(9, "D")))
+
+
+def test_attributes_follow_the_chosen_bands(sharpener, items):
+    pan, ms = (stack[0].compute() for stack in stacks(items))
+    result = sharpener(pan, ms.assign_attrs(scales=(1, 2, 3, 4), long_name=NAMES, note="kept"), bands=[4, 2])
+    assert (result.scales, result.long_name, result.note) == ((4, 2), ["nir", "green"], "kept")
