@@ -1,12 +1,18 @@
-# NVIDIA's Triton with unips installed for its Python models. Never built, and never run on a GPU.
-# Mount a repository from `unips repository` at /models: docs/serving.md has the commands.
-# The image must have Python 3.11 or later.
-ARG TRITON=25.01
+# NVIDIA's Triton with unips. Never built, and never run on a GPU. docs/serving.md has the commands.
+# A plan loads only in the TensorRT that built it, so TENSORRT must be the one in this release of the image.
+ARG TRITON=25.12
 FROM nvcr.io/nvidia/tritonserver:${TRITON}-py3
+ARG TENSORRT=10.14.1.48.post1
 
 COPY . /opt/unips
-# Some releases of Triton's Python backend corrupt tensors under NumPy 2.
-RUN pip install --no-cache-dir /opt/unips "numpy<2"
+WORKDIR /opt/unips
+# 1. Some releases of Triton's Python backend corrupt tensors under NumPy 2.
+# 2. PyTorch brings an OpenAI Triton of its own, and the kernels were checked with the pinned one.
+# 3. Without their libraries, TensorRT's bindings load the image's, which are the ones that the server uses.
+RUN grep -E '^(torch|cuda-bindings)==' constraints.txt > /tmp/pins.txt \
+ && pip install --no-cache-dir --constraint /tmp/pins.txt ".[export]" cuda-bindings "numpy<2" \
+ && pip install --no-cache-dir --no-deps --constraint constraints.txt --upgrade triton \
+ && pip install --no-cache-dir --no-deps "tensorrt-cu13==${TENSORRT}" "tensorrt-cu13-bindings==${TENSORRT}"
 
 ENV LC_ALL=C.UTF-8
-CMD ["tritonserver", "--model-repository=/models", "--disable-auto-complete-config"]
+CMD ["python3", "-m", "unips_export.container"]

@@ -30,9 +30,12 @@ GPU_VENV := $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/gpu,$(
 test-gpu: $(GPU_VENV)/.dev
 	$(GPU_VENV)/bin/python benchmarks/report.py --gpu
 
-$(VENV)/gpu/.dev: pyproject.toml
+# PyTorch's CUDA build asks for an OpenAI Triton of its own. The pinned one, which `make test` checks, then replaces it.
+$(VENV)/gpu/.dev: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable ".[test-gpu]"
+	grep -v '^triton==' constraints.txt > $(@D)/constraints.txt
+	$(@D)/bin/pip install --quiet --constraint $(@D)/constraints.txt --editable ".[test-gpu]"
+	$(@D)/bin/pip install --quiet --constraint constraints.txt --no-deps --upgrade triton
 	touch $@
 
 # Rebuild the shipped bundle: from its own weights, or with `make ship MODEL=CHECKPOINT STEPS=N`.

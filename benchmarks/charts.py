@@ -36,7 +36,7 @@ def ladder(rows: Rows, path: Path, machine: str) -> None:
 def quality(rows: Rows, path: Path, machine: str) -> None:
     figure = Figure((8, 3.2), layout="constrained")
     axes = figure.subplots()
-    for row in rows:
+    for row in [row for row in rows if row["ratio"] == rows[0]["ratio"]]:
         point = row["seconds"], row["psnr"]
         axes.scatter(*point, s=60, color=OURS if row["tool"].startswith("unips") else PEER)
         label = "{tool}\n{seconds:.0f} s, {psnr:.1f} dB".format(**row)

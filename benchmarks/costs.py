@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Where the time of `unips sharpen` goes: its stages on one thread, the halo around its tiles, and starting up."""
+"""Where the time goes: a scene's stages, a tile's host work, the kernels, halos, starting, and sharing."""
 
 import argparse
 import cProfile
@@ -9,25 +9,34 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 from common import Rows, in_turns, run_script
 from imagery import write_scene, write_wald_pair
+from work import Meter, metered_call, peak_gmacs
 
 from unips import Sharpener
+from unips.arrays import Array
 from unips.console import Parser
 from unips.evaluation.metrics import psnr
+from unips.fusion.fuse import fuse_window
 from unips.imagery.pair import open_pair
 from unips.inference.backends import choose
 from unips.inference.bundle import load_bundle
-from unips.inference.sampler import Sampler
-from unips.jobs.job import prepare_job, threaded
+from unips.inference.machine import default_threads
+from unips.inference.sampler import Sampler, Walk
+from unips.jobs.encoding import Encoding
+from unips.jobs.job import one_blas_thread, prepare_job, threaded
 from unips.jobs.tiling import SIDE
 from unips.options import Options, check_number
 
+TILE = SIDE + 32  # with its halo
 # Each stage's file and function, and the one whose time is inside it and counts apart.
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
@@ -52,6 +61,64 @@ def stages(folder: Path, args: argparse.Namespace) -> Rows:
     total = spent["sharpener.py", "sharpen_file"]
     seconds["the rest"] = total - sum(seconds.values())
     return [{"stage": stage, "seconds": each, "percent": round(100 * each / total)} for stage, each in seconds.items()]
+
+
+class _FreeNetwork(Sampler):
+    def walk(self, walk: Walk, *_: object, **__: object) -> tuple[Array, Array]:
+        return walk.ms, np.zeros((1, walk.steps), np.float32)
+
+
+def host(folder: Path, _: argparse.Namespace) -> Rows:
+    """One whole tile on one thread, from its window as read to the output's type, with a network that costs nothing."""
+    bundle, rows = load_bundle(), []
+    network = _FreeNetwork(bundle.info, choose(bundle).open(bundle))
+    encode, span = Encoding(np.dtype("uint16"), 0), slice(SIDE, SIDE + TILE)
+    for ratio in (2, 4):
+        with open_pair(*write_scene(folder, 2, 4, ratio=ratio), Options()) as pair, one_blas_thread():
+            (part,) = prepare_job(pair.scene, Options(), network).parts
+            window = part.scene.read(span, span)
+            assert window is not None
+            fuse = partial(fuse_window, window, part.plan, network)
+            calls: dict[str, Callable[[], object]] = {
+                "reading": partial(part.scene.read, span, span),
+                "fusing": fuse,
+                "encoding": partial(encode, fuse()),
+            }
+            times = in_turns(calls, 50)[0]
+        rows.append({"ratio": ratio} | {f"{name}_ms": 1000 * statistics.median(each) for name, each in times.items()})
+    return rows
+
+
+def kernels(_: Path, args: argparse.Namespace) -> Rows:
+    """Each native kernel's share of one call on a 256² image, and its rate beside the CPU's peak."""
+    bundle, meter, rounds = load_bundle(args.model), Meter(default_threads()), 5
+    call = metered_call(bundle, 256, bundle.info.steps, meter)
+    with one_blas_thread():
+        call()
+        meter.seconds.clear()
+        meter.work.clear()
+        total = sum(in_turns({"call": call}, rounds)[0]["call"])
+    peak, rows = peak_gmacs(), []
+    for name, seconds in sorted(meter.seconds.items(), key=lambda item: -item[1]):
+        rate = meter.work[name] / seconds / 1e9 or None
+        rows.append({"kernel": name, "percent": 100 * seconds / total, "gmac_per_second": rate, "cpu_peak": peak})
+    rows.append({"kernel": "Python and NumPy", "percent": 100 * (1 - sum(meter.seconds.values()) / total)})
+    return [{"model": args.model} | row for row in rows]
+
+
+def sharing(folder: Path, _: argparse.Namespace) -> Rows:
+    """Two jobs of one tile, each of which takes every core: one after the other, and at once."""
+    files = write_scene(folder, SIDE**2 / 1e6, 4)
+    flags = "-q", "--overwrite", "--steps", "100"
+    jobs = [[sys.executable, "-m", "unips", "sharpen", *files, folder / name, *flags] for name in ("a.tif", "b.tif")]
+
+    def run(at_once: int) -> None:
+        with ThreadPoolExecutor(at_once) as pool:
+            list(pool.map(partial(subprocess.run, check=True), jobs))
+
+    run(1)
+    times = in_turns({"one after the other": partial(run, 1), "at once": partial(run, 2)}, 3)[0]
+    return [{"two jobs": name, "seconds": statistics.median(each)} for name, each in times.items()]
 
 
 def halos(folder: Path, _: argparse.Namespace) -> Rows:
@@ -85,14 +152,18 @@ def start(folder: Path, _: argparse.Namespace) -> Rows:
     return [{"command": name, "seconds": statistics.median(each)} for name, each in in_turns(calls, 5)[0].items()]
 
 
+PARTS = {part.__name__: part for part in (stages, host, kernels, sharing, halos, start)}
+
+
 def measure(args: argparse.Namespace) -> Rows:
     check_number("--megapixels", args.megapixels, 0.01, 10_000)
     with tempfile.TemporaryDirectory() as folder:
-        return {"stages": stages, "halos": halos, "start": start}[args.part](Path(folder), args)
+        return PARTS[args.part](Path(folder), args)
 
 
 if __name__ == "__main__":
     parser = Parser(prog="costs.py", description=__doc__)
-    parser.add_argument("part", choices=["stages", "halos", "start"])
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--model", default="nano", help="for kernels (default: %(default)s)")
     parser.add_argument("--megapixels", type=float, default=60, help="of the PAN, for stages (default: %(default)g)")
     run_script(parser, measure)

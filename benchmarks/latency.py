@@ -83,7 +83,9 @@ def choose_rows(args: argparse.Namespace, bundle: Bundle) -> list[Row]:
         raise BackendError.missing_extra("a plain export", "bench")
     if missing := set(args.backend or ()) - {name for name, _ in ours + peers}:
         raise BackendError(f"--backend {min(missing)} cannot run here: unips info says why")
-    pairs = [(EAGER, "fp32")] * args.eager + [p for p in peers + ours if p[0] in (args.backend or p[0:1])]
+    pairs = [pair for pair in peers + ours if not args.backend or pair[0] in args.backend]
+    if args.eager:
+        pairs.insert(0, (EAGER, "fp32"))
     rows = [Row(*pair, args.size, args.batch, weight) for weight in dict.fromkeys(args.guidance) for pair in pairs]
     rows = [row for row in rows if not (row.guidance and row.backend in PEERS)]
     if args.reuse and len(schedule(args.steps, reuse=True)) < args.steps:
@@ -102,11 +104,14 @@ def check(args: argparse.Namespace) -> None:
 
 def measure(args: argparse.Namespace) -> Rows:
     check(args)
+    importlib.import_module(
+        "torch"
+    )  # first, so that it keeps its own OpenMP settings and does not get our passive wait
     bundle = load_bundle(args.model)
     calls = {row: partial(make_call(row, args.model), args.steps) for row in choose_rows(args, bundle)}
     times, results = in_turns(calls, args.repeats)
     peak, table = peak_gmacs(), []
-    work = call_gmac(bundle, args.size, args.steps) if "step.program" in bundle.manifest["files"] else None
+    work = call_gmac(bundle, args.size, args.steps) if ("native", "fp32") in runnable(bundle) else None
     for row, each in times.items():
         seconds, eager = statistics.median(each), Row(EAGER, "fp32", row.size, row.batch, row.guidance)
         entry = {"model": args.model, "steps": args.steps, **asdict(row), "seconds": seconds}
@@ -115,7 +120,9 @@ def measure(args: argparse.Namespace) -> Rows:
             entry["speedup"] = statistics.median(times[eager]) / seconds
             entry.update(error=relative_error(results[row], results[eager]), psnr=psnr(results[row], results[eager]))
         if work and row.backend in BACKENDS and row.exact and not row.guidance:
-            entry.update(gmac_per_second=row.batch * work[row.backend == "native"] / seconds, cpu_peak=peak)
+            direct, with_winograd = work
+            done = with_winograd if row.backend == "native" else direct
+            entry.update(gmac_per_second=row.batch * done / seconds, cpu_peak=peak)
         weighed = args.memory and row.backend not in PEERS and row.exact
         table.append(entry | {"peak_mb": peak_megabytes(row, args.model) if weighed else None})
     return table

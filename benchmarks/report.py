@@ -30,13 +30,21 @@ SECTIONS = {
         *(f"latency.py --model {model} --size {size} {_ONE} --no-eager" for model in "TSBL" for size in (512, 1024)),
         *(f"latency.py --model {model} --batch 4 {_ONE} --no-eager" for model in "TSBL"),
     ],
-    "scene": ["scene.py"],
+    "scene": ["scene.py --repeats 3", "scene.py --ratio 4 --steps 1 --repeats 3"],
+    "kernels": ["costs.py kernels", "costs.py kernels --model T"],
     "tiles": ["scene.py --megapixels 20 --steps 1 --tiles 256 384 512 768 --no-peers --repeats 3"],
     "landsat": ["scene.py --megapixels 240 --bands 7 --collar --steps 1 --no-peers"],
-    **{part: [f"costs.py {part}"] for part in ("stages", "halos", "start")},
+    **{part: [f"costs.py {part}"] for part in ("stages", "host", "sharing", "halos", "start")},
     "serving": ["serving.py --clients 1 --requests 5"],
     "concurrency": ["serving.py --model nano --size 128"],
     "soak": ["serving.py --model nano --soak 1000"],
+}
+# The exporter's flags, and the back ends that then run the bundle.
+GPU_BUILDS = {
+    "plugins": ("--target tensorrt", "tensorrt"),
+    "standard ops": ("--target tensorrt --standard-ops", "tensorrt"),
+    "RTX": ("--target tensorrt-rtx", "tensorrt-rtx"),
+    "no engines": ("--target cpu", "onnxruntime-cuda onnxruntime-tensorrt"),
 }
 
 
@@ -70,14 +78,19 @@ class Report:
         self.add(f"```\n{result.stdout.strip()}\n```")
         return not result.returncode
 
-    def section(self, name: str, commands: list[str], *extra: str | Path) -> Rows:
-        self.add(f"## {name}\n\n```sh\n" + "".join(f"python benchmarks/{command}\n" for command in commands) + "```")
-        rows = []
-        for script, *flags in map(str.split, commands):
-            rows += json.loads(self.run(HERE / script, *flags, *extra, "--json").stdout or "[]")
+    def measure(self, command: str, *extra: str | Path) -> Rows:
+        script, *flags = command.split()
+        return json.loads(self.run(HERE / script, *flags, *extra, "--json").stdout or "[]")
+
+    def publish(self, name: str, rows: Rows) -> None:
         if rows:
             (self.folder / f"{name}.json").write_text(json.dumps(rows, indent=2))
             self.add(table(rows))
+
+    def section(self, name: str, commands: list[str]) -> Rows:
+        self.add(f"## {name}\n\n```sh\n" + "".join(f"python benchmarks/{command}\n" for command in commands) + "```")
+        rows = [row for command in commands for row in self.measure(command)]
+        self.publish(name, rows)
         return rows
 
 
@@ -89,11 +102,22 @@ def on_cpu(report: Report, names: list[str]) -> None:
             report.add(f"![{name}]({draw.__name__}.png)")
 
 
+def _time_build(report: Report, model: str, build: str) -> Rows:
+    flags, backends = GPU_BUILDS[build]
+    with tempfile.TemporaryDirectory() as bundle:
+        export = "-m", "unips_export", "--model", model, *flags.split(), "--out", bundle
+        if not report.transcript(f"Building {model}: {build}", *export):
+            return []
+        rows = report.measure(f"latency.py --no-memory --no-reuse --repeats 5 --backend {backends}", "--model", bundle)
+    return [{"build": build} | row | {"model": model} for row in rows]
+
+
 def on_gpu(report: Report) -> None:
     """Never run on a GPU."""
     reason, tests = cuda.obstacle(), HERE.parent / "tests"
-    # With no GPU the kernels' tests would pass in the interpreter, which `make test` already shows.
-    parity = [tests / "gpu", *[tests / "kernels" / "test_kernels.py"] * (not reason)]
+    parity = [tests / "gpu"]
+    if not reason:  # with no GPU these would pass in the interpreter, which `make test` already shows
+        parity.append(tests / "kernels" / "test_kernels.py")
     report.transcript("Parity of the kernels and the engines", "-m", "pytest", "-q", "-rsfEP", *parity)
     if reason:
         report.add(f"The benchmarks are skipped: {reason}")
@@ -101,9 +125,8 @@ def on_gpu(report: Report) -> None:
     describe = "import torch; print(torch.cuda.get_device_name(), 'with CUDA', torch.version.cuda)"
     report.transcript("The GPU, as PyTorch sees it", "-c", describe)
     report.section("kernels", ["kernels.py"])
-    with tempfile.TemporaryDirectory() as bundle:
-        if report.transcript("Building T", "-m", "unips_export", "--model", "T", "--out", bundle):
-            report.section("latency", ["latency.py --no-memory"], "--model", bundle)
+    for model in ("nano", "T"):
+        report.publish(f"{model}-latency", [row for build in GPU_BUILDS for row in _time_build(report, model, build)])
 
 
 def run(args: argparse.Namespace) -> int:

@@ -55,13 +55,13 @@ def run_tool(name: str, tool: Tool, pan: Path, ms: Path, out: Path) -> int:
     return int(result.stdout)
 
 
-def wald_scores(tools: dict[str, Tool], folder: Path, bands: int) -> dict[str, dict[str, float]]:
+def wald_scores(tools: dict[str, Tool], folder: Path, bands: int, ratio: int) -> dict[str, dict[str, float]]:
     """This also warms each tool up."""
-    (pan, ms, truth), scores = write_wald_pair(folder, bands), {}
+    (pan, ms, truth), scores = write_wald_pair(folder, bands, ratio), {}
     for name, tool in tools.items():
         run_tool(name, tool, pan, ms, folder / "out.tif")
         with rasterio.open(folder / "out.tif") as file:
-            scores[name] = reduced_scores(file.read(out_dtype="float32"), truth, 2)
+            scores[name] = reduced_scores(file.read(out_dtype="float32"), truth, ratio)
     return scores
 
 
@@ -81,16 +81,17 @@ def measure(args: argparse.Namespace) -> Rows:
     rows = []
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        scores = wald_scores(tools, folder, args.bands)
+        scores = wald_scores(tools, folder, args.bands, args.ratio)
         for megapixels in args.megapixels:
-            files = *write_scene(folder, megapixels, args.bands, args.collar), folder / "out.tif"
+            files = *write_scene(folder, megapixels, args.bands, args.collar, args.ratio), folder / "out.tif"
             calls = {name: partial(run_tool, name, tool, *files) for name, tool in tools.items()}
             times, peaks = in_turns(calls, args.repeats)
             seconds = {name: statistics.median(each) for name, each in times.items()}
             for name in tools:
-                ratio = {"against_orthority": seconds[name] / seconds["orthority"]} if args.peers else {}
-                row = {"tool": name, "megapixels": megapixels, "bands": args.bands, "seconds": seconds[name]}
-                rows.append(row | ratio | {"peak_mb": peaks[name]} | scores[name])
+                against = {"against_orthority": seconds[name] / seconds["orthority"]} if args.peers else {}
+                row = {"tool": name, "megapixels": megapixels, "bands": args.bands, "ratio": args.ratio}
+                row["seconds"] = seconds[name]
+                rows.append(row | against | {"peak_mb": peaks[name]} | scores[name])
     return rows
 
 
@@ -99,6 +100,7 @@ if __name__ == "__main__":
     add = parser.add_argument
     add("--megapixels", type=float, nargs="+", default=[60], help="of the PAN (default: 60)")
     add("--bands", type=int, choices=range(1, 8), default=4, help="(default: %(default)s)")
+    add("--ratio", type=int, choices=[2, 4], default=2, help="(default: %(default)s)")
     add("--collar", action="store_true", help="zero fill around a tilted footprint, as Landsat has")
     add("--steps", type=int, nargs="+", default=[1, 10], metavar="N", help="(default: 1 and 10)")
     add("--tiles", type=int, nargs="+", metavar="PIXELS", help="run unips with each of these tiles")

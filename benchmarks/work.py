@@ -1,16 +1,21 @@
 """How many multiply-adds a call takes, and how many this CPU can do."""
 
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from unips.arrays import Array
+from unips.errors import BackendError
 from unips.inference.backends.native import winograd
-from unips.inference.backends.native.ops import SLOTS, Chain, Ops
+from unips.inference.backends.native.calls import SLOTS, Argument, Chain, as_image, as_pixels
+from unips.inference.backends.native.library import library
+from unips.inference.backends.native.ops import Ops
 from unips.inference.backends.native.pool import Pool
 from unips.inference.backends.native.program import Program
 from unips.inference.bundle import Bundle
+from unips.inference.machine import default_threads
 
 
 def peak_gmacs(side: int = 2048, repeats: int = 10) -> float:
@@ -23,38 +28,71 @@ def peak_gmacs(side: int = 2048, repeats: int = 10) -> float:
     return side**3 / np.diff(marks).min() / 1e9
 
 
-class _Counter(Ops):
-    """Counts a program's matrix products in place of running them. MiT, and ops on single values, are left out."""
+class Meter(Ops):
+    """Runs a program, and keeps each kernel's seconds and the multiply-adds of its matrix products.
 
-    def __init__(self) -> None:
-        self.pool, self.direct, self.saved = Pool(), 0, 0.0
+    `saved` are those that Winograd's convolutions spare. MiT, and ops on single values, are left out.
+    """
 
-    def _call(self, kernel: str, shape: Sequence[int], chain: Chain, *_: object) -> Array:
-        self.direct += shape[0] * shape[1] * sum(weights.size for _, _, weights in chain if weights is not None)
-        return np.ones(shape, np.float32).transpose(2, 0, 1)[None]
+    def __init__(self, threads: int) -> None:
+        kernels = library()
+        if isinstance(kernels, str):
+            raise BackendError(kernels)
+        super().__init__(kernels, Pool(), threads)
+        self.seconds, self.work = defaultdict[str, float](float), defaultdict[str, float](float)
+        self.saved, self.last = 0.0, ""
+
+    def call(self, kernel: str, shape: Sequence[int], chain: Chain, room: int, *arguments: Argument) -> Array:
+        start = time.perf_counter()
+        result = super().call(kernel, shape, chain, room, *arguments)
+        self.seconds[kernel] += time.perf_counter() - start
+        self.work[kernel] += shape[0] * shape[1] * sum(weights.size for _, _, weights in chain if weights is not None)
+        self.last = kernel
+        return result
 
     def convolve(self, chain: Chain, x: Array, packed: Array, side: int, stride: int) -> Array:
         result = super().convolve(chain, x, packed, side, stride)
-        self.direct += (direct := result.size * x.shape[1] * side**2)
+        direct = done = result.size * x.shape[1] * side**2
         if packed.ndim == 4:
-            self.saved += direct - packed.size * result[0, 0].size / winograd.tile_side(side) ** 2
+            done = packed.size * result[0, 0].size // winograd.tile_side(side) ** 2
+        self.work[self.last] += done
+        self.saved += direct - done
         return result
 
-    def linear_attention(self, chain: Chain, x: Array, *weights: Array) -> Array:
-        self.direct += 4 * SLOTS * x.size
-        return self.copy(chain, x)
+    def attention_means(self, x: Array, keys: Array) -> tuple[Array, Array]:
+        self.work["gather_pixels"] += 2 * SLOTS * x.size
+        return super().attention_means(x, keys)
 
-    def attend(self, chain: Chain, queries: Array, *others: Array) -> Array:
-        self.direct += 2 * queries.size * queries[0, 0].size
-        return self.copy(chain, queries)
+    def spread_context(self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array) -> Array:
+        self.work["spread_context"] += 2 * SLOTS * x.size
+        return super().spread_context(chain, x, queries, means, folded)
+
+    def attend(self, chain: Chain, queries: Array, keys: Array, values: Array) -> Array:
+        self.work["attend"] += 2 * queries.size * queries[0, 0].size
+        return super().attend(chain, queries, keys, values)
+
+
+def metered_call(bundle: Bundle, size: int, steps: int, meter: Meter) -> Callable[[], None]:
+    """The programs of one plain call on four bands, each step in full."""
+    rng, runs = np.random.default_rng(0), []
+    for graph, times in (("condition", 1), ("step", steps), ("decode", 1)):
+        feeds = {}
+        for port in bundle.ports(graph)[0]:
+            values = rng.random(port.shape(1, size, 4, 4)).astype(port.numpy_type)
+            handed_on = graph != "condition" and values.ndim == 4
+            feeds[port.name] = as_image(as_pixels(values).copy()) if handed_on else values
+        runs += [(Program(bundle.file(f"{graph}.program")), feeds)] * times
+
+    def call() -> None:
+        for program, feeds in runs:
+            program.run(meter, feeds)
+
+    return call
 
 
 def call_gmac(bundle: Bundle, size: int, steps: int) -> tuple[float, float]:
     """For one image, in 10⁹: with direct convolutions, as the ONNX graphs have them, and with Winograd's."""
-    direct = saved = 0.0
-    for graph, times in (("condition", 1), ("step", steps), ("decode", 1)):
-        counter, ports = _Counter(), bundle.ports(graph)[0]
-        feeds = {port.name: np.ones(port.shape(1, size, 4, 4), port.numpy_type) for port in ports}
-        Program(bundle.file(f"{graph}.program")).run(counter, feeds)
-        direct, saved = direct + times * counter.direct, saved + times * counter.saved
-    return direct / 1e9, (direct - saved) / 1e9
+    meter = Meter(default_threads())
+    metered_call(bundle, size, steps, meter)()
+    done = sum(meter.work.values())
+    return (done + meter.saved) / 1e9, done / 1e9

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 import torch
@@ -60,3 +61,14 @@ def refused(cli):
 def small_bundle(tmp_path_factory):
     """The paper's architecture with random weights."""
     return write_bundle(Checkpoint(random_model(SMALL)), tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A pretend GPU, with a pretend TensorRT."""
+    from tests.runtime.inference.pretend_gpu import Cuda, pretend_tensorrt
+
+    pretend = Cuda()
+    monkeypatch.setattr("unips.inference.backends.cuda.api", lambda: pretend)
+    monkeypatch.setitem(sys.modules, "tensorrt", pretend_tensorrt(pretend))
+    return pretend

@@ -60,6 +60,7 @@ def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -
     if engines.precision == "fp32" or not bundle.info.allows_half(graph):
         config.clear_flag(trt.BuilderFlag.TF32)  # it rounds as coarsely as fp16
     if engines.target == "tensorrt-rtx":  # it times nothing as it builds, so it has no use for a timing cache
+        config.set_flag(trt.BuilderFlag.REQUIRE_USER_ALLOCATION)  # or else no stream could capture its engines
         config.num_compute_capabilities = len(engines.gpus)
         for index, gpu in enumerate(engines.gpus):
             config.set_compute_capability(getattr(trt.ComputeCapability, f"SM{gpu}"), index)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from unips_kernels import cayley as cayley_kernel
@@ -22,14 +23,15 @@ class Kernel:
 
     @property
     def name(self) -> str:
-        hoisted = "_hoisted" if self.constants.get("HOISTED") else ""
-        return f"{self.function.fn.__name__}{hoisted}_{self.precision}_{self.constants['WIDTH']}"
+        traits = [trait.lower() for trait in ("HOISTED", "CHANNELS_LAST") if self.constants.get(trait)]
+        return "_".join([self.function.fn.__name__, *traits, self.precision, str(self.constants["WIDTH"])])
 
     @property
     def options(self) -> dict[str, int]:
         # The loops are a few rounds long, and pipelining them would only cost shared memory.
         # Left to choose its own limit on registers, ptxas spills a few bytes to stay under it.
-        return {"num_warps": self.warps, "num_stages": 1, "maxnreg": 255}
+        registers = 168 if self.constants["WIDTH"] <= 64 else 255
+        return {"num_warps": self.warps, "num_stages": 1, "maxnreg": registers}
 
     def grid(self, batch: Any, pixels: Any = None) -> tuple[Any, Any, Any]:
         """For whole numbers, or for TensorRT's symbolic ones."""
@@ -43,18 +45,21 @@ class Kernel:
         self.function[grid](*arguments, **self.constants, **self.options)
 
 
-def forward(width: int, precision: str, hoisted: bool = False) -> Kernel:
+def forward(width: int, precision: str, hoisted: bool = False, channels_last: bool = False) -> Kernel:
     """A hoisted `b` is always fp32: rounded to half precision, it would move the geometric term by 5% at its pole."""
     own = f"*{precision}"
     types = {"a": own, "b": "*fp32" if hoisted else own, "weight": own, "bias": own, "pixels": "i32", "out": own}
-    constants = interaction.forward_constants(width) | {"HOISTED": hoisted}
+    constants = interaction.forward_constants(width, precision) | {"HOISTED": hoisted, "CHANNELS_LAST": channels_last}
     return Kernel(interaction.interaction_forward, precision, types, constants, 8)
 
 
-def backward(width: int, precision: str, hoisted: bool = False) -> Kernel:
+def backward(width: int, precision: str, hoisted: bool = False, channels_last: bool = False) -> Kernel:
     own = f"*{precision}"
     types = {"gradient": own, "a": own, "b": "*fp32" if hoisted else own, "weight": own, "pixels": "i32", "to_a": own}
-    constants: dict[str, Any] = interaction.backward_constants(width) | {"HOISTED": hoisted}
+    constants: dict[str, Any] = interaction.backward_constants(width) | {
+        "HOISTED": hoisted,
+        "CHANNELS_LAST": channels_last,
+    }
     if hoisted:
         constants["to_b"] = None
     else:
@@ -72,5 +77,6 @@ def every_kernel() -> Iterator[Kernel]:
     for make in (forward, backward):
         for width in WIDTHS:
             yield from (make(width, precision) for precision in PRECISIONS)
-            yield from (make(width, precision, hoisted=True) for precision in ("fp32", "fp16"))
+            for precision, channels_last in product(("fp32", "fp16"), (False, True)):
+                yield make(width, precision, hoisted=True, channels_last=channels_last)
     yield from map(cayley, LATENTS)

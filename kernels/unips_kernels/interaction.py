@@ -1,7 +1,9 @@
 """The interaction block in one pass each way, so that its four terms never reach memory.
 
-Images are contiguous [N,WIDTH,pixels], and the weight is [WIDTH,4·WIDTH]. Parameters come in the order that
-TensorRT launches a plugin with: inputs, whole numbers, outputs. With HOISTED, `b` has had its tanh already.
+Images are [N,WIDTH,pixels], or [N,pixels,WIDTH] with CHANNELS_LAST. The weight is [WIDTH,4·WIDTH]. Parameters come
+in the order that TensorRT launches a plugin with: inputs, whole numbers, outputs.
+
+With HOISTED, `b` has had its tanh already. Those kernels are TensorRT's, and are compiled before any size is known.
 """
 
 import triton
@@ -11,12 +13,23 @@ BETA = tl.constexpr(0.99)
 # The interpreter multiplies bf16 as if it were an integer.
 WIDEN_FACTORS = tl.constexpr(triton.knobs.runtime.interpret)
 CHUNK = 16  # channels in one product: the fewest that tensor cores take, and a divisor of every variant's width
+ALIGNMENT = tl.constexpr(16)  # rows of a multiple of this many pixels are read and written in whole vectors
 
 
-def forward_constants(width: int) -> dict[str, int]:
-    """A program holds all of its pixels' output channels, so a wider block takes fewer pixels."""
+def forward_constants(width: int, precision: str) -> dict[str, int]:
+    """A program holds all of its pixels' output channels, in blocks of ROWS.
+
+    On the tensor cores, Triton spreads its warps along the longer side of a product. Along the rows, each warp would
+    compute the same tanh, exp and divisions again, so there a block has fewer rows than pixels.
+    """
     rows = max(triton.next_power_of_2(width), CHUNK)
-    return {"WIDTH": width, "ROWS": rows, "CHUNK": CHUNK, "PIXELS": 64 if rows <= 64 else 32}
+    if rows <= 64:
+        pixels = 128
+    elif precision == "fp32":
+        pixels = 32
+    else:
+        rows, pixels = 32, 64
+    return {"WIDTH": width, "ROWS": rows, "CHUNK": CHUNK, "PIXELS": pixels}
 
 
 def backward_constants(width: int) -> dict[str, int]:
@@ -54,6 +67,56 @@ def _add_product(total: tl.tensor, weight: tl.tensor, inside: tl.tensor, values:
 
 
 @triton.jit
+def _places(
+    channels: tl.tensor, columns: tl.tensor, pixels: tl.tensor, WIDTH: tl.constexpr, CHANNELS_LAST: tl.constexpr
+) -> tuple:
+    """Where `channels` [C] of the pixels `columns` [P] lie in this program's image, and which exist. Both are [C,P]."""
+    image = tl.program_id(1).to(tl.int64)
+    channels, columns = channels[:, None], columns[None, :]
+    if CHANNELS_LAST:
+        places = (image * pixels + columns) * WIDTH + channels
+    else:
+        places = (image * WIDTH + channels) * pixels + columns
+    return places, (channels < WIDTH) & (columns < pixels)
+
+
+@triton.jit
+def _forward(
+    tensors: tl.tuple,
+    pixels: tl.tensor,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    CHUNK: tl.constexpr,
+    PIXELS: tl.constexpr,
+    HOISTED: tl.constexpr,
+    CHANNELS_LAST: tl.constexpr,
+) -> None:
+    a, b, weight, bias, out = tensors
+    columns = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
+    totals: tl.tuple = ()
+    for _ in tl.static_range(0, WIDTH, ROWS):
+        totals += (tl.zeros((ROWS, PIXELS), tl.float32),)
+    for start in range(0, WIDTH, CHUNK):
+        channels = start + tl.arange(0, CHUNK)
+        places, inside = _places(channels, columns, pixels, WIDTH, CHANNELS_LAST)
+        terms = _terms(a + places, b + places, inside, HOISTED)
+        updated: tl.tuple = ()
+        for block in tl.static_range(len(totals)):
+            total, rows = totals[block], block * ROWS + tl.arange(0, ROWS)
+            piece = weight + rows[:, None] * (4 * WIDTH) + channels[None, :]
+            known = (rows[:, None] < WIDTH) & (channels[None, :] < WIDTH)
+            for term in tl.static_range(4):
+                total = _add_product(total, piece + term * WIDTH, known, terms[term])
+            updated += (total,)
+        totals = updated
+    for block in tl.static_range(len(totals)):
+        rows = block * ROWS + tl.arange(0, ROWS)
+        offsets = tl.load(bias + rows[:, None], rows[:, None] < WIDTH, 0.0).to(tl.float32)
+        places, inside = _places(rows, columns, pixels, WIDTH, CHANNELS_LAST)
+        tl.store(out + places, totals[block] + offsets, inside)
+
+
+@triton.jit
 def interaction_forward(
     a: tl.tensor,
     b: tl.tensor,
@@ -66,21 +129,50 @@ def interaction_forward(
     CHUNK: tl.constexpr,
     PIXELS: tl.constexpr,
     HOISTED: tl.constexpr,
+    CHANNELS_LAST: tl.constexpr,
 ) -> None:
     """The grid is (blocks of pixels, images)."""
-    columns = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)[None, :]
-    image = tl.program_id(1).to(tl.int64) * WIDTH
-    rows = tl.arange(0, ROWS)[:, None]
-    total = tl.zeros((ROWS, PIXELS), tl.float32)
+    tensors = a, b, weight, bias, out
+    if (HOISTED and not CHANNELS_LAST) and pixels % ALIGNMENT == 0:
+        aligned = pixels // ALIGNMENT * ALIGNMENT  # the same number, in a form that shows the compiler its factor
+        _forward(tensors, aligned, WIDTH, ROWS, CHUNK, PIXELS, HOISTED, CHANNELS_LAST)
+    else:
+        _forward(tensors, pixels, WIDTH, ROWS, CHUNK, PIXELS, HOISTED, CHANNELS_LAST)
+
+
+@triton.jit
+def _backward(
+    tensors: tl.tuple,
+    to_b: tl.tensor,
+    pixels: tl.tensor,
+    WIDTH: tl.constexpr,
+    CHUNK: tl.constexpr,
+    PIXELS: tl.constexpr,
+    HOISTED: tl.constexpr,
+    CHANNELS_LAST: tl.constexpr,
+) -> None:
+    gradient, a, b, weight, to_a = tensors
+    columns = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
+    channels = tl.program_id(2) * CHUNK + tl.arange(0, CHUNK)
+    to_u = tl.zeros((CHUNK, PIXELS), tl.float32)
+    to_w, to_exponential, to_geometric = to_u, to_u, to_u
     for start in range(0, WIDTH, CHUNK):
-        channels = start + tl.arange(0, CHUNK)
-        places = (image + channels[:, None]) * pixels + columns
-        terms = _terms(a + places, b + places, (channels[:, None] < WIDTH) & (columns < pixels), HOISTED)
-        piece, inside = weight + rows * (4 * WIDTH) + channels[None, :], (rows < WIDTH) & (channels[None, :] < WIDTH)
-        for term in tl.static_range(4):
-            total = _add_product(total, piece + term * WIDTH, inside, terms[term])
-    total += tl.load(bias + rows, rows < WIDTH, 0.0).to(tl.float32)
-    tl.store(out + (image + rows) * pixels + columns, total, (rows < WIDTH) & (columns < pixels))
+        rows = start + tl.arange(0, CHUNK)
+        places, inside = _places(rows, columns, pixels, WIDTH, CHANNELS_LAST)
+        g = tl.load(gradient + places, inside, 0.0)
+        piece = weight + rows[None, :] * (4 * WIDTH) + channels[:, None]
+        known = (rows[None, :] < WIDTH) & (channels[:, None] < WIDTH)
+        to_u = _add_product(to_u, piece, known, g)
+        to_w = _add_product(to_w, piece + WIDTH, known, g)
+        to_exponential = _add_product(to_exponential, piece + 2 * WIDTH, known, g)
+        to_geometric = _add_product(to_geometric, piece + 3 * WIDTH, known, g)
+
+    places, inside = _places(channels, columns, pixels, WIDTH, CHANNELS_LAST)
+    u, w, exponential, geometric = _terms(a + places, b + places, inside, HOISTED)
+    to_product = to_exponential * exponential + to_geometric * BETA * geometric * geometric
+    tl.store(to_a + places, (to_u + to_product * w) * (1 - u * u), inside)
+    if not HOISTED:
+        tl.store(to_b + places, (to_w + to_product * u) * (1 - w * w), inside)
 
 
 @triton.jit
@@ -96,27 +188,11 @@ def interaction_backward(
     CHUNK: tl.constexpr,
     PIXELS: tl.constexpr,
     HOISTED: tl.constexpr,
+    CHANNELS_LAST: tl.constexpr,
 ) -> None:
     """The grid is (blocks of pixels, images, chunks of channels). With HOISTED, `to_b` is not written."""
-    columns = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)[None, :]
-    image = tl.program_id(1).to(tl.int64) * WIDTH
-    channels = tl.program_id(2) * CHUNK + tl.arange(0, CHUNK)[:, None]
-    to_u = tl.zeros((CHUNK, PIXELS), tl.float32)
-    to_w, to_exponential, to_geometric = to_u, to_u, to_u
-    for start in range(0, WIDTH, CHUNK):
-        rows = start + tl.arange(0, CHUNK)
-        g = tl.load(
-            gradient + (image + rows[:, None]) * pixels + columns, (rows[:, None] < WIDTH) & (columns < pixels), 0.0
-        )
-        piece, known = weight + rows[None, :] * (4 * WIDTH) + channels, (rows[None, :] < WIDTH) & (channels < WIDTH)
-        to_u = _add_product(to_u, piece, known, g)
-        to_w = _add_product(to_w, piece + WIDTH, known, g)
-        to_exponential = _add_product(to_exponential, piece + 2 * WIDTH, known, g)
-        to_geometric = _add_product(to_geometric, piece + 3 * WIDTH, known, g)
-
-    places, inside = (image + channels) * pixels + columns, (channels < WIDTH) & (columns < pixels)
-    u, w, exponential, geometric = _terms(a + places, b + places, inside, HOISTED)
-    to_product = to_exponential * exponential + to_geometric * BETA * geometric * geometric
-    tl.store(to_a + places, (to_u + to_product * w) * (1 - u * u), inside)
-    if not HOISTED:
-        tl.store(to_b + places, (to_w + to_product * u) * (1 - w * w), inside)
+    tensors = gradient, a, b, weight, to_a
+    if (HOISTED and not CHANNELS_LAST) and pixels % ALIGNMENT == 0:
+        _backward(tensors, to_b, pixels // ALIGNMENT * ALIGNMENT, WIDTH, CHUNK, PIXELS, HOISTED, CHANNELS_LAST)
+    else:
+        _backward(tensors, to_b, pixels, WIDTH, CHUNK, PIXELS, HOISTED, CHANNELS_LAST)

@@ -3,6 +3,7 @@
 TensorRT reads these functions' annotations, so they must stay real types and not text.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import tensorrt as trt
@@ -13,10 +14,30 @@ from unips_kernels.aot import WARP, compile_kernel
 
 Desc: TypeAlias = trtp.TensorDesc
 Launch = tuple[str, str, trtp.KernelLaunchParams, trtp.SymExprs]
+Layouts: TypeAlias = list[trtp.AutoTuneCombination]
+CHANNELS_LAST = {"fp32": "HWC", "fp16": "HWC8"}
+PARAMETERS = "weight", "bias"
 
 
 def _precision(tensor: Desc) -> str:
     return {trt.float32: "fp32", trt.float16: "fp16"}[tensor.dtype]
+
+
+def _specialised(make: Callable[..., catalogue.Kernel], width: int, a: Desc) -> catalogue.Kernel:
+    return make(int(width), _precision(a), hoisted=True, channels_last=a.format != trt.TensorFormat.LINEAR)
+
+
+def _layouts(width: int, **ports: Desc) -> Layouts:
+    """TensorRT times both: all linear, and the images channels-last, as its convolutions may want them.
+
+    HWC8 pads the channels to a multiple of 8, and the kernels expect no padding.
+    """
+    types = [_precision(port) for port in ports.values()]
+    layouts = ["LINEAR"]
+    if int(width) % 8 == 0:
+        each = zip(ports, types, strict=True)
+        layouts.append(",".join("LINEAR" if name in PARAMETERS else CHANNELS_LAST[kind] for name, kind in each))
+    return [trtp.AutoTuneCombination(",".join(types).upper(), layout) for layout in layouts]
 
 
 def register(architecture: int) -> None:
@@ -35,19 +56,27 @@ def register(architecture: int) -> None:
     def forward_shape(a: Desc, b: Desc, weight: Desc, bias: Desc, width: int) -> Desc:
         return a.like()
 
+    @trtp.autotune("unips::interaction")
+    def forward_layouts(a: Desc, b: Desc, weight: Desc, bias: Desc, width: int, outputs: tuple[Desc]) -> Layouts:
+        return _layouts(width, a=a, b=b, weight=weight, bias=bias, out=outputs[0])
+
     @trtp.aot_impl("unips::interaction")
     def forward(a: Desc, b: Desc, weight: Desc, bias: Desc, width: int, outputs: tuple[Desc], tactic: int) -> Launch:
-        return launch(catalogue.forward(int(width), _precision(a), hoisted=True), a)
+        return launch(_specialised(catalogue.forward, width, a), a)
 
     @trtp.register("unips::interaction_backward")
     def backward_shape(gradient: Desc, a: Desc, b: Desc, weight: Desc, width: int) -> Desc:
         return a.like()
 
+    @trtp.autotune("unips::interaction_backward")
+    def backward_layouts(gradient: Desc, a: Desc, b: Desc, weight: Desc, width: int, outputs: tuple[Desc]) -> Layouts:
+        return _layouts(width, gradient=gradient, a=a, b=b, weight=weight, to_a=outputs[0])
+
     @trtp.aot_impl("unips::interaction_backward")
     def backward(
         gradient: Desc, a: Desc, b: Desc, weight: Desc, width: int, outputs: tuple[Desc], tactic: int
     ) -> Launch:
-        return launch(catalogue.backward(int(width), _precision(a), hoisted=True), a)
+        return launch(_specialised(catalogue.backward, width, a), a)
 
     @trtp.register("unips::cayley")
     def cayley_shapes(rows: Desc, mask: Desc, width: int) -> tuple[Desc, Desc]:

@@ -10,22 +10,22 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
 
-ROW = "{:44}{:>7}{:>11}{:>8}{:>8}  {}"
+ROW = "{:54}{:>7}{:>11}{:>8}{:>8}  {}"
 
 
-def _compile(task: tuple[str, int]) -> tuple[bytes, int, int, int, bool]:
+def _compile(task: tuple[str, int]) -> tuple[bytes, str, int, int, int, bool]:
     from unips_kernels.aot import compile_kernel
     from unips_kernels.catalogue import every_kernel
 
     binary = compile_kernel(next(kernel for kernel in every_kernel() if kernel.name == task[0]), task[1])
     registers, spills = binary.resources()
-    return binary.cubin, registers, binary.shared, spills, binary.uses_tensor_cores
+    return binary.cubin, binary.ptx, registers, binary.shared, spills, binary.uses_tensor_cores
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m unips_kernels", description=__doc__.partition(": ")[2])
     add = parser.add_argument
-    add("--out", type=Path, metavar="DIR", required=True, help="where the .cubin files go")
+    add("--out", type=Path, metavar="DIR", required=True, help="where the .cubin and .ptx files go")
     add("--sm", type=int, nargs="+", metavar="N", help="only these architectures (default: 80 89 90 100 120)")
     args = parser.parse_args(argv)
     if not importlib.util.find_spec("triton"):
@@ -42,8 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(ROW.format("kernel", "target", "registers", "shared", "spills", "tensor cores"))
         workers = min(len(os.sched_getaffinity(0)), 8)
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-            for (name, sm), (cubin, *needs, tensor_cores) in zip(tasks, pool.map(_compile, tasks), strict=True):
+            for (name, sm), (cubin, ptx, *needs, tensor_cores) in zip(tasks, pool.map(_compile, tasks), strict=True):
                 (args.out / f"{name}.sm_{sm}.cubin").write_bytes(cubin)
+                (args.out / f"{name}.sm_{sm}.ptx").write_text(ptx)
                 print(ROW.format(name, f"sm_{sm}", *needs, "yes" if tensor_cores else "no"), flush=True)
     except OSError as error:
         sys.exit(f"{parser.prog}: error: cannot write to {args.out}: {error.strerror}")

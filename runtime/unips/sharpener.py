@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unips.errors import InputError
+from unips.fusion.parallel import using_lanes
 from unips.imagery.area import Area
 from unips.imagery.from_arrays import scene_from_arrays
 from unips.imagery.pair import open_pair
@@ -58,7 +59,7 @@ class Sharpener:
             self._network, self._description = RemoteNetwork(server, timeout), ("server", "auto")
             lanes = TILES_IN_FLIGHT
             self._network.info.warn_if_untrained()
-        self._runner = threaded(self._network, lanes)
+        self._runner, self._lanes = threaded(self._network, lanes), lanes
 
     @property
     def backend(self) -> str:
@@ -82,7 +83,8 @@ class Sharpener:
             # A loader can go to Dask's workers, and a loaded network cannot.
             network: Callable[[], Network] = self._loader.network if self._loader else lambda: self._network
             return sharpen_labelled(pan, ms, checked, network, self._runner)
-        job = prepare_job(scene_from_arrays(pan, ms, checked), checked, self._network)
+        with using_lanes(self._lanes):
+            job = prepare_job(scene_from_arrays(pan, ms, checked), checked, self._network)
         return job.filled(job.assemble(self._runner), checked.fill_value())
 
     __call__ = sharpen
@@ -121,7 +123,7 @@ class Sharpener:
             if self._loader is None:
                 raise InputError("server and scheduler both say where tiles run: give only one")
             runner = on_cluster(scheduler, self._loader)
-        with open_pair(pan, ms, checked, Area(window, bounds)) as pair:
+        with open_pair(pan, ms, checked, Area(window, bounds)) as pair, using_lanes(self._lanes):
             write_scene(pair, Path(out), checked, file, self._network, " ".join(self._description), runner, progress)
         return Path(out)
 

@@ -11,6 +11,7 @@ from tests.support import SMALL, landsat
 from unips import Sharpener, UnipsError
 from unips.imagery.from_arrays import scene_from_arrays
 from unips.inference.backends import cuda
+from unips.inference.backends.tensorrt import import_tensorrt
 from unips.inference.bundle import GRAPHS, Bundle, load_bundle
 from unips.inference.engines import EngineSet
 from unips.inference.sampler import Sampler
@@ -100,6 +101,20 @@ def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):
     engines = describe_engines("tensorrt-rtx", "fp16", False)
     bundle = add_engines(write_bundle(checkpoint, tmp_path), checkpoint.model, engines)
     assert all(bundle.file(f"{graph}.plan").stat().st_size > 10_000 for graph in GRAPHS)
+
+
+@pytest.mark.parametrize("precision", ["fp16", "fp32"])
+def test_an_rtx_engine_can_be_captured_and_its_fp32_is_not_tf32(monkeypatch, precision):
+    trt, bundle, flags = import_tensorrt("tensorrt-rtx"), load_bundle(), []
+    build = trt.Builder.build_serialized_network
+
+    def spy(builder, network, config):
+        flags.extend(config.get_flag(flag) for flag in (trt.BuilderFlag.REQUIRE_USER_ALLOCATION, trt.BuilderFlag.TF32))
+        return build(builder, network, config)
+
+    monkeypatch.setattr(trt.Builder, "build_serialized_network", spy)
+    build_engine(bundle, "mit", bundle.file("mit.onnx"), describe_engines("tensorrt-rtx", precision, False))
+    assert flags == [True, False]
 
 
 def test_a_size_baked_into_a_graph_fails_the_build(tmp_path):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import landsat
+from tests.support import landsat, make_pair
 from unips import Sharpener
 from unips.errors import BackendError
 from unips.inference.backends import cuda, obstacle, onnxruntime_gpu
@@ -24,10 +24,10 @@ def check(bundle, model, backend, precision):
     checks = list(verify(bundle, model, [(backend, precision)]))
     print(*checks, sep="\n")
     assert [str(each) for each in checks if not each.passed] == []
-    # Several streams at once, on tiles of several shapes.
-    options = {"steps": 3, "tile": 192}
-    engines = Sharpener(bundle.folder, backend, precision), Sharpener(bundle.folder, "openvino", "fp32")
-    assert psnr(*(sharpener(*landsat(), **options) for sharpener in engines)) > 50
+    # Several streams at once: on small tiles of several shapes, and on large ones, whose graphs are captured.
+    on_gpu, on_cpu = Sharpener(bundle.folder, backend, precision, 3), Sharpener(bundle.folder, "openvino", "fp32")
+    for pair, tile in ((landsat(), 192), (make_pair(1200, 1200)[:2], 384)):
+        assert psnr(*(sharpener(*pair, steps=3, tile=tile) for sharpener in (on_gpu, on_cpu))) > 50
 
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16"])

@@ -11,21 +11,52 @@ import pytest
 import triton
 
 from unips_kernels import catalogue
-from unips_kernels.aot import ARCHITECTURES
+from unips_kernels.aot import ARCHITECTURES, WARP
 
 STATIC_SHARED = 48 << 10  # more would need an opt-in from whoever launches the kernel
+KERNELS = {kernel.name: kernel for kernel in catalogue.every_kernel()}
 
 
-def test_every_kernel_compiles_without_spills_and_half_precision_uses_tensor_cores(tmp_path):
-    command = [sys.executable, "-m", "unips_kernels", "--out", tmp_path]
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    """The folder of every kernel's .cubin and .ptx, and the rows of the report."""
+    folder = tmp_path_factory.mktemp("kernels")
+    command = [sys.executable, "-m", "unips_kernels", "--out", folder]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    rows = [line.split() for line in lines[1:-1]]
-    assert len(rows) == len(list(catalogue.every_kernel())) * len(ARCHITECTURES)
+    return folder, [line.split() for line in lines[1:-1]]
+
+
+def each_ptx(folder, kernel):
+    return [(folder / f"{kernel.name}.sm_{sm}.ptx").read_text() for sm in ARCHITECTURES]
+
+
+def test_every_kernel_compiles_without_spills_and_half_precision_uses_tensor_cores(compiled):
+    folder, rows = compiled
+    assert len(rows) == len(KERNELS) * len(ARCHITECTURES)
     for name, target, registers, shared, spills, tensor_cores in rows:
-        assert (tmp_path / f"{name}.{target}.cubin").read_bytes().startswith(b"\x7fELF")
+        assert (folder / f"{name}.{target}.cubin").read_bytes().startswith(b"\x7fELF")
         assert (int(spills), tensor_cores == "yes") == (0, "fp32" not in name), (name, target)
-        assert int(registers) > 0
+        assert 0 < int(registers) <= (168 if KERNELS[name].constants["WIDTH"] <= 64 else 255), (name, target)
         assert int(shared) <= STATIC_SHARED
+
+
+def test_no_two_warps_compute_the_same_exponential(compiled):
+    for kernel in KERNELS.values():
+        constants = kernel.constants
+        if "PIXELS" in constants:
+            values = constants["CHUNK"] * constants["PIXELS"] // (kernel.warps * WARP)
+            exponentials = 2 if constants["HOISTED"] else 3  # one in each tanh, and the term itself
+            paths = 2 if constants["HOISTED"] and not constants["CHANNELS_LAST"] else 1  # aligned, and not
+            counts = {ptx.count("ex2.") for ptx in each_ptx(compiled[0], kernel)}
+            assert counts == {values * exponentials * paths}, kernel.name
+
+
+def test_plugins_move_whole_vectors_and_keep_a_path_for_unaligned_rows(compiled):
+    for kernel in KERNELS.values():
+        for ptx in each_ptx(compiled[0], kernel) if kernel.constants.get("HOISTED") else ():
+            stores = set(re.findall(r"st\.global\.(v\d)?", ptx))
+            assert stores - {""} and "ld.global.v" in ptx, kernel.name
+            assert ("" in stores) != kernel.constants["CHANNELS_LAST"], kernel.name
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +69,14 @@ def launches():
 @pytest.mark.parametrize(
     ("plugin", "kernel", "extras", "outputs", "grid"),
     [
-        ("interaction", catalogue.forward(48, "fp16", True), [130], [[3, 48, 10, 13]], [3, 3, 1]),
+        ("interaction", catalogue.forward(48, "fp16", True), [130], [[3, 48, 10, 13]], [2, 3, 1]),
         ("interaction_backward", catalogue.backward(48, "fp16", True), [130], [[3, 48, 10, 13]], [3, 3, 3]),
         ("cayley", catalogue.cayley(64), [], [[3, 16, 64], [3, 64, 16]], [3, 1, 1]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_plugin_passes_what_its_ptx_takes(launches, plugin, kernel, extras, outputs, grid, tmp_path):
-    launch = launches[plugin]
+    launch = launches[plugin][-1]
     assert (launch["extras"], launch["outputs"], launch["grid"][:3]) == (extras, outputs, grid)
     parameters = re.search(rf"\.entry {launch['entry']}\((.*?)\)", launch["ptx"], re.DOTALL)[1]
     passed = ["u64"] * len(launch["inputs"]) + ["u32"] * len(extras) + ["u64"] * len(outputs)
@@ -55,3 +86,14 @@ def test_a_plugin_passes_what_its_ptx_takes(launches, plugin, kernel, extras, ou
     assert f".reqntid {launch['grid'][3]}" in launch["ptx"]
     (tmp_path / "plugin.ptx").write_text(launch["ptx"])
     subprocess.run([triton.knobs.nvidia.ptxas.path, "-arch=sm_89", "plugin.ptx"], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize(
+    ("plugin", "layouts"),
+    [("interaction", "HWC8 HWC LINEAR LINEAR HWC8"), ("interaction_backward", "HWC8 HWC8 HWC LINEAR HWC8")],
+)
+def test_a_plugin_has_a_kernel_for_each_layout(launches, plugin, layouts):
+    linear, channels_last = launches[plugin]
+    assert (set(linear["layouts"]), channels_last["layouts"]) == ({"LINEAR"}, layouts.split())
+    assert "st.global.b16" in linear["ptx"]
+    assert "st.global.b16" not in channels_last["ptx"]

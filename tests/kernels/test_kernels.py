@@ -56,6 +56,26 @@ def test_unaligned_sizes_and_strided_inputs(shape):
     check_interaction(a.contiguous(memory_format=torch.channels_last), b, 2e-5)
 
 
+@pytest.mark.parametrize("channels_last", [False, True])
+@pytest.mark.parametrize("shape", [(2, 48, 9, 16), (2, 48, 9, 15), (2, 128, 5, 16)], ids=str)
+def test_the_plugins_kernels_in_each_layout_aligned_or_not(shape, channels_last):
+    batch, width, pixels = *shape[:2], shape[2] * shape[3]
+    a, b, seed = torch.randn(3, *shape).half()
+    block = layers.Interaction(width).half()
+    weight, bias = (x.detach().to(DEVICE) for x in (block.project.weight.flatten(1), block.project.bias))
+    exact = a.double().requires_grad_()
+    expected = deepcopy(block).double()(exact, b.double())
+
+    layout = torch.channels_last if channels_last else torch.contiguous_format
+    a, w, gradient = (x.to(DEVICE).contiguous(memory_format=layout) for x in (a, b.float().tanh(), seed))
+    out, to_a = torch.empty_like(a), torch.empty_like(a)
+    forward, backward = (make(width, "fp16", True, channels_last) for make in (catalogue.forward, catalogue.backward))
+    forward.launch(forward.grid(batch, pixels), a, w, weight, bias, pixels, out)
+    backward.launch(backward.grid(batch, pixels), gradient, a, w, weight, pixels, to_a)
+    close(out, expected, TOLERANCE[torch.float16])
+    close(to_a, torch.autograd.grad(expected, exact, seed.double())[0], TOLERANCE[torch.float16])
+
+
 @pytest.mark.parametrize("dtype", TOLERANCE, ids=str)
 def test_saturated_inputs_at_the_pole(dtype):
     levels = torch.tensor([-6e4, -30, -4, -3, -0.1249, 0, 1e-4, 0.1251, 3, 4, 30, 6e4])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from unips.cli.flags import add_deadline_flag, deadline_of
 from unips.errors import InputError
+from unips.options import CONTAINER_TENSORRT
 
 SUMMARY = "lay out a model repository for NVIDIA's Triton container (never run on a GPU)"
 
@@ -20,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="Triton's own (default: %(default)s)",
     )
     add("--device", choices=["gpu", "cpu"], default="gpu", help="(default: %(default)s)")
+    add("--tensorrt", default=CONTAINER_TENSORRT, metavar="VERSION", help="the image's own (default: %(default)s)")
     add_deadline_flag(parser)
 
 
@@ -29,5 +31,5 @@ def run(args: argparse.Namespace) -> None:
     from unips.inference.bundle import load_bundle
     from unips.serving.repository import lay_out_native
 
-    lay_out_native(load_bundle(args.model), args.out, args.backend, args.device, deadline_of(args))
+    lay_out_native(load_bundle(args.model), args.out, args.backend, args.device, deadline_of(args), args.tensorrt)
     print(f"Wrote {args.out}. docs/serving.md shows how to run it in NVIDIA's container")

@@ -8,6 +8,7 @@ import numpy as np
 from unips.arrays import Points, Span
 from unips.fusion.drift import Nodes, follow_drift, glance
 from unips.fusion.matching import FEWEST_PIXELS, LEAST_FIT_FOR_GAIN, Match, Patch, match
+from unips.fusion.parallel import each
 from unips.fusion.search import find_offset
 from unips.imagery.resample import DEFAULT_MTF, Grids, mtf_sigma
 from unips.imagery.scene import Scene, Window
@@ -69,7 +70,7 @@ def measure_alignment(scene: Scene, sampled: Sequence[tuple[Span, Window]], foll
     offsets = [find_offset(patch) for patch in patches]
     sure = [offset for offset, is_sure in offsets if is_sure]
     starts = [np.median(sure, 0) if sure and not is_sure else offset for offset, is_sure in offsets]
-    results = [match(patch, start) for patch, start in zip(patches, starts, strict=True)]
+    results = list(each(lambda pair: match(*pair), zip(patches, starts, strict=True)))
 
     # A shift that drifts within a window spoils its fit, so one that is beyond doubt counts whatever that is.
     found = {
@@ -80,11 +81,11 @@ def measure_alignment(scene: Scene, sampled: Sequence[tuple[Span, Window]], foll
     if not found:
         return _summarise(Move(), patches, results)
     matches = list(found.values())
-    shift, drift = _median([each.shift for each in matches], matches), None
+    shift, drift = _median([one.shift for one in matches], matches), None
     if follow:
-        sigma = mtf_sigma(1, max(float(_median([each.gain for each in matches], matches)), DEFAULT_MTF / 2))
+        sigma = mtf_sigma(1, max(float(_median([one.gain for one in matches], matches)), DEFAULT_MTF / 2))
         corners = [(rows.start, columns.start) for rows, columns in spans]
-        glanced = Nodes.join([glance(patches[i], corners[i], each.shift, sigma) for i, each in found.items()])
+        glanced = Nodes.join([glance(patches[i], corners[i], one.shift, sigma) for i, one in found.items()])
         drift = follow_drift(scene, glanced, shift, sigma)
     down, right = (shift * scene.grids.ratios).round(2).tolist()
     if drift is None and np.hypot(down, right) < SMALLEST_SHIFT:
@@ -95,7 +96,7 @@ def measure_alignment(scene: Scene, sampled: Sequence[tuple[Span, Window]], foll
 def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, Window]]) -> Alignment:
     """The gain and the fit, from windows whose drift has been taken out. It had passed for blur."""
     patches = [Patch.of(window) for _, window in _some(aligned)]
-    return _summarise(alignment.move, patches, [match(patch, np.zeros(2)) for patch in patches])
+    return _summarise(alignment.move, patches, list(each(lambda patch: match(patch, np.zeros(2)), patches)))
 
 
 def align_scene(scene: Scene, move: Move, mode: str) -> Scene:

@@ -4,7 +4,8 @@ Shifts are measured at the nodes of a lattice, by least squares on the images' g
 A tilt is a plane through them, which keeps straight edges straight. What is left is followed only where it is large.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -13,16 +14,19 @@ import numpy as np
 from unips.arrays import Array, Points
 from unips.console import counted
 from unips.fusion.matching import Patch
+from unips.fusion.parallel import each
 from unips.imagery.missing import grow, shrink_mask
-from unips.imagery.resample import blur, gaussian_matrix
+from unips.imagery.resample import Axis, Grids, blur, gaussian_matrix, mtf_gain
 from unips.imagery.scene import Scene
 from unips.imagery.sources import widen
-from unips.imagery.warp import Drift, Move, sample_at
+from unips.imagery.warp import Drift, Move, bend
 
 # In MS pixels.
 WORTH_FOLLOWING = 1 / 3
 SPACING = 8  # of the nodes, and the deviation of the window that each is measured in
-SCALES = (4, 4, 2, 2, 1, 1, 1)  # of the detail in each round. Coarse detail reaches far, and fine detail is exact
+# The most rounds on the images shrunk by each factor. Coarse detail reaches far, and fine detail is exact.
+ROUNDS = {4: 2, 2: 2, 1: 3}
+SETTLED = 0.15  # the RMS change after which no more rounds are taken at full size
 MARGIN = 24  # around a block
 
 MOST_NODES = 1500  # along a side, past which they spread out
@@ -67,37 +71,47 @@ class Plane:
         return cls(terms)
 
 
-def _band(image: Array, scale: int) -> Array:
-    return blur(image, 0.5 * scale) - blur(image, 1.5 * scale)
+def _detail(image: Array, scale: int) -> Array:
+    """What lies between a pixel and a few, in the image shrunk by `scale`."""
+    small = blur(image, 0.5) if scale == 1 else _shrinking(image.shape, scale).reduce(image)
+    return small - blur(small, math.sqrt(2))
+
+
+def _shrinking(shape: tuple[int, ...], scale: int) -> Grids:
+    rows, columns = (Axis(size, max(size // scale, 1), scale) for size in shape[1:])
+    return Grids(rows, columns, (mtf_gain(0.5),))
+
+
+def _intensity(bands: Array, pan: Array, inside: Array) -> Array:
+    """The mix of the bands' detail that is nearest to the PAN's."""
+    flat = (bands * inside).reshape(len(bands), -1)
+    flat /= np.float32(max(flat.max(), -flat.min(), 1e-30))  # or their squares might overflow
+    moments = (flat @ bands.reshape(flat.shape).T).astype(np.float64)
+    ridge = np.diag(0.01 * moments.diagonal() + 1e-30)
+    return np.tensordot(np.linalg.solve(moments + ridge, flat @ pan.ravel()).astype(np.float32), bands, 1)
 
 
 def _correction(bands: Array, pan: Array, inside: Array, gather: tuple[Array, Array]) -> tuple[Points, Points]:
     """One round: each node's change of shift [2,m,n] and its weight, from both images' detail at one scale."""
-    flat = (bands * inside).reshape(len(bands), -1).astype(np.float64)
-    moments = flat @ flat.T
-    ridge = np.diag(0.01 * moments.diagonal() + 1e-30)
-    mixture = np.linalg.solve(moments + ridge, flat @ (pan * inside).ravel())
-    intensity = np.tensordot(mixture.astype(np.float32), bands, 1)
     unit = np.sqrt(np.square(pan * inside, dtype=np.float64).mean())
-    if unit <= 1e-6 * np.abs(pan).max() or unit < 1e-30:  # there is nothing inside to go by
+    if min(pan.shape) < 2 or unit <= 1e-6 * np.abs(pan).max() or unit < 1e-30:  # there is nothing inside to go by
         nothing = np.zeros((len(gather[0]), len(gather[1])))
         return np.stack([nothing, nothing]), nothing
-    pan, intensity = pan / np.float32(unit), intensity / np.float32(unit)
+    pan = pan * np.float32(1 / unit)
+    intensity = _intensity(bands, pan, inside)
 
     # Each pixel's say is evened out, or one bright roof would speak for all the ground around it.
     down, across = np.gradient(pan + intensity, axis=(0, 1))
     error, energy = pan - intensity, blur(np.square(pan)[None] + np.square(intensity), 2.0)[0]
     say = inside / (energy + np.float32(0.1))
-    products = [
-        down * down,
-        down * across,
-        across * across,
-        2 * down * error,
-        2 * across * error,
-        error * error,
-        energy,
-    ]
-    yy, yx, xx, ey, ex, unexplained, total = gather[0] @ (np.stack(products) * say) @ gather[1].T
+
+    def gathered(values: Array) -> Array:
+        return gather[0] @ values @ gather[1].T
+
+    said_down, said_across = say * down, say * across
+    yy, yx, xx = gathered(said_down * down), gathered(said_down * across), gathered(said_across * across)
+    ey, ex = 2 * gathered(said_down * error), 2 * gathered(said_across * error)
+    unexplained, total = gathered(say * error * error), gathered(say * energy)
 
     coherence = (1 - unexplained / (total + 1e-6)).clip(0)
     evidence = total * coherence**2
@@ -108,26 +122,32 @@ def _correction(bands: Array, pan: Array, inside: Array, gather: tuple[Array, Ar
 
 
 def measure_nodes(
-    patch: Patch, start: Points, sigma: float, lattice: tuple[Points, Points], scales: Sequence[int]
+    patch: Patch, start: Points, sigma: float, lattice: tuple[Points, Points], rounds: Mapping[int, int]
 ) -> tuple[Points, Points]:
     """Shifts [2,m,n] and weights [m,n] at the `lattice`'s rows and columns, which are PAN pixels of the patch."""
-    axes = patch.grids.rows, patch.grids.columns
-    rows, columns = (axis.to_coarse(nodes) for axis, nodes in zip(axes, lattice, strict=True))
-    spread = np.diff(rows).max(initial=SPACING)
-    gather = gaussian_matrix(rows, axes[0].coarse, spread), gaussian_matrix(columns, axes[1].coarse, spread)
-    inside = shrink_mask(patch.clear_places(start), 1).astype(np.float32)
-    pan, ms = patch.reduced_pan(start, sigma), patch.ms - patch.ms[:, :1, :1]
-    bands = {scale: _band(ms, scale) for scale in set(scales)}
+    nodes = patch.grids.rows.to_coarse(lattice[0]), patch.grids.columns.to_coarse(lattice[1])
+    spread = np.diff(nodes[0]).max(initial=SPACING)
+    clear = shrink_mask(patch.clear_places(start), 1).astype(np.float32)
+    images = np.concatenate([patch.reduced_pan(start, sigma), patch.ms - patch.ms[:, :1, :1]])
 
-    ys, xs = (np.arange(axis.coarse, dtype=np.float64) for axis in axes)
-    shifts = np.zeros((2, len(rows), len(columns)), np.float32)
-    for scale in scales:
-        moved = pan
-        if shifts.any():
-            down, right = Drift(shifts, rows, columns).at(ys, xs)
-            moved = sample_at(pan, ys[:, None] - down, xs - right)
-        change, weights = _correction(bands[scale], _band(moved, scale)[0], inside, gather)
-        shifts += change.clip(-scale, scale)
+    shifts = np.zeros((2, *map(len, nodes)), np.float32)
+    for scale, count in rounds.items():
+        detail, grids = _detail(images, scale), _shrinking(images.shape, scale)
+        inside = clear if scale == 1 else (grids.reduce(clear[None])[0] > 0.9).astype(np.float32)
+        rows, columns = grids.rows.to_coarse(nodes[0]), grids.columns.to_coarse(nodes[1])
+        ys, xs = (np.arange(size, dtype=np.float64) for size in inside.shape)
+        gather = gaussian_matrix(rows, len(ys), spread / scale), gaussian_matrix(columns, len(xs), spread / scale)
+        for _ in range(count):
+            pan = detail[:1]
+            if shifts.any():
+                down, right = Drift(shifts / np.float32(scale), rows, columns).at(ys, xs)
+                pan = bend(pan, ys.astype(np.float32)[:, None] - down, xs.astype(np.float32) - right)
+            change, weights = _correction(detail[1:], pan[0], inside, gather)
+            shifts += scale * change.clip(-1, 1)
+            if scale > 1:  # coarse detail has little to go by, and its noise would bend straight edges
+                shifts = blur(shifts, 1.0)
+            elif np.sum(weights * np.square(change)) <= SETTLED**2 * weights.sum():
+                break
     return shifts + start[:, None, None], weights
 
 
@@ -135,7 +155,7 @@ def glance(patch: Patch, corner: tuple[int, int], start: Points, sigma: float) -
     """One quick round on a sampled window, whose `corner` is given in the scene."""
     axes = patch.grids.rows, patch.grids.columns
     rows, columns = (axis.centres()[SPACING // 2 :: SPACING] for axis in axes)
-    shifts, weights = measure_nodes(patch, start, sigma, (rows, columns), [1])
+    shifts, weights = measure_nodes(patch, start, sigma, (rows, columns), {1: 1})
     places = np.stack(np.meshgrid(rows + corner[0], columns + corner[1], indexing="ij"))
     return Nodes(places.reshape(2, -1), shifts.reshape(2, -1), weights.ravel())
 
@@ -145,20 +165,23 @@ def _measure_everywhere(scene: Scene, plane: Plane, sigma: float, lattice: list[
     places = np.stack(np.meshgrid(rows, columns, indexing="ij"))
     shifts, weights = plane(places), np.zeros(places.shape[1:])
     count, extra = max(int(BLOCK / (rows[1] - rows[0])), 4), MARGIN // SPACING
-    corners = list(product(range(0, len(rows), count), range(0, len(columns), count)))
-    for top, left in counted(corners, "measuring the drift", len(corners)):
-        block = slice(top, top + count), slice(left, left + count)
+    blocks = list(product(*([slice(first, first + count) for first in range(0, len(n), count)] for n in lattice)))
+
+    def measure(block: tuple[slice, ...]) -> None:
         tall, kept_rows = widen(block[0], extra, len(rows))
         wide, kept_columns = widen(block[1], extra, len(columns))
         start = np.rint(shifts[:, *block].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
         span = [slice(int(nodes[0]), int(nodes[-1]) + 1) for nodes in (rows[tall], columns[wide])]
         window = replace(scene, move=Move((start[0], start[1]))).read(*span)
         if window is None or min(window.ms.shape[1:]) < SPACING:
-            continue
+            return
         nodes = rows[tall] - span[0].start, columns[wide] - span[1].start
-        found, sure = measure_nodes(Patch.of(window), np.zeros(2), sigma, nodes, SCALES)
+        found, sure = measure_nodes(Patch.of(window), np.zeros(2), sigma, nodes, ROUNDS)
         shifts[:, *block] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
         weights[block] = sure[kept_rows, kept_columns]
+
+    for _ in counted(each(measure, blocks), "measuring the drift", len(blocks)):
+        pass
     return Nodes(places, shifts, weights)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from unips.arrays import Array, Mask, Points
 from unips.imagery.missing import shrink_mask
-from unips.imagery.resample import DEFAULT_MTF, Grids, blur, gaussian_matrix, mtf_gain, mtf_sigma
+from unips.imagery.resample import DEFAULT_MTF, Grids, apply, blur, gaussian_matrix, mtf_gain, mtf_sigma
 from unips.imagery.scene import Window
 
 DETAIL = 1.5  # the deviation of the blur that detail is taken from
@@ -77,7 +77,9 @@ class Patch:
             gaussian_matrix(axis.centres() - move * axis.ratio, axis.fine, sigma * axis.ratio)
             for axis, move in zip((self.grids.rows, self.grids.columns), shift, strict=True)
         )
-        return rows @ (self.pan - self.pan[0, 0, 0]) @ columns.T
+        pan = self.pan - self.pan[0, 0, 0]
+        # Cutting a matrix into bands repays its cost only on a large window.
+        return apply(rows, pan, columns) if pan.size > 512**2 else rows @ pan @ columns.T
 
     def clear_places(self, shift: Points) -> Mask:
         return shrink_mask(self.valid & _moved(self.valid, shift), MARGIN)

@@ -11,6 +11,7 @@ from unips.fusion.align import Alignment, align_scene, measure_again, measure_al
 from unips.fusion.mosaic import MOSAIC, build_mosaic
 from unips.fusion.optics import Agreement, measure_agreement
 from unips.fusion.outliers import find_ceiling, hide_outliers
+from unips.fusion.parallel import each
 from unips.fusion.radiometry import Radiometry, Sample, fit_radiometry, mix
 from unips.fusion.repair import pan_trust
 from unips.imagery.missing import paint_over
@@ -98,7 +99,9 @@ def _without_outliers(sampled: Sampled) -> Sampled:
 
 
 def _read_again(scene: Scene, sampled: Sampled) -> Sampled:
-    again = [(span, window) for span, _ in sampled if (window := scene.read(*span)) is not None]
+    spans = [span for span, _ in sampled]
+    windows = each(lambda span: scene.read(*span), spans)
+    again = [(span, window) for span, window in zip(spans, windows, strict=True) if window is not None]
     return _without_outliers(again) if again else sampled
 
 

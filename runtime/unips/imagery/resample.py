@@ -91,7 +91,7 @@ class Banded:
         return result
 
 
-def _weights(positions: Points, size: int, radius: float, kernel: Callable[[Points], Points]) -> Array:
+def kernel_matrix(positions: Points, size: int, radius: float, kernel: Callable[[Points], Points]) -> Array:
     """A row for each position, with the kernel's weights for the samples within `radius`, summing to 1."""
     positions = positions.clip(-0.5, size - 0.5)[:, None]
     reach = math.ceil(radius)
@@ -108,7 +108,7 @@ def _keys(d: Points) -> Points:
 
 def cubic_matrix(positions: Points, size: int, width: float = 1.0) -> Array:
     """Keys' cubic at `positions` among `size` samples. A `width` above 1 antialiases."""
-    return _weights(positions, size, 2 * width, lambda d: _keys(d / width))
+    return kernel_matrix(positions, size, 2 * width, lambda d: _keys(d / width))
 
 
 def lanczos(distances: Points, lobes: int = LOBES) -> Points:
@@ -120,7 +120,7 @@ def lanczos(distances: Points, lobes: int = LOBES) -> Points:
 def shift_matrix(first: float, count: int, size: int) -> Banded:
     """Take `count` samples from among `size`, a pixel apart, starting at the position `first`."""
     positions = (first + np.arange(count)).clip(0, size - 1)
-    return Banded(_weights(positions, size, SHIFT_LOBES, partial(lanczos, lobes=SHIFT_LOBES)))
+    return Banded(kernel_matrix(positions, size, SHIFT_LOBES, partial(lanczos, lobes=SHIFT_LOBES)))
 
 
 def mtf_sigma(ratio: float, mtf: float) -> float:
@@ -135,7 +135,7 @@ def mtf_gain(sigma: float) -> float:
 
 def gaussian_matrix(positions: Points, size: int, sigma: float) -> Array:
     # The floor keeps denormals out, which multiply slowly.
-    return _weights(positions, size, 5 * sigma, lambda d: np.exp(-np.minimum(0.5 * (d / sigma) ** 2, 30)))
+    return kernel_matrix(positions, size, 5 * sigma, lambda d: np.exp(-np.minimum(0.5 * (d / sigma) ** 2, 30)))
 
 
 def apply(rows: Array | Banded, image: Array, columns: Array | Banded) -> Array:
@@ -164,7 +164,9 @@ def _enlarging(axis: Axis) -> Banded:
 
 @lru_cache(maxsize=32)
 def _spreading(axis: Axis) -> Banded:
-    return Banded(_weights(axis.positions().clip(0, axis.coarse - 1), axis.coarse, 1, lambda distance: 1 - distance))
+    return Banded(
+        kernel_matrix(axis.positions().clip(0, axis.coarse - 1), axis.coarse, 1, lambda distance: 1 - distance)
+    )
 
 
 @lru_cache(maxsize=32)

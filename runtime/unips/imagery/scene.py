@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -37,11 +38,17 @@ class Window:
         valid = self.valid[group] if len(self.valid) > 1 else self.valid
         return replace(self, ms=self.ms[group], grids=replace(self.grids, mtf=mtf), valid=valid)
 
+    @cached_property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.pan.min()) or np.isnan(self.ms.min()))
+
     def painted(self, ms_default: Array | None = None, pan_default: float | None = None) -> tuple[Array, Array, Array]:
         """The MS, the PAN, and the PAN reduced to the MS's grid, with no NaN left.
 
         Deep inside a gap they take the defaults, or else the window's own means.
         """
+        if not self.has_gaps:
+            return self.ms, self.pan, self.grids.for_pan().reduce(self.pan)
         ms_default = _means(self.ms) if ms_default is None else ms_default
         pan_default = _means(self.pan).item() if pan_default is None else pan_default
         seen, ms_valid = ~np.isnan(self.pan), ~np.isnan(self.ms)

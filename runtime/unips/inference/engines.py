@@ -30,11 +30,25 @@ class EngineSet:
         except TypeError as error:
             raise ModelError(f"{bundle.folder / MANIFEST} is damaged ({error}): build the bundle again") from None
 
+    def misfit(self, version: str, gpu: int | None = None) -> str | None:
+        """Why these engines cannot load in this version of their library, or on this GPU."""
+        if _release(self.version) != _release(version):
+            return f"has engines from {self.target} {self.version}, and this is {version}"
+        if gpu is not None and gpu not in self.gpus:
+            return f"has engines for sm {', '.join(map(str, self.gpus))}, and this GPU is sm {gpu}"
+        return None
 
-def build_command(bundle: Bundle, target: str, precision: str) -> str:
-    """The command that builds engines from a bundle's own weights."""
+
+def _release(version: str) -> str:
+    return version.partition(".post")[0]  # a wheel that was packed again holds the same library
+
+
+def build_command(bundle: Bundle, target: str, precision: str | None = None) -> str:
+    """The command that builds a bundle again from its own weights."""
     engines, folder = EngineSet.of(bundle), shlex.quote(str(bundle.folder))
-    flags = f"--model {folder} --target {target} --precision {precision}"
+    flags = f"--model {folder} --target {target}"
+    if precision:
+        flags += f" --precision {precision}"
     if engines is not None:
         if engines.target == target == "tensorrt" and not engines.plugins:
             flags += " --standard-ops"

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from unips.errors import ModelError
 from unips.inference.backends import Choice
 from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle, Port
-from unips.inference.engines import EngineSet, largest_batch, shape_profile
+from unips.inference.engines import EngineSet, build_command, largest_batch
 from unips.inference.loader import tiles_in_flight
-from unips.options import GPU_BACKENDS
+from unips.options import CONTAINER_TENSORRT, GPU_BACKENDS
 from unips.serving.requests import MAX_BATCH
 from unips.storage.atomic import staged_folder
 
@@ -17,9 +18,16 @@ _PACKAGED = Path(__file__).parent / "triton_repo"
 TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "triton_repo"  # a wheel, or a checkout
 BUNDLE = Path("unips_bridge", "1", "bundle")
 CONFIG = "config.pbtxt"
+PLAN, BUILD_SCRIPT = Path("1", "model.plan"), "build_plans.sh"
+NATIVE_LOOPS = 2  # instances of the bridge, over graphs on Triton's own backends
 THREADS_AN_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
 WARM_UP_SIDE = 256
 NEVER_RUN = "# Never run on a GPU, nor on this native backend.\n"
+# ONNX Runtime's fp32 is TF32 by default, which rounds as coarsely as fp16 and could flip one of MiT's experts.
+NO_TF32 = """optimization { execution_accelerators { gpu_execution_accelerator [
+  { name: "cuda" parameters { key: "use_tf32" value: "0" } }
+] } }
+"""
 
 
 def model_name(graph: str) -> str:
@@ -94,37 +102,45 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | 
         (folder / model_name("mit") / CONFIG).write_text(config)
 
 
-def _engine_command(bundle: Bundle, graph: str) -> str:
-    """How `trtexec` builds one graph's plan, for the shapes that tiles can have."""
-    profile = shape_profile(bundle, graph)
-    shapes = [
-        f"--{bound}Shapes=" + ",".join(f"{name}:{'x'.join(map(str, each[index]))}" for name, each in profile.items())
-        for index, bound in enumerate(("min", "opt", "max"))
-    ]
-    files = f"--onnx={BUNDLE / graph}.onnx --saveEngine={model_name(graph)}/1/model.plan"
-    # TF32 rounding could flip one of MiT's experts.
-    return f"trtexec {files} --stronglyTyped --skipInference{' --noTF32' * (graph == 'mit')} {' '.join(shapes)}\n"
+def _check_engines(bundle: Bundle, engines: EngineSet, tensorrt: str) -> None:
+    if engines.misfit(tensorrt):
+        raise ModelError(
+            f"{bundle.folder} has engines from TensorRT {engines.version}, and the container has {tensorrt}:"
+            f" run {build_command(bundle, 'cpu')}, and the container will build its own. For another image, give"
+            " --tensorrt VERSION"
+        )
 
 
-def lay_out_native(bundle: Bundle, out: Path, backend: str, device: str, deadline: float | None = None) -> None:
+def lay_out_native(
+    bundle: Bundle,
+    out: Path,
+    backend: str,
+    device: str,
+    deadline: float | None = None,
+    tensorrt: str = CONTAINER_TENSORRT,
+) -> None:
     """A repository for NVIDIA's container, with the graphs on its own `onnxruntime` or `tensorrt` backend.
 
-    For `tensorrt` it takes the bundle's engines, if any, and gets a script that builds others in the container.
+    For `tensorrt` it takes the bundle's engines, if any, and the weights from which the container builds others.
     """
     engines, on_gpu = EngineSet.of(bundle), device == "gpu"
+    if engines and engines.target == backend:
+        _check_engines(bundle, engines, tensorrt)
+    # The bridge asks for its tensors on GPU 0, so the graphs must run there.
+    settings = "instance_group [ { count: 1 kind: KIND_GPU gpus: [0] } ]\n" if on_gpu else _instances(1)
+    if on_gpu and backend == "onnxruntime":
+        settings += NO_TF32
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
-        _write_models(bundle, folder, [] if on_gpu else ["fetch"], _additions(2, deadline, device=device))
+        _write_models(bundle, folder, [] if on_gpu else ["fetch"], _additions(NATIVE_LOOPS, deadline, device=device))
         for graph in GRAPHS:
             model = folder / model_name(graph)
             (model / "1" / "model.py").unlink()
-            target = folder / BUNDLE / f"{graph}.onnx" if backend == "tensorrt" else model / "1" / "model.onnx"
-            shutil.copyfile(bundle.file(f"{graph}.onnx"), target)
-            if engines and engines.target == backend:
-                shutil.copyfile(bundle.file(f"{graph}.plan"), model / "1" / "model.plan")
-            # The bridge asks for its tensors on GPU 0, so the graphs must run there.
-            place = "instance_group [ { count: 1 kind: KIND_GPU gpus: [0] } ]\n" if on_gpu else _instances(1)
-            (model / CONFIG).write_text(NEVER_RUN + graph_config(bundle, graph, backend) + place)
+            (model / CONFIG).write_text(NEVER_RUN + graph_config(bundle, graph, backend) + settings)
+            if backend == "onnxruntime":
+                shutil.copyfile(bundle.file(f"{graph}.onnx"), model / "1" / "model.onnx")
+            elif engines and engines.target == backend:
+                shutil.copyfile(bundle.file(f"{graph}.plan"), model / PLAN)
         if backend == "tensorrt":
-            setup = 'set -e\ncd "$(dirname "$0")"\nPATH="$PATH:/usr/src/tensorrt/bin"\n'
-            commands = "".join(_engine_command(bundle, graph) for graph in GRAPHS)
-            (folder / "build_plans.sh").write_text(f"#!/bin/sh\n{NEVER_RUN}{setup}{commands}")
+            shutil.copyfile(bundle.file(WEIGHTS), folder / BUNDLE / WEIGHTS)
+            build = 'exec python3 -m unips_export.container --models "$(dirname "$0")" --build-only "$@"\n'
+            (folder / BUILD_SCRIPT).write_text(f"#!/bin/sh\n{NEVER_RUN}{build}")

@@ -5,7 +5,9 @@ They check our own bookkeeping, and say nothing of how the real libraries behave
 """
 
 import ctypes
+import json
 import math
+import shutil
 from collections import Counter, defaultdict
 from itertools import count
 from types import SimpleNamespace
@@ -15,6 +17,7 @@ import tensorrt_rtx
 from cuda.bindings import runtime
 
 from unips.inference.backends.offline import import_onnxruntime
+from unips.inference.bundle import GRAPHS, load_bundle
 from unips.inference.engines import ENGINE_SIDE
 
 
@@ -107,6 +110,9 @@ class Context:
     def set_device_memory(self, address, size):
         self.scratch = size
 
+    def is_stream_capturable(self, stream):
+        return True
+
     def execute_async_v3(self, stream):
         assert self.scratch >= self.update_device_memory_size_for_shapes()
         shapes, addresses = dict(self.shapes), dict(self.addresses)
@@ -123,14 +129,58 @@ class Context:
         return True
 
 
+class Kernels:
+    """TensorRT-RTX's runtime cache, and the config that holds it."""
+
+    content, strategy, in_use = b"", None, False
+
+    def deserialize(self, blob):
+        self.content = blob
+
+    def serialize(self):
+        return self.content
+
+    def create_runtime_cache(self):
+        return self
+
+    def set_runtime_cache(self, cache):
+        self.in_use = cache is self
+
+    def set_execution_context_allocation_strategy(self, strategy):
+        self.strategy = strategy
+
+
 def pretend_tensorrt(cuda):
     """A module whose engines are ONNX files."""
-    assert all(hasattr(tensorrt_rtx.IExecutionContext, name) for name in vars(Context) if name[0] != "_")
+    for ours, real in ((Context, ["IExecutionContext"]), (Kernels, ["IRuntimeCache", "IRuntimeConfig"])):
+        methods = {name for name, value in vars(ours).items() if callable(value) and name[0] != "_"}
+        assert methods <= {name for each in real for name in dir(getattr(tensorrt_rtx, each))}
 
     def deserialize_cuda_engine(plan):
         session = import_onnxruntime().InferenceSession(plan)
-        return SimpleNamespace(create_execution_context=lambda strategy: Context(cuda, session))
+
+        def create_execution_context(how):
+            if isinstance(how, Kernels):
+                assert how.in_use
+                cuda.calls["compilations"] += not how.content
+                how.content, how = b"compiled", how.strategy
+            assert how == tensorrt_rtx.ExecutionContextAllocationStrategy.USER_MANAGED
+            return Context(cuda, session)
+
+        return SimpleNamespace(create_execution_context=create_execution_context, create_runtime_config=Kernels)
 
     real = {name: getattr(tensorrt_rtx, name) for name in ("ILogger", "ExecutionContextAllocationStrategy")}
     loader = SimpleNamespace(deserialize_cuda_engine=deserialize_cuda_engine)
     return type("tensorrt", (), {"__version__": "11.4", "Runtime": lambda logger: loader, **real})
+
+
+def pretend_engines(source, folder, **changes):
+    """A copy of a bundle, with engines that the pretend TensorRT loads."""
+    shutil.copytree(source, folder)
+    manifest = json.loads((folder / "manifest.json").read_text())
+    for graph in GRAPHS:
+        shutil.copy(folder / f"{graph}.onnx", folder / f"{graph}.plan")
+        manifest["files"][f"{graph}.plan"] = manifest["files"][f"{graph}.onnx"]
+    engines = {"target": "tensorrt", "precision": "fp32", "version": "11.4", "gpus": [89], "plugins": True}
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"engines": engines | changes}))
+    return load_bundle(folder)

@@ -1,18 +1,19 @@
 """The GPU back ends' own logic, with no GPU."""
 
-import json
+import gc
 import os
-import shutil
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
-from tests.runtime.inference.pretend_gpu import Cuda, pretend_tensorrt
+from tests.runtime.inference.pretend_gpu import pretend_engines, pretend_tensorrt
 from tests.support import make_pair, run_unips, write_pair
 from unips import Sharpener, UnipsError
 from unips.inference.backends import Choice, choose, cuda, onnxruntime_gpu
-from unips.inference.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.inference.backends.offline import import_onnxruntime
+from unips.inference.bundle import SHIPPED, load_bundle
 from unips.inference.sampler import Sampler
 from unips.options import GPU_BACKENDS
 from unips.serving.repository import lay_out_native, lay_out_python
@@ -24,23 +25,8 @@ ORT_GPU = Path(sys.prefix, "onnxruntime-gpu")  # `make test` puts it here, apart
 
 
 @pytest.fixture
-def gpu(monkeypatch):
-    pretend = Cuda()
-    monkeypatch.setattr(cuda, "api", lambda: pretend)
-    monkeypatch.setitem(sys.modules, "tensorrt", pretend_tensorrt(pretend))
-    return pretend
-
-
-@pytest.fixture
 def bundle(tmp_path):
-    folder = shutil.copytree(SHIPPED, tmp_path / "my bundle")
-    manifest = json.loads((folder / "manifest.json").read_text())
-    for graph in GRAPHS:
-        shutil.copy(folder / f"{graph}.onnx", folder / f"{graph}.plan")
-        manifest["files"][f"{graph}.plan"] = manifest["files"][f"{graph}.onnx"]
-    manifest["engines"] = {"target": "tensorrt", "precision": "fp32", "version": "11.4", "gpus": [89], "plugins": True}
-    (folder / "manifest.json").write_text(json.dumps(manifest))
-    return load_bundle(folder)
+    return pretend_engines(SHIPPED, tmp_path / "my bundle")
 
 
 def test_a_walk_keeps_its_state_on_the_device_and_replays_one_graph(gpu, bundle):
@@ -98,6 +84,48 @@ def test_onnx_runtime_works_on_our_buffers(gpu, monkeypatch):
         )
 
 
+def test_no_session_opens_or_closes_while_another_lane_captures(gpu, monkeypatch):
+    """ONNX Runtime waits for the whole device then, and it captures inside a session's first run."""
+    ort, capturing, clashes, opened = import_onnxruntime(), set(), [], []
+
+    class Watched(ort.InferenceSession):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            self.captured = False
+            opened.append(None)
+            clashes.extend(capturing)
+
+        def run_with_iobinding(self, *arguments):
+            if not self.captured:
+                capturing.add(id(self))
+                time.sleep(0.05)
+                capturing.remove(id(self))
+                self.captured = True
+            super().run_with_iobinding(*arguments)
+
+        def __del__(self):
+            clashes.extend(capturing)
+
+    monkeypatch.setattr(ort, "InferenceSession", Watched)
+    monkeypatch.setitem(onnxruntime_gpu.PROVIDERS, "onnxruntime-cuda", "CPUExecutionProvider")
+    monkeypatch.setattr(onnxruntime_gpu, "DEVICE", "cpu")
+    monkeypatch.setattr(gpu, "queue", lambda stream, work: work())
+    Sharpener(backend="onnxruntime-cuda", threads=3)(*make_pair(800, 800)[:2])
+    gc.collect()
+    assert len(opened) >= 3 * 3
+    assert not clashes
+
+
+def test_tensorrt_rtx_keeps_its_kernels_for_the_next_process(gpu, tmp_path, monkeypatch):
+    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setitem(sys.modules, "tensorrt_rtx", pretend_tensorrt(gpu))
+    bundle = pretend_engines(SHIPPED, tmp_path / "rtx", target="tensorrt-rtx")
+    for compilations in (4, 0):
+        gpu.calls.clear()
+        Case.make(1, 4, 32, 32).through_bundle(Sampler(bundle.info, choose(bundle).open(bundle)), 4)
+        assert (gpu.calls["compilations"], gpu.calls["cudaStreamBeginCapture"]) == (compilations, 1)
+
+
 @without_gpu
 @pytest.mark.parametrize("backend", GPU_BACKENDS)
 def test_a_gpu_back_end_with_no_gpu_is_an_error(backend, refused):
@@ -126,6 +154,6 @@ def test_repositories_for_a_gpu(bundle, tmp_path):
     assert not (tmp_path / "own" / "unips_step").exists()
     assert '"tensorrt"' in (tmp_path / "own" / "unips_bridge" / "config.pbtxt").read_text()
     assert load_bundle(tmp_path / "own" / "unips_bridge" / "1" / "bundle").file("step.plan")
-    lay_out_native(bundle, tmp_path / "native", "tensorrt", "gpu")
+    lay_out_native(bundle, tmp_path / "native", "tensorrt", "gpu", tensorrt="11.4.post1")
     assert (tmp_path / "native" / "unips_step" / "1" / "model.plan").exists()
     assert (tmp_path / "native" / "unips_fetch").exists()

@@ -1,15 +1,24 @@
 """The bridge's BLS calls on a pretended GPU server, whose GPU tensors refuse to become arrays as Triton's do."""
 
 import importlib
+import os
+import signal
 import sys
+import threading
+import time
 from dataclasses import dataclass
+from itertools import count
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 
+from tests.support import make_pair
+from unips.errors import BackendError
 from unips.inference.backends import Choice
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler
+from unips.serving.turns import Turns
 from unips_export.cases import Case, relative_error
 
 
@@ -60,3 +69,53 @@ def test_the_state_and_the_context_stay_on_the_gpu(monkeypatch, guidance, fetche
     steps = [(places["state"], places["stem"]) for graph, places in calls if graph.endswith("step")]
     assert steps == [("cpu", "gpu"), ("gpu", "gpu"), ("gpu", "gpu")]
     assert [graph for graph, _ in calls].count("fetch") == fetches
+
+
+@pytest.mark.parametrize(
+    ("error", "ends"),
+    [
+        (BackendError("cudaStreamSynchronize failed with cudaErrorIllegalAddress"), True),
+        (RuntimeError("unips_step: an illegal memory access was encountered"), True),
+        (BackendError("cudaMalloc failed with cudaErrorMemoryAllocation: try a smaller tile"), False),
+    ],
+)
+def test_a_fatal_cuda_error_ends_the_server(monkeypatch, error, ends):
+    monkeypatch.setitem(sys.modules, "triton_python_backend_utils", MagicMock())
+    monkeypatch.delitem(sys.modules, "unips.serving.stub", raising=False)
+    stub, signals = importlib.import_module("unips.serving.stub"), []
+    monkeypatch.setattr(stub.os, "kill", lambda *arguments: signals.append(arguments))
+    monkeypatch.setattr(stub.threading, "Timer", lambda _, call, args: SimpleNamespace(start=lambda: call(*args)))
+    stub.refuse(error)
+    assert signals == ([(os.getppid(), signal.SIGTERM)] if ends else [])
+
+
+def test_a_requests_tiles_overlap(monkeypatch):
+    """Each of the first two walks waits for the other, so one tile at a time would break the barrier."""
+    monkeypatch.setitem(sys.modules, "triton_python_backend_utils", MagicMock())
+    for name in ("stub", "models"):
+        monkeypatch.delitem(sys.modules, f"unips.serving.{name}", raising=False)
+    models, (pan, ms, _) = importlib.import_module("unips.serving.models"), make_pair(64, 1400)
+    tensors, request = {"PAN": pan[None], "MS": ms[None]}, SimpleNamespace(parameters=lambda: '{"steps": 1}')
+    monkeypatch.setattr(models, "tensor", lambda request, name: tensors[name])
+    prepare, bridge, bundle = models.Prepare(), models.Bridge(), load_bundle()
+    prepare.turns, bridge.turns = Turns(None), Turns(None)
+    bridge.bundle, bridge.settings, bridge.output_names = bundle, {"device": "gpu"}, ["FUSED"]
+    monkeypatch.setattr(models, "Bls", lambda bundle, on_gpu: Choice("onnxruntime", "fp32", 1).open(bundle))
+    bridge.load()
+    tensors |= prepare.answer(request, time.time())
+    mapped = Choice("onnxruntime", "fp32", 1).open(bundle).load("mit", 1)({"mosaic": tensors["MOSAIC"]})
+    tensors |= {name.upper(): value for name, value in mapped.items()}
+
+    barrier, turns, walk = threading.Barrier(2, timeout=20), count(), Sampler.walk
+
+    def meet(*arguments, before_step):
+        def step():
+            before_step()
+            if next(turns) < 2:
+                barrier.wait()
+
+        return walk(*arguments, before_step=step)
+
+    monkeypatch.setattr(Sampler, "walk", meet)
+    assert bridge.answer(request, time.time())["FUSED"].shape == (1, 4, 64, 1400)
+    assert next(turns) > 2

@@ -256,7 +256,10 @@ def test_the_real_server_accepts_the_native_configs_up_to_their_missing_backend(
         "step.onnx"
     ).read_bytes()
     assert cli("repository", tmp_path / "plans", "--backend", "tensorrt")[0] == 0
-    assert "--onnx=unips_bridge/1/bundle/step.onnx" in (tmp_path / "plans" / "build_plans.sh").read_text()
+    assert cli("repository", tmp_path / "cuda")[0] == 0
+    for_cuda = (tmp_path / "cuda" / "unips_mit" / "config.pbtxt").read_text()
+    assert 'key: "use_tf32" value: "0"' in for_cuda
+    (tmp_path / "models" / "unips_mit" / "config.pbtxt").write_text(for_cuda.replace("KIND_GPU gpus: [0]", "KIND_CPU"))
     for graph in GRAPHS:
         (tmp_path / "models" / f"plan_{graph}" / "1").mkdir(parents=True)
         config = (tmp_path / "plans" / f"unips_{graph}" / "config.pbtxt").read_text()

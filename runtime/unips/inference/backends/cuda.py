@@ -2,6 +2,7 @@
 
 import ctypes
 import re
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,8 @@ from unips.inference.backends.base import is_zero
 
 ALIGNMENT = 256
 STAGING = 1 << 20  # the least pinned memory that a stream holds, in bytes
+# No thread may wait for the whole device while another captures a graph, in any capture mode. Both hold this.
+CAPTURE_LOCK = threading.RLock()
 # The errors after which CUDA's manual says that the process must be ended, by their names and by their messages.
 _STICKY = re.compile(
     "cudaError(IllegalAddress|IllegalInstruction|MisalignedAddress|InvalidAddressSpace|InvalidPc|HardwareStackError"
@@ -135,11 +138,12 @@ class Stream:
 
     def capture(self, enqueue: Callable[[], None]) -> Callable[[], None]:
         """Record what `enqueue` puts on this stream, without running it. Gives the function that replays it."""
-        call("cudaStreamBeginCapture", self.handle, api().cudaStreamCaptureMode.cudaStreamCaptureModeRelaxed)
-        try:
-            enqueue()
-        finally:
-            graph = call("cudaStreamEndCapture", self.handle)
+        with CAPTURE_LOCK:
+            call("cudaStreamBeginCapture", self.handle, api().cudaStreamCaptureMode.cudaStreamCaptureModeRelaxed)
+            try:
+                enqueue()
+            finally:
+                graph = call("cudaStreamEndCapture", self.handle)
         executable = call("cudaGraphInstantiate", graph, 0)
         call("cudaGraphDestroy", graph)
 

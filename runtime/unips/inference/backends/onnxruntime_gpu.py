@@ -1,6 +1,14 @@
-"""ONNX Runtime's CUDA and TensorRT providers, in fp32. Never run on a GPU."""
+"""ONNX Runtime's CUDA and TensorRT providers, in fp32. Never run on a GPU.
 
+A session waits for the whole device as it opens and closes, and captures its graph inside an early run. So every call
+to one holds the capture lock. A run only queues its work, so the lanes still overlap on the GPU.
+"""
+
+import importlib.util
+import weakref
 from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,6 +29,16 @@ PROVIDERS = {"onnxruntime-cuda": CUDA, "onnxruntime-tensorrt": TENSORRT}
 DEVICE = "cuda"
 
 
+def _load_libraries(ort: Any, provider: str) -> None:
+    """pip puts NVIDIA's libraries where the loader does not look. Without them, it looks among the system's."""
+    if provider in (CUDA, TENSORRT) and importlib.util.find_spec("nvidia"):
+        with redirect_stdout(None):
+            ort.preload_dlls()
+    if provider == TENSORRT:
+        with suppress(ImportError, OSError):
+            importlib.import_module("tensorrt_libs")
+
+
 def open_session(model: bytes, providers: Mapping[str, Mapping[str, str]], sizes: Mapping[str, int]) -> Any:
     """A session that really has these providers, with the named dims fixed at `sizes`.
 
@@ -29,6 +47,7 @@ def open_session(model: bytes, providers: Mapping[str, Mapping[str, str]], sizes
     ort, first = import_onnxruntime(), next(iter(providers))
     if first not in ort.get_available_providers():
         raise BackendError.missing_extra(f"{first}, in place of the onnxruntime package,", "gpu")
+    _load_libraries(ort, first)
     options = ort.SessionOptions()
     options.log_severity_level, options.intra_op_num_threads = 4, 1
     ort.set_default_logger_severity(4)
@@ -48,10 +67,24 @@ def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
     """Why this provider cannot run here. It is listed as available even with no GPU, so only a trial can tell."""
     try:
         require_extra(f"the {backend} back end", "gpu", "onnxruntime")
-        open_session((bundle or Bundle.open(SHIPPED)).file("decode.onnx").read_bytes(), {PROVIDERS[backend]: {}}, {})
+        model = (bundle or Bundle.open(SHIPPED)).file("decode.onnx").read_bytes()
+        with cuda.CAPTURE_LOCK:
+            open_session(model, {PROVIDERS[backend]: {}}, {})
     except BackendError as error:
         return str(error)
     return cuda.obstacle_to(backend)
+
+
+@dataclass(frozen=True)
+class _Binding:
+    session: Any
+    ports: Any  # ONNX Runtime's IOBinding
+    tensors: Mapping[str, DeviceTensor]
+
+
+def _close(bindings: dict[str, _Binding]) -> None:
+    with cuda.CAPTURE_LOCK:
+        bindings.clear()
 
 
 class Session:
@@ -60,55 +93,63 @@ class Session:
     def __init__(self, bundle: Bundle, backend: str, graph: str, stream: cuda.Stream) -> None:
         self.bundle, self.provider, self.graph, self.stream = bundle, PROVIDERS[backend], graph, stream
         self.model = bundle.file(f"{graph}.onnx").read_bytes()
-        self.dynamic: Any = None
-        # A captured graph holds its tensors' addresses, so it serves only the same tensors again.
-        self.captured: tuple[Mapping[str, DeviceTensor], Callable[[], None]] | None = None
+        # The "dynamic" one and the "captured" one. Nothing else refers to them, so they close only under the lock.
+        self._bindings: dict[str, _Binding] = {}
+        weakref.finalize(self, _close, self._bindings).atexit = False
+        self._options = import_onnxruntime().RunOptions()
+        self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
 
     def _open(self, sizes: Mapping[str, int]) -> Any:
-        stream, replay = {"user_compute_stream": str(int(self.stream.handle))}, str(bool(sizes))
-        settings = stream | {"use_tf32": "0"}
+        """With `sizes`, the session replays a CUDA graph."""
+        stream = {"user_compute_stream": str(int(self.stream.handle))}
+        for_cuda = stream | {"use_tf32": "0"}
         if self.provider != TENSORRT:
-            return open_session(
-                self.model, {self.provider: settings | {"enable_cuda_graph": str(int(bool(sizes)))}}, sizes
-            )
-        key = "-".join(map(str, (self.bundle.manifest["files"][f"{self.graph}.onnx"][:24], *sizes.values())))
-        make_folder(folder := cache_folder() / "onnxruntime-tensorrt" / key)
-        first = stream | {"trt_cuda_graph_enable": replay, "trt_engine_cache_enable": "True"}
-        first |= {"trt_engine_cache_path": str(folder)}
-        profile = shape_profile(self.bundle, self.graph)
-        for index, bound in enumerate(() if sizes else ("min", "opt", "max")):
-            shapes = (f"{name}:{'x'.join(map(str, each[index]))}" for name, each in profile.items())
-            first[f"trt_profile_{bound}_shapes"] = ",".join(shapes)
-        return open_session(self.model, {TENSORRT: first, CUDA: settings}, sizes)
+            for_cuda["enable_cuda_graph"] = "1" if sizes else "0"
+            return open_session(self.model, {self.provider: for_cuda}, sizes)
+        return open_session(self.model, {TENSORRT: stream | self._tensorrt_settings(sizes), CUDA: for_cuda}, sizes)
 
-    def bind(self, tensors: Mapping[str, DeviceTensor]) -> Callable[[], None]:
-        if self.captured and self.captured[0] == tensors:
-            return self.captured[1]
-        inputs, outputs = self.bundle.ports(self.graph)
-        sizes = dim_sizes(inputs, [tensors[port.name].shape for port in inputs])
-        usual = is_usual(sizes.get("height", 0), sizes.get("width", 0))
-        if usual:
-            # With every size known, shapes fold to constants, and no node is left on the CPU to stop a capture.
-            named = [(dim, *split_dim(dim)) for port in inputs for dim in port.dims if isinstance(dim, str)]
-            session = self._open({dim: sizes[name] // shrink for dim, name, shrink in named})
-        else:
-            session = self.dynamic = self.dynamic or self._open({})
-        binding, options = session.io_binding(), import_onnxruntime().RunOptions()
-        options.add_run_config_entry("disable_synchronize_execution_providers", "1")
-        for ports, attach in ((inputs, binding.bind_input), (outputs, binding.bind_output)):
+    def _tensorrt_settings(self, sizes: Mapping[str, int]) -> dict[str, str]:
+        digest = self.bundle.manifest["files"][f"{self.graph}.onnx"][:24]
+        folder = cache_folder() / "onnxruntime-tensorrt" / "-".join([digest, *map(str, sizes.values())])
+        make_folder(folder)
+        settings = {"trt_engine_cache_enable": "True", "trt_engine_cache_path": str(folder)}
+        if sizes:
+            return settings | {"trt_cuda_graph_enable": "True"}
+        profile = shape_profile(self.bundle, self.graph)
+        for index, bound in enumerate(("min", "opt", "max")):
+            shapes = (f"{name}:{'x'.join(map(str, each[index]))}" for name, each in profile.items())
+            settings[f"trt_profile_{bound}_shapes"] = ",".join(shapes)
+        return settings
+
+    def _attach(self, session: Any, tensors: Mapping[str, DeviceTensor]) -> _Binding:
+        binding = session.io_binding()
+        for ports, attach in zip(self.bundle.ports(self.graph), (binding.bind_input, binding.bind_output), strict=True):
             for port in ports:
                 tensor = tensors[port.name]
                 attach(port.name, DEVICE, 0, np.dtype(port.numpy_type), tensor.shape, tensor.address)
+        return _Binding(session, binding, tensors)
 
-        def run() -> None:
+    def _run(self, kind: str) -> None:
+        with cuda.CAPTURE_LOCK:
             try:
-                session.run_with_iobinding(binding, options)
+                self._bindings[kind].session.run_with_iobinding(self._bindings[kind].ports, self._options)
             except RuntimeError as error:
                 raise BackendError(f"{self.provider} failed: {' '.join(str(error).split())[-200:]}") from None
 
-        if usual:
-            self.captured = tensors, run
-        return run
+    def bind(self, tensors: Mapping[str, DeviceTensor]) -> Callable[[], None]:
+        inputs, bindings = self.bundle.ports(self.graph)[0], self._bindings
+        sizes = dim_sizes(inputs, [tensors[port.name].shape for port in inputs])
+        kind = "captured" if is_usual(sizes.get("height", 0), sizes.get("width", 0)) else "dynamic"
+        with cuda.CAPTURE_LOCK:
+            if kind == "dynamic":
+                bindings[kind] = self._attach(bindings[kind].session if kind in bindings else self._open({}), tensors)
+            # A captured graph holds its tensors' addresses, so it serves only the same tensors again.
+            elif kind not in bindings or bindings[kind].tensors != tensors:
+                # With every size known, shapes fold to constants, and no node is left on the CPU to stop a capture.
+                named = [(dim, *split_dim(dim)) for port in inputs for dim in port.dims if isinstance(dim, str)]
+                fixed = {dim: sizes[name] // shrink for dim, name, shrink in named}
+                bindings[kind] = self._attach(self._open(fixed), tensors)
+        return partial(self._run, kind)
 
 
 def open_backend(bundle: Bundle, choice: Choice) -> Device:

@@ -13,8 +13,10 @@ from unips.inference.backends.base import Choice
 from unips.inference.backends.device import Device, DeviceTensor
 from unips.inference.bundle import Bundle
 from unips.inference.engines import ENGINE_BATCH, ENGINE_SIDE, EngineSet, build_command
+from unips.storage.cache import recall, remember
 
 MODULES = {"tensorrt": "tensorrt", "tensorrt-rtx": "tensorrt_rtx"}
+RTX_CACHE = "tensorrt-rtx"
 
 
 def import_tensorrt(target: str) -> Any:
@@ -46,48 +48,92 @@ def mismatch(bundle: Bundle, target: str, precision: str) -> str | None:
         version = import_tensorrt(target).__version__
     except BackendError as error:
         return str(error)
-    engines, gpu = EngineSet.of(bundle), cuda.architecture()
+    engines = EngineSet.of(bundle)
     if engines is None or (engines.target, engines.precision) != (target, precision):
-        problem = f"has no {target} {precision} engines"
-    elif engines.version != version:
-        problem = f"has engines from {target} {engines.version}, and this is {version}"
-    elif gpu not in engines.gpus:
-        problem = f"has engines for sm {', '.join(map(str, engines.gpus))}, and this GPU is sm {gpu}"
+        problem: str | None = f"has no {target} {precision} engines"
     else:
-        return None
-    return f"{bundle.folder} {problem}: run {build_command(bundle, target, precision)}"
+        problem = engines.misfit(version, cuda.architecture())
+    return problem and f"{bundle.folder} {problem}: run {build_command(bundle, target, precision)}"
+
+
+class _Engine:
+    """A loaded plan. Its contexts' scratch memory is sized for the tiles that come, not for the largest it allows."""
+
+    def __init__(self, trt: Any, engine: Any) -> None:
+        self.engine, self.strategy = engine, trt.ExecutionContextAllocationStrategy.USER_MANAGED
+
+    def make_context(self) -> Any:
+        return self.engine.create_execution_context(self.strategy)
+
+    def can_capture(self, context: Any, stream: cuda.Stream) -> bool:
+        return True
+
+    def keep_kernels(self) -> None:
+        """TensorRT's are all in the plan."""
+
+
+class _RtxEngine(_Engine):
+    """TensorRT-RTX compiles its kernels on the GPU's machine, in the background. They are kept for the next process."""
+
+    def __init__(self, trt: Any, engine: Any, digest: str) -> None:
+        super().__init__(trt, engine)
+        self.key, self._lock = (digest, trt.__version__, cuda.architecture()), threading.Lock()
+        self.config = engine.create_runtime_config()
+        self.config.set_execution_context_allocation_strategy(self.strategy)
+        self.kernels = self.config.create_runtime_cache()
+        self.kept = recall(RTX_CACHE, self.key)
+        if self.kept:
+            self.kernels.deserialize(self.kept)  # it turns down what another driver or GPU made, and stays empty
+        self.config.set_runtime_cache(self.kernels)
+
+    def make_context(self) -> Any:
+        return self.engine.create_execution_context(self.config)
+
+    def can_capture(self, context: Any, stream: cuda.Stream) -> bool:
+        return bool(context.is_stream_capturable(int(stream.handle)))
+
+    def keep_kernels(self) -> None:
+        with self._lock:
+            content = bytes(self.kernels.serialize())
+            if content != self.kept:
+                remember(RTX_CACHE, self.key, content)
+                self.kept = content
 
 
 class LoadedEngines:
     """Loads each plan once, and gives each stream its own context on it."""
 
     def __init__(self, bundle: Bundle, target: str, precision: str) -> None:
-        self.bundle, self.rebuild = bundle, build_command(bundle, target, precision)
+        self.bundle, self.target, self.rebuild = bundle, target, build_command(bundle, target, precision)
         self.trt = import_tensorrt(target)
         self.logger = make_logger(self.trt)
         self.runtime = self.trt.Runtime(self.logger)
-        self._engines: dict[str, Any] = {}
-        self._lock = threading.Lock()
+        self._engines: dict[str, _Engine] = {}
 
     def failure(self, what: str) -> str:
         return f"{what} ({self.logger.messages[-1] if self.logger.messages else 'TensorRT gave no cause'})"
 
+    def _load(self, graph: str) -> _Engine:
+        path = self.bundle.file(f"{graph}.plan")
+        engine = self.runtime.deserialize_cuda_engine(path.read_bytes())
+        if engine is None:
+            raise BackendError(f"{self.failure(f'cannot load {path}')}: run {self.rebuild}")
+        if self.target == "tensorrt-rtx":
+            return _RtxEngine(self.trt, engine, self.bundle.manifest["files"][path.name])
+        return _Engine(self.trt, engine)
+
     def executor(self, graph: str, stream: cuda.Stream) -> "_Context":
-        with self._lock:
+        # Loading an engine or making a context may wait for the whole device.
+        with cuda.CAPTURE_LOCK:
             if graph not in self._engines:
-                path = self.bundle.file(f"{graph}.plan")
-                engine = self.runtime.deserialize_cuda_engine(path.read_bytes())
-                if engine is None:
-                    raise BackendError(f"{self.failure(f'cannot load {path}')}: run {self.rebuild}")
-                self._engines[graph] = engine
+                self._engines[graph] = self._load(graph)
             return _Context(self, self._engines[graph], [port.name for port in self.bundle.ports(graph)[0]], stream)
 
 
 class _Context:
-    def __init__(self, engines: LoadedEngines, engine: Any, inputs: list[str], stream: cuda.Stream) -> None:
-        self.engines, self.inputs, self.stream = engines, inputs, stream
-        # Its scratch memory is sized for the tiles that come, and not for the largest that the plan allows.
-        self.context = engine.create_execution_context(engines.trt.ExecutionContextAllocationStrategy.USER_MANAGED)
+    def __init__(self, engines: LoadedEngines, engine: _Engine, inputs: list[str], stream: cuda.Stream) -> None:
+        self.engines, self.engine, self.inputs, self.stream = engines, engine, inputs, stream
+        self.context = engine.make_context()
         if self.context is None:
             raise BackendError(engines.failure("cannot make a TensorRT context"))
         self.scratch = cuda.Memory(cuda.ALIGNMENT)
@@ -114,12 +160,15 @@ class _Context:
         def run() -> None:
             """The first run after a change of shape does work that cannot be captured."""
             nonlocal launch, warm
-            # TensorRT-RTX compiles kernels for a new shape in the background, and says when it is ready.
-            ready = getattr(context, "is_stream_capturable", lambda _: True)
-            if launch is None and warm and ready(int(self.stream.handle)):
+            if not warm:
+                self._enqueue()
+                self.engine.keep_kernels()
+                warm = True
+                return
+            if launch is None and self.engine.can_capture(context, self.stream):
                 launch = self.stream.capture(self._enqueue)
+                self.engine.keep_kernels()
             (launch or self._enqueue)()
-            warm = True
 
         return run
 
