@@ -8,7 +8,7 @@ from pathlib import Path
 from unips.cli.flags import add_model_flags, model_options
 from unips.errors import BackendError, OutputError
 
-SUMMARY = "sharpen a real Landsat 8 scene, and draw it before and after"
+SUMMARY = "sharpen a real Landsat 8 scene, and draw it beside the inputs and Gram-Schmidt"
 STEPS = 10
 CROP = slice(1060, 1200), slice(950, 1170)
 RGB = [3, 2, 1]
@@ -30,15 +30,36 @@ def demo_files() -> tuple[Path, list[Path]]:
     return folder / "l8_B8.tif", [folder / f"l8_B{band}.tif" for band in range(1, 8)]
 
 
-def run(args: argparse.Namespace) -> None:
-    pan, ms = demo_files()
+def _draw(pan: Path, ms: list[Path], scene: Path, picture: Path) -> None:
+    """One crop of the inputs, of Gram-Schmidt's result and of ours, with the colours stretched alike."""
     from rasterio.windows import Window
 
-    from unips import sharpen_file
+    from unips.evaluation.classical import gram_schmidt
     from unips.evaluation.pictures import Stretch, save_sheet
+    from unips.fusion.survey import as_measured, measure_scene
     from unips.imagery.pair import open_pair
     from unips.imagery.reader import open_quietly
     from unips.options import Options
+
+    with open_pair(pan, ms, Options()) as pair:  # the rival gets the whole scene too, and as well aligned
+        aligned = as_measured(pair.scene, measure_scene(pair.scene, Options())[0], Options())
+        whole = aligned.read(slice(0, aligned.shape[1]), slice(0, aligned.shape[2]))
+    assert whole is not None
+    coarse, sharp, _ = whole.painted()
+    before, grey = whole.grids.enlarge(coarse[RGB])[:, *CROP], sharp[:, *CROP]
+    rival = gram_schmidt(sharp, coarse, whole.grids)[RGB, *CROP]
+    with open_quietly(scene) as result:
+        after = result.read(window=Window.from_slices(*CROP))[RGB]
+
+    colours = Stretch.fit(before)
+    inputs = {"MS, 30 m": colours(before), "PAN, 15 m": Stretch.fit(grey)(grey)}
+    results = {"Gram-Schmidt, 15 m": colours(rival), "unips, 15 m": colours(after)}
+    save_sheet(picture, [inputs, results], zoom=3)
+
+
+def run(args: argparse.Namespace) -> None:
+    pan, ms = demo_files()
+    from unips import sharpen_file
     from unips.storage.atomic import make_folder
 
     scene, picture = args.out / "sharpened.tif", args.out / "before-after.png"
@@ -49,16 +70,6 @@ def run(args: argparse.Namespace) -> None:
     sharpen_file(pan, ms, scene, STEPS, overwrite=args.overwrite, progress=not args.quiet, **model_options(args))
     seconds = time.perf_counter() - start
 
-    with open_pair(pan, ms, Options()) as pair, open_quietly(scene) as result:
-        window, after = pair.scene.read(*CROP), result.read(window=Window.from_slices(*CROP))[RGB]
-    assert window is not None
-    before = window.grids.enlarge(window.ms[RGB])
-    colours = Stretch.fit(before)
-    panels = {
-        "MS, 30 m": colours(before),
-        "PAN, 15 m": Stretch.fit(window.pan)(window.pan),
-        "unips, 15 m": colours(after),
-    }
-    save_sheet(picture, [panels], zoom=3)
+    _draw(pan, ms, scene, picture)
     if not args.quiet:
         print(f"Sharpened {len(ms)} bands in {STEPS} steps and {seconds:.1f} s. Wrote {scene} and {picture}")
