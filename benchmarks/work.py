@@ -59,6 +59,10 @@ class Meter(Ops):
         self.saved += direct - done
         return result
 
+    def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
+        self.work["inject"] += packed.size * x[0, 0].size
+        return super().inject(chain, x, packed, pan, gains)
+
     def attention_means(self, x: Array, keys: Array) -> tuple[Array, Array]:
         self.work["gather_pixels"] += 2 * SLOTS * x.size
         return super().attention_means(x, keys)

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from unips.inference.backends.native.calls import PANEL
 from unips_export import blocks, ops
 from unips_export.graph import Dims, Graph, Value
 from unips_export.rewrites import narrow_stem, split_inputs, stem_from_offset, time_table, weights
@@ -35,7 +36,7 @@ def _context_dims(unet: InfiniteUNet) -> dict[str, Dims]:
     for name, (scale, stage) in _stages(unet).items():
         dims[name] = image(stage.interaction.project.out_channels, config.unshuffle << scale)
     if config.lean:
-        return dims | dict.fromkeys(("detail", "cell_gains"), _state_dims(unet))
+        return dims | {"cell_pan": image(2 * config.unshuffle**2, config.unshuffle), "cell_gains": _state_dims(unet)}
     return dims | dict.fromkeys(("final_first", "final_skip"), dims["stem"])
 
 
@@ -59,8 +60,7 @@ def _lean_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) 
     stem = ops.convolve(pan, of_pan, weights(unet.stem)[1])
     for cells, weight in ((ms, of_latent), (gains, of_gains)):
         stem = ops.add(stem, ops.from_bands(cells, mapping, weight, cell))
-    detail = ops.convolve(pan, _for_each_channel(np.eye(2 * cell**2)[1::2, :, None, None], unet))
-    return {"stem": stem, "detail": detail, "cell_gains": ops.from_bands(gains, mapping, np.eye(channels), cell)}
+    return {"stem": stem, "cell_pan": pan, "cell_gains": ops.from_bands(gains, mapping, np.eye(channels), cell)}
 
 
 def _paper_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) -> Context:
@@ -86,6 +86,22 @@ def condition(graph: Graph, unet: InfiniteUNet) -> None:
     context |= (_lean_context if config.lean else _paper_context)(graph, unet, mapping, pans[0])
     for name, dims in _context_dims(unet).items():
         graph.output(name, context[name], dims)
+
+
+def _inject(x: Value, unet: InfiniteUNet, pan: Value, gains: Value) -> Value:
+    """A lean UNet's last layer, which corrects the cues' detail and gains."""
+    graph, places, channels = x.graph, unet.config.unshuffle**2, state_channels(unet.config)
+    weight = weights(unet.out)[0]
+    offset, extra_gains, extra_detail = np.split(weight, [channels, 2 * channels])
+    detail = ops.convolve(pan, _for_each_channel(np.eye(2 * places)[1::2, :, None, None], unet))
+    corrected = ops.add(ops.convolve(x, _for_each_channel(extra_detail, unet)), detail)
+    extra = ops.multiply(ops.tanh(ops.convolve(x, extra_gains)), graph.constant(LARGEST_GAIN, x.dtype))
+    result = ops.add(ops.convolve(x, offset), ops.add(ops.multiply(extra, detail), ops.multiply(corrected, gains)))
+    if graph.kernels != "native" or unet.config.latent % PANEL or places > PANEL:
+        return result
+    # One kernel does it all. Of the ops above, the graph keeps only what a backward pass needs.
+    padded = np.pad(weight, ((0, PANEL - places), (0, 0), (0, 0), (0, 0)))
+    return graph.record(x.fused("inject", padded, pan, gains), (result, lambda g: g))
 
 
 def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
@@ -114,12 +130,7 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
             x = blocks.upsample(x, unet.up[scale - 1].get_submodule("1"))
 
     if unet.final is None:
-        channels = unet.config.latent * unet.config.unshuffle**2
-        offset, extra_gains, extra_detail = np.split(weights(unet.out)[0], [channels, 2 * channels])
-        detail = ops.add(ops.convolve(x, _for_each_channel(extra_detail, unet)), context["detail"])
-        extra = ops.multiply(ops.tanh(ops.convolve(x, extra_gains)), graph.constant(LARGEST_GAIN, x.dtype))
-        injected = ops.add(ops.multiply(extra, context["detail"]), ops.multiply(detail, context["cell_gains"]))
-        return ops.add(ops.convolve(x, offset), injected)
+        return _inject(x, unet, context["cell_pan"], context["cell_gains"])
     first, skip = (
         ops.add(ops.convolve(x, split_inputs(weights(convolution)[0], unet.config.width)[0]), context[name])
         for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip))

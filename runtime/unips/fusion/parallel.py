@@ -1,4 +1,4 @@
-"""Spreading the first pass's windows over threads, which would otherwise idle until the tiles begin."""
+"""Spreading the work before and after the tiles over threads, which would otherwise idle."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor

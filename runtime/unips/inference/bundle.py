@@ -23,7 +23,7 @@ WEIGHTS = "weights.safetensors"
 CHECKPOINT_CONFIG = "config.json"
 GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
 SHIPPED = Path(__file__).parents[1] / "nano"
-EXPORTER = 3  # raised when the exporter writes something new, so that cached bundles are built again
+EXPORTER = 4  # raised when the exporter writes something new, so that cached bundles are built again
 PAPER_VARIANTS = ("T", "S", "B", "L")
 
 log = logging.getLogger(__name__)

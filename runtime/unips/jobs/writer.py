@@ -27,6 +27,7 @@ from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from unips.errors import InputError, OutputError, UnipsError
+from unips.fusion.parallel import each
 from unips.imagery.reader import open_quietly, root_cause
 from unips.jobs.formats import Conversion, FileOptions
 from unips.jobs.tiling import Layout
@@ -36,6 +37,7 @@ from unips.storage.formats import read_versioned
 
 FORMAT, VERSION = "unips resume state", 2
 SAVE_SECONDS = 5.0
+CHECKED_RUN = 32  # tiles that one thread reads back at a time
 _GDAL_ERRORS = RasterioError, CPLE_BaseError
 _UNSOUND = "it does not read back as written"
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
@@ -154,14 +156,20 @@ class SceneWriter:
         )
         self._saved = time.monotonic()
 
-    def _sound_tiles(self, count: int = 0) -> int:
-        """How many tiles, from the first, read back as they were written. The first `count` are taken on trust."""
+    def _first_unsound(self, tiles: range) -> int | None:
+        index = tiles.start
         with suppress(*_GDAL_ERRORS), open_quietly(self.path) as dataset:
-            for checksum in self.checksums[count:]:
-                if zlib.crc32(dataset.read(window=self._window(count)).data) != checksum:
-                    break
-                count += 1
-        return count
+            for index in tiles:
+                if zlib.crc32(dataset.read(window=self._window(index)).data) != self.checksums[index]:
+                    return index
+            return None
+        return index
+
+    def _sound_tiles(self, trusted: int = 0) -> int:
+        """How many tiles, from the first, read back as they were written. The first `trusted` are not read."""
+        written = len(self.checksums)
+        runs = [range(first, min(first + CHECKED_RUN, written)) for first in range(trusted, written, CHECKED_RUN)]
+        return min((index for index in each(self._first_unsound, runs) if index is not None), default=written)
 
     def _resume(self) -> None:
         state = read_versioned(self.journal, FORMAT, VERSION)

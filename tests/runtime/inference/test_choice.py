@@ -14,6 +14,7 @@ from unips.inference.bundle import load_bundle
 
 def test_bf16_is_the_default_only_where_the_cpu_has_it_and_native_is_not_faster(monkeypatch):
     monkeypatch.setattr("unips.inference.backends.overtakes", lambda *_: False)
+    monkeypatch.setattr("unips.inference.backends.agrees", lambda *_: True)
     monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: True)
     assert (choose(load_bundle()).precision, choose(load_bundle(), precision="bf16").backend) == ("fp32", "openvino")
     monkeypatch.setattr("unips.inference.backends.native.library", lambda: "no compiler")
@@ -22,10 +23,17 @@ def test_bf16_is_the_default_only_where_the_cpu_has_it_and_native_is_not_faster(
     with pytest.raises(unips.UnipsError, match="no bf16"):
         choose(load_bundle(), precision="bf16")
     monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: True)
+    assert choose(load_bundle()).precision == "bf16"
+
+
+@pytest.mark.parametrize(("error", "expected"), [(0, "bf16"), (0.1, "fp32"), (float("nan"), "fp32")])
+def test_a_bundle_whose_bf16_was_never_checked_is_checked_on_first_use(monkeypatch, tmp_path, error, expected):
     bundle = load_bundle()
-    for approved, expected in ((True, "bf16"), (False, "fp32")):
-        bundle.manifest["bf16_by_default"] = approved
-        assert choose(bundle).precision == expected
+    bundle.manifest["bf16_by_default"] = False
+    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path))
+    monkeypatch.setattr(openvino, "has_bf16", lambda: True)
+    monkeypatch.setattr(openvino.OpenVino, "fetch", lambda self, x: x + error if self.precision == "bf16" else x)
+    assert choose(bundle, "openvino").precision == expected
 
 
 @pytest.mark.skipif(not openvino.has_bf16(), reason="this CPU has no bf16 instructions")

@@ -21,7 +21,7 @@ from unips.inference.loader import Loader
 from unips.inference.sampler import Sampler
 from unips_export.build import write_bundle
 from unips_export.cases import Case, relative_error
-from unips_model.checkpoint import Checkpoint, random_model
+from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
 
 PAPER = replace(SMALL, latent=32, width=16)
 
@@ -166,3 +166,10 @@ def test_a_failed_compile_is_not_tried_on_every_run(no_compiler, tmp_path):
         no_compiler(str(compiler))
         assert "no omp.h" in library()
     assert (tmp_path / "tries").read_text() == "tried\n"
+
+
+def test_a_lean_network_is_right_at_every_width_of_vector(kernels, monkeypatch):
+    monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
+    bundle, case = load_bundle(), Case.make(1, 5, 44, 28)
+    result = case.through_bundle(Sampler(bundle.info, Choice("native", "fp32", 2).open(bundle)), 2, 0)
+    assert relative_error(result, case.through_reference(load_checkpoint("nano").model, 2)) < 2e-6

@@ -5,7 +5,7 @@ from functools import partial
 from unips.errors import BackendError
 from unips.inference.backends import cuda
 from unips.inference.backends.base import Choice, backend_module
-from unips.inference.backends.race import overtakes
+from unips.inference.backends.race import agrees, overtakes
 from unips.inference.bundle import Bundle
 from unips.inference.engines import EngineSet
 from unips.inference.machine import default_threads
@@ -32,13 +32,21 @@ def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str
     engines, built = EngineSet.of(bundle), []
     if engines and (backend != "auto" or not cuda.obstacle()):
         built = [(engines.target, engines.precision)]
-    bf16 = [BF16] if precision == "bf16" or bundle.manifest.get("bf16_by_default") else []
-    for pairs in (built, [NATIVE, *bf16, ("openvino", "fp32"), ("onnxruntime", "fp32")]):
+    for pairs in (built, [NATIVE, BF16, ("openvino", "fp32"), ("onnxruntime", "fp32")]):
         if wanted := [(b, p) for b, p in pairs if backend in ("auto", b) and precision in ("auto", p)]:
             return wanted
     if backend == "auto":
         backend = "tensorrt" if precision == "fp16" and not cuda.obstacle() else "openvino"
     return [(backend, BACKENDS[backend][0] if precision == "auto" else precision)]
+
+
+def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
+    """Only some CPUs can check bf16. A bundle that was built on another is checked here."""
+    if obstacle(*BF16, bundle):
+        return False
+    half, full = Choice(*BF16, threads), Choice("openvino", "fp32", threads)
+    checked = bundle.manifest.get("bf16_by_default")
+    return checked or agrees(bundle, BF16, partial(half.open, bundle), partial(full.open, bundle))
 
 
 def _faster_of(bundle: Bundle, own: Choice) -> Choice:
@@ -53,10 +61,11 @@ def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threa
     check_choice("precision", precision, ("auto", *PRECISIONS))
     if threads is not None:
         check_number("threads", threads, 1, MAX_THREADS, whole=True)
-    pairs = _ranked(bundle, backend, precision)
+    pairs, threads = _ranked(bundle, backend, precision), threads or default_threads()
+    if precision == "auto" and BF16 in pairs and not _may_default_to_bf16(bundle, threads):
+        pairs.remove(BF16)
     for pair in pairs:
         if (reason := obstacle(*pair, bundle)) is None:
-            choice = Choice(*pair, threads or default_threads())
-            contested = pair == NATIVE and BF16 in pairs and not obstacle(*BF16, bundle)
-            return _faster_of(bundle, choice) if contested else choice
+            choice = Choice(*pair, threads)
+            return _faster_of(bundle, choice) if pair == NATIVE and BF16 in pairs else choice
     raise BackendError(reason)

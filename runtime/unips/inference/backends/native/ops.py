@@ -106,14 +106,19 @@ class Ops(Calls):
             None
         ]
 
-    def double(self, x: Array) -> Array:
+    def double(self, chain: Chain, x: Array) -> Array:
         _, channels, height, width = x.shape
-        cells = np.broadcast_to(self.pixels(x)[:, None, :, None], (height, 2, width, 2, channels))
-        return as_image(self.rearranged(cells, 2 * height, 2 * width, channels))
+        return as_image(self.call("double_pixels", (2 * height, 2 * width, channels), chain, 0, self.pixels(x)))
 
     def halve(self, x: Array) -> Array:
-        rows = x[:, :, ::2] + x[:, :, 1::2]
-        return (rows[..., ::2] + rows[..., 1::2]) * np.float32(0.25)
+        _, channels, height, width = x.shape
+        return as_image(self.call("halve", (height // 2, width // 2, channels), (), 0, self.pixels(x)))
+
+    def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
+        """A lean UNet's last layer. kernels/injection.h describes the inputs."""
+        pixels, pan, gains = map(self.pixels, (x, pan, gains))
+        places, room = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
+        return as_image(self.call("inject", gains.shape, chain, room, pixels, x.shape[1], packed, pan, gains, places))
 
     # Programs of version 1 have these two.
 

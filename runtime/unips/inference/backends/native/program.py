@@ -20,6 +20,8 @@ VERSION = 2
 CHAINED = (
     "copy",
     "convolve",
+    "double",
+    "inject",
     "attend",
     "spread_context",
     "interaction_slope",
@@ -28,6 +30,7 @@ CHAINED = (
 )
 PACKED_INPUTS = {
     "convolve": [1],
+    "inject": [1],
     "attention_means": [1],
     "spread_context": [1],
     "interaction_slope": [3],

@@ -10,6 +10,7 @@
 #include "chain.h"
 #include "convolution.h"
 #include "winograd.h"
+#include "injection.h"
 #include "attention.h"
 #include "layout.h"
 #include "slopes.h"

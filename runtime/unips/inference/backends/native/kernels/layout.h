@@ -96,3 +96,42 @@ void planes_from_cells(const Call *call, const float *x, size depth, const float
         }
     }
 }
+
+static void double_block(const Call *call, const void *arguments, float *y, size first, size count) {
+    size channels = call->channels;
+    size row = first / call->width;
+    size column = first % call->width;
+    for (size pixel = 0; pixel < count; pixel++) {
+        const float *source = (const float *)arguments + (row / 2 * (call->width / 2) + column / 2) * channels;
+        for (size c = 0; c < channels; c += LANES) {
+            store(y + pixel * channels + c, load(source + c));
+        }
+        if (++column == call->width) {
+            column = 0;
+            row++;
+        }
+    }
+}
+
+/* Each pixel of `x` becomes 2×2. */
+void double_pixels(const Call *call, const float *x) {
+    in_blocks(call, double_block, x);
+}
+
+/* The mean of each 2×2 of `x`, which may have any number of channels. */
+void halve(const Call *call, const float *x) {
+    size channels = call->channels;
+    size row_step = 2 * call->width * channels; /* of `x` */
+#pragma omp parallel for num_threads(call->threads)
+    for (size row = 0; row < call->height; row++) {
+        for (size column = 0; column < call->width; column++) {
+            const float *upper = x + 2 * row * row_step + 2 * column * channels;
+            const float *lower = upper + row_step;
+            float *target = call->out + (row * call->width + column) * channels;
+#pragma omp simd
+            for (size c = 0; c < channels; c++) {
+                target[c] = 0.25f * ((upper[c] + lower[c]) + (upper[channels + c] + lower[channels + c]));
+            }
+        }
+    }
+}
