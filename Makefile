@@ -11,8 +11,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
 
+# Two files at a time. PyTorch's idle threads would spin on the other's core.
 test: $(VENV)/.dev $(VENV)/onnxruntime-gpu $(VENV)/headless
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -27,8 +27,8 @@ from unips.console import Parser
 from unips.evaluation.metrics import psnr
 from unips.fusion.fuse import fuse_window
 from unips.imagery.pair import open_pair
-from unips.inference.backends import choose
 from unips.inference.bundle import load_bundle
+from unips.inference.choosing import choose
 from unips.inference.machine import default_threads
 from unips.inference.sampler import Sampler, Walk
 from unips.jobs.encoding import Encoding

@@ -26,8 +26,8 @@ from unips.arrays import Array
 from unips.cli.serve import PORTS
 from unips.console import Parser
 from unips.imagery.resample import Axis, Grids
-from unips.inference.backends import choose
 from unips.inference.bundle import load_bundle
+from unips.inference.choosing import choose
 from unips.options import MAX_STEPS, check_number
 from unips.serving.client import unregister
 from unips.serving.launcher import Server, serve

@@ -12,8 +12,8 @@ from unips.imagery.area import Area
 from unips.imagery.from_arrays import scene_from_arrays
 from unips.imagery.pair import open_pair
 from unips.imagery.reader import PathLike
-from unips.inference.backends import choose
 from unips.inference.bundle import load_bundle
+from unips.inference.choosing import choose
 from unips.inference.loader import Loader
 from unips.inference.sampler import Network
 from unips.jobs.formats import FileOptions

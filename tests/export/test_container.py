@@ -11,11 +11,13 @@ import pytest
 
 from tests.runtime.inference.pretend_gpu import pretend_engines
 from tests.support import ROOT
-from unips.inference.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.inference.bundle import GRAPHS, SHIPPED
 from unips.inference.engines import ENGINE_SIDE
 from unips.options import CONTAINER_TENSORRT
 from unips.serving.repository import BUNDLE, NATIVE_LOOPS
 from unips_export import container
+from unips_export.build import write_bundle
+from unips_model.checkpoint import load_checkpoint
 
 
 @pytest.fixture
@@ -98,7 +100,7 @@ def test_one_tensorrt_is_named_everywhere():
 
 @pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")
 @pytest.mark.parametrize(("model", "side"), [("nano", ENGINE_SIDE), ("T", 448)])
-def test_the_pool_holds_every_tile_in_flight(model, side):
-    inputs, outputs = load_bundle(model).ports("step")
+def test_the_pool_holds_every_tile_in_flight(model, side, tmp_path):
+    inputs, outputs = write_bundle(load_checkpoint(model), tmp_path).ports("step")
     tile = sum(4 * math.prod(port.shape(1, side, 4, 4)) for port in inputs + outputs)
     assert NATIVE_LOOPS * 3 * tile < container.POOL_BYTES

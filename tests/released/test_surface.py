@@ -34,7 +34,7 @@ FLAGS = {
     "info": MODEL,
     "evaluate": f"{MODEL} {FUSION} --size --reduced-only --json --csv --sheet --overwrite -q --quiet",
     "serve": f"{MODEL} --host --http-port --grpc-port --metrics-port --log --deadline",
-    "repository": "--model --backend --device --deadline",
+    "repository": "--model --backend --device --deadline --tensorrt",
     "train": "--out --model --init --validation --iterations --batch --crop --rate --states --seed --threads "
     "--save-every -q --quiet",
 }

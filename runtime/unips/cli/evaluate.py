@@ -44,8 +44,8 @@ def run(args: argparse.Namespace) -> int:
     from unips.evaluation.pictures import save_sheet
     from unips.evaluation.protocol import score
     from unips.imagery.scene import Scene
-    from unips.inference.backends import choose
     from unips.inference.bundle import load_bundle
+    from unips.inference.choosing import choose
     from unips.inference.loader import Loader
     from unips.jobs.job import prepare_job, threaded
     from unips.storage.atomic import check_destination

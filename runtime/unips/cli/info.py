@@ -30,8 +30,9 @@ def _product_rows(path: str) -> list[tuple[str, str]]:
 def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
     import rasterio
 
-    from unips.inference.backends import choose, obstacle
+    from unips.inference.backends import obstacle
     from unips.inference.bundle import load_bundle
+    from unips.inference.choosing import choose
 
     bundle = load_bundle(args.model)
     info, choice = bundle.info, choose(bundle, args.backend, args.precision, args.threads)

@@ -38,8 +38,8 @@ def run(args: argparse.Namespace) -> None:
         from unips.serving.environment import check_platform
 
         check_platform()
-        from unips.inference.backends import choose
         from unips.inference.bundle import load_bundle
+        from unips.inference.choosing import choose
         from unips.serving.launcher import serve
 
         bundle = load_bundle(args.model)

@@ -15,7 +15,7 @@ from unips.imagery.sources import Source, widen
 Shift = tuple[float, float]  # down and right, in the image's own pixels
 PHASES = 1024  # a position is rounded to this part of a pixel, so that its weights come from a table
 CHUNK = 8192  # pixels sampled at once, whose taps then stay in the cache
-FINENESS = 3  # with it, `bend` is within 1.5% of Lanczos up to half the Nyquist frequency
+FINENESS = 4  # with it, `bend` is within 1.5% of Lanczos up to half the Nyquist frequency
 STRIP = 32  # rows bent at once
 MARGIN_STEP = 8  # so that windows have few sizes, and share their matrices
 

@@ -6,8 +6,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from unips.errors import ModelError
-from unips.inference.backends import Choice, choose, obstacle
+from unips.inference.backends import Choice, obstacle
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
+from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler
 from unips.options import GPU_BACKENDS
 

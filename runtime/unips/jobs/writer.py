@@ -10,6 +10,7 @@ import logging
 import os
 import shutil
 import time
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -22,7 +23,7 @@ import rasterio.shutil
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
@@ -169,7 +170,10 @@ class SceneWriter:
         """How many tiles, from the first, read back as they were written. The first `trusted` are not read."""
         written = len(self.checksums)
         runs = [range(first, min(first + CHECKED_RUN, written)) for first in range(trusted, written, CHECKED_RUN)]
-        return min((index for index in each(self._first_unsound, runs) if index is not None), default=written)
+        # Threads that open files would otherwise undo each other's filter.
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            unsound = [index for index in each(self._first_unsound, runs) if index is not None]
+        return min(unsound, default=written)
 
     def _resume(self) -> None:
         state = read_versioned(self.journal, FORMAT, VERSION)

@@ -12,8 +12,9 @@ from unips.errors import InputError
 from unips.fusion.plan import make_plan
 from unips.fusion.survey import band_groups, survey_scene
 from unips.imagery.from_arrays import scene_from_arrays
-from unips.inference.backends import Choice, choose
+from unips.inference.backends import Choice
 from unips.inference.bundle import ModelInfo, dim_sizes
+from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler, Walk, trim_mapping
 from unips.jobs.job import planned_job, threaded
 from unips.options import GPU_BACKENDS, MAX_STEPS, Options, check_number

@@ -12,11 +12,12 @@ from torch.nn import functional as F
 
 from tests.support import SMALL, make_pair
 from unips import Sharpener, UnipsError
-from unips.inference.backends import Choice, choose
+from unips.inference.backends import Choice
 from unips.inference.backends.native.library import library, load
 from unips.inference.backends.native.ops import Ops, pack_convolution
 from unips.inference.backends.native.pool import Pool
 from unips.inference.bundle import SHIPPED, load_bundle
+from unips.inference.choosing import choose
 from unips.inference.loader import Loader
 from unips.inference.sampler import Sampler
 from unips_export.build import write_bundle
