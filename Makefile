@@ -13,7 +13,7 @@ demo: $(VENV)/.demo
 
 # Two files at a time. PyTorch's idle threads would spin on the other's core.
 test: $(VENV)/.dev $(VENV)/onnxruntime-gpu $(VENV)/headless
-	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

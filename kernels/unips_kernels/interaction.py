@@ -20,15 +20,14 @@ def forward_constants(width: int, precision: str) -> dict[str, int]:
     """A program holds all of its pixels' output channels, in blocks of ROWS.
 
     On the tensor cores, Triton spreads its warps along the longer side of a product. Along the rows, each warp would
-    compute the same tanh, exp and divisions again, so there a block has fewer rows than pixels.
+    compute the same tanh, exp and divisions again, so there a block has fewer rows than pixels. With 64 rows,
+    sm 90 would also take its larger product, and spill.
     """
     rows = max(triton.next_power_of_2(width), CHUNK)
-    if rows <= 64:
-        pixels = 128
-    elif precision == "fp32":
-        pixels = 32
+    if precision == "fp32":
+        pixels = 128 if width <= 64 else 32
     else:
-        rows, pixels = 32, 64
+        rows, pixels = min(rows, 32), 128 if width <= 64 else 64
     return {"WIDTH": width, "ROWS": rows, "CHUNK": CHUNK, "PIXELS": pixels}
 
 

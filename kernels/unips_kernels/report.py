@@ -27,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", required=True, help="where the .cubin and .ptx files go")
     add("--sm", type=int, nargs="+", metavar="N", help="only these architectures (default: 80 89 90 100 120)")
+    add("--widest", type=int, default=256, metavar="N", help="leave out wider blocks (default: %(default)s)")
     args = parser.parse_args(argv)
     if not importlib.util.find_spec("triton"):
         sys.exit(f'{parser.prog}: error: this needs the kernels extra: in the repository, run pip install ".[kernels]"')
@@ -36,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if unknown := set(args.sm or ()) - set(ARCHITECTURES):
         parser.error(f"--sm takes {', '.join(map(str, ARCHITECTURES))}, not {min(unknown)}")
-    tasks = list(product([kernel.name for kernel in every_kernel()], args.sm or ARCHITECTURES))
+    names = [kernel.name for kernel in every_kernel() if kernel.constants["WIDTH"] <= args.widest]
+    tasks = list(product(names, args.sm or ARCHITECTURES))
     try:
         args.out.mkdir(parents=True, exist_ok=True)
         print(ROW.format("kernel", "target", "registers", "shared", "spills", "tensor cores"))

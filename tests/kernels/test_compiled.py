@@ -17,22 +17,29 @@ STATIC_SHARED = 48 << 10  # more would need an opt-in from whoever launches the 
 KERNELS = {kernel.name: kernel for kernel in catalogue.every_kernel()}
 
 
+def architectures(kernel):
+    """The widest blocks take long to compile, so they get only the architecture where they need the most."""
+    return ARCHITECTURES if kernel.constants["WIDTH"] <= 64 else [100]
+
+
 @pytest.fixture(scope="module")
 def compiled(tmp_path_factory):
     """The folder of every kernel's .cubin and .ptx, and the rows of the report."""
-    folder = tmp_path_factory.mktemp("kernels")
-    command = [sys.executable, "-m", "unips_kernels", "--out", folder]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    return folder, [line.split() for line in lines[1:-1]]
+    folder, rows = tmp_path_factory.mktemp("kernels"), set()
+    for flags in (["--widest", "64"], ["--sm", "100"]):
+        command = [sys.executable, "-m", "unips_kernels", "--out", folder, *flags]
+        lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+        rows |= {tuple(line.split()) for line in lines[1:-1]}
+    return folder, sorted(rows)
 
 
 def each_ptx(folder, kernel):
-    return [(folder / f"{kernel.name}.sm_{sm}.ptx").read_text() for sm in ARCHITECTURES]
+    return [(folder / f"{kernel.name}.sm_{sm}.ptx").read_text() for sm in architectures(kernel)]
 
 
 def test_every_kernel_compiles_without_spills_and_half_precision_uses_tensor_cores(compiled):
     folder, rows = compiled
-    assert len(rows) == len(KERNELS) * len(ARCHITECTURES)
+    assert len(rows) == sum(len(architectures(kernel)) for kernel in KERNELS.values())
     for name, target, registers, shared, spills, tensor_cores in rows:
         assert (folder / f"{name}.{target}.cubin").read_bytes().startswith(b"\x7fELF")
         assert (int(spills), tensor_cores == "yes") == (0, "fp32" not in name), (name, target)

@@ -33,5 +33,5 @@ def keep_positive(fused: Array, ms: Array, pan: Array, reduced_pan: Array, grids
         here, values, level = pan[0][low].clip(0).astype(np.float64), fused[band][low], level[low]
         floor = FLOOR * level * 2 * here / (here + dark_pan[low] + 1e-300)
         # A hyperbola, which meets the value and its slope at twice the floor.
-        bent = floor + floor * floor / np.maximum(3 * floor - values, 1e-300)
+        bent = floor + floor * floor / (np.maximum(3 * floor - values, floor) + 1e-300)
         fused[band][low] = np.where((values < 2 * floor) & (level >= 0), bent, values)
