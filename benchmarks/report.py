@@ -37,6 +37,7 @@ SECTIONS = {
     **{part: [f"costs.py {part}"] for part in ("stages", "host", "sharing", "halos", "start")},
     "serving": ["serving.py --clients 1 --requests 5"],
     "concurrency": ["serving.py --model nano --size 128"],
+    "fairness": ["serving.py --model nano --size 1024 --behind 8"],
     "soak": ["serving.py --model nano --soak 1000"],
 }
 # The exporter's flags, and the back ends that then run the bundle.

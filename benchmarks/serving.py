@@ -2,6 +2,7 @@
 """Start `unips serve` on loopback, and time it by gRPC, HTTP and shared memory beside the same call in process.
 
 With --soak, send a mix of good and bad requests instead, and check each answer and the server's memory.
+With --behind, time small requests behind heavy ones whose clients have gone.
 """
 
 import argparse
@@ -10,7 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.shared_memory import SharedMemory
 from pathlib import Path
 from typing import Any
@@ -132,6 +133,22 @@ def latencies(server: Server, sharpener: Sharpener, args: argparse.Namespace) ->
     return rows
 
 
+def behind(server: Server, args: argparse.Namespace) -> Rows:
+    heavy, small = make_pair(args.size), make_pair(64)
+    inputs = [
+        tritonclient.grpc.InferInput(name, image.shape, "FP32").set_data_from_numpy(image)
+        for name, image in zip(("PAN", "MS"), heavy, strict=True)
+    ]
+    address = f"{server.host}:{server.ports['grpc']}"
+    with caller(server, "grpc") as call, tritonclient.grpc.InferenceServerClient(address) as impatient:
+        times = {0: _timed(lambda: call(*small), args.requests)}
+        for _ in range(args.behind):
+            with suppress(InferenceServerException):
+                impatient.infer("unips", inputs, parameters={"steps": MAX_STEPS}, client_timeout=0.2)
+        times[args.behind] = _timed(lambda: call(*small), args.requests)
+    return [{"behind": count, "p50": float(np.median(each)), "slowest": max(each)} for count, each in times.items()]
+
+
 def memory_megabytes(server: Server) -> int:
     """Of all the server's processes, with shared pages counted once."""
     rollups = (Path(f"/proc/{member}/smaps_rollup").read_text() for member in server.members)
@@ -174,7 +191,9 @@ def measure(args: argparse.Namespace) -> Rows:
         check_number(f"--{name}", getattr(args, name), low, high, whole=True)
     bundle, sharpener = load_bundle(args.model), Sharpener(args.model)
     with serve(bundle, choose(bundle), "127.0.0.1", free_ports()) as server:
-        return soak(server, sharpener, args.soak) if args.soak else latencies(server, sharpener, args)
+        if args.soak:
+            return soak(server, sharpener, args.soak)
+        return behind(server, args) if args.behind else latencies(server, sharpener, args)
 
 
 if __name__ == "__main__":
@@ -194,4 +213,5 @@ if __name__ == "__main__":
     )
     add("--requests", type=int, default=16, help="for each row (default: %(default)s)")
     add("--soak", type=int, default=0, metavar="REQUESTS")
+    add("--behind", type=int, choices=range(17), default=0, metavar="REQUESTS", help="each of --size and 1000 steps")
     run_script(parser, measure, failed=lambda row: row.get("wrong") or row.get("lost"))

@@ -144,13 +144,30 @@ class Labelled:
         return replace(self, array=array)
 
 
+def _counts_pixels(frame: Frame) -> bool:
+    transform = frame.transform
+    return transform is not None and not frame.crs and (transform.a, transform.e) == (1, 1)
+
+
+def _is_bare(frame: Frame, other: Frame) -> bool:
+    """Whether its coordinates are only indices, as rioxarray gives a file with no georeferencing."""
+    if frame.transform and other.crs:
+        return _counts_pixels(frame) and frame.transform.is_identity
+    return _counts_pixels(frame) and _counts_pixels(other)
+
+
+def _placing_frame(frame: Frame, other: Frame) -> Frame:
+    return replace(frame, transform=None) if _is_bare(frame, other) else frame
+
+
 def labelled_scene(pan: Labelled, ms: Labelled, mtf: tuple[float, ...], read: bool) -> Scene:
     """Unless `read`, no pixel is looked at, and the scene is good only for its geometry."""
     wrap, names = array_source if read else ArraySource, Scene.names
     sharp = wrap(as_image(names[0], pan.array.data), pan.nodata)
     coarse = wrap(as_image(names[1], ms.array.data), ms.nodata)
     check_sizes(sharp.shape, coarse.shape, names)
-    placed, grids = place(relate(pan.frame, ms.frame, names), pan.frame.shape, coarse)
+    to_pan = relate(_placing_frame(pan.frame, ms.frame), _placing_frame(ms.frame, pan.frame), names)
+    placed, grids = place(to_pan, pan.frame.shape, coarse)
     return Scene(sharp, placed, Grids(grids.rows, grids.columns, mtf))
 
 

@@ -1,4 +1,4 @@
-"""Arrays as the real stackstac and odc-stac load them, from local STAC items."""
+"""Arrays as the real stackstac, odc-stac and rioxarray load them."""
 
 from datetime import datetime
 
@@ -6,10 +6,13 @@ import numpy as np
 import odc.stac
 import pystac
 import pytest
+import rioxarray
 import stackstac
+import xarray
 
 import unips
 from tests.support import CRS, LEFT, TOP, grid, make_pair, psnr, write
+from unips.errors import InputWarning
 
 NAMES = ["blue", "green", "red", "nir"]
 BOUNDS = LEFT, TOP - 96, LEFT + 128, TOP
@@ -82,3 +85,21 @@ def test_attributes_follow_the_chosen_bands(sharpener, items):
     pan, ms = (stack[0].compute() for stack in stacks(items))
     result = sharpener(pan, ms.assign_attrs(scales=(1, 2, 3, 4), long_name=NAMES, note="kept"), bands=[4, 2])
     assert (result.scales, result.long_name, result.note) == ((4, 2), ["nir", "green"], "kept")
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_coordinates_that_only_count_pixels_do_not_place_an_image(sharpener, dates, tmp_path):
+    pan, ms = dates[0]
+    expected = sharpener(pan, ms)
+    bare_pan, bare_ms, placed_pan = (
+        rioxarray.open_rasterio(write(tmp_path / f"{index}.tif", image, transform))
+        for index, (image, transform) in enumerate([(pan, None), (ms, None), (pan, grid(1))])
+    )
+    assert psnr(sharpener(bare_pan, bare_ms).values, expected) > 90
+    with pytest.warns(InputWarning, match="the MS has no georeferencing"):
+        assert psnr(sharpener(placed_pan, bare_ms).values, expected) > 90
+    indexed = (
+        xarray.DataArray(image, {"y": range(image.shape[1]), "x": range(image.shape[2])}, ("band", "y", "x"))
+        for image in (pan, ms)
+    )
+    assert psnr(sharpener(*indexed).values, expected) > 90
