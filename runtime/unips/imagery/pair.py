@@ -21,7 +21,7 @@ from unips.imagery.sources import Source
 from unips.options import Options
 
 # GDAL's block cache would otherwise grow to 5% of the machine's memory.
-SMALLEST_CACHE, LARGEST_CACHE = 32 << 20, 512 << 20
+SMALLEST_CACHE, LARGEST_CACHE = 16 << 20, 512 << 20
 TILE_ROWS = 512  # of the PAN, with the halo
 
 

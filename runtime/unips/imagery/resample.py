@@ -70,7 +70,7 @@ class Banded:
     """A matrix, or one for each band, cut into runs of rows so that products skip its zeros."""
 
     def __init__(self, dense: Array) -> None:
-        self.dense, self._blocks = dense, []
+        self.shape, self._blocks = dense.shape, []
         used = np.asarray(dense.any(0)) if dense.ndim == 3 else dense
         step = max(BLOCK * len(used) // max(used.shape), 16)
         for start in range(0, len(used), step):
@@ -78,14 +78,21 @@ class Banded:
             source = slice(columns[0], columns[-1] + 1) if columns.size else slice(0)
             self._blocks.append((rows, source, np.ascontiguousarray(dense[..., rows, source].swapaxes(-1, -2))))
 
+    def dense(self) -> Array:
+        """Made anew, for a cache of these would be mostly zeros."""
+        result = np.zeros(self.shape, np.float32)
+        for out, source, block in self._blocks:
+            result[..., out, source] = block.swapaxes(-1, -2)
+        return result
+
     def vertically(self, image: Array) -> Array:
-        result = np.empty((len(image), self.dense.shape[-2], image.shape[2]), np.float32)
+        result = np.empty((len(image), self.shape[-2], image.shape[2]), np.float32)
         for out, source, block in self._blocks:
             np.matmul(block.swapaxes(-1, -2), image[:, source], out=result[:, out])
         return result
 
     def horizontally(self, image: Array) -> Array:
-        result = np.empty((*image.shape[:2], self.dense.shape[-2]), np.float32)
+        result = np.empty((*image.shape[:2], self.shape[-2]), np.float32)
         for out, source, block in self._blocks:
             np.matmul(image[..., source], block, out=result[..., out])
         return result
@@ -141,7 +148,7 @@ def gaussian_matrix(positions: Points, size: int, sigma: float) -> Array:
 def apply(rows: Array | Banded, image: Array, columns: Array | Banded) -> Array:
     """Resample [B,h,w] by [H,h] and [W,w], or by one of each for every band."""
     down, across = (matrix if isinstance(matrix, Banded) else Banded(matrix) for matrix in (rows, columns))
-    shrinks = down.dense.shape[-2] < down.dense.shape[-1]
+    shrinks = down.shape[-2] < down.shape[-1]
     return across.horizontally(down.vertically(image)) if shrinks else down.vertically(across.horizontally(image))
 
 
@@ -178,8 +185,8 @@ def _reducing(axis: Axis, mtf: tuple[float, ...]) -> Banded:
 @lru_cache(maxsize=32)
 def _restoring(axis: Axis, mtf: tuple[float, ...]) -> Banded:
     """[B,H,h]: the cubic, after the first terms of the series that undoes enlarging and reducing."""
-    up, identity = _enlarging(axis).dense, np.eye(axis.coarse)
-    lost = identity - _reducing(axis, mtf).dense.astype(np.float64) @ up
+    up, identity = _enlarging(axis).dense(), np.eye(axis.coarse)
+    lost = identity - _reducing(axis, mtf).dense().astype(np.float64) @ up
     series = identity + lost
     for _ in range(DEBLUR_TERMS - 2):
         series = identity + lost @ series
@@ -227,7 +234,8 @@ class Grids:
     def matrices(self) -> list[tuple[Array, ...]]:
         """For rows and then columns, the matrices of `reduce` and `restore`."""
         return [
-            (_reducing(axis, self.mtf).dense, _restoring(axis, self.mtf).dense) for axis in (self.rows, self.columns)
+            (_reducing(axis, self.mtf).dense(), _restoring(axis, self.mtf).dense())
+            for axis in (self.rows, self.columns)
         ]
 
     def for_pan(self) -> "Grids":

@@ -81,7 +81,7 @@ def bend(image: Array, rows: Array, columns: Array) -> Array:
     """
     bands, height, width = image.shape
     level = image[:, :1, :1]  # so that a constant band stays exactly constant
-    wide, down = _refining(width).horizontally(image - level), _refining(height).dense
+    wide, down = _refining(width).horizontally(image - level), _refining(height).dense()
     stride, result = wide.shape[2], np.empty((bands, *rows.shape), np.float32)
     for start in range(0, len(rows), STRIP):
         strip = slice(start, start + STRIP)

@@ -1,5 +1,6 @@
-"""Facts about this machine's CPU."""
+"""Facts about this machine's CPU, and care of its memory."""
 
+import ctypes
 import math
 import os
 import platform
@@ -61,3 +62,9 @@ def cpu_identity() -> tuple[str, ...]:
     """What compiled code depends on. Machines may share a home folder, and so a cache."""
     system = platform.system(), platform.machine(), *platform.libc_ver()
     return *system, *(_cpu_facts().get(name, "") for name in ("model name", "flags", "Features"))
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what one thread has freed for that thread alone, so the others would grow beside it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -31,7 +31,7 @@ def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
     from distributed import get_worker
 
     threads = get_worker().state.nthreads
-    with rasterio.Env(GDAL_CACHEMAX=4 * SMALLEST_CACHE), one_blas_thread():
+    with rasterio.Env(GDAL_CACHEMAX=8 * SMALLEST_CACHE), one_blas_thread():
         with _loading:
             job, network = _job(pickled, run), loader.network(threads)
         return job.fuse(tile, network, threads)

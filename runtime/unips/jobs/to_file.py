@@ -18,6 +18,7 @@ from unips.fusion.fuse import METHOD
 from unips.imagery.labels import Label
 from unips.imagery.pair import Pair
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
+from unips.inference.machine import return_freed_memory
 from unips.inference.sampler import Network
 from unips.jobs.encoding import Encoding, choose_nodata
 from unips.jobs.formats import FileOptions, check_creation_options, choose_format
@@ -104,6 +105,7 @@ def write_scene(
         options = replace(options, align="pan")
     with showing_progress(progress):
         job = prepare_job(pair.composite, options, network)
+    return_freed_memory()
     _warn_of_clipping(_means(job), dtype)
 
     marked = options.nodata is None and any(band.marks_gaps for band in (*selection.sharp, *selection.bands))

@@ -1,9 +1,11 @@
 """Arrays whose memory is used again once nothing refers to them. New memory costs more to touch than an op does."""
 
 import ctypes
+import itertools
 import math
 import weakref
 from collections import defaultdict
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,10 @@ from numpy.typing import NDArray
 from unips.arrays import Array
 
 LINE = 64  # bytes in a cache line
+STEPS = 4  # sizes of block to each doubling
+SLACK = (
+    4  # an array may take a free block this many times its size, so that a scene's edge tiles need none of their own
+)
 
 
 def aligned(size: int) -> NDArray[np.uint8]:
@@ -19,18 +25,31 @@ def aligned(size: int) -> NDArray[np.uint8]:
     return block[-block.ctypes.data % LINE :][:size]
 
 
+def _block_size(rank: int) -> int:
+    doublings, step = divmod(rank, STEPS)
+    return (STEPS + step) << doublings
+
+
+def _rank(size: int) -> int:
+    """Of the smallest block that holds `size` bytes."""
+    doublings = max((size // STEPS).bit_length() - 1, 0)
+    return next(rank for rank in itertools.count(STEPS * doublings) if _block_size(rank) >= size)
+
+
 class Pool:
     def __init__(self) -> None:
         self._free: defaultdict[int, list[NDArray[np.uint8]]] = defaultdict(list)
 
+    def _take(self, size: int) -> tuple[int, NDArray[np.uint8]]:
+        smallest = _rank(size)
+        for rank in range(smallest, _rank(SLACK * size) + 1):
+            with suppress(IndexError):  # not asked first, for another thread may take the last one
+                return rank, self._free[rank].pop()
+        return smallest, aligned(_block_size(smallest))
+
     def empty(self, *shape: int) -> Array:
         count = math.prod(shape)
-        # Sizes are rounded up to a power of two, so that tiles of other shapes can share. Pages never touched are free.
-        rank = (4 * count - 1).bit_length()
-        try:
-            block = self._free[rank].pop()
-        except IndexError:
-            block = aligned(1 << rank)
-        lease: Any = (ctypes.c_char * (1 << rank)).from_buffer(block.data)
+        rank, block = self._take(4 * count)
+        lease: Any = (ctypes.c_char * len(block)).from_buffer(block.data)
         weakref.finalize(lease, self._free[rank].append, block).atexit = False
         return np.frombuffer(lease, np.float32, count).reshape(shape)
