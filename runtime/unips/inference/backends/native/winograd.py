@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Matrix = NDArray[np.float64]
 
 # By the kernel's side. More points would save more work, and round worse. The last point, ∞, is implied.
+# The kernels rely on their order: 0, and then pairs of opposites.
 POINTS = {3: (0, 1, -1, 2, -2, 0.5, -0.5), 7: (0, 1, -1, 2, -2, 0.5, -0.5, 0.75, -0.75)}
 
 

@@ -4,6 +4,8 @@
  * collected into the tiles' results.
  */
 
+#define MOST_POINTS 10 /* along a tile's side */
+
 /* All of this is known when compiling, so the matrices' zeros and ones cost nothing. */
 typedef struct {
     int results; /* along a tile's side */
@@ -12,19 +14,48 @@ typedef struct {
     const float *collect;
 } Scheme;
 
-/* out [rows] = matrix [rows,columns] · in [columns] */
-INLINE void transform(const int rows, const int columns, const float *matrix, const vec *in, int in_step, vec *out) {
+/* The sum of weights[j] · values[j], for every `step`-th j from `first` on. */
+INLINE vec weighted(const float *weights, const vec *values, const int first, const int step, const int count) {
+    vec sum = splat(-0.f);
 #pragma GCC unroll 16
-    for (int i = 0; i < rows; i++) {
-        vec sum = splat(-0.f);
-#pragma GCC unroll 16
-        for (int j = 0; j < columns; j++) {
-            if (matrix[i * columns + j]) {
-                sum += matrix[i * columns + j] * in[j * in_step];
-            }
+    for (int j = first; j < count; j += step) {
+        if (weights[j]) {
+            sum += weights[j] * values[j];
         }
-        out[i] = sum;
     }
+    return sum;
+}
+
+/* Between 0 and ∞, the points come in pairs, p and −p. A pair's rows of `spread` differ only in the signs of their odd
+ * columns, so they share their work. */
+INLINE void spread_line(const Scheme scheme, const vec *in, vec *out) {
+    const int n = scheme.inputs;
+    out[0] = weighted(scheme.spread, in, 0, 1, n);
+#pragma GCC unroll 16
+    for (int i = 1; i < n - 1; i += 2) {
+        vec even = weighted(scheme.spread + i * n, in, 0, 2, n);
+        vec odd = weighted(scheme.spread + i * n, in, 1, 2, n);
+        out[i] = even + odd;
+        out[i + 1] = even - odd;
+    }
+    out[n - 1] = weighted(scheme.spread + (n - 1) * n, in, 0, 1, n);
+}
+
+/* Likewise, the even rows of `collect` need only each pair's sum, and the odd rows its difference. */
+INLINE void collect_line(const Scheme scheme, const vec *in, vec *out) {
+    const int n = scheme.inputs;
+    vec folded[2][MOST_POINTS];
+#pragma GCC unroll 16
+    for (int j = 1; j < n - 1; j += 2) {
+        folded[0][j] = in[j] + in[j + 1];
+        folded[1][j] = in[j] - in[j + 1];
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < scheme.results; i++) {
+        out[i] = weighted(scheme.collect + i * n, folded[i % 2], 1, 2, n - 1);
+    }
+    out[0] += in[0];
+    out[scheme.results - 1] += in[n - 1];
 }
 
 /* The n×n pixels from `top` and `left` of an image, with zeros outside it. */
@@ -43,17 +74,21 @@ static void copy_edge_tile(float *tile, const float *x, size height, size width,
 INLINE void spread_tile(const Scheme scheme, const float *tile, size row_step, size depth, float *points,
                         size point_step) {
     const int n = scheme.inputs;
-    vec line[n], half[n * n], whole[n];
+    vec line[MOST_POINTS], half[MOST_POINTS][MOST_POINTS], whole[MOST_POINTS];
     for (size c = 0; c < depth; c += LANES) {
         for (int i = 0; i < n; i++) {
 #pragma GCC unroll 16
             for (int j = 0; j < n; j++) {
                 line[j] = load(tile + i * row_step + j * depth + c);
             }
-            transform(n, n, scheme.spread, line, 1, half + i * n);
+            spread_line(scheme, line, half[i]);
         }
         for (int j = 0; j < n; j++) {
-            transform(n, n, scheme.spread, half + j, n, whole);
+#pragma GCC unroll 16
+            for (int i = 0; i < n; i++) {
+                line[i] = half[i][j];
+            }
+            spread_line(scheme, line, whole);
 #pragma GCC unroll 16
             for (int i = 0; i < n; i++) {
                 store(points + (i * n + j) * point_step + c, whole[i]);
@@ -67,17 +102,21 @@ INLINE void collect_tile(const Scheme scheme, const float *products, size point_
                          size row_step, size rows, size columns) {
     const int m = scheme.results;
     const int n = scheme.inputs;
-    vec line[n], half[n * m], whole[m];
+    vec line[MOST_POINTS], half[MOST_POINTS][MOST_POINTS], whole[MOST_POINTS];
     for (size c = 0; c < channels; c += LANES) {
         for (int j = 0; j < n; j++) {
 #pragma GCC unroll 16
             for (int i = 0; i < n; i++) {
                 line[i] = load(products + (i * n + j) * point_step + c);
             }
-            transform(m, n, scheme.collect, line, 1, half + j * m);
+            collect_line(scheme, line, half[j]);
         }
         for (int i = 0; i < rows; i++) {
-            transform(m, n, scheme.collect, half + i, m, whole);
+#pragma GCC unroll 16
+            for (int j = 0; j < n; j++) {
+                line[j] = half[j][i];
+            }
+            collect_line(scheme, line, whole);
 #pragma GCC unroll 16
             for (int j = 0; j < m; j++) {
                 if (j < columns) {
