@@ -46,7 +46,8 @@ class Ops(Calls):
             return as_image(self.call("convolve", shape, chain, room, pixels, depth, packed, side, stride))
         # Tiles in one product. Wide weights do not stay in the cache, so each reading of them must serve more.
         group = 12 if depth * channels <= 48 * 48 else 24
-        room = len(packed) * (group * (depth + channels) + 2 * PANEL + depth)
+        points, step = len(packed), group * max(depth, channels) + PANEL
+        room = (points + 1) * step + points * depth
         return as_image(self.call(f"winograd_{side}", shape, chain, room, pixels, depth, packed, group))
 
     def moments(self, x: Array, y: Array) -> Points:

@@ -135,6 +135,14 @@ static void chain_rectangle(const Call *call, size top, size rows, size left, si
     }
 }
 
+/* Asks the cache for `count` pixels of an image that is as large as the result, from the pixel `first` on. */
+INLINE void prefetch_pixels(const Call *call, const float *image, size channels, size first, size count) {
+    size end = least(first + count, call->height * call->width) * channels;
+    for (size i = most(first, 0) * channels; i < end; i += PANEL) {
+        __builtin_prefetch(image + i, 0, 2);
+    }
+}
+
 /* `count` tiles from the tile `first` on, in the order of the image's rows. */
 INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x, size depth, const float *weights,
                            size first, size count) {
@@ -145,11 +153,11 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
     size channels = call->channels;
     size across = divide_up(width, m);
     /* An odd number of cache lines apart, or a tile's points would all fall in one set of the cache. */
-    size in_step = count * depth | PANEL;
-    size out_step = count * channels | PANEL;
-    float *points = kernel_scratch(call);
-    float *products = points + n * n * in_step;
-    float *edge_tile = products + n * n * out_step;
+    size step = count * most(depth, channels) | PANEL;
+    /* Each point's products take the place of the point before it, which is still in the cache. */
+    float *products = kernel_scratch(call);
+    float *points = products + step;
+    float *edge_tile = points + n * n * step;
 
     for (size tile = 0; tile < count; tile++) {
         size top = (first + tile) / across * m - (n - m) / 2;
@@ -162,13 +170,23 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
         } else {
             copy_edge_tile(edge_tile, x, height, width, depth, n, top, left);
         }
-        spread_tile(scheme, source, row_step, depth, points + tile * depth, in_step);
+        spread_tile(scheme, source, row_step, depth, points + tile * depth, step);
     }
 
+    /* The transforms wait for memory and the products do not. So each product fetches one piece of one row, of this
+     * group's results and of the next group's inputs. */
+    size own_corner = (first / across * width + first % across) * m;
+    size next_corner = ((first + count) / across * width + (first + count) % across) * m - (n - m) / 2 * width;
+    size piece = divide_up(count * m, n);
     for (size point = 0; point < n * n; point++) {
-        Left inputs = row_major(points + point * in_step, depth);
+        size offset = point % n * width + point / n * piece;
+        prefetch_pixels(call, x, depth, next_corner + offset, piece);
+        if (point % n < m) {
+            prefetch_pixels(call, call->out, channels, own_corner + offset, piece);
+        }
+        Left inputs = row_major(points + point * step, depth);
         Right factors = packed(weights + point * depth * channels, depth);
-        multiply(products + point * out_step, channels, inputs, factors, count, depth, channels, REPLACE);
+        multiply(products + point * step, channels, inputs, factors, count, depth, channels, REPLACE);
     }
 
     size unchained = first % across * m; /* the first column that the chain has yet to see */
@@ -178,7 +196,7 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
         size rows = least(m, height - top);
         size columns = least(m, width - left);
         float *target = call->out + (top * width + left) * channels;
-        collect_tile(scheme, products + tile * channels, out_step, channels, target, width * channels, rows, columns);
+        collect_tile(scheme, products + tile * channels, step, channels, target, width * channels, rows, columns);
         if (tile == count - 1 || left + m >= width) {
             chain_rectangle(call, top, rows, unchained, left + columns);
             unchained = 0;
