@@ -64,7 +64,7 @@ class Report:
     def add(self, text: str) -> None:
         print(text, end="\n\n", flush=True)
         self.parts.append(text)
-        (self.folder / "report.md").write_text("\n\n".join(self.parts) + "\n")
+        (self.folder / "report.md").write_text("\n\n".join(self.parts) + "\n", "utf-8")
 
     def run(self, *command: str | Path) -> subprocess.CompletedProcess[str]:
         result = subprocess.run([sys.executable, *command], capture_output=True, text=True, check=False)

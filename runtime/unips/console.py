@@ -1,6 +1,7 @@
 """How every command of ours speaks: errors, warnings and notes as single lines, progress, and no tracebacks."""
 
 import argparse
+import io
 import logging
 import signal
 import sys
@@ -41,6 +42,12 @@ def one_line(text: object) -> str:
 
 
 class Parser(argparse.ArgumentParser):
+    def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
+        # Every command starts here. What its terminal's encoding lacks is escaped, as it is on stderr.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().parse_known_args(*args, **kwargs)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {one_line(message)} (see --help)\n")
 

@@ -178,4 +178,6 @@ def _product(path: str, item: Item, locate: Callable[[str], Piece], mtl: str) ->
         raise InputError(f"{path} does not say what bands its assets hold: give their files as PAN MS OUT")
     if not pans or not coarse:
         raise lone(path, "PAN" if pans else "MS", scene)
+    if all(image.labels[0].wavelength for image in coarse):  # a catalogue may list an item's assets in any order
+        coarse.sort(key=lambda image: image.labels[0].wavelength or 0)
     return Product(scene, f"{properties.get('platform', 'unnamed')} (a STAC item)", pans[:1], coarse)

@@ -1,5 +1,7 @@
 """Each vendor's product gives the right bands, under the right labels, in the right place."""
 
+import json
+import os
 import shutil
 import tarfile
 import zipfile
@@ -108,6 +110,17 @@ def test_gaofen_and_kompsat(product, tmp_path):
 def test_a_stac_item_takes_the_files_beside_it(product, tmp_path, links, key):
     file = product(vendors.stac_item(tmp_path / "item", links, key), list(vendors.EIGHT.values()))
     assert (set(file.scales), file.tags(5, ns="IMAGERY")["CENTRAL_WAVELENGTH_UM"]) == ({1e-4}, "0.4")
+
+
+def test_the_order_of_a_stac_items_keys_does_not_matter(product, tmp_path):
+    item = vendors.stac_item(tmp_path / "item")
+    item.write_text(json.dumps(json.loads(item.read_text()), sort_keys=True))
+    product(item, list(vendors.EIGHT.values()))
+
+
+def test_a_terminal_that_has_only_ascii_gets_escapes(tmp_path):
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert r"\xb5m" in run_unips("info", vendors.stac_item(tmp_path / "item"), env=ascii_only).stdout
 
 
 def test_a_stac_item_by_url_may_not_name_local_files(fuse, tmp_path):
