@@ -25,7 +25,8 @@ def keep_positive(fused: Array, ms: Array, pan: Array, reduced_pan: Array, grids
     at_risk = bands & (fused.min((1, 2)) < HIGHEST_BEND * darkest.max((1, 2)))
     for band in np.flatnonzero(at_risk):
         level = grids.spread(darkest[band, None])[0]
-        low = np.nonzero(fused[band] < np.float32(HIGHEST_BEND) * level)
+        is_low = fused[band] < np.float32(HIGHEST_BEND) * level
+        low = np.divmod(np.flatnonzero(is_low), is_low.shape[1])  # many times as fast as `nonzero` in two dimensions
         if not low[0].size:
             continue
         if dark_pan is None:

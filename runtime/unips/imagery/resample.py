@@ -15,7 +15,7 @@ DEFAULT_MTF = 0.3
 DEBLUR_TERMS = 3
 LOBES = 4
 SHIFT_LOBES = 12  # a PAN has detail up to its Nyquist frequency, which a half-pixel move by fewer lobes would dim
-BLOCK = 48  # pixels of the finer grid in one product
+BLOCK = 32  # pixels of the finer grid in one product
 
 
 @dataclass(frozen=True)
