@@ -1,5 +1,6 @@
 """The pairs to score: scenes in folders, PAirMax's folders, and benchmark files."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -8,7 +9,7 @@ from pathlib import Path
 import rasterio
 
 from unips.arrays import Array
-from unips.errors import InputError
+from unips.errors import InputError, InputWarning
 from unips.evaluation.benchmark_files import SUFFIXES, open_benchmark
 from unips.evaluation.trials import Trial, crop, trial_of_arrays
 from unips.imagery.folders import SceneFiles, find_scenes
@@ -72,6 +73,29 @@ def _tried(reader: Reader) -> Trial | InputError:
         return error
 
 
+def _in_path(path: Path, size: int, options: Options) -> Iterator[Trial | InputError]:
+    """A folder's benchmark files are scored only if it has no scenes, beside which they might hold anything."""
+    try:
+        if not path.is_dir():
+            yield from _in_benchmark(path, options)
+            return
+        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in SUFFIXES and file.is_file())
+        try:
+            readers = _in_folder(path, size, options)
+        except InputError:
+            if not files:
+                raise
+            for file in files:
+                yield from _in_path(file, size, options)
+            return
+        if files:
+            message = f"{path} also holds files such as {files[0].name}, which are scored only if they are named"
+            warnings.warn(message, InputWarning, stacklevel=1)
+        yield from map(_tried, readers)
+    except InputError as error:
+        yield error
+
+
 def read_trials(paths: Sequence[Path], size: int, options: Options) -> Iterator[Trial | InputError]:
     """Each pair, or why it cannot be read. Of a scene in a folder, a crop of `size` PAN pixels a side is scored."""
     for path in paths:
@@ -80,7 +104,4 @@ def read_trials(paths: Sequence[Path], size: int, options: Options) -> Iterator[
         if not path.is_dir() and path.suffix.lower() not in SUFFIXES:
             raise InputError(f"{path} is not a folder of scenes, a .h5 file or a .mat file")
     for path in paths:
-        try:
-            yield from map(_tried, _in_folder(path, size, options)) if path.is_dir() else _in_benchmark(path, options)
-        except InputError as error:
-            yield error
+        yield from _in_path(path, size, options)

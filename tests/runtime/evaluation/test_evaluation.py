@@ -159,6 +159,16 @@ def test_pairmax_is_read_by_its_own_names_and_a_bad_scene_costs_no_other(scores,
     assert (code, said.count("not scored"), "Broken" in said, "cut.mat" in said) == (1, 2, True, True)
 
 
+def test_benchmark_files_in_a_folder_are_not_passed_over_in_silence(scores, tmp_path):
+    pan, ms, truth = make_pair(64, 96, origin=0.5)
+    (folder := tmp_path / "set").mkdir()
+    scipy.io.savemat(folder / "one.mat", {"pan": pan[0], "ms": ms.transpose(1, 2, 0), "gt": truth.transpose(1, 2, 0)})
+    assert ("one", "unips") in scores(folder)[2]
+    write_pair(folder, *make_pair(192, 192)[:2])
+    code, said, found = scores(folder)
+    assert (code, "one.mat" in said, ("set", "unips") in found) == (0, True, True)
+
+
 @needs_shared
 def test_unips_leads_on_the_fields_own_files(scores):
     folder = SHARED / "benchmarks"
