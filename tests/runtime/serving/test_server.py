@@ -1,6 +1,7 @@
 """The real `tritonserver`, on loopback."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -38,6 +39,14 @@ def running(*flags, **options):
             lines = [process.stdout.readline() for _ in range(7)]
             assert "ready" in lines[0], process.stderr.read()
             triton = int(subprocess.check_output(["pgrep", "-P", str(process.pid)]))
+            maps = "".join(Path(f"/proc/{member}/maps").read_text() for member in launcher._living(triton))
+            mapped = set(re.findall(r"/dev/shm/(\S+)", maps))
+            assert mapped
+
+            def own_regions():
+                """Another test file may be running a Triton of its own."""
+                return {name for name in set(os.listdir("/dev/shm")) - regions if name in mapped or "unips" in name}
+
             yield SimpleNamespace(
                 process=process,
                 host="127.0.0.1",
@@ -45,7 +54,7 @@ def running(*flags, **options):
                 snippet="".join(lines[2:]),
                 triton=triton,
                 members=launcher._living(triton),
-                leftovers=lambda: launcher._living(triton) or set(os.listdir("/dev/shm")) - regions,
+                leftovers=lambda: launcher._living(triton) or own_regions(),
                 url=f"127.0.0.1:{ports['grpc']}",
             )
         finally:
