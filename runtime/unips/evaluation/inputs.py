@@ -73,27 +73,20 @@ def _tried(reader: Reader) -> Trial | InputError:
         return error
 
 
-def _in_path(path: Path, size: int, options: Options) -> Iterator[Trial | InputError]:
+def _in_tree(folder: Path, size: int, options: Options) -> Iterator[Trial | InputError]:
     """A folder's benchmark files are scored only if it has no scenes, beside which they might hold anything."""
+    files = sorted(file for file in folder.rglob("*") if file.suffix.lower() in SUFFIXES and file.is_file())
     try:
-        if not path.is_dir():
-            yield from _in_benchmark(path, options)
-            return
-        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in SUFFIXES and file.is_file())
-        try:
-            readers = _in_folder(path, size, options)
-        except InputError:
-            if not files:
-                raise
-            for file in files:
-                yield from _in_path(file, size, options)
-            return
-        if files:
-            message = f"{path} also holds files such as {files[0].name}, which are scored only if they are named"
-            warnings.warn(message, InputWarning, stacklevel=1)
-        yield from map(_tried, readers)
-    except InputError as error:
-        yield error
+        readers = _in_folder(folder, size, options)
+    except InputError:
+        if not files:
+            raise
+        yield from read_trials(files, size, options)
+        return
+    if files:
+        message = f"{folder} also holds files such as {files[0].name}, which are scored only if they are named"
+        warnings.warn(message, InputWarning, stacklevel=1)
+    yield from map(_tried, readers)
 
 
 def read_trials(paths: Sequence[Path], size: int, options: Options) -> Iterator[Trial | InputError]:
@@ -104,4 +97,7 @@ def read_trials(paths: Sequence[Path], size: int, options: Options) -> Iterator[
         if not path.is_dir() and path.suffix.lower() not in SUFFIXES:
             raise InputError(f"{path} is not a folder of scenes, a .h5 file or a .mat file")
     for path in paths:
-        yield from _in_path(path, size, options)
+        try:
+            yield from _in_tree(path, size, options) if path.is_dir() else _in_benchmark(path, options)
+        except InputError as error:
+            yield error

@@ -15,9 +15,8 @@ from unips.arrays import Array
 
 LINE = 64  # bytes in a cache line
 STEPS = 4  # sizes of block to each doubling
-SLACK = (
-    4  # an array may take a free block this many times its size, so that a scene's edge tiles need none of their own
-)
+# An array may take a free block this many times its size, so that a scene's edge tiles need none of their own.
+SLACK = 4
 
 
 def aligned(size: int) -> NDArray[np.uint8]:
