@@ -72,9 +72,10 @@ class Banded:
     def __init__(self, dense: Array) -> None:
         self.shape, self._blocks = dense.shape, []
         used = np.asarray(dense.any(0)) if dense.ndim == 3 else dense
-        step = max(BLOCK * len(used) // max(used.shape), 16)
-        for start in range(0, len(used), step):
-            rows, columns = slice(start, start + step), np.flatnonzero(used[start : start + step].any(0))
+        self._step = max(BLOCK * len(used) // max(used.shape), 16)
+        for start in range(0, len(used), self._step):
+            rows = slice(start, start + self._step)
+            columns = np.flatnonzero(used[rows].any(0))
             source = slice(columns[0], columns[-1] + 1) if columns.size else slice(0)
             self._blocks.append((rows, source, np.ascontiguousarray(dense[..., rows, source].swapaxes(-1, -2))))
 
@@ -85,10 +86,14 @@ class Banded:
             result[..., out, source] = block.swapaxes(-1, -2)
         return result
 
-    def vertically(self, image: Array) -> Array:
-        result = np.empty((len(image), self.shape[-2], image.shape[2]), np.float32)
-        for out, source, block in self._blocks:
-            np.matmul(block.swapaxes(-1, -2), image[:, source], out=result[:, out])
+    def vertically(self, image: Array, rows: slice = slice(None)) -> Array:
+        """Only these `rows` of the result are worked out."""
+        first, last, _ = rows.indices(self.shape[-2])
+        result = np.empty((len(image), last - first, image.shape[2]), np.float32)
+        for out, source, block in self._blocks[first // self._step : -(-last // self._step)]:
+            start, stop = max(out.start, first), min(out.stop, last)
+            weights = block[..., start - out.start : stop - out.start].swapaxes(-1, -2)
+            np.matmul(weights, image[:, source], out=result[:, start - first : stop - first])
         return result
 
     def horizontally(self, image: Array) -> Array:

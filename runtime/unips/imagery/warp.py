@@ -81,14 +81,13 @@ def bend(image: Array, rows: Array, columns: Array) -> Array:
     """
     bands, height, width = image.shape
     level = image[:, :1, :1]  # so that a constant band stays exactly constant
-    wide, down = _refining(width).horizontally(image - level), _refining(height).dense()
+    wide, down = _refining(width).horizontally(image - level), _refining(height)
     stride, result = wide.shape[2], np.empty((bands, *rows.shape), np.float32)
     for start in range(0, len(rows), STRIP):
         strip = slice(start, start + STRIP)
         (top, lower), (left, further) = _fine_places(rows[strip], height), _fine_places(columns[strip], width)
         first, last = int(top.min()), int(top.max()) + 2
-        sources = slice(max(first // FINENESS - LOBES, 0), last // FINENESS + LOBES + 2)
-        fine = (down[first:last, sources] @ wide[:, sources]).reshape(bands, -1)
+        fine = down.vertically(wide, slice(first, last)).reshape(bands, -1)
         corners = (top - first).astype(np.intp) * stride + left.astype(np.intp)
         for band, values in enumerate(fine):
             a, b, c, d = (values[offset:].take(corners, mode="wrap") for offset in (0, 1, stride, stride + 1))
