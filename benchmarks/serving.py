@@ -6,12 +6,13 @@ With --behind, time small requests behind heavy ones whose clients have gone.
 """
 
 import argparse
+import os
 import socket
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from multiprocessing.shared_memory import SharedMemory
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from unips import Sharpener
 from unips.arrays import Array
 from unips.cli.serve import PORTS
 from unips.console import Parser
+from unips.errors import UnipsError
 from unips.imagery.resample import Axis, Grids
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
@@ -35,6 +37,8 @@ from unips.serving.launcher import Server, serve
 from unips_export.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"
+PATIENCE = 1.0  # seconds, in which a heavy request surely reaches the server
+USER_TIME, SYSTEM_TIME = 11, 12  # among the fields of /proc/PID/stat that follow the name
 Call = Callable[..., Array]
 
 
@@ -133,20 +137,50 @@ def latencies(server: Server, sharpener: Sharpener, args: argparse.Namespace) ->
     return rows
 
 
-def behind(server: Server, args: argparse.Namespace) -> Rows:
-    heavy, small = make_pair(args.size), make_pair(64)
+def _abandon(server: Server, size: int) -> None:
+    """Send a request of the most steps, and stop waiting for it."""
     inputs = [
         tritonclient.grpc.InferInput(name, image.shape, "FP32").set_data_from_numpy(image)
-        for name, image in zip(("PAN", "MS"), heavy, strict=True)
+        for name, image in zip(("PAN", "MS"), make_pair(size), strict=True)
     ]
-    address = f"{server.host}:{server.ports['grpc']}"
-    with caller(server, "grpc") as call, tritonclient.grpc.InferenceServerClient(address) as impatient:
-        times = {0: _timed(lambda: call(*small), args.requests)}
+    with tritonclient.grpc.InferenceServerClient(f"{server.host}:{server.ports['grpc']}") as client:
+        try:
+            client.infer("unips", inputs, parameters={"steps": MAX_STEPS}, client_timeout=PATIENCE)
+        except InferenceServerException as error:
+            if error.status() != "StatusCode.DEADLINE_EXCEEDED":
+                raise UnipsError(f"a heavy request was refused: {error.message()}") from None
+        else:
+            raise UnipsError("a heavy request was answered before it could be abandoned: raise --size")
+
+
+def _busy_cores(server: Server) -> float:
+    """How many cores the server keeps busy over the next second."""
+
+    def ticks() -> int:
+        stats = (Path(f"/proc/{member}/stat").read_text().rpartition(")")[2].split() for member in server.members)
+        return sum(int(fields[USER_TIME]) + int(fields[SYSTEM_TIME]) for fields in stats)
+
+    before = ticks()
+    time.sleep(1)
+    return (ticks() - before) / os.sysconf("SC_CLK_TCK")
+
+
+def behind(server: Server, args: argparse.Namespace) -> Rows:
+    small = make_pair(64)
+    with caller(server, "grpc") as call:
+
+        def row(count: int) -> dict[str, Any]:
+            times = _timed(lambda: call(*small), args.requests)
+            return {"behind": count, "p50": np.median(times), "slowest": max(times), "busy_cores": _busy_cores(server)}
+
+        call(*small)
+        idle = row(0)
         for _ in range(args.behind):
-            with suppress(InferenceServerException):
-                impatient.infer("unips", inputs, parameters={"steps": MAX_STEPS}, client_timeout=0.2)
-        times[args.behind] = _timed(lambda: call(*small), args.requests)
-    return [{"behind": count, "p50": float(np.median(each)), "slowest": max(each)} for count, each in times.items()]
+            _abandon(server, args.size)
+        loaded = row(args.behind)
+    if loaded["busy_cores"] < 0.5:
+        raise UnipsError("the heavy requests ended before the small ones did: raise --size")
+    return [idle, loaded]
 
 
 def memory_megabytes(server: Server) -> int:
