@@ -37,10 +37,11 @@ def quality(rows: Rows, path: Path, machine: str) -> None:
     figure = Figure((8, 3.2), layout="constrained")
     axes = figure.subplots()
     for row in [row for row in rows if row["ratio"] == rows[0]["ratio"]]:
-        point = row["seconds"], row["psnr"]
-        axes.scatter(*point, s=60, color=OURS if row["tool"].startswith("unips") else PEER)
+        point, ours = (row["seconds"], row["psnr"]), row["tool"].startswith("unips")
+        axes.scatter(*point, s=60, color=OURS if ours else PEER)
         label = "{tool}\n{seconds:.0f} s, {psnr:.1f} dB".format(**row)
-        axes.annotate(label, point, (0, 8), textcoords="offset points", ha="center")
+        offset, side = (8, "bottom") if ours else (-8, "top")  # apart, since their times may be close
+        axes.annotate(label, point, (0, offset), textcoords="offset points", ha="center", va=side)
     title = "{megapixels:g} megapixels of Landsat 8, {bands} bands, file to file".format(**rows[0])
     axes.set(xscale="log", xlabel=f"Seconds, on {machine}", ylabel="PSNR by Wald's protocol, dB", title=title)
     axes.xaxis.set_major_formatter("{x:g}")

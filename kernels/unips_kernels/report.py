@@ -49,6 +49,6 @@ def main(argv: Sequence[str] | None = None) -> int:
                 (args.out / f"{name}.sm_{sm}.ptx").write_text(ptx)
                 print(ROW.format(name, f"sm_{sm}", *needs, "yes" if tensor_cores else "no"), flush=True)
     except OSError as error:
-        sys.exit(f"{parser.prog}: error: cannot write to {args.out}: {error.strerror}")
+        sys.exit(f"{parser.prog}: error: cannot write to {str(args.out)!r}: {error.strerror}")
     print("Shared memory and spills are in bytes. These kernels have never run on a GPU.")
     return 0
