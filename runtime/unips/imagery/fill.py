@@ -21,10 +21,13 @@ LEAST_SHARE = 0.005  # of the sample, for fill that lies in no corner
 FEWEST_LEVELS = 32  # an image with fewer values is a drawing, whose flat areas are not fill
 
 
+def _runs_along(mask: Mask, axis: int) -> Mask:
+    return box_sum(mask.astype(np.float32), 0, RUN - 1, axis) > RUN - 0.5
+
+
 def _runs(mask: Mask) -> Mask:
     """[H,W]: where a straight run of the mask begins."""
-    counts = mask.astype(np.float32)
-    return (box_sum(counts, 0, RUN - 1, 0) > RUN - 0.5) | (box_sum(counts, 0, RUN - 1, 1) > RUN - 0.5)
+    return _runs_along(mask, 0) | _runs_along(mask, 1)
 
 
 def _flood(seeds: Mask, within: Mask) -> Mask:
@@ -44,19 +47,24 @@ def _flood(seeds: Mask, within: Mask) -> Mask:
     return reached
 
 
-def fill_among(matches: Mask) -> Mask:
-    """Which of these pixels, [B,H,W], are fill: runs of them in every band, and the ragged edge of such runs."""
+def fill_among(matches: Mask, striped: bool = False) -> Mask:
+    """Which of these pixels, [B,H,W], are fill: runs of them in every band, and the ragged edge of such runs.
+
+    In a `striped` image, so are all the others, except for lakes.
+    """
     everywhere = np.asarray(matches.all(0))
     runs = _runs(everywhere)
-    if not runs.any():
+    if not runs.any() and not striped:
         return np.zeros_like(matches)
     # A band that has the value all over is a constant, which says nothing about fill.
     candidates = np.where(matches.all((1, 2), keepdims=True), everywhere, matches)
     fill = _flood(runs[None], candidates)
     # What goes on far past the edge, and is thick there, is ground: water is often zero in the infrared.
     lakes = candidates & ~fill & ~grow(~candidates, THICK)
+    if striped:
+        fill = candidates
     if lakes.any():
-        fill &= everywhere | ~_flood(grow(lakes, THICK), candidates & ~everywhere)
+        fill = fill & (everywhere | ~_flood(grow(lakes, THICK), candidates & ~everywhere))
     return fill
 
 
@@ -66,6 +74,7 @@ class Filled:
 
     inner: Source
     value: float
+    striped: bool = False
     met: bool = False
 
     @property
@@ -78,7 +87,7 @@ class Filled:
             return image
         tall, inner_rows = widen(rows, MARGIN, self.shape[1])
         wide, inner_columns = widen(columns, MARGIN, self.shape[2])
-        fill = fill_among(self.inner.read(tall, wide) == self.value)[:, inner_rows, inner_columns]
+        fill = fill_among(self.inner.read(tall, wide) == self.value, self.striped)[:, inner_rows, inner_columns]
         image[fill] = np.nan
         self.met |= bool(fill.any())
         return image
@@ -100,6 +109,19 @@ def _fades_into(images: list[Array], value: float) -> bool:
         rims.append(distance[(distance > 0) & grow(distance == 0, 1)])
     usual, rim = np.concatenate(others), np.concatenate(rims)
     return bool(rim.size and np.percentile(rim, 25) < min(0.25 * np.median(usual), np.percentile(usual, 12)))
+
+
+def _is_striped(images: list[Array]) -> bool:
+    """Whether the bands have gaps of their own, as Landsat 7's scan lines do. Each band's end at another place."""
+    shared = [np.asarray((image == 0).all(0)) for image in images]
+    if not any(_runs(mask).any() for mask in shared):
+        return False
+    unshared = [np.where(mask, np.nan, image) for image, mask in zip(images, shared, strict=True)]
+    has_runs = np.any([_runs_along(image == 0, 2).any((1, 2)) for image in unshared], 0)
+    if np.count_nonzero(has_runs) < 2:
+        return False
+    bands = ([image[band, None] for image in unshared] for band in range(len(images[0])))
+    return not any(_fades_into(band, 0) for band in bands)
 
 
 def _corners(source: Source) -> list[Array]:
@@ -133,4 +155,4 @@ def find_fill(source: Source) -> Source:
         message = f"took {value:g} for fill, though no tag says so: set nodata to a value, or to none, to settle it"
         warnings.warn(message, InputWarning, stacklevel=2)
         source = Filled(source, value)
-    return source if _fades_into(images, 0) else Filled(source, 0)
+    return source if _fades_into(images, 0) else Filled(source, 0, _is_striped(images))

@@ -91,3 +91,31 @@ def test_a_band_whose_collar_is_wider_loses_only_that(fuse, tmp_path, pair):
     pan[..., :40] = ms[..., :10] = ms[2, :, :15] = 0
     missing = fuse(*write_pair(tmp_path, pan, ms), masked=True).mask
     assert missing.sum((1, 2)).tolist() == [128 * 40, 128 * 40, 128 * 60, 128 * 40]
+
+
+@pytest.mark.parametrize("tile", [64, None])
+def test_scan_line_gaps_that_end_at_another_place_in_each_band(fuse, tmp_path, tile):
+    pan, ms, _ = make_pair(128, 512)
+    y, x = np.indices(ms.shape[1:])
+    stripes = (y - x // 6) % 16 < 2
+    gaps = np.stack([(x < 10) | (stripes & (x < end)) for end in (120, 90, 60, 30)])
+    gaps[0, 5, 123:126] = True  # a tip breaks up before it ends
+    pan[..., :40] = ms[gaps] = 0
+    result = fuse(*write_pair(tmp_path, pan, ms), masked=True, tile=tile)
+    np.testing.assert_array_equal(result.mask, gaps.repeat(4, 1).repeat(4, 2))
+    assert not result.data[result.mask].any()
+
+
+@pytest.mark.parametrize(("bands", "banks"), [([3], 1), ([2, 3], 0.05)], ids=["in one band", "with dark banks"])
+def test_a_thin_river_of_true_zeros_is_no_scan_line_gap(fuse, tmp_path, bands, banks):
+    pan, ms, _ = make_pair(128, 256)
+    ms[bands, 14:18, 19:61] *= banks
+    pan[..., :40] = ms[..., :10] = ms[bands, 15:17, 20:60] = 0
+    assert not fuse(*write_pair(tmp_path, pan, ms), masked=True).mask[..., 40:].any()
+
+
+def test_a_lake_is_kept_among_scan_line_gaps(fuse, tmp_path):
+    pan, ms, _ = make_pair(128, 256)
+    pan[..., :40] = ms[..., :10] = ms[0, 4:6, :60] = ms[1, 4:6, :45] = ms[3, 14:28, 30:50] = 0
+    missing = fuse(*write_pair(tmp_path, pan, ms), masked=True).mask[..., 40:]
+    assert missing.sum((1, 2)).tolist() == [8 * 200, 8 * 140, 0, 0]
