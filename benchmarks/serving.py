@@ -33,12 +33,12 @@ from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.options import MAX_STEPS, check_number
 from unips.serving.client import unregister
-from unips.serving.launcher import Server, serve
+from unips.serving.launcher import Server, serve, stat_fields
 from unips_export.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"
 PATIENCE = 1.0  # seconds, in which a heavy request surely reaches the server
-USER_TIME, SYSTEM_TIME = 11, 12  # among the fields of /proc/PID/stat that follow the name
+USER_TIME, SYSTEM_TIME = 11, 12  # among `stat_fields`
 Call = Callable[..., Array]
 
 
@@ -137,11 +137,11 @@ def latencies(server: Server, sharpener: Sharpener, args: argparse.Namespace) ->
     return rows
 
 
-def _abandon(server: Server, size: int) -> None:
+def _abandon(server: Server, pair: tuple[Array, Array]) -> None:
     """Send a request of the most steps, and stop waiting for it."""
     inputs = [
         tritonclient.grpc.InferInput(name, image.shape, "FP32").set_data_from_numpy(image)
-        for name, image in zip(("PAN", "MS"), make_pair(size), strict=True)
+        for name, image in zip(("PAN", "MS"), pair, strict=True)
     ]
     with tritonclient.grpc.InferenceServerClient(f"{server.host}:{server.ports['grpc']}") as client:
         try:
@@ -157,8 +157,7 @@ def _busy_cores(server: Server) -> float:
     """How many cores the server keeps busy over the next second."""
 
     def ticks() -> int:
-        stats = (Path(f"/proc/{member}/stat").read_text().rpartition(")")[2].split() for member in server.members)
-        return sum(int(fields[USER_TIME]) + int(fields[SYSTEM_TIME]) for fields in stats)
+        return sum(int(fields[USER_TIME]) + int(fields[SYSTEM_TIME]) for fields in map(stat_fields, server.members))
 
     before = ticks()
     time.sleep(1)
@@ -166,7 +165,7 @@ def _busy_cores(server: Server) -> float:
 
 
 def behind(server: Server, args: argparse.Namespace) -> Rows:
-    small = make_pair(64)
+    heavy, small = make_pair(args.size), make_pair(64)
     with caller(server, "grpc") as call:
 
         def row(count: int) -> dict[str, Any]:
@@ -176,7 +175,7 @@ def behind(server: Server, args: argparse.Namespace) -> Rows:
         call(*small)
         idle = row(0)
         for _ in range(args.behind):
-            _abandon(server, args.size)
+            _abandon(server, heavy)
         loaded = row(args.behind)
     if loaded["busy_cores"] < 0.5:
         raise UnipsError("the heavy requests ended before the small ones did: raise --size")

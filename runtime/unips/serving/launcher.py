@@ -70,14 +70,19 @@ def warn_of_risks(host: str) -> None:
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
+def stat_fields(process: int) -> list[str]:
+    """The fields of /proc/PID/stat that follow the process's name, which may hold anything."""
+    return Path(f"/proc/{process}/stat").read_text(errors="replace").rpartition(")")[2].split()
+
+
 def _living(session: int) -> set[int]:
     """The processes of a session that have not ended."""
     found = set()
-    for stat in Path("/proc").glob("[0-9]*/stat"):
+    for process in map(int, filter(str.isdecimal, os.listdir("/proc"))):
         with suppress(OSError):
-            state, _, _, owner = stat.read_text(errors="replace").rpartition(")")[2].split()[:4]
+            state, _, _, owner = stat_fields(process)[:4]
             if int(owner) == session and state != "Z":
-                found.add(int(stat.parent.name))
+                found.add(process)
     return found
 
 

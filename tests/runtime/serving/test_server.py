@@ -39,7 +39,8 @@ def running(*flags, **options):
             lines = [process.stdout.readline() for _ in range(7)]
             assert "ready" in lines[0], process.stderr.read()
             triton = int(subprocess.check_output(["pgrep", "-P", str(process.pid)]))
-            maps = "".join(Path(f"/proc/{member}/maps").read_text() for member in launcher._living(triton))
+            members = launcher._living(triton)
+            maps = "".join(Path(f"/proc/{member}/maps").read_text() for member in members)
             mapped = set(re.findall(r"/dev/shm/(\S+)", maps))
             assert mapped
 
@@ -53,7 +54,7 @@ def running(*flags, **options):
                 ports=ports,
                 snippet="".join(lines[2:]),
                 triton=triton,
-                members=launcher._living(triton),
+                members=members,
                 leftovers=lambda: launcher._living(triton) or own_regions(),
                 url=f"127.0.0.1:{ports['grpc']}",
             )
