@@ -1,8 +1,7 @@
-"""The second promise: what users stored with a58ebee still opens whole. `write_stored.py` made the archive."""
+"""The second promise: what users stored with each release still opens whole. `write_RELEASE.py` made its archive."""
 
 import json
 import subprocess
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -20,22 +19,19 @@ from unips.serving.launcher import Server
 from unips_export.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 
-
-@pytest.fixture(autouse=True)
-def stored(tmp_path, monkeypatch):
-    with tarfile.open(Path(__file__).with_name("a58ebee.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
+FORMAT_VERSIONS = {"a58ebee": 1, "e2fe214": 2}
+pytestmark = [pytest.mark.parametrize("release", FORMAT_VERSIONS, indirect=True), pytest.mark.usefixtures("release")]
 
 
 @pytest.mark.parametrize("backend", ["native", "openvino", "onnxruntime"])
 @pytest.mark.parametrize("name", ["lean", "paper"])
-def test_a_bundle_gives_the_numbers_that_it_gave(name, backend):
+def test_a_bundle_gives_the_numbers_that_it_gave(release, name, backend):
     bundle, then = load_bundle(name), np.load("walk.npz")
-    assert bundle.manifest["version"] == 1
+    assert bundle.manifest["version"] == FORMAT_VERSIONS[release]
     sampler = Sampler(bundle.info, Choice(backend, "fp32", 1).open(bundle))
     mosaic = build_mosaic([np.ones((16, 16), bool)], then["mosaic"].__getitem__)[None]
-    walk = Walk(then["ms"], then["cues"], np.ones((1, 5), np.float32), *sampler.mapping(mosaic), steps=3)
+    optics = then.get("optics", np.ones((1, 5), np.float32))  # No model of version 1 reads them.
+    walk = Walk(then["ms"], then["cues"], optics, *sampler.mapping(mosaic), steps=3)
     assert relative_error(then["ms"] + sampler.walk(walk)[0], then[name]) < 1e-5
     case = Case.make(1, 3, 16, 24)
     expected = case.through_reference(load_checkpoint(name).model, 1, 1e9)
@@ -55,10 +51,11 @@ def test_a_training_run_goes_on(cli):
     assert load_checkpoint("run").training["iterations_done"] == 4
 
 
-def test_a_stopped_scene_is_finished_with_no_seam(cli):
+def test_a_stopped_scene_is_finished_with_no_seam(cli, release):
     assert len(json.loads(Path("out.tif.partial", "journal.json").read_text())["checksums"]) == 4
     code, _, said = cli("sharpen", "pan.tif", "ms.tif", "out.tif", "--tile", 32, "--resume", "-q")
-    assert (code, "its tiles are done again" in said) == (0, True)
+    assert code == 0
+    assert "its tiles are done again" in said or release != "a58ebee"
     cli("sharpen", "pan.tif", "ms.tif", "unbroken.tif", "--tile", 32, "-q")
     np.testing.assert_array_equal(read("out.tif"), read("unbroken.tif"))
 

@@ -1,7 +1,7 @@
 """Writes a58ebee.tar.xz: one of each thing that users stored with that release. It runs only on that release's code.
 
 git worktree add ../a58ebee a58ebee
-PYTHONPATH=../a58ebee/runtime:../a58ebee/model:../a58ebee/export python tests/released/write_stored.py OUT.tar.xz
+PYTHONPATH=../a58ebee/runtime:../a58ebee/model:../a58ebee/export python tests/released/write_a58ebee.py OUT.tar.xz
 """
 
 import contextlib
