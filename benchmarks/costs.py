@@ -26,7 +26,7 @@ from unips.arrays import Array
 from unips.console import Parser
 from unips.evaluation.metrics import psnr
 from unips.fusion.fuse import fuse_window
-from unips.imagery.pair import open_pair
+from unips.imagery.files.pair import open_pair
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.inference.machine import default_threads
@@ -34,7 +34,8 @@ from unips.inference.sampler import Sampler, Walk
 from unips.jobs.encoding import Encoding
 from unips.jobs.job import one_blas_thread, prepare_job, threaded
 from unips.jobs.tiling import SIDE
-from unips.options import Options, check_number
+from unips.limits import check_number
+from unips.options import Options
 
 TILE = SIDE + 32  # with its halo
 # Each stage's file and function, and the one whose time is inside it and counts apart.

@@ -12,10 +12,11 @@ from rasterio.windows import Window
 
 from unips.arrays import Array
 from unips.cli.demo import demo_files
-from unips.fusion.survey import as_measured, measure_scene
-from unips.imagery.pair import open_pair
-from unips.imagery.resample import Axis, Grids
+from unips.fusion.statistics.first_pass import as_measured, measure_scene
+from unips.imagery.files.pair import open_pair
 from unips.options import Options
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
 
 STRIP = 256
 PERIOD = 600  # MS pixels between mirror lines

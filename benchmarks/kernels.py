@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 from unips.console import Parser
 from unips.errors import BackendError
-from unips.options import check_number
+from unips.limits import check_number
 from unips_kernels import catalogue, ops
 from unips_model import layers, mit
 

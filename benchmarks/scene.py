@@ -17,7 +17,7 @@ from imagery import write_scene, write_wald_pair
 from unips.console import Parser
 from unips.errors import UnipsError, last_error, require_extra
 from unips.evaluation.protocol import reduced_scores
-from unips.options import MAX_STEPS, check_number
+from unips.limits import MAX_STEPS, check_number
 
 # The compression that unips writes by default, in the blocks that the peers work in.
 CREATION = "COMPRESS=DEFLATE ZLEVEL=1 PREDICTOR=2 TILED=YES BLOCKXSIZE=512 BLOCKYSIZE=512 NUM_THREADS=ALL_CPUS".split()  # noqa: SIM905

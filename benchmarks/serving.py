@@ -28,13 +28,14 @@ from unips.arrays import Array
 from unips.cli.serve import PORTS
 from unips.console import Parser
 from unips.errors import UnipsError
-from unips.imagery.resample import Axis, Grids
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
-from unips.options import MAX_STEPS, check_number
+from unips.limits import MAX_STEPS, check_number
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
 from unips.serving.client import unregister
 from unips.serving.launcher import Server, serve, stat_fields
-from unips_export.cases import landscape, psnr
+from unips_export.verify.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"
 PATIENCE = 1.0  # seconds, in which a heavy request surely reaches the server

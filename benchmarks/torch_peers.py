@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unips.inference.backends.offline import import_onnxruntime, import_openvino
-from unips_export.cases import Case
+from unips_export.verify.cases import Case
 from unips_model.checkpoint import load_checkpoint
 from unips_model.network import UniPS
 

@@ -17,8 +17,9 @@ import rasterio
 from rasterio import Affine
 
 from unips.cli.demo import demo_files
-from unips.imagery.resample import Axis, Grids
-from unips_export import cases
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
+from unips_export.verify import cases
 from unips_model.config import Config
 
 ROOT = Path(__file__).parents[1]

@@ -12,11 +12,11 @@ from unips.inference import bundle
 from unips.inference.engines import EngineSet
 from unips.storage.atomic import staged_folder, write_json
 from unips.storage.formats import sha256
-from unips_export import unet_graphs
-from unips_export.engines import add_engines
-from unips_export.graphs import make_graph
-from unips_export.programs import lower, programs_for
-from unips_export.verify import checkable, verify, verify_half
+from unips_export.native.programs import lower, programs_for
+from unips_export.onnx import unet_graphs
+from unips_export.onnx.catalogue import make_graph
+from unips_export.tensorrt.engines import add_engines
+from unips_export.verify.parity import checkable, verify, verify_half
 from unips_model.checkpoint import Checkpoint, write_tensors
 
 

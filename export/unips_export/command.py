@@ -7,7 +7,7 @@ from pathlib import Path
 
 from unips.console import Parser, report_errors
 from unips.errors import InputError, require_extra
-from unips.options import MAX_STEPS, check_number
+from unips.limits import MAX_STEPS, check_number
 
 
 def _build(args: argparse.Namespace) -> None:
@@ -17,7 +17,7 @@ def _build(args: argparse.Namespace) -> None:
     from unips.inference.backends import obstacle
     from unips.inference.bundle import Bundle
     from unips_export.build import build_bundle
-    from unips_export.engines import best_target, describe_engines
+    from unips_export.tensorrt.engines import best_target, describe_engines
     from unips_model.checkpoint import load_checkpoint
 
     target = args.target or best_target()

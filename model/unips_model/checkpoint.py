@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unips.errors import ModelError
 from unips.inference import bundle
-from unips.options import MAX_STEPS, check_number
+from unips.limits import MAX_STEPS, check_number
 from unips.storage.atomic import write_atomically, write_json
 from unips.storage.formats import read_versioned
 from unips_model.config import VARIANTS, Config

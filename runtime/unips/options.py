@@ -1,48 +1,30 @@
-"""What a user can ask for, checked once, and the limits on what they can bring."""
+"""What a user can ask for, checked once."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any
 
 from unips.errors import InputError
+from unips.limits import (
+    MAX_GAIN,
+    MAX_GUIDANCE,
+    MAX_SIDE,
+    MAX_STEPS,
+    MAX_TILE,
+    MIN_GAIN,
+    MIN_TILE,
+    check_choice,
+    check_number,
+    check_switch,
+)
 
-MAX_STEPS = 1000  # the bridge's time points
-MAX_GUIDANCE = 100
-MAX_BANDS = 512
-MAX_SHARP_BANDS = 32
-GROUP_BANDS = 16  # the most that are fused together
-MAX_SIDE = 500_000
-MIN_RATIO, MAX_RATIO = 1.2, 32
-MIN_TILE, MAX_TILE = 32, 4096
-MAX_THREADS = 1024
 SERVER_TIMEOUT = 600.0  # seconds for one tile
-
-
-class BackendEntry(NamedTuple):
-    module: str  # in unips.inference.backends
-    precisions: tuple[str, ...]
-    on_gpu: bool = False
-
-
-BACKEND_TABLE = {
-    "native": BackendEntry("native", ("fp32",)),
-    "openvino": BackendEntry("openvino", ("fp32", "bf16")),
-    "onnxruntime": BackendEntry("onnxruntime", ("fp32",)),
-    "tensorrt": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
-    "tensorrt-rtx": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
-    "onnxruntime-cuda": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
-    "onnxruntime-tensorrt": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
-}
-BACKENDS = {name: entry.precisions for name, entry in BACKEND_TABLE.items()}
-CONTAINER_TENSORRT = "10.14.1.48"  # in the image that the Dockerfile names
-GPU_BACKENDS = [name for name, entry in BACKEND_TABLE.items() if entry.on_gpu]
-PRECISIONS = ("fp32", "bf16", "fp16")
 FORMATS = ("GTiff", "COG")
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 ALIGNMENTS = ("auto", "pan", "none")
-MIN_GAIN, MAX_GAIN = 0.001, 0.999
+
 # Each MS band's gain at Nyquist, as the field's pansharpening toolbox has them.
 SENSORS: dict[str, tuple[float, ...]] = {
     "quickbird": (0.34, 0.32, 0.30, 0.22),
@@ -54,22 +36,6 @@ SENSORS: dict[str, tuple[float, ...]] = {
     "generic": (0.30,),
 }
 _SHORT_NAMES = {"qb": "quickbird", "ge1": "geoeye-1", "wv2": "worldview-2", "wv3": "worldview-3", "wv4": "worldview-4"}
-
-
-def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real) or not low <= value <= high:  # type: ignore[operator]
-        kind = "whole number" if whole else "number"
-        raise InputError(f"{name} must be a {kind} from {low:g} to {high:g}, not {value!r:.60}")
-
-
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
-
-
-def check_switch(name: str, value: Any) -> None:
-    if value not in (True, False):
-        raise InputError(f"{name} must be True or False, not {value!r:.60}")
 
 
 def _items(value: Any) -> tuple[Any, ...]:

@@ -9,9 +9,9 @@ from typing import Any
 from unips.errors import InputError
 from unips.fusion.parallel import using_lanes
 from unips.imagery.area import Area
-from unips.imagery.from_arrays import scene_from_arrays
-from unips.imagery.pair import open_pair
-from unips.imagery.reader import PathLike
+from unips.imagery.arrays.from_numpy import scene_from_arrays
+from unips.imagery.files.pair import open_pair
+from unips.imagery.files.reader import PathLike
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.inference.loader import Loader
@@ -19,7 +19,8 @@ from unips.inference.sampler import Network
 from unips.jobs.formats import FileOptions
 from unips.jobs.job import prepare_job, threaded
 from unips.jobs.to_file import write_scene
-from unips.options import SERVER_TIMEOUT, Options, check_number
+from unips.limits import check_number
+from unips.options import SERVER_TIMEOUT, Options
 
 _MODEL_OPTIONS = "model", "backend", "precision", "threads", "server", "timeout"
 

@@ -10,12 +10,12 @@ from unips import Sharpener, UnipsError, UntrainedWarning
 from unips.inference.backends import Choice, runnable
 from unips.inference.bundle import GRAPHS, SHIPPED, load_bundle
 from unips.inference.sampler import Sampler
-from unips_export import rewrites, unet_graphs
 from unips_export.build import build_bundle, write_bundle
-from unips_export.cases import Case, relative_error
 from unips_export.command import main
-from unips_export.graphs import make_graph
-from unips_export.verify import checkable, verify
+from unips_export.onnx import rewrites, unet_graphs
+from unips_export.onnx.catalogue import make_graph
+from unips_export.verify.cases import Case, relative_error
+from unips_export.verify.parity import checkable, verify
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
 from unips_model.config import VARIANTS
 

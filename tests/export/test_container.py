@@ -11,9 +11,9 @@ import pytest
 
 from tests.runtime.inference.pretend_gpu import pretend_engines
 from tests.support import ROOT
+from unips.inference.backend_table import CONTAINER_TENSORRT
 from unips.inference.bundle import GRAPHS, SHIPPED
 from unips.inference.engines import ENGINE_SIDE
-from unips.options import CONTAINER_TENSORRT
 from unips.serving.repository import BUNDLE, NATIVE_LOOPS
 from unips_export import container
 from unips_export.build import write_bundle

@@ -8,9 +8,9 @@ from unips.errors import BackendError
 from unips.inference.backends import cuda, obstacle, onnxruntime_gpu
 from unips.inference.backends.tensorrt import import_tensorrt
 from unips_export.build import write_bundle
-from unips_export.cases import psnr
-from unips_export.engines import RTX_GPUS, add_engines, describe_engines
-from unips_export.verify import verify
+from unips_export.tensorrt.engines import RTX_GPUS, add_engines, describe_engines
+from unips_export.verify.cases import psnr
+from unips_export.verify.parity import verify
 from unips_model.checkpoint import load_checkpoint
 
 pytestmark = [

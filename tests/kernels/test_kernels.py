@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional as F
 
 from tests.support import SMALL
-from unips_export.cases import Case, relative_error
+from unips_export.verify.cases import Case, relative_error
 from unips_kernels import catalogue, interaction, ops
 from unips_model import layers
 from unips_model.checkpoint import random_model

@@ -10,13 +10,13 @@ import pytest
 from benchmarks.serving import caller, free_ports
 from tests.support import make_pair, psnr, read
 from unips import Sharpener
-from unips.fusion.mosaic import build_mosaic
+from unips.fusion.statistics.mosaic import build_mosaic
 from unips.inference.backends import Choice
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler, Walk
 from unips.serving.environment import prepare_environment
 from unips.serving.launcher import Server
-from unips_export.cases import Case, relative_error
+from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 
 FORMAT_VERSIONS = {"a58ebee": 1, "e2fe214": 2}

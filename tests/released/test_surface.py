@@ -8,7 +8,8 @@ import pytest
 
 import unips
 from tests.support import ROOT
-from unips.options import BACKENDS, Options
+from unips.inference.backend_table import BACKENDS
+from unips.options import Options
 from unips.serving.requests import PARAMETERS
 from unips_export.command import main as build_engines
 

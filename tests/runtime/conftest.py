@@ -3,7 +3,8 @@
 import pytest
 
 from tests.support import landsat, make_pair, write_pair
-from unips.imagery.resample import Axis, Grids
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from unips.errors import require_extra
-from unips.options import MAX_THREADS, check_number
+from unips.limits import MAX_THREADS, check_number
 from unips_model.config import VARIANTS
 from unips_model.training.settings import STATES, Settings
 

@@ -9,11 +9,11 @@ import numpy as np
 import rasterio
 
 from unips.arrays import Array
-from unips.fusion.survey import as_measured, survey_scene
-from unips.imagery.folders import SceneFiles, find_scenes
-from unips.imagery.pair import open_pair
-from unips.imagery.rasters import bands_of, source_of
-from unips.imagery.reader import RasterFile
+from unips.fusion.statistics.first_pass import as_measured, survey_scene
+from unips.imagery.files.folders import SceneFiles, find_scenes
+from unips.imagery.files.pair import open_pair
+from unips.imagery.files.rasters import bands_of, source_of
+from unips.imagery.files.reader import RasterFile
 from unips.imagery.sources import spread_windows
 from unips.options import Options
 from unips_model.training.pairs import Picture

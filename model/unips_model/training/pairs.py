@@ -9,12 +9,17 @@ from numpy.random import Generator
 
 from unips.arrays import Array, Mask
 from unips.errors import InputError
-from unips.fusion.cues import laplacian, make_cues
-from unips.fusion.matching import LEAST_FIT_FOR_GAIN, Patch, match
-from unips.fusion.optics import describe_optics, measure_agreement
-from unips.fusion.radiometry import Sample, fit_radiometry, mix
-from unips.fusion.repair import pan_trust, repair
-from unips.imagery.resample import Axis, Grids, apply, cubic_matrix, gaussian_matrix, mtf_sigma
+from unips.fusion.inputs.conditioning import make_cues
+from unips.fusion.inputs.repair import repair
+from unips.fusion.registration.matching import LEAST_FIT_FOR_GAIN, Patch, match
+from unips.fusion.statistics.optics import describe_optics, measure_agreement
+from unips.fusion.statistics.outliers import pan_trust
+from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
+from unips.resampling.axis import Axis
+from unips.resampling.banded import apply
+from unips.resampling.filters import cubic_matrix, gaussian_matrix, laplacian
+from unips.resampling.grids import Grids
+from unips.resampling.mtf import mtf_sigma
 from unips_model.training.sensors import draw_gain, image_ms, spoil_pan
 
 # How often each band count from 1 to 16 is drawn: mostly those of real sensors.

@@ -10,9 +10,10 @@ from numpy.random import Generator
 from torch.nn import functional as F
 
 from unips.arrays import Array, Points
-from unips.fusion.cues import laplacian
-from unips.fusion.matching import detail_of
-from unips.imagery.resample import Grids, blur, mtf_gain, mtf_sigma
+from unips.fusion.registration.matching import detail_of
+from unips.resampling.filters import blur, laplacian
+from unips.resampling.grids import Grids
+from unips.resampling.mtf import mtf_gain, mtf_sigma
 
 PERFECT_ODDS = 0.22
 # The worst of each fault.

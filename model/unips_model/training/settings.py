@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from unips.options import check_choice, check_number
+from unips.limits import check_choice, check_number
 
 STATES = ("auto", "paper", "own")
 

@@ -12,15 +12,14 @@ from torch import Tensor
 
 from unips.errors import InputError, ModelError
 from unips_model.checkpoint import read_tensors, write_tensors
-from unips_model.config import OPTICS
 from unips_model.network import UniPS
+from unips_model.training.legacy import upgrade_carried
 from unips_model.training.loss import Crops
 from unips_model.training.optimiser import make_optimisers
 
 FORMAT, VERSION = "unips training state", 2
 FILE = "resume.safetensors"
 AVERAGE_DECAY = 0.998
-_RENAMED = {"guide": "cues"}  # tensors that the first release stored under another name
 
 
 @dataclass
@@ -81,8 +80,5 @@ class State:
                 slots[int(index)][name] = tensor
             optimiser.load_state_dict({**optimiser.state_dict(), "state": slots})
         self.iteration, self.history = facts["iteration"], facts["history"]
-        carried = {_RENAMED.get(name, name): tensor for name, tensor in parts["carried"].items()}
-        if carried:
-            count, bands = carried["ms"].shape[:2]
-            added = {"optics": torch.zeros(count, OPTICS), "sizes": torch.full((count, bands), bands**-0.5)}
-            self.carried = Crops(**{name: t.to(device) for name, t in added.items()} | carried)  # version 1 had neither
+        if parts["carried"]:
+            self.carried = Crops(**upgrade_carried(parts["carried"], facts["version"]))

@@ -36,9 +36,9 @@ def _draw(pan: Path, ms: list[Path], scene: Path, picture: Path) -> None:
 
     from unips.evaluation.classical import gram_schmidt
     from unips.evaluation.pictures import Stretch, save_sheet
-    from unips.fusion.survey import as_measured, measure_scene
-    from unips.imagery.pair import open_pair
-    from unips.imagery.reader import open_quietly
+    from unips.fusion.statistics.first_pass import as_measured, measure_scene
+    from unips.imagery.files.pair import open_pair
+    from unips.imagery.files.reader import open_quietly
     from unips.options import Options
 
     with open_pair(pan, ms, Options()) as pair:  # the rival gets the whole scene too, and as well aligned

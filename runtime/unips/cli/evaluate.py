@@ -8,7 +8,8 @@ from typing import Any
 from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options
 from unips.console import one_line
 from unips.errors import InputError, InputWarning, OutputError
-from unips.options import Options, check_number
+from unips.limits import check_number
+from unips.options import Options
 
 SUMMARY = "score a model on your scenes, beside cubic interpolation, Brovey, Gram-Schmidt and MTF-GLP"
 SHEET_SCENES = 12

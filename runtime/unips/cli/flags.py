@@ -3,7 +3,9 @@
 import argparse
 from typing import Any
 
-from unips.options import ALIGNMENTS, BACKENDS, PRECISIONS, SENSORS, Options, check_number
+from unips.inference.backend_table import BACKENDS, PRECISIONS
+from unips.limits import check_number
+from unips.options import ALIGNMENTS, SENSORS, Options
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:

@@ -7,8 +7,8 @@ from importlib import metadata
 from unips import __version__
 from unips.cli.flags import add_model_flags
 from unips.console import one_line
+from unips.inference.backend_table import BACKENDS
 from unips.inference.machine import cpu_name, usable_cores
-from unips.options import BACKENDS
 
 SUMMARY = "show what this machine has and would use, or what would be fused of a product"
 

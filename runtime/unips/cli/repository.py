@@ -5,7 +5,7 @@ from pathlib import Path
 
 from unips.cli.flags import add_deadline_flag, deadline_of
 from unips.errors import InputError
-from unips.options import CONTAINER_TENSORRT
+from unips.inference.backend_table import CONTAINER_TENSORRT
 
 SUMMARY = "lay out a model repository for NVIDIA's Triton container (never run on a GPU)"
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from unips.cli.flags import add_deadline_flag, add_model_flags, deadline_of
-from unips.options import check_number
+from unips.limits import check_number
 
 SUMMARY = "serve the model over gRPC and HTTP, on NVIDIA's Triton Inference Server"
 PORTS = {"http": 8000, "grpc": 8001, "metrics": 8002}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from unips.errors import BackendError, InputError
-from unips.options import MAX_BANDS, MIN_RATIO
+from unips.limits import MAX_BANDS, MIN_RATIO
 
 SUFFIXES = ".h5", ".hdf5", ".mat"
 # The orders that axes come in, the likeliest first: N samples, B bands, H rows and W columns.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unips.arrays import Array
-from unips.imagery.resample import Grids
+from unips.resampling.grids import Grids
 
 
 def cubic(pan: Array, ms: Array, grids: Grids) -> Array:

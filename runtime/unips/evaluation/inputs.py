@@ -12,10 +12,10 @@ from unips.arrays import Array
 from unips.errors import InputError, InputWarning
 from unips.evaluation.benchmark_files import SUFFIXES, open_benchmark
 from unips.evaluation.trials import Trial, crop, trial_of_arrays
-from unips.imagery.folders import SceneFiles, find_scenes
-from unips.imagery.pair import open_pair
-from unips.imagery.rasters import bands_of, source_of
-from unips.imagery.reader import RasterFile
+from unips.imagery.files.folders import SceneFiles, find_scenes
+from unips.imagery.files.pair import open_pair
+from unips.imagery.files.rasters import bands_of, source_of
+from unips.imagery.files.reader import RasterFile
 from unips.options import Options
 
 Reader = Callable[[], Trial]

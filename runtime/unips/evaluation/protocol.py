@@ -10,11 +10,12 @@ from unips.errors import InputError
 from unips.evaluation import metrics
 from unips.evaluation.classical import METHODS
 from unips.evaluation.trials import Trial
-from unips.fusion.survey import as_measured, measure_scene
-from unips.imagery.resample import Axis, Grids
+from unips.fusion.statistics.first_pass import as_measured, measure_scene
 from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import ArraySource
 from unips.options import Options
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
 
 REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
 FULL = "d_lambda", "d_s", "qnr", "hqnr", "d_rho"

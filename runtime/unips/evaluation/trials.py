@@ -8,14 +8,14 @@ import numpy as np
 
 from unips.arrays import Array, Span
 from unips.errors import InputError
-from unips.fusion.matching import Patch, match
-from unips.fusion.survey import survey_scene
-from unips.imagery.from_arrays import scene_from_arrays
+from unips.fusion.registration.matching import Patch, match
+from unips.fusion.statistics.first_pass import survey_scene
+from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.imagery.labels import Label, choose_bands
-from unips.imagery.resample import Grids
 from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import as_float
 from unips.options import Options
+from unips.resampling.grids import Grids
 
 SURE_FIT = 0.9
 

@@ -7,7 +7,7 @@ comes near its floor is bent towards it, and so keeps both its own order and the
 import numpy as np
 
 from unips.arrays import Array, Mask
-from unips.imagery.resample import Grids
+from unips.resampling.grids import Grids
 
 FLOOR = 0.125  # of the darkest MS. The PAN scales it by up to 2, and bending begins at twice the floor
 HIGHEST_BEND = 4 * FLOOR

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unips.arrays import Array, Mask
-from unips.fusion.cues import make_cues
 from unips.fusion.floor import keep_positive
 from unips.fusion.guidance import guidance_inputs, own_norm_scale
-from unips.fusion.optics import describe_optics
+from unips.fusion.inputs.conditioning import make_cues
+from unips.fusion.inputs.repair import STRUCTURE, repair
 from unips.fusion.plan import Mapping, Plan
-from unips.fusion.radiometry import mix
-from unips.fusion.repair import STRUCTURE, pan_trust, repair
-from unips.fusion.survey import Group, upsample
-from unips.imagery.resample import blur
+from unips.fusion.statistics.first_pass import Group, upsample
+from unips.fusion.statistics.optics import describe_optics
+from unips.fusion.statistics.outliers import pan_trust
+from unips.fusion.statistics.radiometry import mix
 from unips.imagery.scene import Window
 from unips.inference.sampler import Network, Walk
+from unips.resampling.filters import blur
 
 METHOD = 2  # raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile
 CONSISTENT_ROUNDS = 3

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from unips.arrays import Array, Mask
-from unips.imagery.resample import Grids
+from unips.resampling.grids import Grids
 
 NORM_WINDOW = 256  # the side of the image that the paper takes its norm over
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unips.arrays import Array
-from unips.fusion.survey import Survey
+from unips.fusion.statistics.first_pass import Survey
 from unips.inference.sampler import Network
 from unips.options import Options
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from unips.arrays import Points, Span
 from unips.errors import InputError
-from unips.imagery.frame import Frame
-from unips.imagery.placement import Change, lattice
+from unips.imagery.geometry.frame import Frame
+from unips.imagery.geometry.placement import Change, lattice
 from unips.imagery.sources import widen
-from unips.options import check_number
+from unips.limits import check_number
 
 MARGIN = 48  # MS pixels around an area, which hold its halo and an offset of 16
 LEAST_SIDE = 192  # MS pixels of an area with its margin, so that a tiny one still has statistics

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from unips.arrays import Array, Mask, Span
-from unips.imagery.fill import met_fill
-from unips.imagery.missing import paint_over
-from unips.imagery.resample import Grids
+from unips.imagery.geometry.warp import Move, read_moved
+from unips.imagery.nodata.gap_filling import paint_over
+from unips.imagery.nodata.untagged_fill import met_fill
 from unips.imagery.sources import Source
-from unips.imagery.warp import Move, read_moved
+from unips.resampling.grids import Grids
 
 MS_REACH, PAN_REACH = 4, 8  # how far gaps are painted over from their edges, in each image's pixels
 
@@ -75,7 +75,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Scene:
-    """`pan` may have several bands, until `fusion.mixes` has made a PAN of them."""
+    """`pan` may have several bands, until `fusion.statistics.mixes` has made a PAN of them."""
 
     pan: Source
     ms: Source

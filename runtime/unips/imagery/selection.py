@@ -12,11 +12,12 @@ from unips.errors import InputError
 from unips.imagery.deliveries import open_product
 from unips.imagery.deliveries.archives import is_archive
 from unips.imagery.deliveries.images import open_image
+from unips.imagery.files.rasters import Band, bands_of, check_one_grid
+from unips.imagery.files.reader import PathLike, RasterFile
+from unips.imagery.geometry.shapes import check_band_counts
 from unips.imagery.labels import Label, choose_bands
-from unips.imagery.rasters import Band, bands_of, check_one_grid
-from unips.imagery.reader import PathLike, RasterFile
-from unips.imagery.shapes import check_band_counts
-from unips.options import MAX_BANDS, Options
+from unips.limits import MAX_BANDS
+from unips.options import Options
 
 
 @dataclass(frozen=True)

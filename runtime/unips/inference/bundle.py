@@ -13,7 +13,7 @@ from typing import Any
 
 from unips import __version__
 from unips.errors import InputError, ModelError, UntrainedWarning, last_error, require_extra
-from unips.options import GROUP_BANDS
+from unips.limits import GROUP_BANDS
 from unips.storage.cache import cache_folder
 from unips.storage.formats import read_versioned, sha256
 

@@ -3,12 +3,13 @@
 from functools import partial
 
 from unips.errors import BackendError
+from unips.inference.autotune import agrees, overtakes
+from unips.inference.backend_table import BACKENDS, PRECISIONS
 from unips.inference.backends import Choice, cuda, obstacle
 from unips.inference.bundle import Bundle
 from unips.inference.engines import EngineSet
 from unips.inference.machine import default_threads
-from unips.inference.race import agrees, overtakes
-from unips.options import BACKENDS, MAX_THREADS, PRECISIONS, check_choice, check_number
+from unips.limits import MAX_THREADS, check_choice, check_number
 
 NATIVE, BF16 = ("native", "fp32"), ("openvino", "bf16")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from unips.errors import ModelError
 from unips.inference.bundle import MANIFEST, Bundle
-from unips.options import GROUP_BANDS, MAX_RATIO, MIN_RATIO
+from unips.limits import GROUP_BANDS, MAX_RATIO, MIN_RATIO
 
 ENGINE_SIDE = 768  # holds a default tile with its halo, at any ratio
 USUAL_SIDE = 448

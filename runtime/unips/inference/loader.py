@@ -6,11 +6,11 @@ from functools import lru_cache
 from pathlib import Path
 
 from unips.errors import ModelError
+from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice, obstacle
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler
-from unips.options import GPU_BACKENDS
 
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
 LEAN_LANES, PAPER_LANES = 3, 2

@@ -12,6 +12,7 @@ import numpy as np
 from unips.arrays import Array
 from unips.inference.backends.base import Backend, Graph, Tensor
 from unips.inference.bundle import ModelInfo
+from unips.inference.legacy import upgrade_backend
 
 POINTS = 1000
 _SUMS = np.concatenate([[0], np.linspace(1e-4, 0.02, POINTS).cumsum()])  # θ̄(0:t), from t = −1
@@ -80,12 +81,6 @@ def _project(images: Array, matrices: Array) -> Array:
     return flat.reshape(len(images), -1, *images.shape[2:])
 
 
-def _to_latent(images: Array, matrices: Array) -> Array:
-    """`_project`, into channels-last memory, which is what convolutions read."""
-    flat = images.reshape(*images.shape[:2], -1).swapaxes(1, 2) @ matrices
-    return np.moveaxis(flat.reshape(len(images), *images.shape[2:], -1), 3, 1)
-
-
 def trim_mapping(mapping: Array, inverse: Array, bands: int) -> tuple[Array, Array]:
     """The `mit` graph pads T and T* to 16 bands."""
     return mapping[:, :bands].copy(), inverse[:, :, :bands].copy()
@@ -93,7 +88,8 @@ def trim_mapping(mapping: Array, inverse: Array, bands: int) -> tuple[Array, Arr
 
 class Sampler:
     def __init__(self, info: ModelInfo, backend: Backend) -> None:
-        self.info, self.backend, self.specialises = info, backend, backend.specialises
+        self.info, self.specialises = info, backend.specialises
+        self.backend = upgrade_backend(info, backend)
         self._graphs: dict[tuple[str, int], Graph] = {}
         self._lock = threading.Lock()
 
@@ -111,10 +107,6 @@ class Sampler:
     def _condition(self, walk: Walk, lanes: int) -> dict[str, Tensor]:
         pan, gains = walk.cues[:, : 2 if self.info.lean else 1], walk.cues[:, 2:]
         fixed = {"ms": walk.ms, "pan": pan, "gains": gains, "mapping": walk.mapping}
-        if not self.info.takes_bands:
-            fixed["latent"] = _to_latent(walk.ms, walk.mapping)
-            if self.info.lean:
-                fixed["gains"] = _to_latent(gains, walk.mapping)
         return self._graph("condition", lanes)(fixed)
 
     def _change(self, state: Tensor, walk: Walk, lanes: int) -> Array:
@@ -122,9 +114,7 @@ class Sampler:
         if walk.guidance:
             return _project(self.backend.fetch(state), walk.inverse)
         outputs = self._graph("decode", lanes)({"state": state, "inverse": walk.inverse})
-        if self.info.takes_bands:
-            return self.backend.fetch(outputs["change"])
-        return _project(self.backend.fetch(outputs["offset"]), walk.inverse)
+        return self.backend.fetch(outputs["change"])
 
     def walk(self, walk: Walk, lanes: int = 1, before_step: Callable[[], None] = lambda: None) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, walk.ms.shape

@@ -12,7 +12,7 @@ import rasterio
 
 from unips.arrays import Array
 from unips.errors import BackendError, ServerError, UnipsError
-from unips.imagery.pair import SMALLEST_CACHE
+from unips.imagery.files.pair import SMALLEST_CACHE
 from unips.inference.loader import Loader
 from unips.jobs.job import Job, Runner, one_blas_thread
 from unips.jobs.tiling import Tile, in_order

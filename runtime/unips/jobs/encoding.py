@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unips.arrays import Array
-from unips.imagery.rasters import Band
+from unips.imagery.files.rasters import Band
 from unips.jobs.job import Job
 
 

@@ -12,8 +12,9 @@ import rasterio.shutil
 from rasterio.io import MemoryFile
 
 from unips.errors import InputError
-from unips.imagery.reader import gdal_warnings, open_quietly, root_cause
-from unips.options import DTYPES, FORMATS, check_choice
+from unips.imagery.files.reader import gdal_warnings, open_quietly, root_cause
+from unips.limits import check_choice
+from unips.options import DTYPES, FORMATS
 
 BLOCK = 128  # divides the default tiles, so that no block is compressed twice
 LOSSLESS = "NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS"

@@ -11,12 +11,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from unips.arrays import Array
-from unips.fusion.findings import report_findings
 from unips.fusion.fuse import fuse_window, with_divisors
 from unips.fusion.guidance import NORM_WINDOW
-from unips.fusion.mixes import split_scene
 from unips.fusion.plan import Plan, make_plan
-from unips.fusion.survey import as_measured, of_one_sensor, survey_scene
+from unips.fusion.statistics.findings import report_findings
+from unips.fusion.statistics.first_pass import as_measured, of_one_sensor, survey_scene
+from unips.fusion.statistics.mixes import split_scene
 from unips.imagery.scene import Composite, Scene
 from unips.imagery.sources import Source
 from unips.inference.sampler import Network
@@ -164,7 +164,7 @@ def prepare_job(inputs: Scene | Composite, options: Options, network: Network, r
         with one_blas_thread():
             own, bands = _plan_parts(scene, options, network)
         if report:
-            report_findings(own[0].scene, own[0].plan)
+            report_findings(own[0].scene, own[0].plan.survey.alignment, options)
         parts += own
         held += [len(held) + band for band in bands]
     held += range(len(held), len(composite.order))

@@ -7,7 +7,7 @@ import rasterio
 from rasterio.enums import ColorInterp
 from rasterio.io import DatasetWriter
 
-from unips.imagery.frame import Frame
+from unips.imagery.geometry.frame import Frame
 from unips.imagery.labels import Label
 from unips.jobs.encoding import Encoding
 from unips.jobs.formats import Format

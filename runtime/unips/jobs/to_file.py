@@ -13,10 +13,10 @@ from tqdm import tqdm
 from unips import __version__
 from unips.console import PROGRESS, showing_progress
 from unips.errors import InputWarning
-from unips.fusion.findings import finding_tags
 from unips.fusion.fuse import METHOD
+from unips.fusion.statistics.findings import finding_tags
+from unips.imagery.files.pair import Pair
 from unips.imagery.labels import Label
-from unips.imagery.pair import Pair
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.machine import return_freed_memory
 from unips.inference.sampler import Network
@@ -66,7 +66,10 @@ def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str
         "consistent": bool(options.consistent),
         "align": options.align,
     }
-    return tags | finding_tags(job.parts[0].scene, job.parts[0].plan) if job.parts else tags
+    if job.parts:
+        first = job.parts[0]
+        tags |= finding_tags(first.scene, first.plan.survey.alignment, options)
+    return tags
 
 
 def _identity(pair: Pair, job: Job, encoding: Encoding, file: FileOptions) -> dict[str, Any]:

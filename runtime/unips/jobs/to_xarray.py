@@ -11,7 +11,14 @@ import xarray
 
 from unips.arrays import Array
 from unips.errors import EmptyError, InputError
-from unips.imagery.labelled import Labelled, as_data_array, as_dataset, labelled_result, labelled_scene, time_dim
+from unips.imagery.arrays.from_xarray import (
+    Labelled,
+    as_data_array,
+    as_dataset,
+    labelled_result,
+    labelled_scene,
+    time_dim,
+)
 from unips.imagery.labels import choose_bands
 from unips.imagery.scene import Composite, Scene
 from unips.inference.sampler import Network

@@ -29,7 +29,7 @@ from rasterio.windows import Window
 
 from unips.errors import InputError, OutputError, UnipsError
 from unips.fusion.parallel import each
-from unips.imagery.reader import open_quietly, root_cause
+from unips.imagery.files.reader import open_quietly, root_cause
 from unips.jobs.formats import Conversion, FileOptions
 from unips.jobs.tiling import Layout
 from unips.storage.aliases import readable, utf8_path

@@ -10,19 +10,21 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.plan import make_plan
-from unips.fusion.survey import band_groups, survey_scene
-from unips.imagery.from_arrays import scene_from_arrays
+from unips.fusion.statistics.first_pass import band_groups, survey_scene
+from unips.imagery.arrays.from_numpy import scene_from_arrays
+from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice
 from unips.inference.bundle import ModelInfo, dim_sizes
 from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler, Walk, trim_mapping
 from unips.jobs.job import planned_job, threaded
-from unips.options import GPU_BACKENDS, MAX_STEPS, Options, check_number
+from unips.limits import MAX_STEPS, check_number
+from unips.options import Options
 from unips.serving import wire
 from unips.serving.repository import model_name
 from unips.serving.requests import STEPS, check_shapes, parse_parameters
+from unips.serving.scheduler import Ticket
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
-from unips.serving.turns import Ticket
 
 GUIDED_COST = 3  # of a guided step, in plain ones
 GPU_LANES = 3

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from unips.errors import ModelError
+from unips.inference.backend_table import CONTAINER_TENSORRT, GPU_BACKENDS
 from unips.inference.backends import Choice
 from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle, Port
 from unips.inference.engines import EngineSet, build_command, largest_batch
 from unips.inference.loader import tiles_in_flight
-from unips.options import CONTAINER_TENSORRT, GPU_BACKENDS
 from unips.serving.requests import MAX_BATCH
 from unips.storage.atomic import staged_folder
 

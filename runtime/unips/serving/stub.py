@@ -23,7 +23,7 @@ from unips.inference.backends.base import Graph, Tensor
 from unips.inference.bundle import SHIPPED, Bundle
 from unips.jobs.job import one_blas_thread
 from unips.serving.repository import BUNDLE, model_name
-from unips.serving.turns import DeadlineError, Turns
+from unips.serving.scheduler import DeadlineError, Turns
 
 MOST_HELD = 256  # requests in one model at once. Later ones wait in Triton's queue, in their order
 LAST_ANSWER_SECONDS = 0.5

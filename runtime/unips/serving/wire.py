@@ -10,11 +10,11 @@ import safetensors.numpy
 
 from unips.arrays import Array
 from unips.errors import InputError
-from unips.fusion.align import Alignment
-from unips.fusion.optics import Agreement
-from unips.fusion.radiometry import Radiometry
-from unips.fusion.survey import Group, Survey
-from unips.imagery.warp import Drift, Move
+from unips.fusion.registration.alignment import Alignment
+from unips.fusion.statistics.first_pass import Group, Survey
+from unips.fusion.statistics.optics import Agreement
+from unips.fusion.statistics.radiometry import Radiometry
+from unips.imagery.geometry.warp import Drift, Move
 from unips.inference.sampler import Walk
 
 VERSION = 2

@@ -9,8 +9,9 @@ import scipy.io
 from tests.support import SHARED, corner_aligned, grid, make_pair, needs_shared, read, write, write_pair
 from unips.evaluation import metrics
 from unips.evaluation.protocol import full_scores
-from unips.imagery.resample import Axis, Grids
 from unips.imagery.scene import Window
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
 
 CHECKS = np.indices((32, 32)).sum(0) % 2 * 2.0 - 1  # mean 0, variance 1
 STRIPES = np.indices((32, 32))[0] % 2 * 2.0 - 1  # the same, and uncorrelated with the checks

@@ -8,7 +8,8 @@ import pytest
 import unips
 from tests.support import SHARED, corner_aligned, make_pair, needs_shared, psnr, read, write_pair
 from unips.evaluation.classical import mtf_glp_back_projected
-from unips.imagery.resample import Axis, Grids
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
 
 
 def test_the_shipped_model_beats_the_best_classical_method(sharpener, wald):

@@ -7,7 +7,7 @@ import pytest
 
 import unips
 from tests.support import psnr, run_unips
-from unips.inference import machine, race
+from unips.inference import autotune, machine
 from unips.inference.backends import openvino
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
@@ -49,9 +49,9 @@ def test_auto_times_bf16_against_native_once(monkeypatch, tmp_path, seconds, exp
     bundle.manifest["bf16_by_default"] = True
     monkeypatch.setenv("UNIPS_CACHE", str(tmp_path))
     monkeypatch.setattr(openvino, "has_bf16", lambda: True)
-    monkeypatch.setattr(race, "_seconds", lambda call: timed.append(call()) or next(clock))
+    monkeypatch.setattr(autotune, "_seconds", lambda call: timed.append(call()) or next(clock))
     assert [choose(bundle).backend for _ in range(2)] == [expected] * 2
-    assert len(timed) == 2 * race.ROUNDS
+    assert len(timed) == 2 * autotune.ROUNDS
     assert choose(bundle, precision="fp32").backend == "native"
 
 

@@ -11,14 +11,14 @@ import pytest
 from tests.runtime.inference.pretend_gpu import pretend_engines, pretend_tensorrt
 from tests.support import make_pair, run_unips, write_pair
 from unips import Sharpener, UnipsError
+from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice, cuda, onnxruntime_gpu
 from unips.inference.backends.offline import import_onnxruntime
 from unips.inference.bundle import SHIPPED, load_bundle
 from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler
-from unips.options import GPU_BACKENDS
 from unips.serving.repository import lay_out_native, lay_out_python
-from unips_export.cases import Case, relative_error
+from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 
 without_gpu = pytest.mark.skipif(not cuda.obstacle(), reason="this machine has a GPU")

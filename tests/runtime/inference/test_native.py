@@ -21,7 +21,7 @@ from unips.inference.choosing import choose
 from unips.inference.loader import Loader
 from unips.inference.sampler import Sampler
 from unips_export.build import write_bundle
-from unips_export.cases import Case, relative_error
+from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
 
 PAPER = replace(SMALL, latent=32, width=16)

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from tests.support import make_pair, psnr
-from unips.imagery.from_arrays import scene_from_arrays
+from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backends import Choice, openvino
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler, schedule
 from unips.jobs.job import prepare_job, threaded
 from unips.options import Options
 from unips.storage import cache as storage
-from unips_export.cases import Case
+from unips_export.verify.cases import Case
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3, 4, 7, 10, 50])

@@ -7,7 +7,7 @@ import rasterio.shutil
 from rasterio.enums import ColorInterp
 
 from tests.support import CRS, grid, landsat, psnr, write, write_pair
-from unips.imagery.frame import Frame
+from unips.imagery.geometry.frame import Frame
 from unips.jobs.encoding import Encoding
 from unips.jobs.formats import FileOptions, choose_format
 from unips.jobs.profile import tiff_profile

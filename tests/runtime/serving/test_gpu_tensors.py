@@ -18,8 +18,8 @@ from unips.errors import BackendError
 from unips.inference.backends import Choice
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler
-from unips.serving.turns import Turns
-from unips_export.cases import Case, relative_error
+from unips.serving.scheduler import Turns
+from unips_export.verify.cases import Case, relative_error
 
 
 @dataclass

@@ -12,7 +12,7 @@ from unips.imagery.deliveries import dimap, gaofen, kompsat, landsat, maxar, sen
 from unips.imagery.deliveries.archives import is_archive, open_archive
 from unips.imagery.deliveries.listing import DEPTH, Folder, Listing
 from unips.imagery.deliveries.product import Found, Product
-from unips.imagery.reader import PathLike
+from unips.imagery.files.reader import PathLike
 
 FAMILIES = {
     "Landsat": landsat,

@@ -7,9 +7,9 @@ import numpy as np
 
 from unips.errors import InputError
 from unips.imagery.deliveries.product import Image
-from unips.imagery.frame import Frame
-from unips.imagery.rasters import Band, Raster
-from unips.imagery.reader import RasterFile
+from unips.imagery.files.rasters import Band, Raster
+from unips.imagery.files.reader import RasterFile
+from unips.imagery.geometry.frame import Frame
 
 
 def _corners(image: Image, frames: list[Frame]) -> list[tuple[int, int]]:

@@ -1,8 +1,8 @@
 """What runs a bundle's graphs: one module or folder for each back end."""
 
+from unips.inference.backend_table import BACKENDS
 from unips.inference.backends.base import Choice, backend_module
 from unips.inference.bundle import Bundle
-from unips.options import BACKENDS
 
 __all__ = ["Choice", "obstacle", "runnable"]
 

@@ -7,8 +7,8 @@ from types import ModuleType
 from typing import Any, Protocol
 
 from unips.arrays import Array
+from unips.inference.backend_table import BACKEND_TABLE
 from unips.inference.bundle import Bundle
-from unips.options import BACKEND_TABLE
 
 # A NumPy array, or a back end's own handle to data that stays where it was made, such as on a GPU.
 Tensor = Any
@@ -43,7 +43,7 @@ class Backend(Protocol):
 
 
 def backend_module(backend: str) -> ModuleType:
-    """The module that `options.BACKEND_TABLE` names. It has these two functions:
+    """The module that `BACKEND_TABLE` names. It has these two functions:
 
     obstacle(backend, precision, bundle or None): why they cannot run here, or None if they can
     open_backend(bundle, choice): the `Backend`

@@ -214,7 +214,7 @@ def test_a_product_cannot_make_unips_read_anything_else(refused, tmp_path):
 
 
 def test_info_shows_a_product_and_reads_no_pixel(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("unips.imagery.reader.RasterFile.read", None)
+    monkeypatch.setattr("unips.imagery.files.reader.RasterFile.read", None)
     code, printed, _ = cli("info", vendors.maxar(tmp_path / "order", tiled=True, basic=True))
     assert code == 0
     assert all(fact in printed for fact in ("WorldView-2", "3 more", "128×96", "sensor geometry", "yellow (BAND_Y)"))

@@ -121,14 +121,6 @@ class Ops(Calls):
         places, room = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
         return as_image(self.call("inject", gains.shape, chain, room, pixels, x.shape[1], packed, pan, gains, places))
 
-    # Programs of version 1 have these two.
-
-    def norm_factors(self, x: Array, scale: Array, shift: Array, groups: int, epsilon: float) -> tuple[Array, ...]:
-        return self.norm_statistics(x, scale, shift, groups, epsilon)[:2]
-
-    def linear_attention(self, chain: Chain, x: Array, keys: Array, queries: Array, folded: Array) -> Array:
-        return self.spread_context(chain, x, queries, self.attention_means(x, keys)[0], folded)
-
 
 def fold_context(means: Array, folded: Array) -> Array:
     """[SLOTS,C]: each head's means through its own value and output projections, [HEADS,C,C]."""

@@ -14,6 +14,7 @@ from safetensors import safe_open
 
 from unips.arrays import Array
 from unips.errors import ModelError
+from unips.inference.backends.native.legacy import upgrade_nodes
 from unips.inference.backends.native.ops import SMALL_OPS, Ops, pack_convolution
 
 VERSION = 2
@@ -26,7 +27,6 @@ CHAINED = (
     "spread_context",
     "interaction_slope",
     "linear_attention_slope",
-    "linear_attention",
 )
 PACKED_INPUTS = {
     "convolve": [1],
@@ -34,7 +34,6 @@ PACKED_INPUTS = {
     "attention_means": [1],
     "spread_context": [1],
     "interaction_slope": [3],
-    "linear_attention": [1, 2],
 }
 
 
@@ -43,7 +42,7 @@ class Program:
         with safe_open(path, "np") as file:
             if int(file.metadata()["version"]) > VERSION:
                 raise ModelError(f"{path} is from a later release: upgrade unips")
-            self.nodes = json.loads(file.metadata()["nodes"])
+            self.nodes = upgrade_nodes(json.loads(file.metadata()["nodes"]))
             self.constants: dict[str, Any] = {name: file.get_tensor(name) for name in list(file.keys())}
         last_readers: dict[str, Any] = {}
         for node in self.nodes:

@@ -1,0 +1,1 @@
+"""The model's ONNX graphs, and the rewrites that make them fast."""

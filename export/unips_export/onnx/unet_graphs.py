@@ -1,0 +1,222 @@
+"""The UNet's four graphs: `condition` once a tile, `step` or `guided_step` once a step, then `decode`.
+
+Each takes a UNet that has been through `rewrites.onnx_cell_order`.
+"""
+
+from typing import cast
+
+import numpy as np
+
+from unips.inference.backends.native.calls import PANEL
+from unips_export.onnx import blocks, ops
+from unips_export.onnx.rewrites import narrow_stem, split_inputs, stem_from_offset, time_table, weights
+from unips_export.onnx.writer import Dims, Graph, Value
+from unips_model.config import OPTICS, Config
+from unips_model.unet import LARGEST_GAIN, InfiniteUNet, Stage
+
+Context = dict[str, Value]
+SCALAR: Dims = ["batch", 1, 1, 1]
+LARGEST_SEED = 8  # the norm of what the backward pass starts from
+
+
+def image(channels: int | str, shrink: int = 1) -> Dims:
+    """The dims of an image `shrink` times smaller than the tile. Engines' profiles read these names."""
+    suffix = f"_{shrink}" if shrink > 1 else ""
+    return ["batch", channels, f"height{suffix}", f"width{suffix}"]
+
+
+def _stages(unet: InfiniteUNet) -> dict[str, tuple[int, Stage]]:
+    sides = ("encoder", unet.encoder), ("decoder", unet.decoder)
+    return {f"{side}_{scale}": (scale, cast(Stage, s)) for side, stages in sides for scale, s in enumerate(stages)}
+
+
+def _context_dims(unet: InfiniteUNet) -> dict[str, Dims]:
+    config = unet.config
+    dims = {"stem": image(config.width, config.unshuffle)}
+    for name, (scale, stage) in _stages(unet).items():
+        dims[name] = image(stage.interaction.project.out_channels, config.unshuffle << scale)
+    if config.lean:
+        return dims | {"cell_pan": image(2 * config.unshuffle**2, config.unshuffle), "cell_gains": _state_dims(unet)}
+    return dims | dict.fromkeys(("final_first", "final_skip"), dims["stem"])
+
+
+def state_channels(config: Config) -> int:
+    return config.latent * config.unshuffle**2 if config.lean else config.width
+
+
+def _state_dims(unet: InfiniteUNet) -> Dims:
+    return image(state_channels(unet.config), unet.config.unshuffle)
+
+
+def _for_each_channel(weight: ops.Weights, unet: InfiniteUNet) -> ops.Weights:
+    """Repeat a convolution that gives one unshuffled channel, so that it lines up with all the latent's."""
+    return np.repeat(weight, unet.config.latent, 0)
+
+
+def _lean_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) -> Context:
+    cell, channels = unet.config.unshuffle, state_channels(unet.config)
+    ms, gains = (ops.unshuffle(graph.input(name, image("bands")), cell) for name in ("ms", "gains"))
+    of_latent, of_pan, of_gains = split_inputs(stem_from_offset(unet)[1], channels, 2 * cell**2)
+    stem = ops.convolve(pan, of_pan, weights(unet.stem)[1])
+    for cells, weight in ((ms, of_latent), (gains, of_gains)):
+        stem = ops.add(stem, ops.from_bands(cells, mapping, weight, cell))
+    return {"stem": stem, "cell_pan": pan, "cell_gains": ops.from_bands(gains, mapping, np.eye(channels), cell)}
+
+
+def _paper_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) -> Context:
+    assert unet.final is not None
+    width, channels = unet.config.width, unet.config.latent
+    fixed = [ops.from_bands(graph.input("ms", image("bands")), mapping, np.eye(channels), 1), pan]
+    stem = split_inputs(stem_from_offset(unet)[1], channels)
+    context = {"stem": blocks.convolve_parts(fixed, stem, weights(unet.stem)[1])}
+    for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip)):
+        weight, bias = weights(convolution)
+        context[name] = blocks.convolve_parts(fixed, split_inputs(weight, width, channels)[1:], bias)
+    return context
+
+
+def condition(graph: Graph, unet: InfiniteUNet) -> None:
+    """All that depends on z_T and the PAN alone, hoisted out of the loop. The bands come in as they are, with T."""
+    config = unet.config
+    mapping = graph.input("mapping", ["batch", "bands", config.latent])
+    pans = [ops.unshuffle(graph.input("pan", image(2 if config.lean else 1)), config.unshuffle)]
+    for _ in unet.down:
+        pans.append(ops.halve(pans[-1]))
+    context = {name: ops.tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()}
+    context |= (_lean_context if config.lean else _paper_context)(graph, unet, mapping, pans[0])
+    for name, dims in _context_dims(unet).items():
+        graph.output(name, context[name], dims)
+
+
+def _inject(x: Value, unet: InfiniteUNet, pan: Value, gains: Value) -> Value:
+    """A lean UNet's last layer, which corrects the cues' detail and gains."""
+    graph, places, channels = x.graph, unet.config.unshuffle**2, state_channels(unet.config)
+    weight = weights(unet.out)[0]
+    offset, extra_gains, extra_detail = np.split(weight, [channels, 2 * channels])
+    detail = ops.convolve(pan, _for_each_channel(np.eye(2 * places)[1::2, :, None, None], unet))
+    corrected = ops.add(ops.convolve(x, _for_each_channel(extra_detail, unet)), detail)
+    extra = ops.multiply(ops.tanh(ops.convolve(x, extra_gains)), graph.constant(LARGEST_GAIN, x.dtype))
+    result = ops.add(ops.convolve(x, offset), ops.add(ops.multiply(extra, detail), ops.multiply(corrected, gains)))
+    if graph.kernels != "native" or unet.config.latent % PANEL or places > PANEL:
+        return result
+    # One kernel does it all. Of the ops above, the graph keeps only what a backward pass needs.
+    padded = np.pad(weight, ((0, PANEL - places), (0, 0), (0, 0), (0, 0)))
+    return graph.record(x.fused("inject", padded, pan, gains), (result, lambda g: g))
+
+
+def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
+    """From the state's part of the first convolution, if any, to the prediction, in the form that `step` carries."""
+    context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
+    time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
+    time = time.along("Squeeze", [1])
+    if unet.optics is not None:
+        time = time + blocks.linear(graph.input("optics", ["batch", OPTICS]), unet.optics)
+    stages = _stages(unet)
+
+    def stage(name: str, *parts: Value) -> Value:
+        module = stages[name][1]
+        x = blocks.layer(blocks.residual(parts, module.block, time), module.attention)
+        return ops.add(blocks.interaction(blocks.layer(x, module.latent), context[name], module.interaction), x)
+
+    x, skips = context["stem"] if stem is None else ops.add(stem, context["stem"]), []
+    for scale in range(len(unet.encoder)):
+        x = stage(f"encoder_{scale}", blocks.layer(x, unet.down[scale - 1]) if scale else x)
+        skips.append(x)
+    x = blocks.layer(blocks.residual([x], unet.middle.before, time), unet.middle.attention)
+    x = blocks.residual([x], unet.middle.after, time)
+    for scale, skip in reversed(list(enumerate(skips))):
+        x = stage(f"decoder_{scale}", *([ops.add(x, skip)] if unet.config.lean else [x, skip]))
+        if scale:
+            x = blocks.upsample(x, unet.up[scale - 1].get_submodule("1"))
+
+    if unet.final is None:
+        return _inject(x, unet, context["cell_pan"], context["cell_gains"])
+    first, skip = (
+        ops.add(ops.convolve(x, split_inputs(weights(convolution)[0], unet.config.width)[0]), context[name])
+        for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip))
+    )
+    return ops.add(blocks.residual_branch(first, unet.final, time), skip)
+
+
+def _decode(carried: Value, unet: InfiniteUNet) -> Value:
+    config = unet.config
+    return ops.shuffle(carried if config.lean else blocks.layer(carried, unet.out), config.unshuffle)
+
+
+def _advance(state: Value, prediction: Value) -> Value:
+    """The bridge's update of z_t − z_T: keep·state + weight·(ẑ_0 − z_T)."""
+    return state * state.graph.input("keep", SCALAR) + prediction * state.graph.input("weight", SCALAR)
+
+
+def step(graph: Graph, unet: InfiniteUNet) -> None:
+    """One step of the bridge. The state is z_t − z_T in the UNet's own layout, and starts as zeros."""
+    state = graph.input("state", _state_dims(unet))
+    stem = ops.convolve(state, stem_from_offset(unet)[0] if unet.config.lean else narrow_stem(unet))
+    graph.output("next_state", _advance(state, _denoise(graph, unet, stem)), _state_dims(unet))
+
+
+def first_step(graph: Graph, unet: InfiniteUNet) -> None:
+    """`step` from a state of zeros. It exists only as a program."""
+    graph.output("next_state", _denoise(graph, unet, None) * graph.input("weight", SCALAR), _state_dims(unet))
+
+
+def decode(graph: Graph, unet: InfiniteUNet) -> None:
+    """`step`'s state → the change to the bands, (z_t − z_T)·T*."""
+    config, state = unet.config, graph.input("state", _state_dims(unet))
+    matrix, depth = graph.input("inverse", ["batch", config.latent, "bands"]), config.latent
+    if not config.lean:  # the last convolution is folded in too
+        matrix, depth = (
+            graph.constant(weights(unet.out)[0][None, :, :, 0, 0].swapaxes(1, 2), np.float32) @ matrix,
+            config.width,
+        )
+    graph.output("change", ops.to_bands(state, matrix, depth, config.unshuffle), image("bands"))
+
+
+def _mismatch(bands: Value, latent: int) -> tuple[Value, Value, Value]:
+    """A value that r depends on, the gradient of ½‖r‖² in it, and ‖r‖."""
+    graph, coarse = bands.graph, ["ms_height", "ms_width"]
+    shapes = {
+        "reduce_rows": ["ms_height", "height"],
+        "reduce_columns": ["ms_width", "width"],
+        "excess": coarse,
+        "valid": coarse,
+        "restore_rows": ["height", "ms_height"],
+        "restore_columns": ["width", "ms_width"],
+    }
+    sensor = {name: graph.input(name, ["batch", "bands", *dims]) for name, dims in shapes.items()}
+    from_bands = graph.input("from_bands", ["batch", "bands", latent])
+    if graph.kernels == "native":
+        slope, norm = bands.fused_many(2, "mismatch", *sensor.values(), from_bands)
+        return bands, slope, norm
+
+    def resample(x: Value, name: str) -> Value:
+        return ops.matmul(ops.matmul(sensor[f"{name}_rows"], x, 4), sensor[f"{name}_columns"], 4, flip_b=True)
+
+    mismatch = ops.multiply(ops.add(resample(bands, "reduce"), sensor["excess"]), sensor["valid"])
+    residual = ops.mix(resample(mismatch, "restore"), from_bands)
+    # Row by row first: in one fp32 sum over a whole tile, OpenVINO loses a thousandth of the norm.
+    lengths = residual.along("ReduceL2", [3])
+    return residual, residual, (lengths * lengths).along("ReduceSum", [1, 2, 3]).op("Sqrt")
+
+
+def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
+    """One step with BPS. The state is z_t − z_T in the latent's own channels, where the gradient is defined.
+
+    The sensor comes in as data, so that one graph serves them all; `unips.fusion.guidance` describes each input.
+    """
+    config = unet.config
+    state = graph.input("state", image(config.latent))
+    cells = ops.unshuffle(state, config.unshuffle)
+    prediction = _decode(_denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0])), unet)
+    bands = ops.to_bands(prediction, graph.input("to_bands", ["batch", config.latent, "bands"]), config.latent, 1)
+    result, seed, norm = _mismatch(bands, config.latent)
+
+    divisor = graph.input("divisor", SCALAR) + norm * graph.input("own_norm", SCALAR)
+    # Where r is 0 so is the gradient of ½‖r‖², and the floor only keeps 0/0 away.
+    rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12) * -1
+    if graph.kernels != "native":  # a large r goes back scaled down, or beside a glint it would overflow fp16
+        excess = (norm / LARGEST_SEED).op("Max", 1)
+        seed, rate = seed / excess, rate * excess
+    descent = graph.gradient(result, seed, state) * rate
+    graph.output("next_state", _advance(state, prediction) + descent, image(config.latent))
+    graph.output("norm", norm, SCALAR)

@@ -1,0 +1,71 @@
+"""Adding a GPU's engines to a bundle."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+import onnx
+
+from unips.errors import BackendError, last_error, require_extra
+from unips.inference.backends import cuda
+from unips.inference.backends.tensorrt import MODULES, import_tensorrt
+from unips.inference.bundle import GRAPHS, MANIFEST, Bundle, ModelInfo
+from unips.inference.engines import EngineSet
+from unips.storage.atomic import write_json
+from unips.storage.formats import sha256
+from unips_export.onnx.catalogue import make_graph
+from unips_export.onnx.half import to_half
+from unips_model.network import UniPS
+
+RTX_GPUS = [80, 86, 89, 120, 121]  # it picks its kernels on the GPU itself, so one plan serves all of these
+
+
+def best_target() -> str:
+    if cuda.obstacle() is None:
+        for target, module in MODULES.items():
+            if importlib.util.find_spec(module) and (target == "tensorrt" or cuda.architecture() in RTX_GPUS):
+                return target
+    return "cpu"
+
+
+def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineSet:
+    """What this machine would build, or why it cannot."""
+    if target == "tensorrt" and (reason := cuda.obstacle()):
+        raise BackendError(f"--target tensorrt builds on the GPU that it is for, but {reason}; tensorrt-rtx needs none")
+    version, plugins = import_tensorrt(target).__version__, target == "tensorrt" and not standard_ops
+    if plugins:
+        require_extra("building without --standard-ops", "kernels", "triton")
+    return EngineSet(target, precision, version, [cuda.architecture()] if target == "tensorrt" else RTX_GPUS, plugins)
+
+
+def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugins: bool) -> onnx.ModelProto:
+    """The graph that an engine is built from. Its ports are those of the bundle's own."""
+    graph = make_graph(name, model, "tensorrt" if plugins else None)
+    return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
+
+
+def add_engines(bundle: Bundle, model: UniPS, engines: EngineSet) -> Bundle:
+    with tempfile.TemporaryDirectory() as sources:
+        for name in GRAPHS:
+            onnx.save(
+                engine_graph(name, model, bundle.info, engines.precision, engines.plugins), f"{sources}/{name}.onnx"
+            )
+        command = [
+            sys.executable,
+            "-m",
+            "unips_export.tensorrt.builder",
+            str(bundle.folder),
+            sources,
+            json.dumps(asdict(engines)),
+        ]
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+    if result.returncode:
+        advice = "; --standard-ops builds without the plugins" if engines.plugins else ""
+        raise BackendError(f"{engines.target} failed: {last_error(result.stderr)}{advice}")
+    files = bundle.manifest["files"] | {f"{name}.plan": sha256(Path(bundle.folder, f"{name}.plan")) for name in GRAPHS}
+    write_json(bundle.folder / MANIFEST, bundle.manifest | {"files": files, "engines": asdict(engines)})
+    return Bundle.open(bundle.folder)

@@ -1,0 +1,1 @@
+"""Checking a bundle's results against the PyTorch reference."""

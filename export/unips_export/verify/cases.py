@@ -1,0 +1,114 @@
+"""Seeded synthetic inputs, and the same call made through the reference and through a bundle."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from unips.arrays import Array
+from unips.fusion.guidance import NORM_WINDOW, guidance_inputs
+from unips.fusion.inputs.conditioning import make_cues
+from unips.fusion.inputs.repair import repair
+from unips.fusion.statistics.mosaic import build_mosaic
+from unips.fusion.statistics.optics import Agreement, describe_optics
+from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
+from unips.inference.sampler import Network, Walk
+from unips.resampling.axis import Axis
+from unips.resampling.banded import apply
+from unips.resampling.filters import gaussian_matrix
+from unips.resampling.grids import Grids
+
+if TYPE_CHECKING:
+    from unips_model.network import UniPS
+
+
+def landscape(rng: np.random.Generator, bands: int, height: int, width: int) -> Array:
+    """Patches of a few materials with sharp edges, under fine texture: [bands,height,width]."""
+
+    def noise(count: int, sigma: float) -> Array:
+        down, across = (gaussian_matrix(np.arange(n, dtype=np.float64), n, sigma) for n in (height, width))
+        field = apply(down, rng.standard_normal((count, height, width), np.float32), across)
+        return field / field.std()
+
+    spectra = (np.linspace(0.25, 0.85, 5) * rng.uniform(0.75, 1.25, (bands, 5))).astype(np.float32)
+    return spectra[:, noise(5, 4).argmax(0)] * (1 + 0.12 * noise(1, 0.8)) + 0.02 * noise(bands, 1.5)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A batch in standard form, each of whose bands has its own blur."""
+
+    coarse: Array  # [N,B,h,w]
+    ms: Array  # upsampled, [N,B,H,W]
+    cues: Array
+    optics: Array
+    mosaic: Array
+    grids: Grids
+
+    @classmethod
+    def make(cls, batch: int, bands: int, height: int, width: int, ratio: float = 4, seed: int = 0) -> "Case":
+        rng = np.random.default_rng(seed)
+        rows, columns = (Axis(n, int(n / ratio), ratio) for n in (height, width))
+        grids, images = Grids(rows, columns, tuple(np.linspace(0.26, 0.34, bands))), []
+        for _ in range(batch):
+            truth = landscape(rng, bands, height, width)
+            ms, pan = grids.reduce(truth), mix(truth, np.ones((bands, 1), np.float32))
+            reduced = grids.for_pan().reduce(pan)
+            radiometry = fit_radiometry([Sample(ms, reduced, np.ones(ms.shape[1:], bool))])
+            agreement = Agreement(added=rng.uniform(0.01, 0.1))
+            ms, gains = repair(ms, reduced, radiometry, agreement)
+            coarse = radiometry.components(ms)
+            fine = grids.restore(coarse)
+            mosaic = build_mosaic([np.ones((height, width), bool)], [fine].__getitem__)
+            cues = make_cues(radiometry, grids, pan, reduced, gains)
+            images.append((coarse, fine, cues, describe_optics(grids, agreement), mosaic))
+        coarse, fine, cues, optics, mosaic = map(np.stack, zip(*images, strict=True))
+        return cls(coarse, fine, cues, optics, mosaic, grids)
+
+    def through_reference(self, model: "UniPS", steps: int, guidance: float = 0.0) -> Array:
+        import torch  # only here, so that a benchmark can weigh an engine's memory without it
+
+        like = next(model.parameters())
+        (down, up), (left, right) = ([torch.tensor(m).to(like) for m in side] for side in self.grids.matrices())
+
+        def degrade(image: torch.Tensor) -> torch.Tensor:
+            return up @ (down @ image @ left.mT) @ right.mT
+
+        ms, cues, mosaic, optics = (
+            torch.from_numpy(x).to(like) for x in (self.ms, self.cues, self.mosaic, self.optics)
+        )
+        return model(ms, cues, steps, guidance, degrade, mosaic, optics).float().cpu().numpy()
+
+    def through_bundle(self, network: Network, steps: int, guidance: float = 0.0, reuse: bool = False) -> Array:
+        return self.ms + network.walk(replace(self.walk(network, steps, guidance), reuse=reuse))[0]
+
+    def walk(self, network: Network, steps: int, guidance: float) -> Walk:
+        mapping, inverse = network.mapping(self.mosaic)
+        inputs = {}
+        if guidance:
+            each = [
+                guidance_inputs(
+                    guidance,
+                    self.grids,
+                    network.info.multiple,
+                    excess=self.grids.reduce(ms) - coarse,
+                    valid=np.ones(coarse.shape, bool),
+                    to_bands=to_bands,
+                    from_bands=from_bands,
+                    divisors=np.zeros(steps, np.float32),
+                    pixels=NORM_WINDOW**2,  # the reference takes the norm as it is
+                )
+                for ms, coarse, to_bands, from_bands in zip(self.ms, self.coarse, inverse, mapping, strict=True)
+            ]
+            inputs = {name: np.concatenate([image[name] for image in each]) for name in each[0]}
+        return Walk(self.ms, self.cues, self.optics, mapping, inverse, steps, inputs)
+
+
+def relative_error(result: Array, expected: Array) -> float:
+    """The largest error, as a share of the value range."""
+    return float(np.abs(result - expected).max() / np.ptp(expected))
+
+
+def psnr(result: Array, expected: Array) -> float:
+    """In dB, with the value range as the peak."""
+    return float(10 * np.log10(np.ptp(expected) ** 2 / max(np.square(result - expected).mean(), 1e-30)))

@@ -1,0 +1,82 @@
+"""Checking a bundle against the reference, over the paper's ten steps."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from unips.inference.backends import Choice, runnable
+from unips.inference.backends.onnxruntime_gpu import PROVIDERS
+from unips.inference.backends.openvino import computes_bf16
+from unips.inference.bundle import Bundle
+from unips.inference.machine import usable_cores
+from unips.inference.sampler import Sampler
+from unips_export.tensorrt.engines import engine_graph
+from unips_export.verify.cases import Case, psnr, relative_error
+from unips_export.verify.evaluator import Evaluator
+from unips_model.checkpoint import PAPER_STEPS
+from unips_model.network import UniPS
+
+LARGEST_ERROR = 1e-4  # in fp32, of the value range
+LEAST_PSNR = 50.0  # in half precision, on trained weights
+LEAST_ROUGH_PSNR = 20.0
+# What is run: batch, bands, height, width and ratio; then steps and guidance.
+RUNS = {
+    "ten steps": ((1, 4, 64, 48, 4), PAPER_STEPS, 0.0),
+    "ten steps, batched": ((2, 9, 24, 40, 2), PAPER_STEPS, 0.0),
+    # Engines compile a graph of its own for a tile of the usual shape.
+    "a whole tile": ((1, 4, 256, 256, 4), 2, 0.0),
+    "ten guided steps": ((1, 3, 32, 40, 2.5), PAPER_STEPS, 1.0),
+    # Guidance moves a result so little that a wrong gradient could hide. Under this weight it is all there is.
+    "the gradient": ((2, 5, 40, 24, 4), 1, 1e9),
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    backend: str
+    precision: str
+    case: str
+    error: float
+    psnr: float
+    passed: bool
+
+    def __str__(self) -> str:
+        verdict = "ok" if self.passed else "FAILED"
+        return f"{self.backend} {self.precision}, {self.case}: error {self.error:.1e}, {self.psnr:.1f} dB, {verdict}"
+
+
+def checkable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
+    """The CPU's back ends, and the bundle's engines if they run here.
+
+    That includes bf16 on a CPU that can only emulate it, since bundles travel.
+    """
+    pairs = [pair for pair in runnable(bundle) if pair[0] not in PROVIDERS]
+    return sorted({*pairs, ("openvino", "bf16")} if computes_bf16() else pairs)
+
+
+def _compare(
+    bundle: Bundle, model: UniPS, samplers: Mapping[tuple[str, str], Sampler], titles: Iterable[str]
+) -> Iterator[Check]:
+    for title in titles:
+        shape, steps, guidance = RUNS[title]
+        case = Case.make(*shape)
+        expected = case.through_reference(model, steps, guidance)
+        for (backend, precision), sampler in samplers.items():
+            result = case.through_bundle(sampler, steps, guidance)
+            error, decibels = relative_error(result, expected), psnr(result, expected)
+            # Random weights amplify rounding as no trained ones do, and a gradient need only point the right way.
+            least = LEAST_PSNR if bundle.info.trained and guidance <= 1 else LEAST_ROUGH_PSNR
+            exact = precision == "fp32" and backend != "onnxruntime-tensorrt"  # which cannot be kept from using TF32
+            passed = error <= LARGEST_ERROR if exact else decibels >= least
+            yield Check(backend, precision, "{}, {} bands, {}×{}".format(title, *shape[1:4]), error, decibels, passed)
+
+
+def verify(bundle: Bundle, model: UniPS, pairs: list[tuple[str, str]]) -> Iterator[Check]:
+    samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in pairs}
+    return _compare(bundle, model, samplers, RUNS)
+
+
+def verify_half(bundle: Bundle, model: UniPS) -> Iterator[Check]:
+    """The fp16 graphs that engines are built from, on the CPU. Their evaluator is slow, so it gets small cases."""
+    evaluator = Evaluator(lambda name: engine_graph(name, model, bundle.info, "fp16", plugins=False))
+    titles = ["ten steps", "the gradient"] if bundle.info.allows_half("guided_step") else ["ten steps"]
+    return _compare(bundle, model, {("ONNX's evaluator", "fp16"): Sampler(bundle.info, evaluator)}, titles)

@@ -1,0 +1,1 @@
+"""What the network is given: the repaired MS and the conditioning."""

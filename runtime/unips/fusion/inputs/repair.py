@@ -1,0 +1,42 @@
+"""Trusting each image for what it knows: the PAN for structure, and the MS for colour.
+
+Undoing the MS's blur multiplies its finest pattern about threefold along each axis. That is right for ground, and
+wrong for what the sensor added after the blur, which would show as ringing, ghosts, speckle and a grid. So before
+anything is sharpened, that pattern is made to agree with the PAN. Trained weights depend on every constant here.
+"""
+
+import numpy as np
+
+from unips.arrays import Array
+from unips.fusion.inputs.conditioning import local_gains
+from unips.fusion.statistics.optics import Agreement
+from unips.fusion.statistics.radiometry import Radiometry, mix
+from unips.resampling.filters import blur
+
+# The deviations, in MS pixels, of the blurs that part what is repaired from what is kept.
+STRUCTURE, COLOUR = 1.0, 0.7
+
+
+def repair(
+    ms: Array, reduced_pan: Array, radiometry: Radiometry, agreement: Agreement, trust: Array | float = 1.0
+) -> tuple[Array, Array]:
+    """The repaired MS [B,h,w], and each of its components' local gain on the PAN's detail.
+
+    `trust` [1,h,w] falls from 1 to 0 where the PAN knows nothing, because it is missing or saturated.
+    """
+    components, pan = radiometry.components(ms), radiometry.standard_pan(reduced_pan)
+    gains = local_gains(components, pan, radiometry.detail_power)
+
+    # The intensity takes its detail from the PAN, and each colour follows as far as it follows the PAN there.
+    disagreement = pan - components[:1]
+    uptake = gains.copy()
+    uptake[0] = 1
+    uptake *= np.float32(agreement.strength) * trust
+    change = uptake * (disagreement - blur(disagreement, STRUCTURE))
+    gains += uptake * (1 - gains[:1])
+
+    stack = np.concatenate([components + change, pan])
+    finest = stack - blur(stack, COLOUR)
+    unconfirmed = finest[:-1] - gains * finest[-1]
+    change -= np.float32(agreement.damping) * trust * unconfirmed
+    return ms + mix(change, radiometry.backward), gains

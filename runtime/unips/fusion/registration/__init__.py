@@ -1,0 +1,1 @@
+"""Co-registration: measuring the offset between the PAN and the MS."""

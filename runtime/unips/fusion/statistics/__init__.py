@@ -1,0 +1,1 @@
+"""The first pass over a scene, which measures all that its tiles must share."""

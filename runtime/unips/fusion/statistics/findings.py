@@ -1,0 +1,61 @@
+"""Telling the user what the first pass found: in the log, and as a file's tags."""
+
+import logging
+import warnings
+
+from unips.errors import InputWarning
+from unips.fusion.registration.alignment import Alignment
+from unips.imagery.scene import Scene
+from unips.options import Options
+
+log = logging.getLogger(__name__)
+
+
+def _report_move(alignment: Alignment, mode: str) -> None:
+    (down, right), drift = alignment.move.shift, alignment.move.drift
+    if not alignment.move:
+        if mode != "none":
+            why = "it is aligned" if alignment.matches else "too little shared texture to tell a shift"
+            log.info("left the PAN in place: %s", why)
+    elif mode == "none":
+        log.info("left the PAN in place, though it is off by %+.2f rows and %+.2f columns, in PAN pixels", down, right)
+    elif mode == "pan":
+        log.info("aligned the MS to the PAN: shift of %+.2f rows and %+.2f columns, in PAN pixels", -down, -right)
+    else:
+        log.info("aligned the PAN to the MS: shift of %+.2f rows and %+.2f columns, in PAN pixels", down, right)
+    if drift:
+        log.info("followed an offset that drifts across the scene, by up to %.2f PAN pixels more", drift.largest)
+
+
+def _gains(scene: Scene) -> str:
+    return ",".join(map(str, scene.grids.mtf))
+
+
+def report_findings(scene: Scene, alignment: Alignment, options: Options) -> None:
+    _report_move(alignment, options.align)
+    if alignment.gain is None:
+        if not options.states_blur:
+            log.info("too little shared texture to measure the MS's blur: assuming an MTF gain of %s", _gains(scene))
+    elif options.states_blur:
+        log.info("using an MTF gain of %s as given; the images suggest %s", _gains(scene), alignment.gain)
+    else:
+        log.info("measured the MS's blur: MTF gain %s, with R² %.2f between the images", alignment.gain, alignment.fit)
+    if alignment.fit is not None and not alignment.matches:
+        message = (
+            f"{' and '.join(scene.names)} do not match: the MS explains only {alignment.fit:.0%} of the PAN's detail. "
+            "Check that they show the same ground, and lie within 16 MS pixels of each other"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def finding_tags(scene: Scene, alignment: Alignment, options: Options) -> dict[str, str]:
+    applied = options.align != "none"
+    down, right = alignment.move.shift if applied else (0, 0)
+    source = "assumed" if alignment.gain is None else "measured"
+    return {
+        "mtf": _gains(scene),
+        "mtf_source": "given" if options.states_blur else source,
+        "fit": "unknown" if alignment.fit is None else f"{alignment.fit:.2f}",
+        "shift": f"{down:g},{right:g}",
+        "drift": f"{alignment.move.drift.largest:.2f}" if alignment.move.drift else "0",
+    }

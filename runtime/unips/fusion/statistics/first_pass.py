@@ -1,0 +1,184 @@
+"""The first pass: all that a scene's tiles must share, or their differences would show as seams."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unips.arrays import Array, Mask, Span
+from unips.console import counted
+from unips.errors import EmptyError
+from unips.fusion.parallel import each
+from unips.fusion.registration.alignment import Alignment, align_scene, measure_again, measure_alignment
+from unips.fusion.statistics.mosaic import MOSAIC, build_mosaic
+from unips.fusion.statistics.optics import Agreement, measure_agreement
+from unips.fusion.statistics.outliers import find_ceiling, hide_outliers, pan_trust
+from unips.fusion.statistics.radiometry import Radiometry, Sample, fit_radiometry, mix
+from unips.imagery.nodata.gap_filling import paint_over
+from unips.imagery.scene import MS_REACH, Scene, Window
+from unips.imagery.sources import spread_windows
+from unips.limits import GROUP_BANDS
+from unips.options import Options
+
+SAMPLED_PIXELS = 36 * MOSAIC**2  # of the PAN. A smaller scene is read whole
+SAMPLED_VALUES = 8_000_000  # of the MS, which binds for hyperspectral cubes
+MOST_WINDOWS = 144
+WINDOW = 64  # MS pixels a side at least, to leave room for a large offset
+
+Sampled = list[tuple[Span, Window]]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Up to 16 bands that are fused together, and their statistics."""
+
+    bands: slice
+    radiometry: Radiometry
+    agreement: Agreement
+    positive: Mask  # [B]: whether a band had no negative value
+
+
+@dataclass(frozen=True)
+class Survey:
+    alignment: Alignment
+    groups: list[Group]
+    mosaics: list[Array]  # one for each group
+    pan_black: float  # 0, or the PAN's lowest value if that is negative
+    pan_ceiling: float  # from which the PAN is saturated
+    highest: float  # of the MS's values
+    fullest: Span  # the sampled window with the most valid pixels
+    has_gaps: bool
+    has_zeros: bool  # whether 0 is a common valid value of some band
+
+
+def band_groups(bands: int) -> list[slice]:
+    count = -(-bands // GROUP_BANDS)
+    return [slice(bands * index // count, bands * (index + 1) // count) for index in range(count)]
+
+
+def as_measured(scene: Scene, alignment: Alignment, options: Options) -> Scene:
+    """The scene as it is fused: aligned, and with the blur that was measured unless the user gave one."""
+    scene = align_scene(scene, alignment.move, options.align)
+    if options.states_blur or alignment.gain is None:
+        return scene
+    return replace(scene, grids=replace(scene.grids, mtf=(alignment.gain,)))
+
+
+def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
+    """x↑, from the window's painted MS: in the sensor's units less the scene's mean, and in standard form."""
+    centred = window.grids.restore(ms - radiometry.mean[:, None, None])
+    return centred, mix(centred, radiometry.forward)
+
+
+def _sample(scene: Scene) -> tuple[Sampled, bool]:
+    """Windows with valid pixels, in the scene's order; and whether any missing pixel was met."""
+    side = max(MOSAIC, round(WINDOW * scene.grids.ratio))
+    sampled, pixels, values, gaps = Sampled(), 0, 0, False
+    _, height, width = scene.pan.shape
+    for span in counted(
+        spread_windows(height, width, side), "looking for data", -(-height // side) * -(-width // side)
+    ):
+        window = scene.read(*span)
+        gaps = gaps or window is None or not window.valid.all()
+        if window is not None:
+            sampled.append((span, window))
+            pixels += window.footprint.sum()
+            values += window.ms.size
+            if pixels >= SAMPLED_PIXELS or values >= SAMPLED_VALUES or len(sampled) >= MOST_WINDOWS:
+                break
+    if not sampled:
+        raise EmptyError(
+            f"{' and '.join(scene.names)} have no valid pixel in common; "
+            "if a value is wrongly taken for fill, set nodata"
+        )
+    return sorted(sampled, key=lambda item: (item[0][0].start, item[0][1].start)), gaps
+
+
+def _without_outliers(sampled: Sampled) -> Sampled:
+    spans, windows = zip(*sampled, strict=True)
+    return list(zip(spans, hide_outliers(windows), strict=True))
+
+
+def _read_again(scene: Scene, sampled: Sampled) -> Sampled:
+    spans = [span for span, _ in sampled]
+    windows = each(lambda span: scene.read(*span), spans)
+    again = [(span, window) for span, window in zip(spans, windows, strict=True) if window is not None]
+    return _without_outliers(again) if again else sampled
+
+
+def _fit_group(windows: list[Window], bands: slice, positive: Mask, ceiling: float) -> tuple[Group, Array]:
+    windows = [window.bands(bands) for window in windows]
+    # A band with no valid pixel at all must not void the others.
+    present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
+    masks = [window.observed()[present].all(0) for window in windows]
+    if not any(mask.any() for mask in masks):  # slivers: anything is better than nothing
+        masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
+    samples, unsaturated = [], []
+    for window, mask in zip(windows, masks, strict=True):
+        ms, pan, reduced_pan = window.painted()
+        trusted = np.greater(pan_trust(pan >= ceiling, window.grids), 0.8)
+        samples.append(Sample(ms, reduced_pan, np.asarray(mask)))
+        unsaturated.append(Sample(ms, reduced_pan, (mask & trusted).reshape(mask.shape)))
+    radiometry = fit_radiometry(samples)
+
+    def read(index: int) -> Array:
+        ms = windows[index].ms
+        ms = paint_over(ms, ~np.isnan(ms), MS_REACH, radiometry.mean[:, None, None])
+        return upsample(radiometry, windows[index], ms)[1]
+
+    group = Group(bands, radiometry, measure_agreement(unsaturated), positive[bands])
+    return group, build_mosaic([window.footprint for window in windows], read)
+
+
+def of_one_sensor(surveys: list[Survey]) -> list[Survey]:
+    """All their groups of bands have one sensor. What it adds is best told by the group that explains its PAN best."""
+    agreements = [group.agreement for survey in surveys for group in survey.groups]
+    added = min(agreements, key=lambda agreement: agreement.unseen).added
+
+    def told(group: Group) -> Group:
+        return replace(group, agreement=replace(group.agreement, added=added))
+
+    return [replace(survey, groups=list(map(told, survey.groups))) for survey in surveys]
+
+
+def _aligned(scene: Scene, sampled: Sampled, alignment: Alignment, options: Options) -> Sampled:
+    if not alignment.move or options.align == "none":
+        return sampled
+    return _read_again(align_scene(scene, alignment.move, options.align), sampled)
+
+
+def _measure(scene: Scene, sampled: Sampled, options: Options) -> tuple[Alignment, Sampled]:
+    alignment = measure_alignment(scene, sampled, follow=options.align != "none")
+    sampled = _aligned(scene, sampled, alignment, options)
+    return measure_again(alignment, sampled) if alignment.move.drift else alignment, sampled
+
+
+def measure_scene(scene: Scene, options: Options) -> tuple[Alignment, Sampled]:
+    """The alignment alone, and the sampled windows under it."""
+    return _measure(scene, _without_outliers(_sample(scene)[0]), options)
+
+
+def survey_scene(scene: Scene, options: Options, alignment: Alignment | None = None) -> Survey:
+    """The `alignment` is measured, unless it is given."""
+    sampled, has_gaps = _sample(scene)
+    delivered = [window for _, window in sampled]
+    positive = np.asarray(~np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0))
+    highest = max(float(np.nanmax(window.ms)) for window in delivered)
+    zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in delivered], 0).max()
+    has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in delivered))
+
+    sampled = _without_outliers(sampled)
+    ceiling = find_ceiling([window for _, window in sampled])
+    black = min(float(np.fmin.reduce(window.pan, None, initial=0)) for _, window in sampled)
+    if alignment is None:
+        alignment, sampled = _measure(scene, sampled, options)
+    else:
+        sampled = _aligned(scene, sampled, alignment, options)
+    has_gaps = has_gaps or not all(window.valid.all() for _, window in sampled)
+
+    mtf = as_measured(scene, alignment, options).grids.mtf
+    windows = [replace(window, grids=replace(window.grids, mtf=mtf)) for _, window in sampled]
+    fitted = [_fit_group(windows, bands, positive, ceiling) for bands in band_groups(scene.ms.shape[0])]
+    groups, mosaics = [group for group, _ in fitted], [mosaic for _, mosaic in fitted]
+    fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
+    survey = Survey(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)
+    return of_one_sensor([survey])[0]

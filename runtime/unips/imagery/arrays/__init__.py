@@ -1,0 +1,1 @@
+"""NumPy arrays and xarray objects → a scene."""

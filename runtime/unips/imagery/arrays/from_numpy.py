@@ -1,0 +1,63 @@
+"""Plain arrays as a scene."""
+
+from typing import Any
+
+import numpy as np
+
+from unips.errors import InputError
+from unips.imagery.geometry.shapes import check_sizes, ratios_by_shape
+from unips.imagery.labels import Label, choose_bands
+from unips.imagery.nodata.untagged_fill import find_fill
+from unips.imagery.scene import Scene
+from unips.imagery.sources import ArraySource, Source
+from unips.options import Options
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
+
+
+def as_image(name: str, image: Any) -> Any:
+    """A real array as [bands, rows, columns]."""
+    try:
+        array = image if hasattr(image, "dask") else np.asanyarray(image)
+    except ValueError as error:
+        raise InputError(f"{name} is not an array: {error}") from None
+    if array.dtype.kind not in "uif":
+        hint = "; for files, use sharpen_file" if array.ndim == 0 else ""
+        raise InputError(f"{name} must be an array of real numbers, not of {array.dtype}{hint}")
+    if array.ndim not in (2, 3):
+        raise InputError(f"{name} must be [bands, rows, columns] or [rows, columns], not of shape {array.shape}")
+    return array[None] if array.ndim == 2 else array
+
+
+def array_source(array: Any, nodata: float | None) -> Source:
+    source = ArraySource(array, nodata)
+    return find_fill(source) if nodata is None else source
+
+
+def _pair_up(pan: tuple[int, ...], ms: tuple[int, ...]) -> bool:
+    try:
+        return all(pan + ms) and bool(ratios_by_shape(pan, ms, Scene.names))
+    except InputError:
+        return False
+
+
+def _check_bands_come_first(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
+    if _pair_up(pan[1:], ms[1:]):
+        return
+    for sides in (pan[1:], pan[:2]):
+        if ms[0] > ms[2] and _pair_up(sides, ms[:2]):
+            raise InputError(f"the MS has shape {ms}, and its bands must come first: use ms.transpose(2, 0, 1)")
+    if pan[0] > pan[2] and _pair_up(pan[:2], ms[1:]):
+        raise InputError(f"the PAN has shape {pan}, and its bands must come first: use pan.transpose(2, 0, 1)")
+
+
+def scene_from_arrays(pan: Any, ms: Any, options: Options) -> Scene:
+    names = Scene.names
+    pan, ms = map(as_image, names, (pan, ms))
+    _check_bands_come_first(pan.shape, ms.shape)
+    count, chosen = len(ms), choose_bands(options, [Label()] * len(ms))
+    ms = ms if options.bands is None else ms[chosen]
+    check_sizes(pan.shape, ms.shape, names)
+    rows, columns = map(Axis, pan.shape[1:], ms.shape[1:], ratios_by_shape(pan.shape[1:], ms.shape[1:], names))
+    grids = Grids(rows, columns, options.gains(count, chosen))
+    return Scene(array_source(pan, options.fill_value()), array_source(ms, options.fill_value()), grids)

@@ -1,0 +1,187 @@
+"""xarray objects as scenes, as rioxarray, stackstac and odc-stac make them: placed by their coordinates."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray
+from rasterio import Affine
+
+from unips.errors import BackendError, InputError
+from unips.imagery.arrays.from_numpy import array_source, as_image
+from unips.imagery.geometry.frame import Frame
+from unips.imagery.geometry.placement import place, relate
+from unips.imagery.geometry.shapes import check_sizes
+from unips.imagery.labels import Label
+from unips.imagery.scene import Scene
+from unips.imagery.sources import ArraySource
+from unips.resampling.grids import Grids
+
+SPATIAL = ("y", "x"), ("lat", "lon"), ("latitude", "longitude")
+# Attributes and coordinates that describe a grid, so that a result must have the PAN's.
+OF_THE_GRID = {
+    "transform",
+    "resolution",
+    "resolution_xy",
+    "res",
+    "spec",
+    "crs",
+    "epsg",
+    "bounds",
+    "gsd",
+    "grid_mapping",
+}
+OF_A_BAND = {"band", "title", "description", "common_name", "center_wavelength", "full_width_half_max"}
+
+
+def _of_the_grid(name: object) -> bool:
+    return name in OF_THE_GRID or str(name).startswith("proj:")
+
+
+def time_dim(array: xarray.DataArray) -> Any:
+    return next((dim for dim in array.dims if dim == "time" or array[dim].dtype.kind == "M"), None)
+
+
+def as_data_array(name: str, image: Any) -> xarray.DataArray:
+    """A Dataset's images become bands."""
+    if not isinstance(image, xarray.DataArray | xarray.Dataset):
+        raise InputError(
+            f"{name} must be a DataArray or a Dataset, as the other image is, not a {type(image).__name__}"
+        )
+    try:
+        import rioxarray  # noqa: F401
+    except ImportError:
+        raise BackendError.missing_extra("sharpening xarray objects", "dask") from None
+    if isinstance(image, xarray.DataArray):
+        return image
+    variables = {key: variable for key, variable in image.data_vars.items() if variable.ndim >= 2}
+    if len({variable.dims for variable in variables.values()}) != 1 or "band" in image.dims:
+        if len(variables) == 1:
+            return next(iter(variables.values()))
+        raise InputError(f"{name} must be a Dataset with one variable for each band, all on the same dims")
+    fills = {str(variable.rio.nodata) for variable in variables.values()}
+    if len(fills) > 1:
+        variables = {key: variable.where(variable != variable.rio.nodata) for key, variable in variables.items()}
+    array = xarray.Dataset(variables, image.coords, image.attrs).to_dataarray("band")
+    first = next(iter(variables.values()))
+    if first.rio.crs:
+        array = array.rio.write_crs(first.rio.crs, grid_mapping_name=first.rio.grid_mapping)
+    return array if len(fills) > 1 or first.rio.nodata is None else array.assign_attrs(_FillValue=first.rio.nodata)
+
+
+def as_dataset(result: xarray.DataArray, like: xarray.Dataset) -> xarray.Dataset:
+    """The way back, with each variable's own attributes."""
+    if "band" in like.dims:
+        return result.to_dataset(name=result.name).assign_attrs(like.attrs)
+    fill, dataset = result.attrs.get("_FillValue"), result.to_dataset("band")
+    dataset.attrs = {key: value for key, value in result.attrs.items() if key != "_FillValue"}
+    for key, variable in dataset.data_vars.items():
+        own = {k: v for k, v in like[key].attrs.items() if not _of_the_grid(k) and k not in ("nodata", "_FillValue")}
+        variable.attrs = own if fill is None else own | {"nodata": fill, "_FillValue": fill}
+        variable.encoding.update(result.encoding)
+    return dataset
+
+
+def _spacing(name: str, coordinate: xarray.DataArray) -> tuple[float, float]:
+    values = coordinate.to_numpy().astype(np.float64)
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    if not step or np.abs(values - values[0] - step * np.arange(len(values))).max() > 0.1 * abs(step):
+        raise InputError(f"the {coordinate.name} coordinates of {name} are not evenly spaced")
+    return float(values[0]), float(step)
+
+
+def _transform(name: str, array: xarray.DataArray) -> Affine | None:
+    """Coordinates are pixels' centres, unless a `transform` attribute shows them to be corners, as stackstac's are."""
+    y, x = array.dims[1:]
+    if y not in array.coords or x not in array.coords or min(array.shape[1:]) < 2:
+        return array.rio.transform() if "xc" in array.coords else None  # rioxarray's mark of a rotated grid
+    (top, down), (left, across) = _spacing(name, array[y]), _spacing(name, array[x])
+    by_corners, stated = Affine(across, 0, left, 0, down, top), array.attrs.get("transform")
+    if isinstance(stated, Affine | tuple | list | np.ndarray) and len(stated := tuple(stated)) in (6, 9):
+        # A slice keeps the whole image's attribute, so the two may lie any whole number of pixels apart.
+        apart = ~by_corners * Affine(*stated[:6])
+        if apart.almost_equals(Affine.translation(round(apart.c), round(apart.f)), 0.01):
+            return by_corners
+    return by_corners * Affine.translation(-0.5, -0.5)
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """One date's DataArray, as [bands, rows, columns]."""
+
+    array: xarray.DataArray
+    frame: Frame
+    nodata: float | None
+
+    @classmethod
+    def of(cls, name: str, array: xarray.DataArray, nodata: float | None) -> "Labelled":
+        if array.ndim not in (2, 3):
+            raise InputError(f"{name} must have dims (time, band, y, x) or fewer, not {array.dims}: pick one with isel")
+        y, x = next((pair for pair in SPATIAL if set(pair) <= set(array.dims)), array.dims[-2:])
+        if array.ndim == 2:
+            array = array.expand_dims("band")
+        array = array.transpose(..., y, x)
+        frame = Frame(array.shape[1], array.shape[2], _transform(name, array), array.rio.crs)
+        return cls(array, frame, array.rio.nodata if nodata is None else nodata)
+
+    def labels(self) -> list[Label]:
+        array, count = self.array, len(self.array)
+        listings = [array[array.dims[0]], array.coords.get("common_name", []), array.attrs.get("long_name", [])]
+        names = [each for each in map(np.atleast_1d, listings) if each.shape == (count,) and each.dtype.kind in "UO"]
+        if not names:
+            return [Label()] * count
+        return [Label(str(name), str(other)) for name, other in zip(names[0], names[:2][-1], strict=True)]
+
+    def pick(self, bands: list[int]) -> "Labelled":
+        """Any attribute with an entry for each band follows."""
+        count, array = len(self.array), self.array.isel({self.array.dims[0]: bands})
+        array.attrs = dict(array.attrs)
+        for key, value in array.attrs.items():
+            listed = isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim == 1)
+            if listed and len(value) == count and not _of_the_grid(key) and key != "valid_range":
+                entries = [value[band] for band in bands]
+                array.attrs[key] = np.array(entries) if isinstance(value, np.ndarray) else type(value)(entries)
+        return replace(self, array=array)
+
+
+def _counts_pixels(frame: Frame) -> bool:
+    transform = frame.transform
+    return transform is not None and not frame.crs and (transform.a, transform.e) == (1, 1)
+
+
+def _is_bare(frame: Frame, other: Frame) -> bool:
+    """Whether its coordinates are only indices, as rioxarray gives a file with no georeferencing."""
+    if frame.transform and other.crs:
+        return _counts_pixels(frame) and frame.transform.is_identity
+    return _counts_pixels(frame) and _counts_pixels(other)
+
+
+def _placing_frame(frame: Frame, other: Frame) -> Frame:
+    return replace(frame, transform=None) if _is_bare(frame, other) else frame
+
+
+def labelled_scene(pan: Labelled, ms: Labelled, mtf: tuple[float, ...], read: bool) -> Scene:
+    """Unless `read`, no pixel is looked at, and the scene is good only for its geometry."""
+    wrap, names = array_source if read else ArraySource, Scene.names
+    sharp = wrap(as_image(names[0], pan.array.data), pan.nodata)
+    coarse = wrap(as_image(names[1], ms.array.data), ms.nodata)
+    check_sizes(sharp.shape, coarse.shape, names)
+    to_pan = relate(_placing_frame(pan.frame, ms.frame), _placing_frame(ms.frame, pan.frame), names)
+    placed, grids = place(to_pan, pan.frame.shape, coarse)
+    return Scene(sharp, placed, Grids(grids.rows, grids.columns, mtf))
+
+
+def labelled_result(data: Any, pan: Labelled, ms: Labelled) -> xarray.DataArray:
+    """`data` [B,H,W] with all that the PAN says of the grid, and all else that the MS says."""
+    band, flat = ms.array.dims[0], pan.array.isel({pan.array.dims[0]: 0}, drop=True)
+    mappings = flat.rio.grid_mapping, ms.array.rio.grid_mapping
+    coords = {name: c.variable for name, c in flat.coords.items() if name not in OF_A_BAND}
+    for name, coordinate in ms.array.coords.items():
+        if coordinate.dims in ((), (band,)) and not _of_the_grid(name) and name not in mappings:
+            coords[name] = coordinate.variable
+    attrs = {key: value for key, value in ms.array.attrs.items() if not _of_the_grid(key)}
+    attrs = {key: value for key, value in attrs.items() if not key.startswith("STATISTICS_") and key != "_FillValue"}
+    attrs |= {key: value for key, value in flat.attrs.items() if _of_the_grid(key)}
+    result = xarray.DataArray(data, coords, (band, *flat.dims), ms.array.name, attrs)
+    result.encoding.update({key: value for key, value in flat.encoding.items() if key == "grid_mapping"})
+    return result if ms.nodata is None else result.rio.write_nodata(ms.nodata, inplace=True)

@@ -1,0 +1,1 @@
+"""Rasters on disk or behind a link → a scene."""

@@ -1,0 +1,110 @@
+"""Files as the scenes that are to be fused."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import rasterio
+
+from unips.arrays import Span
+from unips.imagery.area import Area, surroundings, under
+from unips.imagery.files.rasters import Band, on_one_grid, source_of
+from unips.imagery.files.reader import PathLike
+from unips.imagery.geometry.frame import Frame
+from unips.imagery.geometry.placement import Change, place, ratio_of, relate
+from unips.imagery.geometry.shapes import check_sizes
+from unips.imagery.scene import Composite, Scene
+from unips.imagery.selection import Selection, select
+from unips.imagery.sources import Source
+from unips.options import Options
+
+# GDAL's block cache would otherwise grow to 5% of the machine's memory.
+SMALLEST_CACHE, LARGEST_CACHE = 16 << 20, 512 << 20
+TILE_ROWS = 512  # of the PAN, with the halo
+
+
+@dataclass(frozen=True)
+class Pair:
+    selection: Selection
+    composite: Composite
+    frame: Frame  # the result's
+    area: Span  # where that lies in the whole sharp image
+
+    @property
+    def pan_must_stay(self) -> bool:
+        """Whether the MS's place is no guide: the result has bands of the sharp image, or a NITF has rounded it."""
+        return self.selection.keeps_sharp or self.frame.rounded
+
+    @property
+    def scene(self) -> Scene:
+        """The first, which is the only one unless the MS has bands of two pixel sizes."""
+        return self.composite.scenes[0]
+
+
+@dataclass(frozen=True)
+class _Coarse:
+    """The result's bands that lie on one coarse grid, by their places in the result."""
+
+    bands: dict[int, Band]
+    frame: Frame
+    names: tuple[str, str]
+    to_pan: Change
+
+
+def _cache_bytes(selection: Selection) -> int:
+    """Enough to decode each block once, even where blocks are strips as wide as the scene."""
+    needed, pan_height = 0, selection.sharp[0].raster.frame.height
+    for raster in {band.raster for band in (*selection.sharp, *selection.bands)}:
+        dataset = raster.first.dataset
+        block_rows, block_columns = dataset.block_shapes[0]
+        rows = TILE_ROWS * raster.frame.height // pan_height + 2 * block_rows
+        columns = min(3 * block_columns + TILE_ROWS, raster.frame.width)
+        needed += rows * columns * sum(np.dtype(dtype).itemsize for dtype in dataset.dtypes)
+    return min(SMALLEST_CACHE + needed, LARGEST_CACHE)
+
+
+def _coarse_grids(selection: Selection) -> list[_Coarse]:
+    pan, found = selection.sharp[0].raster, []
+    left = {place: band for place, band in enumerate(selection.bands) if band not in selection.sharp}
+    while left:
+        first = next(iter(left.values())).raster
+        bands = {place: band for place, band in left.items() if on_one_grid(band.raster.frame, first.frame)}
+        names = pan.first.name, first.first.name
+        check_sizes((len(selection.sharp), *pan.frame.shape), (len(bands), *first.frame.shape), names)
+        found.append(_Coarse(bands, first.frame, names, relate(pan.frame, first.frame, names)))
+        left = {place: band for place, band in left.items() if place not in bands}
+    return found
+
+
+def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span) -> Scene:
+    """`pan` is this `span` of the sharp image."""
+    bands, ms_span = list(coarse.bands.values()), coarse.frame.whole
+    if span != selection.sharp[0].raster.frame.whole:
+        ms_span = under(span, coarse.to_pan, coarse.frame, coarse.names[1])
+    ms, grids = place(coarse.to_pan.between(ms_span, span), pan.shape[1:], source_of(bands, ms_span))
+    gains = tuple(selection.gains[place] for place in coarse.bands)
+    grids = replace(grids, mtf=gains if len(set(gains)) > 1 else gains[:1])
+    highest = max(2**band.label.bits - 1 if band.label.bits else math.inf for band in bands)
+    return Scene(pan, ms, grids, coarse.names, highest=highest)
+
+
+@contextmanager
+def open_pair(
+    pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options, area: Area | None = None
+) -> Iterator[Pair]:
+    """With no `ms`, `pan` is a product. With an `area`, nothing far from it is read."""
+    with select(pan, ms, options) as selection, rasterio.Env(GDAL_CACHEMAX=_cache_bytes(selection)):
+        raster, grids = selection.sharp[0].raster, _coarse_grids(selection)
+        wanted = (area or Area()).within(raster.frame, raster.first.name)
+        ratio = max((ratio_of(coarse.to_pan, coarse.frame) for coarse in grids), default=0)
+        span, inner = surroundings(wanted, raster.frame, ratio)
+
+        sharp = source_of(selection.sharp, span)
+        scenes = [_scene(selection, coarse, sharp, span) for coarse in grids]
+        kept = {place: band for place, band in enumerate(selection.bands) if band in selection.sharp}
+        unchanged = source_of(list(kept.values()), span) if kept else None
+        places = [*(place for coarse in grids for place in coarse.bands), *kept]
+        composite = Composite(scenes, np.argsort(places).tolist(), inner, unchanged)
+        yield Pair(selection, composite, raster.frame.crop(*wanted), wanted)

@@ -1,0 +1,112 @@
+"""Bands that lie in files, whole or in pieces, as a source."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unips.arrays import Array, Span
+from unips.errors import InputError
+from unips.imagery.files.reader import RasterFile
+from unips.imagery.geometry.frame import Frame
+from unips.imagery.labels import Label
+from unips.imagery.nodata.untagged_fill import find_fill
+from unips.imagery.sources import Cropped, Source, overlap
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Files that lie side by side in one frame, each with the pixels that it covers."""
+
+    frame: Frame
+    pieces: list[tuple[RasterFile, Span]]
+
+    @classmethod
+    def of(cls, file: RasterFile) -> "Raster":
+        frame = Frame.of(file.dataset)
+        return cls(frame, [(file, frame.whole)])
+
+    @property
+    def first(self) -> RasterFile:
+        return self.pieces[0][0]
+
+    def read(self, indexes: Sequence[int], span: Span, nodata: Sequence[float | None]) -> Array:
+        if self.pieces[0][1] == self.frame.whole:
+            return self.first.read(indexes, span, nodata)
+        image = np.full((len(indexes), *(side.stop - side.start for side in span)), np.nan, np.float32)
+        for file, covered in self.pieces:
+            if shared := overlap(span, covered):
+                in_image, in_file = shared
+                piece = file.read(indexes, in_file, nodata)
+                np.copyto(image[:, *in_image], piece, where=~np.isnan(piece))
+        return image
+
+
+@dataclass(frozen=True)
+class Band:
+    raster: Raster
+    index: int  # in its files, from 1
+    label: Label = field(compare=False)
+
+    @property
+    def dtype(self) -> str:
+        return self.raster.first.dataset.dtypes[self.index - 1]
+
+    @property
+    def marks_gaps(self) -> bool:
+        return self.label.nodata is not None or self.raster.first.has_mask
+
+
+def bands_of(files: Sequence[RasterFile]) -> list[Band]:
+    """The data bands of files that describe themselves."""
+    rasters = [Raster.of(file) for file in files]
+    bands = [Band(raster, index, label) for raster in rasters for index, label in raster.first.labels().items()]
+    check_one_grid(bands)
+    return bands
+
+
+def on_one_grid(a: Frame, b: Frame) -> bool:
+    if a.shape != b.shape or a.crs != b.crs:
+        return False
+    if not a.transform or not b.transform:
+        return not a.transform and not b.transform
+    offset = ~a.transform * b.transform
+    return bool(
+        np.abs([np.subtract(offset * corner, corner) for corner in ((0, 0), (a.width, a.height))]).max() <= 0.01
+    )
+
+
+def check_one_grid(bands: Sequence[Band]) -> None:
+    first, *others = dict.fromkeys(band.raster for band in bands)
+    for other in others:
+        if not on_one_grid(first.frame, other.frame):
+            raise InputError(
+                f"{other.first.name} ({other.frame.width}×{other.frame.height}) is not on the grid of "
+                f"{first.first.name} ({first.frame.width}×{first.frame.height}), and all MS files must share one"
+            )
+
+
+@dataclass(frozen=True)
+class _Stack:
+    bands: Sequence[Band]
+    inner = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.bands), *self.bands[0].raster.frame.shape
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        image = np.empty((len(self.bands), rows.stop - rows.start, columns.stop - columns.start), np.float32)
+        for raster in dict.fromkeys(band.raster for band in self.bands):
+            own = {place: band for place, band in enumerate(self.bands) if band.raster is raster}
+            indexes, nodata = [band.index for band in own.values()], [band.label.nodata for band in own.values()]
+            image[list(own)] = raster.read(indexes, (rows, columns), nodata)
+        return image
+
+
+def source_of(bands: Sequence[Band], span: Span | None = None) -> Source:
+    """Bands of one grid, or only a `span` of them. If they do not mark their gaps, this looks for fill."""
+    source: Source = _Stack(bands)
+    if span and span != bands[0].raster.frame.whole:
+        source = Cropped(source, span)
+    return source if all(band.marks_gaps for band in bands) else find_fill(source)

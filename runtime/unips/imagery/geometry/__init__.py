@@ -1,0 +1,1 @@
+"""Where each image's grid lies, and warping one onto another."""

@@ -1,0 +1,206 @@
+"""Placing the MS on the PAN's grid, by whatever georeferencing the two images have."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from rasterio import Affine, warp
+from rasterio.crs import CRS
+from rasterio.transform import GCPTransformer, RPCTransformer
+
+from unips.arrays import Array, Points, Span
+from unips.errors import InputError, InputWarning
+from unips.imagery.geometry.frame import Frame
+from unips.imagery.geometry.shapes import check_ratio, ratios_by_shape
+from unips.imagery.geometry.warp import sample_at
+from unips.imagery.nodata.gap_filling import paint_over
+from unips.imagery.sources import Source
+from unips.limits import MIN_RATIO
+from unips.resampling.axis import Axis
+from unips.resampling.filters import LOBES
+from unips.resampling.grids import Grids
+
+SKEW = 0.05  # PAN pixels. Grids that drift apart by less, across the image, count as parallel
+LATTICE = 16  # a warp is exact every so many pixels, and linear between
+
+
+@dataclass(frozen=True)
+class _Map:
+    """An image's pixels on the ground. If that is in degrees, `meridian` is a longitude near the image."""
+
+    transform: Affine
+    crs: CRS | None = None
+    meridian: float | None = None
+
+    @classmethod
+    def of(cls, transform: Affine, frame: Frame) -> "_Map":
+        in_degrees = frame.crs and frame.crs.is_geographic
+        return cls(transform, frame.crs, (transform * (frame.width / 2, frame.height / 2))[0] if in_degrees else None)
+
+    def through(self, grid: Affine) -> "_Map":
+        return replace(self, transform=self.transform * grid)
+
+
+@dataclass(frozen=True)
+class Change:
+    """From one image's pixels to another's. Points are [2,...]: columns, then rows, from the image's corner."""
+
+    source: _Map
+    target: _Map
+
+    @classmethod
+    def by(cls, affine: Affine) -> "Change":
+        return cls(_Map(affine), _Map(Affine.identity()))
+
+    def __call__(self, points: Points) -> Points:
+        source, target = self.source, self.target
+        x, y = source.transform * tuple(points.reshape(2, -1))
+        if source.crs and target.crs and source.crs != target.crs:
+            x, y = map(np.array, warp.transform(source.crs, target.crs, x, y))
+        if target.meridian is not None:  # an image across 180° counts on past it, and PROJ does not
+            x = x + 360 * np.round((target.meridian - x) / 360)
+        return np.reshape(~target.transform * (x, y), points.shape)
+
+    def inverse(self) -> "Change":
+        return Change(self.target, self.source)
+
+    def between(self, source: Span, target: Span) -> "Change":
+        """The same for a crop of each image."""
+        from_crop, to_crop = (Affine.translation(columns.start, rows.start) for rows, columns in (source, target))
+        return Change(self.source.through(from_crop), self.target.through(to_crop))
+
+
+@dataclass(frozen=True)
+class _Warped:
+    """The MS on a grid parallel to the PAN's. A pixel's value does not depend on the window that it is read in."""
+
+    inner: Source
+    to_source: Change
+    shape: tuple[int, int, int]
+
+    def _positions(self, rows: slice, columns: slice) -> Points:
+        """Where each pixel's centre lies in the source, as indices."""
+        knots = [np.arange(span.start // LATTICE, span.stop // LATTICE + 2) for span in (columns, rows)]
+        exact = self.to_source(np.array(np.meshgrid(*knots)) * LATTICE + 0.5) - 0.5
+        across, down = (
+            (1 - np.abs(np.arange(span.start, span.stop)[:, None] / LATTICE - places)).clip(0)
+            for span, places in zip((columns, rows), knots, strict=True)
+        )
+        return (down @ exact @ across.T).round(6)
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        x, y = self._positions(rows, columns)
+        _, height, width = self.inner.shape
+        inside = (np.abs(x - (width - 1) / 2) <= width / 2) & (np.abs(y - (height - 1) / 2) <= height / 2)
+        result = np.full((self.shape[0], *x.shape), np.nan, np.float32)
+        if not inside.any():
+            return result
+        x, y, margin = x[inside], y[inside], 2 * LOBES + 1
+        top, left = (max(int(p.min()) - margin, 0) for p in (y, x))
+        image = self.inner.read(
+            slice(top, min(int(y.max()) + margin, height)), slice(left, min(int(x.max()) + margin, width))
+        )
+        valid = ~np.isnan(image)
+        y, x = y - top, x - left
+        nearest_y = np.rint(y).astype(np.intp).clip(0, image.shape[1] - 1)
+        nearest_x = np.rint(x).astype(np.intp).clip(0, image.shape[2] - 1)
+        values = sample_at(paint_over(image, valid, LOBES, 0.0), y, x)
+        result[:, inside] = np.where(valid[:, nearest_y, nearest_x], values, np.nan)
+        return result
+
+
+def lattice(height: int, width: int) -> Points:
+    """[2,81]: columns and rows that are spread over an image."""
+    return np.array(np.meshgrid(np.linspace(0, width, 9), np.linspace(0, height, 9))).reshape(2, -1)
+
+
+def _fit_affine(source: Points, target: Points) -> Affine:
+    return Affine(*np.linalg.lstsq(np.vstack([source, np.ones(source.shape[1])]).T, target.T, rcond=None)[0].T.ravel())
+
+
+def _by_sensor_models(pan: Frame, ms: Frame) -> Change | None:
+    """From the MS's pixels to the PAN's, if both carry RPCs or both GCPs, and these tell the two scales apart."""
+    if pan.rpcs and ms.rpcs:
+        models = RPCTransformer(ms.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-3), RPCTransformer(pan.rpcs)
+        height = pan.rpcs.height_off
+    elif min(len(pan.gcps), len(ms.gcps)) >= 3 and pan.gcp_crs == ms.gcp_crs:
+        # A polynomial's fitted inverse is loose, so the PAN's own is measured and taken out below.
+        models, height = (GCPTransformer(ms.gcps), GCPTransformer(pan.gcps)), 0
+    else:
+        return None
+    with models[0], models[1]:
+        to_pan = []
+        for model, frame in zip(models, (ms, pan), strict=True):
+            points = lattice(*frame.shape)
+            heights = np.full(points.shape[1], height)
+            ground = model.xy(points[1], points[0], heights, offset="ul")
+            landed = np.array(models[1].rowcol(*ground, heights, op=float))[::-1]
+            if not np.isfinite(landed).all():
+                return None
+            to_pan.append(_fit_affine(points, landed))
+    affine = ~to_pan[1] * to_pan[0]
+    return Change.by(affine) if abs(affine.determinant) >= MIN_RATIO**2 else None
+
+
+def _by_transforms(pan: Frame, ms: Frame) -> Change | None:
+    return Change(_Map.of(ms.transform, ms), _Map.of(pan.transform, pan)) if pan.transform and ms.transform else None
+
+
+def _by_shapes(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
+    down, across = ratios_by_shape(pan.shape, ms.shape, names)
+    if bool(pan.transform) != bool(ms.transform):
+        bare = names[1] if pan.transform else names[0]
+        message = f"{bare} has no georeferencing, so both images are taken to cover the same ground"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return Change.by(Affine.scale(across, down))
+
+
+def _ratios(points: Points, landed: Points) -> Points:
+    """Across and down."""
+    affine = _fit_affine(points, landed)
+    return np.hypot([affine.a, affine.d], [affine.b, affine.e]).round(9)
+
+
+def relate(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
+    """From the MS's pixels to the PAN's, by the most exact georeferencing that both have."""
+    if (pan.rounded or ms.rounded) and pan.rpcs and ms.rpcs:
+        to_pan = _by_sensor_models(pan, ms) or _by_transforms(pan, ms)
+    else:
+        to_pan = _by_transforms(pan, ms) or _by_sensor_models(pan, ms)
+    if to_pan is None:
+        return _by_shapes(pan, ms, names)
+    points = lattice(*ms.shape)
+    try:
+        landed = to_pan(points)
+    except Exception as error:  # PROJ's errors reach here as rasterio's private classes
+        raise InputError(f"cannot take {names[1]} into the CRS of {names[0]}: {error}") from None
+    if not ((landed.max(1) > 0) & (landed.min(1) < (pan.width, pan.height))).all():
+        raise InputError(f"{names[0]} and {names[1]} do not overlap on the ground")
+    ratios = _ratios(points, landed)
+    check_ratio(ratios.min(), ratios.max(), names)
+    return to_pan
+
+
+def ratio_of(to_pan: Change, ms: Frame) -> float:
+    points = lattice(*ms.shape)
+    return float(_ratios(points, to_pan(points)).max())
+
+
+def place(to_pan: Change, pan_shape: tuple[int, int], source: Source) -> tuple[Source, Grids]:
+    """The MS's `source`, warped if its grid is not parallel to the PAN's, and how it then lies on the PAN."""
+    points = lattice(*source.shape[1:])
+    landed = to_pan(points)
+    low, high, ratios = landed.min(1), landed.max(1), _ratios(points, landed)
+    extent, origin, counts = np.array(pan_shape[::-1]), low, np.array(source.shape[:0:-1])
+    if np.abs(low[:, None] + ratios[:, None] * points - landed).max() > SKEW:
+        # Starting from the MS's own edge makes flips and quarter turns land exactly on its pixels.
+        origin = low + np.floor((-low / ratios).clip(0)) * ratios
+        counts = np.ceil((np.minimum(high, extent) - origin) / ratios - 1e-6).astype(int).clip(1)
+        grid = Affine.translation(*origin) * Affine.scale(*ratios)
+        to_source = Change(to_pan.target.through(grid), to_pan.source)
+        source = _Warped(source, to_source, (source.shape[0], int(counts[1]), int(counts[0])))
+    columns, rows = (
+        Axis(int(fine), int(coarse), float(ratio), round(float(start), 6))
+        for fine, coarse, ratio, start in zip(extent, counts, ratios, origin, strict=True)
+    )
+    return source, Grids(rows, columns)

@@ -1,0 +1,1 @@
+"""Finding missing pixels, and filling the gaps that they leave."""

@@ -1,0 +1,24 @@
+"""Every back end's name, module and precisions. This imports none of them, so that `--help` answers at once."""
+
+from typing import NamedTuple
+
+
+class BackendEntry(NamedTuple):
+    module: str  # in unips.inference.backends
+    precisions: tuple[str, ...]
+    on_gpu: bool = False
+
+
+BACKEND_TABLE = {
+    "native": BackendEntry("native", ("fp32",)),
+    "openvino": BackendEntry("openvino", ("fp32", "bf16")),
+    "onnxruntime": BackendEntry("onnxruntime", ("fp32",)),
+    "tensorrt": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
+    "tensorrt-rtx": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
+    "onnxruntime-cuda": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
+    "onnxruntime-tensorrt": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
+}
+BACKENDS = {name: entry.precisions for name, entry in BACKEND_TABLE.items()}
+CONTAINER_TENSORRT = "10.14.1.48"  # in the image that the Dockerfile names
+GPU_BACKENDS = [name for name, entry in BACKEND_TABLE.items() if entry.on_gpu]
+PRECISIONS = ("fp32", "bf16", "fp16")

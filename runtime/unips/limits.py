@@ -1,0 +1,34 @@
+"""The limits on what a user can bring and ask for, and the checks that enforce them."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from unips.errors import InputError
+
+MAX_STEPS = 1000  # the bridge's time points
+MAX_GUIDANCE = 100
+MAX_BANDS = 512
+MAX_SHARP_BANDS = 32
+GROUP_BANDS = 16  # the most that are fused together
+MAX_SIDE = 500_000
+MIN_RATIO, MAX_RATIO = 1.2, 32
+MIN_TILE, MAX_TILE = 32, 4096
+MAX_THREADS = 1024
+MIN_GAIN, MAX_GAIN = 0.001, 0.999
+
+
+def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real) or not low <= value <= high:  # type: ignore[operator]
+        kind = "whole number" if whole else "number"
+        raise InputError(f"{name} must be a {kind} from {low:g} to {high:g}, not {value!r:.60}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
+
+
+def check_switch(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r:.60}")

@@ -1,0 +1,51 @@
+"""Separable filters as products with banded matrices."""
+
+import numpy as np
+
+from unips.arrays import Array
+
+BLOCK = 32  # pixels of the finer grid in one product
+
+
+class Banded:
+    """A matrix, or one for each band, cut into runs of rows so that products skip its zeros."""
+
+    def __init__(self, dense: Array) -> None:
+        self.shape, self._blocks = dense.shape, []
+        used = np.asarray(dense.any(0)) if dense.ndim == 3 else dense
+        self._step = max(BLOCK * len(used) // max(used.shape), 16)
+        for start in range(0, len(used), self._step):
+            rows = slice(start, start + self._step)
+            columns = np.flatnonzero(used[rows].any(0))
+            source = slice(columns[0], columns[-1] + 1) if columns.size else slice(0)
+            self._blocks.append((rows, source, np.ascontiguousarray(dense[..., rows, source].swapaxes(-1, -2))))
+
+    def dense(self) -> Array:
+        """Made anew, for a cache of these would be mostly zeros."""
+        result = np.zeros(self.shape, np.float32)
+        for out, source, block in self._blocks:
+            result[..., out, source] = block.swapaxes(-1, -2)
+        return result
+
+    def vertically(self, image: Array, rows: slice = slice(None)) -> Array:
+        """Only these `rows` of the result are worked out."""
+        first, last, _ = rows.indices(self.shape[-2])
+        result = np.empty((len(image), last - first, image.shape[2]), np.float32)
+        for out, source, block in self._blocks[first // self._step : -(-last // self._step)]:
+            start, stop = max(out.start, first), min(out.stop, last)
+            weights = block[..., start - out.start : stop - out.start].swapaxes(-1, -2)
+            np.matmul(weights, image[:, source], out=result[:, start - first : stop - first])
+        return result
+
+    def horizontally(self, image: Array) -> Array:
+        result = np.empty((*image.shape[:2], self.shape[-2]), np.float32)
+        for out, source, block in self._blocks:
+            np.matmul(image[..., source], block, out=result[..., out])
+        return result
+
+
+def apply(rows: Array | Banded, image: Array, columns: Array | Banded) -> Array:
+    """Resample [B,h,w] by [H,h] and [W,w], or by one of each for every band."""
+    down, across = (matrix if isinstance(matrix, Banded) else Banded(matrix) for matrix in (rows, columns))
+    shrinks = down.shape[-2] < down.shape[-1]
+    return across.horizontally(down.vertically(image)) if shrinks else down.vertically(across.horizontally(image))

@@ -1,0 +1,94 @@
+"""Moving images between the PAN's grid and the MS's, one axis at a time, as matrices."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from unips.arrays import Array, Points
+from unips.resampling.axis import Axis
+from unips.resampling.banded import Banded, apply
+from unips.resampling.filters import cubic_matrix, gaussian_matrix, kernel_matrix
+from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
+
+# Terms of the series that undoes the sensor's blur on the way up. Trained weights depend on it.
+DEBLUR_TERMS = 3
+
+
+@lru_cache(maxsize=32)
+def _enlarging(axis: Axis) -> Banded:
+    return Banded(cubic_matrix(axis.positions(), axis.coarse))
+
+
+@lru_cache(maxsize=32)
+def _spreading(axis: Axis) -> Banded:
+    return Banded(
+        kernel_matrix(axis.positions().clip(0, axis.coarse - 1), axis.coarse, 1, lambda distance: 1 - distance)
+    )
+
+
+@lru_cache(maxsize=32)
+def _reducing(axis: Axis, mtf: tuple[float, ...]) -> Banded:
+    """[B,h,H], with a matrix for each gain."""
+    return Banded(np.stack([gaussian_matrix(axis.centres(), axis.fine, mtf_sigma(axis.ratio, gain)) for gain in mtf]))
+
+
+@lru_cache(maxsize=32)
+def _restoring(axis: Axis, mtf: tuple[float, ...]) -> Banded:
+    """[B,H,h]: the cubic, after the first terms of the series that undoes enlarging and reducing."""
+    up, identity = _enlarging(axis).dense(), np.eye(axis.coarse)
+    lost = identity - _reducing(axis, mtf).dense().astype(np.float64) @ up
+    series = identity + lost
+    for _ in range(DEBLUR_TERMS - 2):
+        series = identity + lost @ series
+    restore = up @ series
+    return Banded(np.where(np.abs(restore) < 1e-8, 0, restore).astype(np.float32))
+
+
+@dataclass(frozen=True)
+class Grids:
+    """The two grids of one image, and the MS's blur: one MTF gain, or one for each band."""
+
+    rows: Axis
+    columns: Axis
+    mtf: tuple[float, ...] = (DEFAULT_MTF,)
+
+    @property
+    def ratio(self) -> float:
+        return max(self.rows.ratio, self.columns.ratio)
+
+    @property
+    def ratios(self) -> Points:
+        return np.array([self.rows.ratio, self.columns.ratio])
+
+    def enlarge(self, ms: Array) -> Array:
+        """[B,h,w] → [B,H,W] by cubic interpolation."""
+        return apply(_enlarging(self.rows), ms, _enlarging(self.columns))
+
+    def spread(self, ms: Array) -> Array:
+        """[B,h,w] → [B,H,W] by linear interpolation, which never overshoots."""
+        return apply(_spreading(self.rows), ms, _spreading(self.columns))
+
+    def reduce(self, image: Array) -> Array:
+        """[B,H,W] → [B,h,w], as the sensor would see it: the method's ↓."""
+        return apply(_reducing(self.rows, self.mtf), image, _reducing(self.columns, self.mtf))
+
+    def restore(self, ms: Array) -> Array:
+        """[B,h,w] → [B,H,W], with most of the sensor's blur undone: the method's ↑."""
+        return apply(_restoring(self.rows, self.mtf), ms, _restoring(self.columns, self.mtf))
+
+    def shrink(self, pan: Array) -> Array:
+        """[1,H,W] → [1,h,w] by an antialiased cubic, as Wald's protocol reduces a PAN."""
+        rows, columns = (cubic_matrix(axis.centres(), axis.fine, axis.ratio) for axis in (self.rows, self.columns))
+        return apply(rows, pan, columns)
+
+    def matrices(self) -> list[tuple[Array, ...]]:
+        """For rows and then columns, the matrices of `reduce` and `restore`."""
+        return [
+            (_reducing(axis, self.mtf).dense(), _restoring(axis, self.mtf).dense())
+            for axis in (self.rows, self.columns)
+        ]
+
+    def for_pan(self) -> "Grids":
+        """The same grids with the bands' mean blur, to treat the PAN as one more band."""
+        return Grids(self.rows, self.columns, (float(np.mean(self.mtf)),))

@@ -1,0 +1,123 @@
+"""Each rewrite and each backward rule on its own, against the PyTorch that it stands for."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from tests.support import SMALL
+from unips.inference.backends.offline import import_onnxruntime
+from unips_export.onnx import blocks, mit_graph, ops, rewrites
+from unips_export.onnx.writer import Graph
+from unips_model import layers
+from unips_model.checkpoint import random_model
+from unips_model.config import VARIANTS
+from unips_model.mit import cayley
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def run(build, *tensors):
+    """The outputs of a graph that `build` writes from one input for each tensor."""
+    graph = Graph("test")
+    outputs = build(*(graph.input(f"in{index}", ["batch", *x.shape[1:]]) for index, x in enumerate(tensors)))
+    for index, (value, rank) in enumerate(outputs):
+        graph.output(f"out{index}", value, [f"d{index}{axis}" for axis in range(rank)])
+    session = import_onnxruntime().InferenceSession(graph.model().SerializeToString())
+    return [torch.tensor(y) for y in session.run(None, {f"in{i}": x.detach().numpy() for i, x in enumerate(tensors)})]
+
+
+def close(result, expected, tolerance=2e-5):
+    assert (result - expected).abs().max() <= tolerance * expected.abs().max()
+
+
+def check_both_ways(ours, theirs, x, *others):
+    expected = theirs(x.requires_grad_(), *others)
+    seed = torch.randn_like(expected)
+
+    def build(seed, x, *others):
+        y = ours(x, *others)
+        return [(y, 4), (x.graph.gradient(y, seed, x), 4)]
+
+    result, gradient = run(build, seed, x, *others)
+    close(result, expected)
+    close(gradient, torch.autograd.grad(expected, x, seed)[0])
+
+
+LAYERS = {
+    "folded linear attention": lambda: layers.LinearAttention(16),
+    "self-attention": lambda: layers.SelfAttention(16),
+    "7x7": lambda: layers.conv(16, 8, 7),
+    "strided": lambda: layers.conv(16, 24, 3, stride=2),
+    "gelu": nn.GELU,
+    "silu": nn.SiLU,
+    "one-pass norm": lambda: random_model(SMALL).unet.middle.after.norm,
+}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_layers(name):
+    module = LAYERS[name]()
+    check_both_ways(lambda x: blocks.layer(x, module), module, 3 * torch.randn(2, 16, 6, 10) + 1)
+
+
+@pytest.mark.parametrize("lean", [False, True])
+def test_a_residual_block_needs_no_concatenation(lean):
+    block = layers.ResidualBlock(24, 16, 5, lean)
+    check_both_ways(
+        lambda x, skip, time: blocks.residual([x, skip], block, time),
+        lambda x, skip, time: block(torch.cat([x, skip], 1), time),
+        *(torch.randn(2, *shape) for shape in ((16, 6, 10), (8, 6, 10), (5,))),
+    )
+
+
+def test_the_interaction_with_its_pan_side_hoisted():
+    block = layers.Interaction(8)
+    check_both_ways(lambda a, b: blocks.interaction(a, ops.tanh(b), block), block, *torch.randn(2, 2, 8, 6, 10))
+
+
+@pytest.mark.parametrize("kernel", [1, 3])
+def test_upsampling_and_its_convolution(kernel):
+    module = nn.Sequential(nn.Upsample(scale_factor=2), layers.conv(8, 4, kernel))
+    check_both_ways(lambda x: blocks.upsample(x, module[1]), module, torch.randn(2, 8, 5, 3))
+
+
+def test_the_stem_splits_into_a_hoisted_part_and_a_state_in_d_channels():
+    unet = random_model(SMALL).unet.double()
+    features, latent, pan = (torch.randn(1, n, 12, 12).double() for n in (SMALL.width, SMALL.latent, 1))
+    state = latent + unet.out(features)
+    hoisted = F.conv2d(torch.cat([latent, pan], 1), torch.tensor(rewrites.stem_from_offset(unet)[1]), padding=3)
+    carried = F.conv2d(features, torch.tensor(rewrites.narrow_stem(unet)), unet.stem.bias, padding=3)
+    close(hoisted + carried, unet.stem(torch.cat([state, latent, pan], 1)), 1e-12)
+
+
+def test_the_time_table():
+    unet, times = random_model(SMALL).unet, torch.tensor([0, 99, 999])
+    close(torch.tensor(rewrites.time_table(unet))[times], unet.embed_time(times.float()))
+
+
+def test_onnx_cell_order():
+    unet, pan = random_model(VARIANTS["nano"]).unet, torch.randn(1, 2, 8, 12)
+    reordered = rewrites.onnx_cell_order(unet)
+    (result,) = run(lambda x: [(blocks.layer(ops.unshuffle(x, 2), reordered.encoder[0].pan), 4)], pan)
+    close(result, unet.encoder[0].pan(F.pixel_unshuffle(pan, 2)))
+
+
+@pytest.mark.parametrize("latent", [16, 24])
+def test_one_masked_unrolled_solve_serves_every_band_count(latent):
+    rows, mask = torch.randn(16, 16, latent), torch.ones(16, 16).tril()
+    forward, inverse = run(lambda r, m: [(y, 3) for y in mit_graph.cayley(r, m, latent)], rows, mask)
+    for index in range(16):
+        expected = cayley(rows[index : index + 1, : index + 1].double())
+        close(forward[index], F.pad(expected[0][0], (0, 0, 0, 15 - index)))
+        close(inverse[index], F.pad(expected[1][0], (0, 15 - index)))
+
+
+def test_ranking_breaks_ties_by_index():
+    logits = torch.randint(4, (5, 1, 16)).float()
+    (places,) = run(lambda x: [(mit_graph.ranking(x), 3)], logits)
+    np.testing.assert_array_equal(places, F.one_hot(logits[:, 0].argsort(descending=True, stable=True)))

@@ -1,0 +1,96 @@
+"""Files as people store them."""
+
+import os
+import shutil
+import zipfile
+
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+
+from tests.support import SHARED, http_server, needs_shared, psnr, read, run_unips, write_pair
+
+
+def test_near_infrared_tagged_as_alpha_is_data(fuse, tmp_path, pair, clean):
+    files = write_pair(tmp_path, pair[0], (pair[1] / 14).round().astype("uint8"), photometric="RGB", alpha="YES")
+    assert psnr(fuse(*files) * 14.0, clean) > 42
+    with rasterio.open(fuse.out) as file:
+        assert [role.name for role in file.colorinterp] == ["red", "green", "blue", "undefined"]
+
+
+def test_vrt_jpeg_2000_and_urls(fuse, tmp_path, pair):
+    pan, ms = write_pair(tmp_path, *(image.round().astype("uint16") for image in pair[:2]))
+    expected = fuse(pan, ms)
+    rasterio.shutil.copy(pan, tmp_path / "pan.vrt", "VRT")
+    rasterio.shutil.copy(ms, tmp_path / "ms.jp2", "JP2OpenJPEG", reversible="YES", quality=100)
+    np.testing.assert_array_equal(fuse(tmp_path / "pan.vrt", tmp_path / "ms.jp2"), expected)
+
+    rasterio.shutil.copy(pan, tmp_path / "cog.tif", "COG")
+    with http_server(tmp_path) as server:
+        run_unips("sharpen", f"{server.url}/cog.tif", ms, tmp_path / "url.tif")
+    np.testing.assert_array_equal(read(tmp_path / "url.tif"), expected)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name", ["cbers4a_small", "l8_ethiopia_small", "wv2_rotterdam_2", "vhr_henan", "l7_slcoff_cloud"]
+)
+def test_real_awkward_pairs(fuse, name):
+    pan, ms = (SHARED / "awkward" / name / f"{part}.tif" for part in ("pan", "ms"))
+    result, coarse = fuse(pan, ms, masked=True), np.ma.masked_equal(read(ms), 0)
+    assert np.ma.getmaskarray(result)[0].mean() == pytest.approx(
+        max(np.mean(coarse.filled(0)[0] == 0), np.mean(read(pan) == 0)), abs=0.03
+    )
+    np.testing.assert_allclose(result.mean((1, 2)), coarse.mean((1, 2)), rtol=0.02)
+    assert result[:, read(pan)[0] == 0].count() == 0
+
+
+@pytest.mark.parametrize(
+    "form", ["zip://a.zip!{}", "zip://a.zip!/{}", "zip+file://{folder}/a.zip!{}", "/vsizip/a.zip/{}"]
+)
+def test_files_in_a_zip(fuse, files, tmp_path, monkeypatch, form):
+    monkeypatch.chdir(tmp_path)
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        for path in files:
+            archive.write(path.name)
+    np.testing.assert_array_equal(fuse(*(form.format(path.name, folder=tmp_path) for path in files)), fuse(*files))
+
+
+@pytest.mark.parametrize("field", ["descriptions", "units", "tags", "crs"])
+def test_metadata_that_is_not_utf8(fuse, files, field):
+    expected = fuse(*files)
+    custom = rasterio.CRS.from_wkt(
+        rasterio.CRS.from_proj4("+proj=tmerc +lon_0=3.1").to_wkt().replace("unknown", "GrQn", 1)
+    )
+    for path in files:
+        with rasterio.open(path, "r+") as file:
+            if field == "tags":
+                file.update_tags(1, note="GrQn")
+            else:
+                setattr(file, field, custom if field == "crs" else ["GrQn"] * file.count)
+        path.write_bytes(path.read_bytes().replace(b"GrQn", b"Gr\xfcn"))
+    np.testing.assert_array_equal(fuse(*files), expected)
+    with rasterio.open(fuse.out) as file:
+        assert "Grün" in str(
+            file.tags(1) if field == "tags" else file.crs.to_wkt() if field == "crs" else getattr(file, field)
+        )
+
+
+def test_paths_that_are_not_utf8(cli, refused, fuse, files, tmp_path):
+    (folder := tmp_path / os.fsdecode(b"M\xfcnchen")).mkdir()
+    pan, ms, out = (folder / os.fsdecode(name) for name in (b"pan.tif", b"gr\xfcn.tif", b"sch\xf6n.tif"))
+    for source, target in zip(files, (pan, ms), strict=True):
+        shutil.copy(source, target)
+    assert cli("sharpen", pan, ms, out, "-q") == (0, "", "")
+    np.testing.assert_array_equal(read(shutil.copy(out, tmp_path / "copy.tif")), fuse(*files))
+    assert sorted(folder.iterdir()) == sorted([pan, ms, out])
+    refused(["sharpen", pan, folder / "absent.tif", tmp_path / "x.tif"], "absent.tif", "no such file")
+
+
+def test_thousands_of_bands_are_refused_before_any_is_looked_at(refused, files, tmp_path, monkeypatch):
+    bands = "".join(f'<VRTRasterBand dataType="Byte" band="{n}"/>' for n in range(1, 60_001))
+    (tmp_path / "ms.vrt").write_text(f'<VRTDataset rasterXSize="32" rasterYSize="24">{bands}</VRTDataset>')
+    monkeypatch.setattr("unips.imagery.files.reader.RasterFile.labels", None)
+    refused(["sharpen", files[0], tmp_path / "ms.vrt", tmp_path / "out.tif"], "60000 bands", "limit is 512")
+    refused(["sharpen", tmp_path / "ms.vrt", files[1], tmp_path / "out.tif"], "60000 bands", "limit")
