@@ -15,7 +15,9 @@ Key = TypeVar("Key")
 Rows = list[dict[str, Any]]
 
 
-def in_turns(calls: Mapping[Key, Callable[[], Any]], repeats: int) -> tuple[dict[Key, list[float]], dict[Key, Any]]:
+def time_interleaved(
+    calls: Mapping[Key, Callable[[], Any]], repeats: int
+) -> tuple[dict[Key, list[float]], dict[Key, Any]]:
     """Each call's seconds, and its last result. They take turns, so that a change in load hits them all alike."""
     times, results = {key: list[float]() for key in calls}, {}
     for _ in range(repeats):

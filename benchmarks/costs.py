@@ -17,7 +17,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from common import Rows, in_turns, run_script
+from common import Rows, run_script, time_interleaved
 from imagery import write_scene, write_wald_pair
 from work import Meter, metered_call, peak_gmacs
 
@@ -30,7 +30,7 @@ from unips.imagery.files.pair import open_pair
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.inference.machine import default_threads
-from unips.inference.sampler import Sampler, Walk
+from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.encoding import Encoding
 from unips.jobs.job import one_blas_thread, prepare_job, threaded
 from unips.jobs.tiling import SIDE
@@ -43,8 +43,8 @@ STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
     "reading": [("scene.py", "read")],
     "the repair": [("fuse.py", "of")],
-    "upsampling and the cues": [("fuse.py", "_run_bridge"), ("sampler.py", "walk")],
-    "the network": [("sampler.py", "walk")],
+    "upsampling and the cues": [("fuse.py", "_run_bridge"), ("sampler.py", "sample")],
+    "the network": [("sampler.py", "sample")],
     "back-projection and the floor": [("fuse.py", "_finish")],
     "rounding": [("encoding.py", "__call__")],
     "compressing and writing": [("writer.py", "write")],
@@ -65,8 +65,8 @@ def stages(folder: Path, args: argparse.Namespace) -> Rows:
 
 
 class _FreeNetwork(Sampler):
-    def walk(self, walk: Walk, *_: object, **__: object) -> tuple[Array, Array]:
-        return walk.ms, np.zeros((1, walk.steps), np.float32)
+    def sample(self, inputs: SamplerInputs, *_: object, **__: object) -> tuple[Array, Array]:
+        return inputs.ms, np.zeros((1, inputs.steps), np.float32)
 
 
 def host(folder: Path, _: argparse.Namespace) -> Rows:
@@ -85,7 +85,7 @@ def host(folder: Path, _: argparse.Namespace) -> Rows:
                 "fusing": fuse,
                 "encoding": partial(encode, fuse()),
             }
-            times = in_turns(calls, 50)[0]
+            times = time_interleaved(calls, 50)[0]
         rows.append({"ratio": ratio} | {f"{name}_ms": 1000 * statistics.median(each) for name, each in times.items()})
     return rows
 
@@ -98,7 +98,7 @@ def kernels(_: Path, args: argparse.Namespace) -> Rows:
         call()
         meter.seconds.clear()
         meter.work.clear()
-        total = sum(in_turns({"call": call}, rounds)[0]["call"])
+        total = sum(time_interleaved({"call": call}, rounds)[0]["call"])
     peak, rows = peak_gmacs(), []
     for name, seconds in sorted(meter.seconds.items(), key=lambda item: -item[1]):
         rate = meter.work[name] / seconds / 1e9 or None
@@ -118,7 +118,7 @@ def sharing(folder: Path, _: argparse.Namespace) -> Rows:
             list(pool.map(partial(subprocess.run, check=True), jobs))
 
     run(1)
-    times = in_turns({"one after the other": partial(run, 1), "at once": partial(run, 2)}, 3)[0]
+    times = time_interleaved({"one after the other": partial(run, 1), "at once": partial(run, 2)}, 3)[0]
     return [{"two jobs": name, "seconds": statistics.median(each)} for name, each in times.items()]
 
 
@@ -150,7 +150,9 @@ def start(folder: Path, _: argparse.Namespace) -> Rows:
         "a 512² pair, the first time on a machine": partial(run, *pair),
     }
     calls["a 512² pair"]()
-    return [{"command": name, "seconds": statistics.median(each)} for name, each in in_turns(calls, 5)[0].items()]
+    return [
+        {"command": name, "seconds": statistics.median(each)} for name, each in time_interleaved(calls, 5)[0].items()
+    ]
 
 
 PARTS = {part.__name__: part for part in (stages, host, kernels, sharing, halos, start)}

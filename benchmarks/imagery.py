@@ -35,7 +35,7 @@ def _read(sources: list[Path]) -> tuple[NDArray[np.uint16], dict[str, Any]]:
 def _halved(image: NDArray[np.uint16], profile: dict[str, Any]) -> tuple[NDArray[np.uint16], dict[str, Any]]:
     """The MS with pixels twice as wide, which makes the ratio 4."""
     axis = Axis(PERIOD, PERIOD // 2, 2)
-    coarse = Grids(axis, axis, (0.4,)).reduce(image[:, :PERIOD, :PERIOD].astype(np.float32))
+    coarse = Grids(axis, axis, (0.4,)).downsample(image[:, :PERIOD, :PERIOD].astype(np.float32))
     return coarse.round().astype(np.uint16), profile | {"transform": profile["transform"] * Affine.scale(2)}
 
 
@@ -84,10 +84,10 @@ def write_wald_pair(folder: Path, bands: int, ratio: int = 2) -> tuple[Path, Pat
         measured = as_measured(pair.scene, measure_scene(pair.scene, Options())[0], Options())
         window = measured.read(span, span)
     assert window is not None
-    pan, truth = (image[:, 4:PERIOD, 4:PERIOD] for image in (window.painted()[2], window.ms))
+    pan, truth = (image[:, 4:PERIOD, 4:PERIOD] for image in (window.gap_filled()[2], window.ms))
     axis = Axis(len(pan[0]), len(pan[0]) // ratio, ratio)
     paths = folder / "wald-pan.tif", folder / "wald-ms.tif"
-    for path, image, size in zip(paths, (pan, Grids(axis, axis).reduce(truth)), (30, 30 * ratio), strict=True):
+    for path, image, size in zip(paths, (pan, Grids(axis, axis).downsample(truth)), (30, 30 * ratio), strict=True):
         place = {"crs": "EPSG:32616", "transform": Affine(size, 0, 5e5, 0, -size, 3e6)}
         with rasterio.open(path, "w", "GTiff", *image.shape[:0:-1], len(image), dtype="uint16", **place) as file:
             file.write(image.round().clip(0, 65535))

@@ -13,7 +13,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from common import Rows, in_turns, run_script
+from common import Rows, run_script, time_interleaved
 from work import call_gmac, peak_gmacs
 
 from unips.console import Parser
@@ -110,7 +110,7 @@ def measure(args: argparse.Namespace) -> Rows:
     )  # first, so that it keeps its own OpenMP settings and does not get our passive wait
     bundle = load_bundle(args.model)
     calls = {row: partial(make_call(row, args.model), args.steps) for row in choose_rows(args, bundle)}
-    times, results = in_turns(calls, args.repeats)
+    times, results = time_interleaved(calls, args.repeats)
     peak, table = peak_gmacs(), []
     work = call_gmac(bundle, args.size, args.steps) if ("native", "fp32") in runnable(bundle) else None
     for row, each in times.items():

@@ -115,7 +115,7 @@ def _time_build(report: Report, model: str, build: str) -> Rows:
 
 def on_gpu(report: Report) -> None:
     """Never run on a GPU."""
-    reason, tests = cuda.obstacle(), HERE.parent / "tests"
+    reason, tests = cuda.why_unavailable(), HERE.parent / "tests"
     parity = [tests / "gpu"]
     if not reason:  # with no GPU these would pass in the interpreter, which `make test` already shows
         parity.append(tests / "kernels" / "test_kernels.py")

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import rasterio
-from common import Rows, in_turns, run_script
+from common import Rows, run_script, time_interleaved
 from imagery import write_scene, write_wald_pair
 
 from unips.console import Parser
@@ -85,7 +85,7 @@ def measure(args: argparse.Namespace) -> Rows:
         for megapixels in args.megapixels:
             files = *write_scene(folder, megapixels, args.bands, args.collar, args.ratio), folder / "out.tif"
             calls = {name: partial(run_tool, name, tool, *files) for name, tool in tools.items()}
-            times, peaks = in_turns(calls, args.repeats)
+            times, peaks = time_interleaved(calls, args.repeats)
             seconds = {name: statistics.median(each) for name, each in times.items()}
             for name in tools:
                 against = {"against_orthority": seconds[name] / seconds["orthority"]} if args.peers else {}

@@ -51,7 +51,7 @@ def free_ports() -> dict[str, int]:
 
 def make_pair(size: int, bands: int = 4, seed: int = 0) -> tuple[Array, Array]:
     truth, axis = 1000 * landscape(np.random.default_rng(seed), bands, size, size), Axis(size, size // 4, 4)
-    return truth.mean(0)[None, None], Grids(axis, axis).reduce(truth)[None]
+    return truth.mean(0)[None, None], Grids(axis, axis).downsample(truth)[None]
 
 
 @contextmanager

@@ -42,9 +42,9 @@ class Meter(Ops):
         self.seconds, self.work = defaultdict[str, float](float), defaultdict[str, float](float)
         self.saved, self.last = 0.0, ""
 
-    def call(self, kernel: str, shape: Sequence[int], chain: Chain, room: int, *arguments: Argument) -> Array:
+    def call(self, kernel: str, shape: Sequence[int], chain: Chain, scratch_size: int, *arguments: Argument) -> Array:
         start = time.perf_counter()
-        result = super().call(kernel, shape, chain, room, *arguments)
+        result = super().call(kernel, shape, chain, scratch_size, *arguments)
         self.seconds[kernel] += time.perf_counter() - start
         self.work[kernel] += shape[0] * shape[1] * sum(weights.size for _, _, weights in chain if weights is not None)
         self.last = kernel

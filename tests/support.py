@@ -77,7 +77,7 @@ def make_pair(height=96, width=128, bands=4, ratio=4, seed=0, origin=0.0):
     """A PAN, an MS, and the truth that fusing them should give, with values in the hundreds and thousands."""
     truth = 500 + 2000 * cases.landscape(np.random.default_rng(seed), bands, height, width)
     rows, columns = (Axis(n, int(n / ratio), ratio, origin) for n in (height, width))
-    return truth.mean(0, keepdims=True), Grids(rows, columns).reduce(truth), truth
+    return truth.mean(0, keepdims=True), Grids(rows, columns).downsample(truth), truth
 
 
 def write_pair(folder, pan, ms, ratio=4, **ms_profile):

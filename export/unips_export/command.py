@@ -14,7 +14,7 @@ def _build(args: argparse.Namespace) -> None:
     if args.steps is not None:
         check_number("--steps", args.steps, 1, MAX_STEPS, whole=True)
     require_extra("export", "export", "torch", "onnx")
-    from unips.inference.backends import obstacle
+    from unips.inference.backends import why_unavailable
     from unips.inference.bundle import Bundle
     from unips_export.build import build_bundle
     from unips_export.tensorrt.engines import best_target, describe_engines
@@ -33,7 +33,7 @@ def _build(args: argparse.Namespace) -> None:
     weights = " with random weights" if checkpoint.training is None else ""
     print(f"Building {name}{weights} for {purpose}{reason}")
     build_bundle(checkpoint, out, engines=engines)
-    if engines and (why := obstacle(target, engines.precision, Bundle.open(out))):
+    if engines and (why := why_unavailable(target, engines.precision, Bundle.open(out))):
         print(f"The engines were built but not run: {why}")
     print(f"Wrote {out}. Use it with: unips sharpen --model {out} PAN MS OUT")
 

@@ -55,7 +55,7 @@ def _build(models: Path, flags: Sequence[str]) -> int:
 
 def _check(models: Path) -> None:
     """Triton would fail on a plan of another version or GPU too, but with no word of what to do."""
-    if reason := cuda.obstacle():
+    if reason := cuda.why_unavailable():
         raise BackendError(f"{reason}: give docker run --gpus all")
     engines = EngineSet.of(Bundle.open(models / BUNDLE))
     if engines and (problem := engines.misfit(import_tensorrt("tensorrt").__version__, cuda.architecture())):

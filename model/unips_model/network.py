@@ -16,9 +16,9 @@ def project(image: Tensor, matrix: Tensor) -> Tensor:
     return (matrix.mT @ image.flatten(2)).unflatten(2, image.shape[2:])
 
 
-def project_cues(cues: Tensor, mapping: Tensor) -> Tensor:
+def project_conditioning(conditioning: Tensor, mapping: Tensor) -> Tensor:
     """[N,2+B,H,W] → [N,2+C,H,W]: the bands' gains go to the latent space as the bands do."""
-    return torch.cat([cues[:, :2], project(cues[:, 2:], mapping)], 1)
+    return torch.cat([conditioning[:, :2], project(conditioning[:, 2:], mapping)], 1)
 
 
 class UniPS(nn.Module):
@@ -31,7 +31,7 @@ class UniPS(nn.Module):
     def forward(
         self,
         ms: Tensor,
-        cues: Tensor,
+        conditioning: Tensor,
         steps: int = 10,
         guidance: float = 0.0,
         degrade: Callable[[Tensor], Tensor] | None = None,
@@ -47,10 +47,10 @@ class UniPS(nn.Module):
             raise ValueError("guidance needs `degrade`, the sensor's blur and the way back up")
         with torch.no_grad():
             forward, inverse, _ = self.mit(ms if mosaic is None else mosaic)
-        latent, cues = project(ms, forward), project_cues(cues, forward)
+        latent, conditioning = project(ms, forward), project_conditioning(conditioning, forward)
 
         def denoise(state: Tensor, time: int) -> Tensor:
-            return latent + self.unet(state, latent, cues, latent.new_full((len(latent),), time), optics)
+            return latent + self.unet(state, latent, conditioning, latent.new_full((len(latent),), time), optics)
 
         def objective(clean: Tensor) -> Tensor:
             assert degrade is not None

@@ -73,9 +73,11 @@ class InfiniteUNet(nn.Module):
         # A lean net sees few distinct times in training, so it gets only the slow sinusoids.
         return self.time(sinusoids(time / 100 if self.config.lean else time, self.config.width))
 
-    def pan_pyramid(self, cues: Tensor) -> list[Tensor]:
+    def pan_pyramid(self, conditioning: Tensor) -> list[Tensor]:
         """The PAN at each scale. The paper's variants read only the cues' first channel."""
-        pans = [F.pixel_unshuffle(cues[:, :2], self.config.unshuffle) if self.config.lean else cues[:, :1]]
+        pans = [
+            F.pixel_unshuffle(conditioning[:, :2], self.config.unshuffle) if self.config.lean else conditioning[:, :1]
+        ]
         for _ in self.down:
             pans.append(F.avg_pool2d(pans[-1], 2))
         return pans
@@ -94,10 +96,10 @@ class InfiniteUNet(nn.Module):
         return x
 
     def forward(
-        self, state: Tensor, latent: Tensor, cues: Tensor, time: Tensor, optics: Tensor | None = None
+        self, state: Tensor, latent: Tensor, conditioning: Tensor, time: Tensor, optics: Tensor | None = None
     ) -> Tensor:
         """z_t and z_T [N,C,H,W], the latent cues [N,2+C,H,W], t [N] and the optics [N,5] → [N,C,H,W]."""
-        pans, time = self.pan_pyramid(cues), self.embed_time(time)
+        pans, time = self.pan_pyramid(conditioning), self.embed_time(time)
         if self.optics is not None and optics is not None:
             time = time + self.optics(optics)  # so they scale and shift every residual block, as the time does
         if self.final is not None:
@@ -105,8 +107,8 @@ class InfiniteUNet(nn.Module):
             return self.out(self.final(torch.cat([x, latent, pans[0]], 1), time))
 
         cell, channels = self.config.unshuffle, self.config.latent
-        detail, gains = cues[:, 1:2], cues[:, 2:]
-        inputs = F.pixel_unshuffle(torch.cat([state - latent, latent, cues], 1), cell)
+        detail, gains = conditioning[:, 1:2], conditioning[:, 2:]
+        inputs = F.pixel_unshuffle(torch.cat([state - latent, latent, conditioning], 1), cell)
         outputs = F.pixel_shuffle(self.out(self.trunk(self.stem(inputs), pans, time)), cell)
         offset, extra_gains, extra_detail = outputs.split(channels, 1)
         return offset + LARGEST_GAIN * extra_gains.tanh() * detail + gains * (detail + extra_detail)

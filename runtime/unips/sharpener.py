@@ -50,7 +50,7 @@ class Sharpener:
             choice = choose(bundle, backend, precision, threads)
             self._loader = Loader.of(bundle, choice, backend)
             self._network, self._description = self._loader.network(), (choice.backend, choice.precision)
-            lanes = self._loader.lanes
+            streams = self._loader.streams
         else:
             from unips.serving.client import TILES_IN_FLIGHT, RemoteNetwork
 
@@ -58,9 +58,9 @@ class Sharpener:
                 raise InputError("a server has its own model, backend and precision: give them to unips serve")
             check_number("timeout", timeout, 0.01, 1e6)
             self._network, self._description = RemoteNetwork(server, timeout), ("server", "auto")
-            lanes = TILES_IN_FLIGHT
+            streams = TILES_IN_FLIGHT
             self._network.info.warn_if_untrained()
-        self._runner, self._lanes = threaded(self._network, lanes), lanes
+        self._runner, self._lanes = threaded(self._network, streams), streams
 
     @property
     def backend(self) -> str:
@@ -79,11 +79,11 @@ class Sharpener:
         checked = Options(steps, guidance, **options)
         xarray = sys.modules.get("xarray")
         if xarray and any(isinstance(image, xarray.DataArray | xarray.Dataset) for image in (pan, ms)):
-            from unips.jobs.to_xarray import sharpen_labelled
+            from unips.jobs.to_xarray import sharpen_xarray
 
             # A loader can go to Dask's workers, and a loaded network cannot.
             network: Callable[[], Network] = self._loader.network if self._loader else lambda: self._network
-            return sharpen_labelled(pan, ms, checked, network, self._runner)
+            return sharpen_xarray(pan, ms, checked, network, self._runner)
         with using_lanes(self._lanes):
             job = prepare_job(scene_from_arrays(pan, ms, checked), checked, self._network)
         return job.filled(job.assemble(self._runner), checked.fill_value())

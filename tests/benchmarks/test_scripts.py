@@ -53,9 +53,9 @@ def test_each_kernel_is_timed_against_the_same_work():
         torch.testing.assert_close(*(call() for call in calls), rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.skipif(not cuda.obstacle(), reason="this machine has a GPU")
+@pytest.mark.skipif(not cuda.why_unavailable(), reason="this machine has a GPU")
 def test_with_no_gpu_the_gpu_report_says_why_it_skipped(tmp_path):
     script("report.py", "--gpu", "--out", tmp_path)
     report = (tmp_path / "report.md").read_text()
-    assert report.count(cuda.obstacle()) > 1
+    assert report.count(cuda.why_unavailable()) > 1
     assert "passed" not in report

@@ -93,7 +93,7 @@ def small_sampler(small_bundle):
 
 def test_images_in_a_guided_batch_do_not_affect_each_other(small_sampler):
     both = Case.make(2, 3, 24, 32)
-    second = replace(both, **{name: getattr(both, name)[1:] for name in ("coarse", "ms", "cues", "mosaic")})
+    second = replace(both, **{name: getattr(both, name)[1:] for name in ("coarse", "ms", "conditioning", "mosaic")})
     together, alone = (case.through_bundle(small_sampler, 3, 50) for case in (both, second))
     assert relative_error(together[1:], alone) < 1e-5
     assert relative_error(second.through_bundle(small_sampler, 3), alone) > 1e-3
@@ -102,11 +102,13 @@ def test_images_in_a_guided_batch_do_not_affect_each_other(small_sampler):
 def test_a_small_step_against_the_gradient_lowers_the_objective(small_sampler, monkeypatch):
     """Two steps at one time that keep the state, so that only guidance moves it."""
     monkeypatch.setattr("unips.inference.sampler.schedule", lambda steps, reuse: [(99, 1.0, 0.0)] * steps)
-    norms = small_sampler.walk(Case.make(2, 3, 24, 32).walk(small_sampler, 3, 0.05))[1]
+    norms = small_sampler.sample(Case.make(2, 3, 24, 32).sampler_inputs(small_sampler, 3, 0.05))[1]
     assert (np.diff(norms) < 0).all()
 
 
 def test_the_norm_of_a_whole_tile_is_summed_accurately():
     bundle, case = load_bundle(), Case.make(1, 4, 384, 384)
     samplers = (Sampler(bundle.info, Choice(name, "fp32", 1).open(bundle)) for name in ("openvino", "onnxruntime"))
-    np.testing.assert_allclose(*(sampler.walk(case.walk(sampler, 1, 1.0))[1] for sampler in samplers), rtol=1e-5)
+    np.testing.assert_allclose(
+        *(sampler.sample(case.sampler_inputs(sampler, 1, 1.0))[1] for sampler in samplers), rtol=1e-5
+    )

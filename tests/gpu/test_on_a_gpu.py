@@ -5,7 +5,7 @@ import pytest
 from tests.support import landsat, make_pair
 from unips import Sharpener
 from unips.errors import BackendError
-from unips.inference.backends import cuda, obstacle, onnxruntime_gpu
+from unips.inference.backends import cuda, onnxruntime_gpu, why_unavailable
 from unips.inference.backends.tensorrt import import_tensorrt
 from unips_export.build import write_bundle
 from unips_export.tensorrt.engines import RTX_GPUS, add_engines, describe_engines
@@ -14,7 +14,7 @@ from unips_export.verify.parity import verify
 from unips_model.checkpoint import load_checkpoint
 
 pytestmark = [
-    pytest.mark.skipif(bool(cuda.obstacle()), reason=str(cuda.obstacle())),
+    pytest.mark.skipif(bool(cuda.why_unavailable()), reason=str(cuda.why_unavailable())),
     pytest.mark.filterwarnings("ignore::unips.UntrainedWarning"),
     pytest.mark.parametrize("name", ["nano", "T"]),
 ]
@@ -47,7 +47,7 @@ def test_engines(name, target, standard_ops, precision, tmp_path):
 
 @pytest.mark.parametrize("backend", onnxruntime_gpu.PROVIDERS)
 def test_onnx_runtime(name, backend, tmp_path):
-    if reason := obstacle(backend, "fp32"):
+    if reason := why_unavailable(backend, "fp32"):
         pytest.skip(reason)
     checkpoint = load_checkpoint(name)
     check(write_bundle(checkpoint, tmp_path), checkpoint.model, backend, "fp32")

@@ -13,7 +13,7 @@ from unips import Sharpener
 from unips.fusion.statistics.mosaic import build_mosaic
 from unips.inference.backends import Choice
 from unips.inference.bundle import load_bundle
-from unips.inference.sampler import Sampler, Walk
+from unips.inference.sampler import Sampler, SamplerInputs
 from unips.serving.environment import prepare_environment
 from unips.serving.launcher import Server
 from unips_export.verify.cases import Case, relative_error
@@ -31,8 +31,8 @@ def test_a_bundle_gives_the_numbers_that_it_gave(release, name, backend):
     sampler = Sampler(bundle.info, Choice(backend, "fp32", 1).open(bundle))
     mosaic = build_mosaic([np.ones((16, 16), bool)], then["mosaic"].__getitem__)[None]
     optics = then.get("optics", np.ones((1, 5), np.float32))  # No model of version 1 reads them.
-    walk = Walk(then["ms"], then["cues"], optics, *sampler.mapping(mosaic), steps=3)
-    assert relative_error(then["ms"] + sampler.walk(walk)[0], then[name]) < 1e-5
+    inputs = SamplerInputs(then["ms"], then["cues"], optics, *sampler.mapping(mosaic), steps=3)
+    assert relative_error(then["ms"] + sampler.sample(inputs)[0], then[name]) < 1e-5
     case = Case.make(1, 3, 16, 24)
     expected = case.through_reference(load_checkpoint(name).model, 1, 1e9)
     assert relative_error(case.through_bundle(sampler, 1, 1e9), expected) < 1e-4

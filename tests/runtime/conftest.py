@@ -13,7 +13,7 @@ def wald():
     pan, ms = (image.astype("float32") for image in landsat())
     axis, truth = Axis(400, 192, 2, origin=0.5), ms[:, :192, :192]
     half = Axis(192, 96, 2)
-    return Grids(axis, axis).shrink(pan[:, :400, :400]), Grids(half, half).reduce(truth), truth
+    return Grids(axis, axis).downsample_cubic(pan[:, :400, :400]), Grids(half, half).downsample(truth), truth
 
 
 @pytest.fixture

@@ -83,10 +83,14 @@ def _native_self_attention(x: Value, attention: SelfAttention) -> Value:
     keys, values = layer(x, attention.key), layer(x, attention.value)
 
     @cache
-    def slopes(g: Value) -> list[Value]:
+    def gradients(g: Value) -> list[Value]:
         return g.fused_many(3, "attend_slopes", queries, keys, values)
 
-    sources = (queries, lambda g: slopes(g)[0]), (keys, lambda g: slopes(g)[1]), (values, lambda g: slopes(g)[2])
+    sources = (
+        (queries, lambda g: gradients(g)[0]),
+        (keys, lambda g: gradients(g)[1]),
+        (values, lambda g: gradients(g)[2]),
+    )
     return ops.add(layer(x.graph.record(queries.fused("attend", keys, values), *sources), attention.out), x)
 
 

@@ -61,8 +61,8 @@ def stem_from_offset(unet: InfiniteUNet) -> tuple[Weights, Weights]:
     The offset starts at zero and stays small, so half precision loses none of it to the size of z_T.
     """
     latent = unet.config.latent * unet.config.unshuffle**2
-    state, fixed, cues = split_inputs(weights(unet.stem)[0], latent, latent)
-    return state, np.concatenate([fixed if unet.config.lean else fixed + state, cues], 1)
+    state, fixed, conditioning = split_inputs(weights(unet.stem)[0], latent, latent)
+    return state, np.concatenate([fixed if unet.config.lean else fixed + state, conditioning], 1)
 
 
 def narrow_stem(unet: InfiniteUNet) -> Weights:

@@ -19,9 +19,9 @@ SCALAR: Dims = ["batch", 1, 1, 1]
 LARGEST_SEED = 8  # the norm of what the backward pass starts from
 
 
-def image(channels: int | str, shrink: int = 1) -> Dims:
-    """The dims of an image `shrink` times smaller than the tile. Engines' profiles read these names."""
-    suffix = f"_{shrink}" if shrink > 1 else ""
+def image(channels: int | str, downscale: int = 1) -> Dims:
+    """The dims of an image `downscale` times smaller than the tile. Engines' profiles read these names."""
+    suffix = f"_{downscale}" if downscale > 1 else ""
     return ["batch", channels, f"height{suffix}", f"width{suffix}"]
 
 
@@ -186,8 +186,8 @@ def _mismatch(bands: Value, latent: int) -> tuple[Value, Value, Value]:
     sensor = {name: graph.input(name, ["batch", "bands", *dims]) for name, dims in shapes.items()}
     from_bands = graph.input("from_bands", ["batch", "bands", latent])
     if graph.kernels == "native":
-        slope, norm = bands.fused_many(2, "mismatch", *sensor.values(), from_bands)
-        return bands, slope, norm
+        gradient, norm = bands.fused_many(2, "mismatch", *sensor.values(), from_bands)
+        return bands, gradient, norm
 
     def resample(x: Value, name: str) -> Value:
         return ops.matmul(ops.matmul(sensor[f"{name}_rows"], x, 4), sensor[f"{name}_columns"], 4, flip_b=True)

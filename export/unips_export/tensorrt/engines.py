@@ -25,7 +25,7 @@ RTX_GPUS = [80, 86, 89, 120, 121]  # it picks its kernels on the GPU itself, so 
 
 
 def best_target() -> str:
-    if cuda.obstacle() is None:
+    if cuda.why_unavailable() is None:
         for target, module in MODULES.items():
             if importlib.util.find_spec(module) and (target == "tensorrt" or cuda.architecture() in RTX_GPUS):
                 return target
@@ -34,7 +34,7 @@ def best_target() -> str:
 
 def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineSet:
     """What this machine would build, or why it cannot."""
-    if target == "tensorrt" and (reason := cuda.obstacle()):
+    if target == "tensorrt" and (reason := cuda.why_unavailable()):
         raise BackendError(f"--target tensorrt builds on the GPU that it is for, but {reason}; tensorrt-rtx needs none")
     version, plugins = import_tensorrt(target).__version__, target == "tensorrt" and not standard_ops
     if plugins:

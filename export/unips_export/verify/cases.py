@@ -7,12 +7,12 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.fusion.guidance import NORM_WINDOW, guidance_inputs
-from unips.fusion.inputs.conditioning import make_cues
+from unips.fusion.inputs.conditioning import make_conditioning
 from unips.fusion.inputs.repair import repair
 from unips.fusion.statistics.mosaic import build_mosaic
 from unips.fusion.statistics.optics import Agreement, describe_optics
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
-from unips.inference.sampler import Network, Walk
+from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.axis import Axis
 from unips.resampling.banded import apply
 from unips.resampling.filters import gaussian_matrix
@@ -40,7 +40,7 @@ class Case:
 
     coarse: Array  # [N,B,h,w]
     ms: Array  # upsampled, [N,B,H,W]
-    cues: Array
+    conditioning: Array
     optics: Array
     mosaic: Array
     grids: Grids
@@ -52,18 +52,18 @@ class Case:
         grids, images = Grids(rows, columns, tuple(np.linspace(0.26, 0.34, bands))), []
         for _ in range(batch):
             truth = landscape(rng, bands, height, width)
-            ms, pan = grids.reduce(truth), mix(truth, np.ones((bands, 1), np.float32))
-            reduced = grids.for_pan().reduce(pan)
-            radiometry = fit_radiometry([Sample(ms, reduced, np.ones(ms.shape[1:], bool))])
+            ms, pan = grids.downsample(truth), mix(truth, np.ones((bands, 1), np.float32))
+            downsampled = grids.for_pan().downsample(pan)
+            radiometry = fit_radiometry([Sample(ms, downsampled, np.ones(ms.shape[1:], bool))])
             agreement = Agreement(added=rng.uniform(0.01, 0.1))
-            ms, gains = repair(ms, reduced, radiometry, agreement)
+            ms, gains = repair(ms, downsampled, radiometry, agreement)
             coarse = radiometry.components(ms)
-            fine = grids.restore(coarse)
+            fine = grids.upsample_deconvolved(coarse)
             mosaic = build_mosaic([np.ones((height, width), bool)], [fine].__getitem__)
-            cues = make_cues(radiometry, grids, pan, reduced, gains)
-            images.append((coarse, fine, cues, describe_optics(grids, agreement), mosaic))
-        coarse, fine, cues, optics, mosaic = map(np.stack, zip(*images, strict=True))
-        return cls(coarse, fine, cues, optics, mosaic, grids)
+            conditioning = make_conditioning(radiometry, grids, pan, downsampled, gains)
+            images.append((coarse, fine, conditioning, describe_optics(grids, agreement), mosaic))
+        coarse, fine, conditioning, optics, mosaic = map(np.stack, zip(*images, strict=True))
+        return cls(coarse, fine, conditioning, optics, mosaic, grids)
 
     def through_reference(self, model: "UniPS", steps: int, guidance: float = 0.0) -> Array:
         import torch  # only here, so that a benchmark can weigh an engine's memory without it
@@ -74,15 +74,15 @@ class Case:
         def degrade(image: torch.Tensor) -> torch.Tensor:
             return up @ (down @ image @ left.mT) @ right.mT
 
-        ms, cues, mosaic, optics = (
-            torch.from_numpy(x).to(like) for x in (self.ms, self.cues, self.mosaic, self.optics)
+        ms, conditioning, mosaic, optics = (
+            torch.from_numpy(x).to(like) for x in (self.ms, self.conditioning, self.mosaic, self.optics)
         )
-        return model(ms, cues, steps, guidance, degrade, mosaic, optics).float().cpu().numpy()
+        return model(ms, conditioning, steps, guidance, degrade, mosaic, optics).float().cpu().numpy()
 
     def through_bundle(self, network: Network, steps: int, guidance: float = 0.0, reuse: bool = False) -> Array:
-        return self.ms + network.walk(replace(self.walk(network, steps, guidance), reuse=reuse))[0]
+        return self.ms + network.sample(replace(self.sampler_inputs(network, steps, guidance), reuse=reuse))[0]
 
-    def walk(self, network: Network, steps: int, guidance: float) -> Walk:
+    def sampler_inputs(self, network: Network, steps: int, guidance: float) -> SamplerInputs:
         mapping, inverse = network.mapping(self.mosaic)
         inputs = {}
         if guidance:
@@ -91,7 +91,7 @@ class Case:
                     guidance,
                     self.grids,
                     network.info.multiple,
-                    excess=self.grids.reduce(ms) - coarse,
+                    excess=self.grids.downsample(ms) - coarse,
                     valid=np.ones(coarse.shape, bool),
                     to_bands=to_bands,
                     from_bands=from_bands,
@@ -101,7 +101,7 @@ class Case:
                 for ms, coarse, to_bands, from_bands in zip(self.ms, self.coarse, inverse, mapping, strict=True)
             ]
             inputs = {name: np.concatenate([image[name] for image in each]) for name in each[0]}
-        return Walk(self.ms, self.cues, self.optics, mapping, inverse, steps, inputs)
+        return SamplerInputs(self.ms, self.conditioning, self.optics, mapping, inverse, steps, inputs)
 
 
 def relative_error(result: Array, expected: Array) -> float:

@@ -77,7 +77,7 @@ class Evaluator:
         self.make = make
         self.largest_half = np.float32(0)  # of all the fp16 values so far; not finite if one has overflowed
 
-    def load(self, graph: str, lanes: int) -> Graph:
+    def load(self, graph: str, streams: int) -> Graph:
         evaluator = ReferenceEvaluator(self.make(graph), new_ops=OPS)
 
         def run(feeds: Mapping[str, Any]) -> dict[str, Any]:

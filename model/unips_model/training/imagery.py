@@ -9,7 +9,7 @@ import numpy as np
 import rasterio
 
 from unips.arrays import Array
-from unips.fusion.statistics.first_pass import as_measured, survey_scene
+from unips.fusion.statistics.first_pass import as_measured, gather_statistics
 from unips.imagery.files.folders import SceneFiles, find_scenes
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.rasters import bands_of, source_of
@@ -35,14 +35,14 @@ def _read_scene(files: SceneFiles, budget: int) -> Iterator[Picture]:
             shape, ratio = source.shape, 1.0
         else:
             scene = stack.enter_context(open_pair(files.pan, files.ms, Options())).scene
-            scene = as_measured(scene, survey_scene(scene, Options()).alignment, Options())
+            scene = as_measured(scene, gather_statistics(scene, Options()).alignment, Options())
             shape, ratio = scene.shape, scene.grids.ratio
         side = int(np.clip((budget / shape[0]) ** 0.5, 256, SIDE))
         for span in islice(spread_windows(*shape[1:], int(side * ratio)), max(budget // (shape[0] * side**2), 1)):
             if files.pan is None:
                 yield _picture(source.read(*span), None)
             elif window := scene.read(*span):
-                pan = window.painted()[2]  # reduced by the measured blur, so as sharp as the MS
+                pan = window.gap_filled()[2]  # reduced by the measured blur, so as sharp as the MS
                 yield _picture(window.ms, np.where(window.observed().all(0), pan, np.nan))
 
 

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from unips_model import bridge
 from unips_model.config import EXPERTS
-from unips_model.network import UniPS, project, project_cues
+from unips_model.network import UniPS, project, project_conditioning
 
 BALANCE_WEIGHT = 0.001
 L1_WEIGHT = 0.1
@@ -23,7 +23,7 @@ class Crops:
     """Crops of one band count, in standard form. `estimate` is the model's own last result for them."""
 
     ms: Tensor
-    cues: Tensor
+    conditioning: Tensor
     truth: Tensor
     optics: Tensor
     sizes: Tensor  # [N,B]: how much a unit of each component changes the bands, as a share of them all
@@ -32,7 +32,12 @@ class Crops:
     def first(self, count: int) -> "Crops":
         estimate = None if self.estimate is None else self.estimate[:count]
         return Crops(
-            self.ms[:count], self.cues[:count], self.truth[:count], self.optics[:count], self.sizes[:count], estimate
+            self.ms[:count],
+            self.conditioning[:count],
+            self.truth[:count],
+            self.optics[:count],
+            self.sizes[:count],
+            estimate,
         )
 
 
@@ -57,7 +62,7 @@ def colour_fringes(estimate: Tensor, crops: Crops) -> Tensor:
     The eye finds a fringe on flat ground as readily as on busy ground, and an L1 loss hardly sees the first.
     """
     # Windows of 3 fall differently on each of the UNet's cells, so they teach no grid.
-    stack = torch.cat([estimate, crops.cues[:, :1]], 1)
+    stack = torch.cat([estimate, crops.conditioning[:, :1]], 1)
     side = stack.shape[-1] // 3
     windows = stack[..., : 3 * side, : 3 * side].unflatten(3, (side, 3)).unflatten(2, (side, 3))
     windows = windows.permute(0, 1, 3, 5, 2, 4).flatten(2, 3)
@@ -93,8 +98,11 @@ def bridge_loss(model: UniPS, groups: list[Crops], own_states: bool) -> tuple[Te
     latents = [project(group.ms, mapping.forward) for group, mapping in zip(groups, mappings, strict=True)]
     drawn = [draw_states(g, m.forward, z, own_states) for g, m, z in zip(groups, mappings, latents, strict=True)]
     times, states = zip(*drawn, strict=True)
-    cues = [project_cues(group.cues, mapping.forward) for group, mapping in zip(groups, mappings, strict=True)]
-    images = [torch.cat(x).contiguous(memory_format=torch.channels_last) for x in (states, latents, cues)]
+    conditioning = [
+        project_conditioning(group.conditioning, mapping.forward)
+        for group, mapping in zip(groups, mappings, strict=True)
+    ]
+    images = [torch.cat(x).contiguous(memory_format=torch.channels_last) for x in (states, latents, conditioning)]
     with torch.autocast(device, enabled=device == "cuda"):
         residuals = model.unet(*images, torch.cat(times).to(images[0]), torch.cat([group.optics for group in groups]))
 

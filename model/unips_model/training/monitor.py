@@ -23,9 +23,10 @@ class Validation:
     def score(self, model: UniPS) -> dict[str, float]:
         """The mean gain in PSNR of one step over cubic interpolation, in the bands' standard form."""
         gains = []
-        for cubic, ms, cues, truth, optics, _ in self.batches:
+        for cubic, ms, conditioning, truth, optics, _ in self.batches:
             before, after = (
-                (x - truth).square().mean((1, 2, 3)) + 1e-12 for x in (cubic, model(ms, cues, steps=1, optics=optics))
+                (x - truth).square().mean((1, 2, 3)) + 1e-12
+                for x in (cubic, model(ms, conditioning, steps=1, optics=optics))
             )
             gains.append(10 * (before / after).log10())
         return {"over_cubic": torch.cat(gains).mean().item()}

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from unips.arrays import Array, Mask
 from unips.errors import InputError
-from unips.fusion.inputs.conditioning import make_cues
+from unips.fusion.inputs.conditioning import make_conditioning
 from unips.fusion.inputs.repair import repair
 from unips.fusion.registration.matching import LEAST_FIT_FOR_GAIN, Patch, match
 from unips.fusion.statistics.optics import describe_optics, measure_agreement
@@ -81,7 +81,7 @@ class PairMaker:
 
     def _cut(self, rng: Generator, window: Array) -> Array:
         top, left = rng.integers(window.shape[1] - self.crop + 1, size=2)
-        crop = turn(rng, window[:, top : top + self.crop, left : left + self.crop])
+        crop = flip_and_rotate(rng, window[:, top : top + self.crop, left : left + self.crop])
         # A tile of a large scene strays further from the scene's statistics than a crop does from its window's.
         bands = len(crop) // 3
         offset = rng.normal(0, 0.7, bands) * crop[:bands].std((1, 2))
@@ -112,13 +112,15 @@ class PairMaker:
             grids = replace(grids, mtf=(measured.gain,))
         else:  # from a table, which is never quite right
             grids = replace(grids, mtf=(grids.mtf[0] ** rng.uniform(0.8, 1.25),))
-        reduced_pan = grids.reduce(pan)
-        samples = [Sample(ms, reduced_pan, everywhere)]
+        downsampled_pan = grids.downsample(pan)
+        samples = [Sample(ms, downsampled_pan, everywhere)]
         radiometry, agreement = fit_radiometry(samples), measure_agreement(samples)
-        repaired, gains = repair(ms, reduced_pan, radiometry, agreement, pan_trust(pan >= ceiling, grids))
+        repaired, gains = repair(ms, downsampled_pan, radiometry, agreement, pan_trust(pan >= ceiling, grids))
 
-        upsampled, truth, cubic = map(radiometry.components, (grids.restore(repaired), truth, grids.enlarge(ms)))
-        stack = np.concatenate([upsampled, truth, make_cues(radiometry, grids, pan, reduced_pan, gains)])
+        upsampled, truth, cubic = map(
+            radiometry.components, (grids.upsample_deconvolved(repaired), truth, grids.upsample(ms))
+        )
+        stack = np.concatenate([upsampled, truth, make_conditioning(radiometry, grids, pan, downsampled_pan, gains)])
         inner = np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
         spreads = laplacian(ms).std((1, 2)) + np.float32(1e-20)
         sizes = np.linalg.norm(radiometry.backward / spreads, axis=1)
@@ -166,7 +168,7 @@ def is_textured(rng: Generator, window: Array, whole: Array) -> bool:
     return bool(np.median(np.abs(np.diff(window[0, ::4]))) >= 0.6 * usual * rng.random())
 
 
-def turn(rng: Generator, image: Array) -> Array:
+def flip_and_rotate(rng: Generator, image: Array) -> Array:
     image = np.rot90(image, int(rng.integers(4)), (1, 2))
     return image[:, ::-1] if rng.random() < 0.5 else image
 

@@ -50,7 +50,7 @@ def _detector_to_map(rng: Generator) -> Points:
 def image_ms(rng: Generator, truth: Array, grids: Grids) -> Array:
     """The MS that a random sensor with the blur of `grids` would deliver for `truth`, a square on the PAN's grid."""
     if rng.random() < PERFECT_ODDS:
-        return grids.reduce(truth)
+        return grids.downsample(truth)
     bands, side, wear = len(truth), grids.rows.coarse, min(rng.uniform(0.1, 1.3), 1)
     to_map, margin = _detector_to_map(rng), side // 4 + 3
     detectors = np.mgrid[-margin : side + margin, -margin : side + margin] - (side - 1) / 2

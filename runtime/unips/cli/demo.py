@@ -45,8 +45,8 @@ def _draw(pan: Path, ms: list[Path], scene: Path, picture: Path) -> None:
         aligned = as_measured(pair.scene, measure_scene(pair.scene, Options())[0], Options())
         whole = aligned.read(slice(0, aligned.shape[1]), slice(0, aligned.shape[2]))
     assert whole is not None
-    coarse, sharp, _ = whole.painted()
-    before, grey = whole.grids.enlarge(coarse[RGB])[:, *CROP], sharp[:, *CROP]
+    coarse, sharp, _ = whole.gap_filled()
+    before, grey = whole.grids.upsample(coarse[RGB])[:, *CROP], sharp[:, *CROP]
     rival = gram_schmidt(sharp, coarse, whole.grids)[RGB, *CROP]
     with open_quietly(scene) as result:
         after = result.read(window=Window.from_slices(*CROP))[RGB]

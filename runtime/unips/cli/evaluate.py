@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     network = loader.network()
 
     def sharpen(scene: Scene) -> Any:
-        return prepare_job(scene, options, network, report=False).assemble(threaded(network, loader.lanes))
+        return prepare_job(scene, options, network, report=False).assemble(threaded(network, loader.streams))
 
     rows, panels, faults, count = [], [], [], 0
     for trial in tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False):

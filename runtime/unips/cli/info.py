@@ -30,7 +30,7 @@ def _product_rows(path: str) -> list[tuple[str, str]]:
 def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
     import rasterio
 
-    from unips.inference.backends import obstacle
+    from unips.inference.backends import why_unavailable
     from unips.inference.bundle import load_bundle
     from unips.inference.choosing import choose
 
@@ -46,7 +46,9 @@ def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
         ("bundle", str(bundle.folder)),
     ]
     for name, precisions in BACKENDS.items():
-        rows += [(f"{name} {precision}", obstacle(name, precision, bundle) or "available") for precision in precisions]
+        rows += [
+            (f"{name} {precision}", why_unavailable(name, precision, bundle) or "available") for precision in precisions
+        ]
     return [*rows, ("would use", f"{choice.backend} {choice.precision}, {choice.threads} threads")]
 
 

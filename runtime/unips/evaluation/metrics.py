@@ -93,8 +93,8 @@ def q2n(result: Image, reference: Image) -> float:
     """Q with each pixel as one hypercomplex number, padded with zeros to a power of two."""
     size = 1 << (len(reference) - 1).bit_length()
     y, x = (np.pad(_blocks(image), ((0, 0), (0, size - len(image)), (0, 0))) for image in (result, reference))
-    mean, deviation = x.mean(2, keepdims=True), x.std(2, ddof=1, keepdims=True)
-    x, y = ((z - mean) / np.where(deviation > 0, deviation, 1) + 1 for z in (x, y))
+    mean, sigma = x.mean(2, keepdims=True), x.std(2, ddof=1, keepdims=True)
+    x, y = ((z - mean) / np.where(sigma > 0, sigma, 1) + 1 for z in (x, y))
     mx, my = (np.linalg.norm(z.mean(2), axis=1) for z in (x, y))
     x, y = (z - z.mean(2, keepdims=True) for z in (x, y))
     units = np.arange(size)

@@ -49,7 +49,7 @@ def _reduce(trial: Trial, options: Options) -> tuple[Window, Array]:
     The PAN is reduced by the pair's own blur, so that the right answer is as sharp as it is.
     """
     window = _as_measured(trial.window, options)
-    ms, _, reduced_pan = window.painted()
+    ms, _, downsampled_pan = window.gap_filled()
     observed = window.observed()
     rows, columns = (
         Axis(a.coarse, int(a.coarse / a.ratio), a.ratio) for a in (window.grids.rows, window.grids.columns)
@@ -57,8 +57,8 @@ def _reduce(trial: Trial, options: Options) -> tuple[Window, Array]:
     reduced = None
     if min(rows.coarse, columns.coarse) >= 2:
         grids = Grids(rows, columns, trial.window.grids.mtf)
-        coarse = np.where(grids.reduce(observed.astype(np.float32)) > 0.9, grids.reduce(ms), np.nan)
-        scene = _scene(np.where(observed.any(0), reduced_pan, np.nan), coarse, grids)
+        coarse = np.where(grids.downsample(observed.astype(np.float32)) > 0.9, grids.downsample(ms), np.nan)
+        scene = _scene(np.where(observed.any(0), downsampled_pan, np.nan), coarse, grids)
         reduced = scene.read(slice(0, rows.fine), slice(0, columns.fine))
     if reduced is None:
         raise InputError(f"{trial.name} has too few valid pixels to score")
@@ -66,7 +66,7 @@ def _reduce(trial: Trial, options: Options) -> tuple[Window, Array]:
 
 
 def _run_methods(window: Window, sharpen: Callable[[Scene], Array]) -> dict[str, Array]:
-    ms, pan, _ = window.painted(np.nanmean(window.ms, (1, 2), keepdims=True), float(np.nanmean(window.pan)))
+    ms, pan, _ = window.gap_filled(np.nanmean(window.ms, (1, 2), keepdims=True), float(np.nanmean(window.pan)))
     results = {name: np.where(window.valid, method(pan, ms, window.grids), np.nan) for name, method in METHODS.items()}
     return results | {MODEL: sharpen(_scene(window.pan, window.ms, window.grids))}
 
@@ -79,12 +79,12 @@ def reduced_scores(result: Array, truth: Array, ratio: float) -> dict[str, float
 
 
 def full_scores(result: Array, window: Window) -> dict[str, float]:
-    (ms, pan, _), grids, gaps = window.painted(), window.grids, np.isnan(result)
-    upsampled = np.where(gaps, np.nan, grids.enlarge(ms))
+    (ms, pan, _), grids, gaps = window.gap_filled(), window.grids, np.isnan(result)
+    upsampled = np.where(gaps, np.nan, grids.upsample(ms))
     spectral = metrics.d_lambda(result, upsampled)
-    spatial = metrics.d_s(result, upsampled, pan[0], grids.enlarge(grids.shrink(pan))[0])
+    spatial = metrics.d_s(result, upsampled, pan[0], grids.upsample(grids.downsample_cubic(pan))[0])
     # Khan's Dλ, with both images brought up from the MS's grid by the same interpolation.
-    blurred = grids.enlarge(grids.reduce(np.where(gaps, grids.enlarge(ms), result)))
+    blurred = grids.upsample(grids.downsample(np.where(gaps, grids.upsample(ms), result)))
     values = spectral, spatial, (1 - spectral) * (1 - spatial), metrics.q2n(blurred, upsampled) * (1 - spatial)
     return dict(zip(FULL, (*values, metrics.d_rho(result, pan[0], max(round(grids.ratio), 2))), strict=True))
 

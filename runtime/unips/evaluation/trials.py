@@ -9,7 +9,7 @@ import numpy as np
 from unips.arrays import Array, Span
 from unips.errors import InputError
 from unips.fusion.registration.matching import Patch, match
-from unips.fusion.statistics.first_pass import survey_scene
+from unips.fusion.statistics.first_pass import gather_statistics
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.imagery.labels import Label, choose_bands
 from unips.imagery.scene import Scene, Window
@@ -41,7 +41,7 @@ def crop(scene: Scene, size: int, options: Options) -> tuple[Window, Span]:
         raise InputError(f"{scene.names[0]} has {scene.pan.shape[0]} bands, and only a PAN of one can be scored")
     span = around([n // 2 for n in scene.shape[1:]])
     if (window := scene.read(*span)) is None:
-        span = around([side.start + 1 for side in survey_scene(scene, options).fullest])
+        span = around([side.start + 1 for side in gather_statistics(scene, options).fullest])
         window = scene.read(*span)
     assert window is not None
     return window, span
@@ -58,7 +58,7 @@ def _sampled_grids(scene: Scene, truth: Array | None) -> Grids:
         ms = scene.ms.read(slice(0, grids.rows.coarse), slice(0, grids.columns.coarse))
         patch = Patch.of(Window(truth.mean(0, keepdims=True), ms, grids, np.ones((1, *truth.shape[1:]), bool)))
         if (found := match(patch, np.zeros(2))) and found.fit > SURE_FIT:
-            return _with_origins(grids, (np.rint(-2 * found.shift * grids.ratios) / 2).tolist())
+            return _with_origins(grids, (np.rint(-2 * found.offset * grids.ratios) / 2).tolist())
     # The field's toolbox keeps fine sample r·i + r//2, where a corner-aligned grid has its centre at r·i + (r − 1)/2.
     return _with_origins(grids, [ratio // 2 - (ratio - 1) / 2 for ratio in grids.ratios.tolist()])
 

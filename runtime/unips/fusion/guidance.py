@@ -38,12 +38,15 @@ def guidance_inputs(
         "guidance": np.full((1, 1, 1), weight),
         "own_norm": np.full((1, 1, 1), 0 if divisors.any() else own_norm_scale(pixels)),
     }
-    for side, (reduce, restore) in zip(("rows", "columns"), grids.matrices(), strict=True):
+    for side, (downsampling, upsampling) in zip(("rows", "columns"), grids.matrices(), strict=True):
         # Zeros for the padding that brings the image to the network's multiple.
-        extra = (0, -reduce.shape[2] % multiple)
-        reduce, restore = np.pad(reduce, ((0, 0), (0, 0), extra)), np.pad(restore, ((0, 0), extra, (0, 0)))
-        inputs[f"reduce_{side}"] = np.broadcast_to(reduce, (bands, *reduce.shape[1:]))
-        inputs[f"restore_{side}"] = np.broadcast_to(restore, (bands, *restore.shape[1:]))
+        extra = (0, -downsampling.shape[2] % multiple)
+        downsampling, upsampling = (
+            np.pad(downsampling, ((0, 0), (0, 0), extra)),
+            np.pad(upsampling, ((0, 0), extra, (0, 0))),
+        )
+        inputs[f"reduce_{side}"] = np.broadcast_to(downsampling, (bands, *downsampling.shape[1:]))
+        inputs[f"restore_{side}"] = np.broadcast_to(upsampling, (bands, *upsampling.shape[1:]))
     return {name: np.ascontiguousarray(array[None], np.float32) for name, array in inputs.items()}
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unips.arrays import Array
-from unips.fusion.statistics.first_pass import Survey
+from unips.fusion.statistics.first_pass import SceneStatistics
 from unips.inference.sampler import Network
 from unips.options import Options
 
@@ -23,14 +23,16 @@ class Mapping:
 class Plan:
     options: Options
     steps: int  # the options', or else the model's own
-    survey: Survey
+    statistics: SceneStatistics
     mappings: list[Mapping]  # one for each of the survey's groups
 
 
-def make_plan(survey: Survey, options: Options, network: Network, first: tuple[Array, Array] | None = None) -> Plan:
+def make_plan(
+    statistics: SceneStatistics, options: Options, network: Network, first: tuple[Array, Array] | None = None
+) -> Plan:
     """`first` is MiT's result for the first group, if that is known already."""
     steps, mappings = int(options.steps or network.info.steps), []
-    for index, mosaic in enumerate(survey.mosaics):
+    for index, mosaic in enumerate(statistics.mosaics):
         forward, inverse = first if first and index == 0 else network.mapping(mosaic[None])
         mappings.append(Mapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
-    return Plan(options, steps, survey, mappings)
+    return Plan(options, steps, statistics, mappings)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from unips.arrays import Array, Mask, Span
-from unips.imagery.geometry.warp import Move, read_moved
-from unips.imagery.nodata.gap_filling import paint_over
+from unips.imagery.geometry.warp import Warp, read_warped
+from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.nodata.untagged_fill import met_fill
 from unips.imagery.sources import Source
 from unips.resampling.grids import Grids
@@ -42,23 +42,25 @@ class Window:
     def has_gaps(self) -> bool:
         return bool(np.isnan(self.pan.min()) or np.isnan(self.ms.min()))
 
-    def painted(self, ms_default: Array | None = None, pan_default: float | None = None) -> tuple[Array, Array, Array]:
+    def gap_filled(
+        self, ms_default: Array | None = None, pan_default: float | None = None
+    ) -> tuple[Array, Array, Array]:
         """The MS, the PAN, and the PAN reduced to the MS's grid, with no NaN left.
 
         Deep inside a gap they take the defaults, or else the window's own means.
         """
         if not self.has_gaps:
-            return self.ms, self.pan, self.grids.for_pan().reduce(self.pan)
+            return self.ms, self.pan, self.grids.for_pan().downsample(self.pan)
         ms_default = _means(self.ms) if ms_default is None else ms_default
         pan_default = _means(self.pan).item() if pan_default is None else pan_default
         seen, ms_valid = ~np.isnan(self.pan), ~np.isnan(self.ms)
-        pan = paint_over(self.pan, seen, PAN_REACH, pan_default)
+        pan = fill_gaps(self.pan, seen, PAN_REACH, pan_default)
         # The reduced PAN gets the MS's gaps too. Its detail then makes up for what painting them got wrong.
         grids, shared = self.grids.for_pan(), np.asarray(ms_valid.any(0, keepdims=True))
-        reduced = paint_over(grids.reduce(pan), shared, MS_REACH, pan_default)
+        downsampled = fill_gaps(grids.downsample(pan), shared, MS_REACH, pan_default)
         if not seen.all():
-            pan = np.where(seen, pan, grids.restore(reduced))
-        return paint_over(self.ms, ms_valid, MS_REACH, ms_default), pan, reduced
+            pan = np.where(seen, pan, grids.upsample_deconvolved(downsampled))
+        return fill_gaps(self.ms, ms_valid, MS_REACH, ms_default), pan, downsampled
 
     @property
     def footprint(self) -> Mask:
@@ -69,7 +71,7 @@ class Window:
         """[B,h,w]: the MS pixels that are valid, and lie wholly on valid PAN."""
         valid, gaps = ~np.isnan(self.ms), np.isnan(self.pan)
         if gaps.any():
-            valid &= self.grids.for_pan().reduce(gaps.astype(np.float32)) < 0.05
+            valid &= self.grids.for_pan().downsample(gaps.astype(np.float32)) < 0.05
         return valid & self.grids.rows.covered()[:, None] & self.grids.columns.covered()
 
 
@@ -81,7 +83,7 @@ class Scene:
     ms: Source
     grids: Grids
     names: tuple[str, str] = ("the PAN", "the MS")
-    move: Move = field(default_factory=Move)  # of the PAN, onto the MS
+    warp: Warp = field(default_factory=Warp)  # of the PAN, onto the MS
     highest: float = math.inf  # that the MS's bit depth can hold
 
     @property
@@ -104,7 +106,7 @@ class Scene:
         gaps = np.isnan(ms)
         if gaps.all():
             return None
-        pan, valid = read_moved(self.pan, rows, columns, self.move)
+        pan, valid = read_warped(self.pan, rows, columns, self.warp)
         valid &= self.grids.rows.reached()[rows, None] & self.grids.columns.reached()[columns]
         if gaps.any():
             valid = valid & ~gaps.take(down.nearest(), 1).take(across.nearest(), 2)

@@ -8,7 +8,7 @@ import numpy as np
 from unips.inference.backends.base import Backend
 from unips.inference.bundle import Bundle
 from unips.inference.machine import cpu_identity
-from unips.inference.sampler import Sampler, Walk
+from unips.inference.sampler import Sampler, SamplerInputs
 from unips.storage.cache import cached
 
 SIDE, ROUNDS = 256, 4
@@ -33,18 +33,20 @@ def _seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def overtakes(bundle: Bundle, key: object, challenger: Callable[[], Backend], holder: Callable[[], Backend]) -> bool:
+def is_clearly_faster(
+    bundle: Bundle, key: object, challenger: Callable[[], Backend], holder: Callable[[], Backend]
+) -> bool:
     """Whether the first runs a step clearly faster. The verdict is cached, so that later runs all choose alike."""
 
-    def race() -> bytes:
+    def time_both() -> bytes:
         calls = _step(bundle, challenger()), _step(bundle, holder())
         first, second = np.min([[_seconds(call) for call in calls] for _ in range(ROUNDS)], 0)
         return b"yes" if first < CLEAR_LEAD * second else b"no"
 
-    return cached("races", (key, bundle.manifest["files"]["step.onnx"], cpu_identity()), race) == b"yes"
+    return cached("races", (key, bundle.manifest["files"]["step.onnx"], cpu_identity()), time_both) == b"yes"
 
 
-def _trial_walk(sampler: Sampler) -> Walk:
+def _trial_inputs(sampler: Sampler) -> SamplerInputs:
     """Flat patches under a fine grain, at the sizes that the standard form gives a scene."""
     rng = np.random.default_rng(0)
     patches = rng.standard_normal((1, TRIAL_BANDS, SIDE // 8, SIDE // 8), np.float32)
@@ -53,8 +55,8 @@ def _trial_walk(sampler: Sampler) -> Walk:
     detail = np.float32(0.3) * rng.standard_normal(ms[:, :1].shape, np.float32)
     gains = np.zeros_like(ms)
     gains[:, 0] = 1
-    cues = np.concatenate([ms[:, :1] + detail, detail, gains], 1)
-    return Walk(ms, cues, np.zeros((1, 5), np.float32), *sampler.mapping(mosaic), TRIAL_STEPS)
+    conditioning = np.concatenate([ms[:, :1] + detail, detail, gains], 1)
+    return SamplerInputs(ms, conditioning, np.zeros((1, 5), np.float32), *sampler.mapping(mosaic), TRIAL_STEPS)
 
 
 def agrees(bundle: Bundle, key: object, rounding: Callable[[], Backend], exact: Callable[[], Backend]) -> bool:
@@ -62,8 +64,8 @@ def agrees(bundle: Bundle, key: object, rounding: Callable[[], Backend], exact: 
 
     def trial() -> bytes:
         samplers = Sampler(bundle.info, rounding()), Sampler(bundle.info, exact())
-        walk = _trial_walk(samplers[1])
-        result, expected = (walk.ms + sampler.walk(walk)[0] for sampler in samplers)
+        inputs = _trial_inputs(samplers[1])
+        result, expected = (inputs.ms + sampler.sample(inputs)[0] for sampler in samplers)
         error = np.sqrt(np.square(result - expected).mean())
         return b"yes" if error <= np.ptp(expected) * 10 ** (-LEAST_PSNR / 20) else b"no"
 

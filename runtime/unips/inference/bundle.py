@@ -89,8 +89,8 @@ class Port:
 
 def split_dim(dim: str) -> tuple[str, int]:
     """A dynamic dim's name, and how many times smaller than that it is."""
-    name, _, shrink = dim.rpartition("_")
-    return (name, int(shrink)) if shrink.isdigit() else (dim, 1)
+    name, _, downscale = dim.rpartition("_")
+    return (name, int(downscale)) if downscale.isdigit() else (dim, 1)
 
 
 def dim_sizes(ports: Sequence[Port], shapes: Sequence[tuple[int, ...]]) -> dict[str, int]:
@@ -98,8 +98,8 @@ def dim_sizes(ports: Sequence[Port], shapes: Sequence[tuple[int, ...]]) -> dict[
     sizes: dict[str, int] = {}
     for port, shape in zip(ports, shapes, strict=True):
         for dim, size in zip(port.dims, shape, strict=True):
-            name, shrink = split_dim(dim) if isinstance(dim, str) else ("", 1)
-            if not size or (sizes.setdefault(name, size * shrink) if name else dim) != size * shrink:
+            name, downscale = split_dim(dim) if isinstance(dim, str) else ("", 1)
+            if not size or (sizes.setdefault(name, size * downscale) if name else dim) != size * downscale:
                 raise InputError(f"{port.name} has shape {shape}, which does not fit {port.dims} and the other inputs")
     return sizes
 

@@ -27,8 +27,8 @@ class _Version1Backend:
     def __init__(self, inner: Backend, lean: bool) -> None:
         self.inner, self.lean, self.specialises = inner, lean, inner.specialises
 
-    def load(self, graph: str, lanes: int) -> Graph:
-        run = self.inner.load(graph, lanes)
+    def load(self, graph: str, streams: int) -> Graph:
+        run = self.inner.load(graph, streams)
 
         def condition(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
             projected = {"latent": _to_latent(feeds["ms"], feeds["mapping"])}

@@ -7,19 +7,19 @@ from pathlib import Path
 
 from unips.errors import ModelError
 from unips.inference.backend_table import GPU_BACKENDS
-from unips.inference.backends import Choice, obstacle
+from unips.inference.backends import Choice, why_unavailable
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler
 
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
-LEAN_LANES, PAPER_LANES = 3, 2
+LEAN_WORKERS, PAPER_WORKERS = 3, 2
 
 _loading = threading.Lock()
 
 
 def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
-    most = LEAN_LANES if info.lean else PAPER_LANES
+    most = LEAN_WORKERS if info.lean else PAPER_WORKERS
     # A GPU needs a second tile to work on while the host prepares the next, however few cores that has.
     return min(max(choice.threads, 2) if choice.backend in GPU_BACKENDS else choice.threads, most)
 
@@ -36,7 +36,7 @@ class Loader:
         return cls(None if bundle.folder == SHIPPED.absolute() else bundle.folder, bundle.info, choice, asked)
 
     @property
-    def lanes(self) -> int:
+    def streams(self) -> int:
         return tiles_in_flight(self.choice, self.info)
 
     def network(self, threads: int | None = None) -> Sampler:
@@ -50,5 +50,5 @@ def _load(loader: Loader) -> Sampler:
     bundle, wanted = Bundle.open(loader.folder or SHIPPED), loader.choice
     if bundle.info.digest != loader.info.digest:
         raise ModelError(f"{bundle.folder} holds other weights than those that the work began with")
-    backend = loader.asked if obstacle(wanted.backend, wanted.precision, bundle) else wanted.backend
+    backend = loader.asked if why_unavailable(wanted.backend, wanted.precision, bundle) else wanted.backend
     return Sampler(bundle.info, choose(bundle, backend, wanted.precision, wanted.threads).open(bundle))

@@ -39,14 +39,14 @@ def schedule(steps: int, reuse: bool = False) -> list[tuple[int, float, float]]:
 
 
 @dataclass(frozen=True)
-class Walk:
+class SamplerInputs:
     """One run of the bridge over a batch of tiles, in standard form.
 
     `guidance` is empty for a plain run. `unips.fusion.guidance` builds it for a guided one.
     """
 
     ms: Array  # upsampled, [N,B,H,W]
-    cues: Array  # [N,2+B,H,W]
+    conditioning: Array  # [N,2+B,H,W]
     optics: Array  # [N,5], for a model that reads them
     mapping: Array  # T, [N,B,C]
     inverse: Array  # T*, [N,C,B]
@@ -68,8 +68,8 @@ class Network(Protocol):
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
         """[N,B,256,256] → T [N,B,C] and T* [N,C,B]."""
 
-    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
-        """The change to `walk.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided.
+    def sample(self, inputs: SamplerInputs, streams: int = 1) -> tuple[Array, Array]:
+        """The change to `inputs.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided.
 
         The change may be read-only, and holds until this thread walks again.
         """
@@ -93,48 +93,50 @@ class Sampler:
         self._graphs: dict[tuple[str, int], Graph] = {}
         self._lock = threading.Lock()
 
-    def _graph(self, name: str, lanes: int) -> Graph:
+    def _graph(self, name: str, streams: int) -> Graph:
         with self._lock:
-            if (name, lanes) not in self._graphs:
-                self._graphs[name, lanes] = self.backend.load(name, lanes)
-            return self._graphs[name, lanes]
+            if (name, streams) not in self._graphs:
+                self._graphs[name, streams] = self.backend.load(name, streams)
+            return self._graphs[name, streams]
 
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
         outputs = self._graph("mit", 1)({"mosaic": mosaic})
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
         return trim_mapping(mapping, inverse, mosaic.shape[1])
 
-    def _condition(self, walk: Walk, lanes: int) -> dict[str, Tensor]:
-        pan, gains = walk.cues[:, : 2 if self.info.lean else 1], walk.cues[:, 2:]
-        fixed = {"ms": walk.ms, "pan": pan, "gains": gains, "mapping": walk.mapping}
-        return self._graph("condition", lanes)(fixed)
+    def _condition(self, inputs: SamplerInputs, streams: int) -> dict[str, Tensor]:
+        pan, gains = inputs.conditioning[:, : 2 if self.info.lean else 1], inputs.conditioning[:, 2:]
+        fixed = {"ms": inputs.ms, "pan": pan, "gains": gains, "mapping": inputs.mapping}
+        return self._graph("condition", streams)(fixed)
 
-    def _change(self, state: Tensor, walk: Walk, lanes: int) -> Array:
+    def _change(self, state: Tensor, inputs: SamplerInputs, streams: int) -> Array:
         """The last state, in the bands. A guided one is in the latent's channels already."""
-        if walk.guidance:
-            return _project(self.backend.fetch(state), walk.inverse)
-        outputs = self._graph("decode", lanes)({"state": state, "inverse": walk.inverse})
+        if inputs.guidance:
+            return _project(self.backend.fetch(state), inputs.inverse)
+        outputs = self._graph("decode", streams)({"state": state, "inverse": inputs.inverse})
         return self.backend.fetch(outputs["change"])
 
-    def walk(self, walk: Walk, lanes: int = 1, before_step: Callable[[], None] = lambda: None) -> tuple[Array, Array]:
-        info, (batch, _, height, width) = self.info, walk.ms.shape
-        feeds: dict[str, Tensor] = {**self._condition(walk, lanes), **walk.guidance, "optics": walk.optics}
+    def sample(
+        self, inputs: SamplerInputs, streams: int = 1, before_step: Callable[[], None] = lambda: None
+    ) -> tuple[Array, Array]:
+        info, (batch, _, height, width) = self.info, inputs.ms.shape
+        feeds: dict[str, Tensor] = {**self._condition(inputs, streams), **inputs.guidance, "optics": inputs.optics}
 
         def scalar(value: float | Array) -> Array:
             return np.full(batch, value, np.float32).reshape(batch, 1, 1, 1)
 
-        channels, shrink = (info.latent, 1) if walk.guidance else (info.state_channels, info.state_shrink)
-        feeds["state"] = np.broadcast_to(np.float32(0), (batch, channels, height // shrink, width // shrink))
-        step = self._graph("guided_step" if walk.guidance else "step", lanes)
-        norms = np.zeros((batch, walk.steps), np.float32)
-        for index, (time, keep, weight) in enumerate(schedule(walk.steps, walk.reuse)):
+        channels, downscale = (info.latent, 1) if inputs.guidance else (info.state_channels, info.state_shrink)
+        feeds["state"] = np.broadcast_to(np.float32(0), (batch, channels, height // downscale, width // downscale))
+        step = self._graph("guided_step" if inputs.guidance else "step", streams)
+        norms = np.zeros((batch, inputs.steps), np.float32)
+        for index, (time, keep, weight) in enumerate(schedule(inputs.steps, inputs.reuse)):
             before_step()
             feeds.update(time=np.full((batch, 1), time, np.int32), keep=scalar(keep), weight=scalar(weight))
-            if walk.guidance:
-                feeds["divisor"] = scalar(walk.guidance["divisors"][:, index])
+            if inputs.guidance:
+                feeds["divisor"] = scalar(inputs.guidance["divisors"][:, index])
             outputs = step(feeds)
             feeds["state"] = outputs["next_state"]
-            if walk.guidance:
+            if inputs.guidance:
                 norms[:, index] = self.backend.fetch(outputs["norm"]).ravel()
 
-        return self._change(feeds["state"], walk, lanes), norms
+        return self._change(feeds["state"], inputs, streams), norms

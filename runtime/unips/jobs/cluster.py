@@ -40,8 +40,8 @@ def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
 def _without_mosaics(job: Job) -> Job:
     parts = []
     for part in job.parts:
-        survey = replace(part.plan.survey, mosaics=[])
-        parts.append(replace(part, plan=replace(part.plan, survey=survey)))
+        statistics = replace(part.plan.statistics, mosaics=[])
+        parts.append(replace(part, plan=replace(part.plan, statistics=statistics)))
     return replace(job, parts=parts)
 
 

@@ -63,11 +63,11 @@ def choose_nodata(bands: list[Band], job: Job, dtype: np.dtype[Any], marked: boo
     first = bands[0].label.nodata
     if first is not None and all(str(band.label.nodata) == str(first) for band in bands) and _holds(dtype, first):
         return first
-    surveys, scenes = [part.plan.survey for part in job.parts], [part.scene for part in job.parts]
+    all_statistics, scenes = [part.plan.statistics for part in job.parts], [part.scene for part in job.parts]
     covered = all(scene.grids.rows.reached().all() and scene.grids.columns.reached().all() for scene in scenes)
-    if surveys and covered and not marked and not any(survey.has_gaps for survey in surveys):
+    if all_statistics and covered and not marked and not any(statistics.has_gaps for statistics in all_statistics):
         return None
-    has_zeros, fill = any(survey.has_zeros for survey in surveys), job.met_fill
+    has_zeros, fill = any(statistics.has_zeros for statistics in all_statistics), job.met_fill
     if fill is not None and _holds(dtype, fill) and (fill or not has_zeros):
         return fill
     if dtype.kind == "f":

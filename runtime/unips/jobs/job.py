@@ -15,7 +15,7 @@ from unips.fusion.fuse import fuse_window, with_divisors
 from unips.fusion.guidance import NORM_WINDOW
 from unips.fusion.plan import Plan, make_plan
 from unips.fusion.statistics.findings import report_findings
-from unips.fusion.statistics.first_pass import as_measured, of_one_sensor, survey_scene
+from unips.fusion.statistics.first_pass import as_measured, gather_statistics, of_one_sensor
 from unips.fusion.statistics.mixes import split_scene
 from unips.imagery.scene import Composite, Scene
 from unips.imagery.sources import Source
@@ -35,17 +35,17 @@ class Part:
 
     @classmethod
     def of(cls, delivered: Scene, plan: Plan, network: Network) -> "Part":
-        options, scene = plan.options, as_measured(delivered, plan.survey.alignment, plan.options)
+        options, scene = plan.options, as_measured(delivered, plan.statistics.alignment, plan.options)
         one_window = max(scene.shape[1:]) <= min(NORM_WINDOW, options.tile or NORM_WINDOW)
-        if options.guidance and not one_window and (window := scene.read(*plan.survey.fullest)):
+        if options.guidance and not one_window and (window := scene.read(*plan.statistics.fullest)):
             plan = with_divisors(plan, window, network)
         return cls(scene, plan)
 
-    def fuse(self, tile: Tile, network: Network, lanes: int) -> Array | None:
+    def fuse(self, tile: Tile, network: Network, streams: int) -> Array | None:
         window = self.scene.read(*tile.window)
         if window is None or not window.valid[:, *tile.kept].any():
             return None
-        return fuse_window(window, self.plan, network, lanes)[:, *tile.kept]
+        return fuse_window(window, self.plan, network, streams)[:, *tile.kept]
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,9 @@ class Job:
         """The value of the untagged fill that has been met so far."""
         return self.parts[0].scene.met_fill if self.parts else None
 
-    def fuse(self, tile: Tile, network: Network, lanes: int = 1) -> Array | None:
+    def fuse(self, tile: Tile, network: Network, streams: int = 1) -> Array | None:
         """The kept part of one tile, or None if it has no valid pixel."""
-        images = [part.fuse(tile, network, lanes) for part in self.parts]
+        images = [part.fuse(tile, network, streams) for part in self.parts]
         counts = [part.scene.shape[0] for part in self.parts]
         if self.unchanged:
             images.append(self.unchanged.read(*tile.window)[:, *tile.kept])
@@ -127,13 +127,13 @@ def one_blas_thread() -> Any:
     return _pools.limit(limits=1, user_api="blas")
 
 
-def threaded(network: Network, lanes: int) -> Runner:
-    """Fuse up to `lanes` tiles at once in this process."""
+def threaded(network: Network, streams: int) -> Runner:
+    """Fuse up to `streams` tiles at once in this process."""
 
     def run(job: Job, tiles: Iterable[Tile]) -> Generator[Array | None, None, None]:
         if len(job.layout) == 1:
             return (job.fuse(tile, network) for tile in tiles)
-        return map_tiles(lambda tile: job.fuse(tile, network, lanes), tiles, lanes)
+        return map_tiles(lambda tile: job.fuse(tile, network, streams), tiles, streams)
 
     return run
 
@@ -150,8 +150,8 @@ def _plan_parts(scene: Scene, options: Options, network: Network) -> tuple[list[
         pieces, alignment = [(scene, list(range(scene.shape[0])))], None
     else:
         pieces, alignment = split_scene(scene, options)
-    surveys = of_one_sensor([survey_scene(piece, options, alignment) for piece, _ in pieces])
-    plans = [make_plan(survey, options, network) for survey in surveys]
+    all_statistics = of_one_sensor([gather_statistics(piece, options, alignment) for piece, _ in pieces])
+    plans = [make_plan(statistics, options, network) for statistics in all_statistics]
     parts = [Part.of(piece, plan, network) for (piece, _), plan in zip(pieces, plans, strict=True)]
     return parts, [band for _, bands in pieces for band in bands]
 
@@ -164,7 +164,7 @@ def prepare_job(inputs: Scene | Composite, options: Options, network: Network, r
         with one_blas_thread():
             own, bands = _plan_parts(scene, options, network)
         if report:
-            report_findings(own[0].scene, own[0].plan.survey.alignment, options)
+            report_findings(own[0].scene, own[0].plan.statistics.alignment, options)
         parts += own
         held += [len(held) + band for band in bands]
     held += range(len(held), len(composite.order))

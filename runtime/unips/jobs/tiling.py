@@ -147,7 +147,7 @@ def in_order(submit: Callable[[In], Any], items: Iterable[In], ahead: int) -> Ge
             future.cancel()
 
 
-def map_tiles(work: Callable[[Tile], Out], tiles: Iterable[Tile], lanes: int) -> Generator[Out, None, None]:
-    """Work on `lanes` tiles at once, while the caller writes those that are done."""
-    with ThreadPoolExecutor(lanes, "unips") as pool:
-        yield from in_order(lambda tile: pool.submit(work, tile), tiles, 2 * lanes)
+def map_tiles(work: Callable[[Tile], Out], tiles: Iterable[Tile], streams: int) -> Generator[Out, None, None]:
+    """Work on `streams` tiles at once, while the caller writes those that are done."""
+    with ThreadPoolExecutor(streams, "unips") as pool:
+        yield from in_order(lambda tile: pool.submit(work, tile), tiles, 2 * streams)

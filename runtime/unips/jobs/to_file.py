@@ -37,7 +37,9 @@ def _stamps(paths: list[str]) -> list[Any]:
 
 
 def _means(job: Job) -> list[float]:
-    return [float(mean) for part in job.parts for group in part.plan.survey.groups for mean in group.radiometry.mean]
+    return [
+        float(mean) for part in job.parts for group in part.plan.statistics.groups for mean in group.radiometry.mean
+    ]
 
 
 def _warn_of_clipping(means: list[float], dtype: np.dtype[Any]) -> None:
@@ -49,7 +51,7 @@ def _warn_of_clipping(means: list[float], dtype: np.dtype[Any]) -> None:
 def _labels(pair: Pair, job: Job) -> list[Label]:
     """A bit depth that the values do not keep to is not passed on."""
     labels = [band.label for band in pair.selection.bands]
-    if any(part.plan.survey.highest > part.scene.highest for part in job.parts):
+    if any(part.plan.statistics.highest > part.scene.highest for part in job.parts):
         return [replace(label, bits=None) for label in labels]
     return labels
 
@@ -68,7 +70,7 @@ def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str
     }
     if job.parts:
         first = job.parts[0]
-        tags |= finding_tags(first.scene, first.plan.survey.alignment, options)
+        tags |= finding_tags(first.scene, first.plan.statistics.alignment, options)
     return tags
 
 

@@ -12,11 +12,11 @@ import xarray
 from unips.arrays import Array
 from unips.errors import EmptyError, InputError
 from unips.imagery.arrays.from_xarray import (
-    Labelled,
+    XarrayImage,
     as_data_array,
     as_dataset,
-    labelled_result,
-    labelled_scene,
+    result_as_xarray,
+    scene_from_xarray,
     time_dim,
 )
 from unips.imagery.labels import choose_bands
@@ -83,15 +83,15 @@ def _dates(pan: xarray.DataArray, ms: xarray.DataArray) -> list[tuple[xarray.Dat
     return [(pans[pan_dates.index(date)], each) for date, each in zip(ms_dates, mss, strict=True)]
 
 
-def sharpen_labelled(pan: Any, ms: Any, options: Options, network: Callable[[], Network], runner: Runner) -> Any:
+def sharpen_xarray(pan: Any, ms: Any, options: Options, network: Callable[[], Network], runner: Runner) -> Any:
     """The result is of the MS's kind, with the PAN's grid."""
     pan_array, ms_array = map(as_data_array, Scene.names, (pan, ms))
     dates, results = _dates(pan_array, ms_array), []
     for date in dates:
-        sharp, coarse = (Labelled.of(*each, options.fill_value()) for each in zip(Scene.names, date, strict=True))
+        sharp, coarse = (XarrayImage.of(*each, options.fill_value()) for each in zip(Scene.names, date, strict=True))
         count, chosen = len(coarse.array), choose_bands(options, coarse.labels())
         coarse = coarse.pick(chosen)
-        open_scene = partial(labelled_scene, sharp, coarse, options.gains(count, chosen))
+        open_scene = partial(scene_from_xarray, sharp, coarse, options.gains(count, chosen))
         layout = Layout.choose(Composite.of(open_scene(read=False)), network(), options)
         work = _Work(
             partial(open_scene, read=True), options, network, coarse.nodata, layout, len(chosen), len(dates) > 1
@@ -101,7 +101,7 @@ def sharpen_labelled(pan: Any, ms: Any, options: Options, network: Callable[[], 
         else:
             job = work.prepare()
             data = job.filled(job.assemble(runner), work.fill)
-        results.append(labelled_result(data, sharp, coarse))
+        results.append(result_as_xarray(data, sharp, coarse))
 
     result = results[0]
     if dim := time_dim(ms_array):

@@ -40,7 +40,7 @@ FORMAT, VERSION = "unips resume state", 2
 SAVE_SECONDS = 5.0
 CHECKED_RUN = 32  # tiles that one thread reads back at a time
 _GDAL_ERRORS = RasterioError, CPLE_BaseError
-_UNSOUND = "it does not read back as written"
+_READ_BACK_FAILED = "it does not read back as written"
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 log = logging.getLogger(__name__)
@@ -115,8 +115,8 @@ class SceneWriter:
         if time.monotonic() - self._saved > SAVE_SECONDS:
             self._save()
             # A full disk should stop the run now, not when every tile has been computed.
-            if self._sound_tiles(len(self.checksums) - 1) < len(self.checksums):
-                raise OSError(_UNSOUND)
+            if self._valid_tiles(len(self.checksums) - 1) < len(self.checksums):
+                raise OSError(_READ_BACK_FAILED)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -157,7 +157,7 @@ class SceneWriter:
         )
         self._saved = time.monotonic()
 
-    def _first_unsound(self, tiles: range) -> int | None:
+    def _first_invalid(self, tiles: range) -> int | None:
         index = tiles.start
         with suppress(*_GDAL_ERRORS), open_quietly(self.path) as dataset:
             for index in tiles:
@@ -166,14 +166,14 @@ class SceneWriter:
             return None
         return index
 
-    def _sound_tiles(self, trusted: int = 0) -> int:
+    def _valid_tiles(self, trusted: int = 0) -> int:
         """How many tiles, from the first, read back as they were written. The first `trusted` are not read."""
         written = len(self.checksums)
         runs = [range(first, min(first + CHECKED_RUN, written)) for first in range(trusted, written, CHECKED_RUN)]
         # Threads that open files would otherwise undo each other's filter.
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            unsound = [index for index in each(self._first_unsound, runs) if index is not None]
-        return min(unsound, default=written)
+            invalid = [index for index in each(self._first_invalid, runs) if index is not None]
+        return min(invalid, default=written)
 
     def _resume(self) -> None:
         state = read_versioned(self.journal, FORMAT, VERSION)
@@ -189,7 +189,7 @@ class SceneWriter:
             )
         self.identity["tile"] = state["identity"]["tile"]
         self.layout, self.checksums = Layout(**self.identity["tile"]), state["checksums"]
-        del self.checksums[self._sound_tiles() :]
+        del self.checksums[self._valid_tiles() :]
 
     def _mask_gaps(self) -> None:
         """In place of the nodata value."""
@@ -213,8 +213,8 @@ class SceneWriter:
     def _finish(self) -> None:
         self._save()
         # GDAL does not report every failed write, so the file is read back before it gets its name.
-        if self._sound_tiles() < len(self.layout):
-            raise OSError(_UNSOUND)
+        if self._valid_tiles() < len(self.layout):
+            raise OSError(_READ_BACK_FAILED)
         if self.conversion:
             self._convert(self.conversion)
         with self.finished.open("r+b") as file:

@@ -16,33 +16,33 @@ DEBLUR_TERMS = 3
 
 
 @lru_cache(maxsize=32)
-def _enlarging(axis: Axis) -> Banded:
+def _cubic_upsampling_matrix(axis: Axis) -> Banded:
     return Banded(cubic_matrix(axis.positions(), axis.coarse))
 
 
 @lru_cache(maxsize=32)
-def _spreading(axis: Axis) -> Banded:
+def _linear_upsampling_matrix(axis: Axis) -> Banded:
     return Banded(
         kernel_matrix(axis.positions().clip(0, axis.coarse - 1), axis.coarse, 1, lambda distance: 1 - distance)
     )
 
 
 @lru_cache(maxsize=32)
-def _reducing(axis: Axis, mtf: tuple[float, ...]) -> Banded:
+def _downsampling_matrix(axis: Axis, mtf: tuple[float, ...]) -> Banded:
     """[B,h,H], with a matrix for each gain."""
     return Banded(np.stack([gaussian_matrix(axis.centres(), axis.fine, mtf_sigma(axis.ratio, gain)) for gain in mtf]))
 
 
 @lru_cache(maxsize=32)
-def _restoring(axis: Axis, mtf: tuple[float, ...]) -> Banded:
+def _deconvolving_matrix(axis: Axis, mtf: tuple[float, ...]) -> Banded:
     """[B,H,h]: the cubic, after the first terms of the series that undoes enlarging and reducing."""
-    up, identity = _enlarging(axis).dense(), np.eye(axis.coarse)
-    lost = identity - _reducing(axis, mtf).dense().astype(np.float64) @ up
+    up, identity = _cubic_upsampling_matrix(axis).dense(), np.eye(axis.coarse)
+    lost = identity - _downsampling_matrix(axis, mtf).dense().astype(np.float64) @ up
     series = identity + lost
     for _ in range(DEBLUR_TERMS - 2):
         series = identity + lost @ series
-    restore = up @ series
-    return Banded(np.where(np.abs(restore) < 1e-8, 0, restore).astype(np.float32))
+    upsample_deconvolved = up @ series
+    return Banded(np.where(np.abs(upsample_deconvolved) < 1e-8, 0, upsample_deconvolved).astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -61,31 +61,31 @@ class Grids:
     def ratios(self) -> Points:
         return np.array([self.rows.ratio, self.columns.ratio])
 
-    def enlarge(self, ms: Array) -> Array:
+    def upsample(self, ms: Array) -> Array:
         """[B,h,w] → [B,H,W] by cubic interpolation."""
-        return apply(_enlarging(self.rows), ms, _enlarging(self.columns))
+        return apply(_cubic_upsampling_matrix(self.rows), ms, _cubic_upsampling_matrix(self.columns))
 
-    def spread(self, ms: Array) -> Array:
+    def upsample_linear(self, ms: Array) -> Array:
         """[B,h,w] → [B,H,W] by linear interpolation, which never overshoots."""
-        return apply(_spreading(self.rows), ms, _spreading(self.columns))
+        return apply(_linear_upsampling_matrix(self.rows), ms, _linear_upsampling_matrix(self.columns))
 
-    def reduce(self, image: Array) -> Array:
+    def downsample(self, image: Array) -> Array:
         """[B,H,W] → [B,h,w], as the sensor would see it: the method's ↓."""
-        return apply(_reducing(self.rows, self.mtf), image, _reducing(self.columns, self.mtf))
+        return apply(_downsampling_matrix(self.rows, self.mtf), image, _downsampling_matrix(self.columns, self.mtf))
 
-    def restore(self, ms: Array) -> Array:
+    def upsample_deconvolved(self, ms: Array) -> Array:
         """[B,h,w] → [B,H,W], with most of the sensor's blur undone: the method's ↑."""
-        return apply(_restoring(self.rows, self.mtf), ms, _restoring(self.columns, self.mtf))
+        return apply(_deconvolving_matrix(self.rows, self.mtf), ms, _deconvolving_matrix(self.columns, self.mtf))
 
-    def shrink(self, pan: Array) -> Array:
+    def downsample_cubic(self, pan: Array) -> Array:
         """[1,H,W] → [1,h,w] by an antialiased cubic, as Wald's protocol reduces a PAN."""
         rows, columns = (cubic_matrix(axis.centres(), axis.fine, axis.ratio) for axis in (self.rows, self.columns))
         return apply(rows, pan, columns)
 
     def matrices(self) -> list[tuple[Array, ...]]:
-        """For rows and then columns, the matrices of `reduce` and `restore`."""
+        """For rows and then columns, the matrices of `downsample` and `upsample_deconvolved`."""
         return [
-            (_reducing(axis, self.mtf).dense(), _restoring(axis, self.mtf).dense())
+            (_downsampling_matrix(axis, self.mtf).dense(), _deconvolving_matrix(axis, self.mtf).dense())
             for axis in (self.rows, self.columns)
         ]
 

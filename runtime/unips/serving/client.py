@@ -16,7 +16,7 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import BackendError, InputError, ServerError
 from unips.inference.bundle import ModelInfo
-from unips.inference.sampler import Walk
+from unips.inference.sampler import SamplerInputs
 from unips.serving import wire
 from unips.serving.leftovers import CLIENT_PREFIX, SHARED_MEMORY, clear_dead_clients, holding
 from unips.serving.repository import model_name
@@ -71,8 +71,8 @@ class RemoteNetwork:
         reply = self._call(wire.pack({"call": "mapping", "digest": self.info.digest}, {"mosaic": mosaic}))[1]
         return reply["mapping"], reply["inverse"]
 
-    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
-        reply = self._call(wire.pack_walk(walk, self.info.digest), walk.ms.nbytes + _REPLY_MARGIN)[1]
+    def sample(self, inputs: SamplerInputs, streams: int = 1) -> tuple[Array, Array]:
+        reply = self._call(wire.pack_sampler_inputs(inputs, self.info.digest), inputs.ms.nbytes + _REPLY_MARGIN)[1]
         return reply["change"], reply["norms"]
 
     def _client(self) -> Any:

@@ -10,13 +10,13 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.plan import make_plan
-from unips.fusion.statistics.first_pass import band_groups, survey_scene
+from unips.fusion.statistics.first_pass import band_groups, gather_statistics
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice
 from unips.inference.bundle import ModelInfo, dim_sizes
 from unips.inference.choosing import choose
-from unips.inference.sampler import Sampler, Walk, trim_mapping
+from unips.inference.sampler import Sampler, SamplerInputs, trim_mapping
 from unips.jobs.job import planned_job, threaded
 from unips.limits import MAX_STEPS, check_number
 from unips.options import Options
@@ -27,7 +27,7 @@ from unips.serving.scheduler import Ticket
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
 
 GUIDED_COST = 3  # of a guided step, in plain ones
-GPU_LANES = 3
+GPU_WORKERS = 3
 
 
 def _images(request: Any) -> tuple[Options, Array, Array]:
@@ -47,7 +47,7 @@ def _cost(pixels: int, bands: int, steps: int, guided: bool) -> float:
 
 
 @dataclass(frozen=True)
-class _InTurn:
+class _ScheduledNetwork:
     """The network for one request, which gives way to cheaper ones before each step."""
 
     sampler: Sampler
@@ -64,8 +64,8 @@ class _InTurn:
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
         return self.sampler.mapping(mosaic)
 
-    def walk(self, walk: Walk, lanes: int = 1) -> tuple[Array, Array]:
-        return self.sampler.walk(walk, lanes, before_step=self.ticket.wait)
+    def sample(self, inputs: SamplerInputs, streams: int = 1) -> tuple[Array, Array]:
+        return self.sampler.sample(inputs, streams, before_step=self.ticket.wait)
 
 
 class Prepare(Model):
@@ -73,14 +73,14 @@ class Prepare(Model):
 
     def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         options, pans, mss = _images(request)
-        surveys = []
-        with self.turns.ticket(pans.size + mss.size, arrived) as ticket:
+        all_statistics = []
+        with self.scheduler.ticket(pans.size + mss.size, arrived) as ticket:
             for pan, ms in zip(pans, mss, strict=True):
                 ticket.wait()
-                surveys.append(survey_scene(scene_from_arrays(pan, ms, options), options))
+                all_statistics.append(gather_statistics(scene_from_arrays(pan, ms, options), options))
         return {
-            "SURVEY": np.array([[wire.pack_survey(survey, arrived)] for survey in surveys], object),
-            "MOSAIC": np.stack([survey.mosaics[0] for survey in surveys]),
+            "SURVEY": np.array([[wire.pack_statistics(statistics, arrived)] for statistics in all_statistics], object),
+            "MOSAIC": np.stack([statistics.mosaics[0] for statistics in all_statistics]),
         }
 
 
@@ -96,21 +96,21 @@ class Bridge(Model):
             backend = Bls(self.bundle, on_gpu)
         self.sampler = Sampler(self.bundle.info, backend)
         # Tiles in flight, so that a GPU works on one while the host prepares the next.
-        self.lanes = int(self.settings.get("lanes", GPU_LANES if on_gpu else 1))
+        self.streams = int(self.settings.get("lanes", GPU_WORKERS if on_gpu else 1))
 
     def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         options, pans, mss = _images(request)
-        surveys = [wire.unpack_survey(message) for message in tensor(request, "SURVEY")[:, 0]]
+        all_statistics = [wire.unpack_statistics(message) for message in tensor(request, "SURVEY")[:, 0]]
         mappings, inverses, results = tensor(request, "MAPPING"), tensor(request, "INVERSE"), []
         cost = _cost(pans.size, mss.shape[1], options.steps or STEPS, bool(options.guidance))
-        with self.turns.ticket(cost, began=surveys[0][1]) as ticket:
-            network = _InTurn(self.sampler, ticket)
-            for index, (survey, _) in enumerate(surveys):
+        with self.scheduler.ticket(cost, began=all_statistics[0][1]) as ticket:
+            network = _ScheduledNetwork(self.sampler, ticket)
+            for index, (statistics, _) in enumerate(all_statistics):
                 # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
-                first = trim_mapping(mappings[index, None], inverses[index, None], survey.groups[0].bands.stop)
-                plan = make_plan(survey, options, network, first)
+                first = trim_mapping(mappings[index, None], inverses[index, None], statistics.groups[0].bands.stop)
+                plan = make_plan(statistics, options, network, first)
                 job = planned_job(scene_from_arrays(pans[index], mss[index], options), plan, network)
-                results.append(job.filled(job.assemble(threaded(network, self.lanes)), options.fill_value()))
+                results.append(job.filled(job.assemble(threaded(network, self.streams)), options.fill_value()))
         return {self.output_names[0]: results[0][None] if len(results) == 1 else np.stack(results)}
 
 
@@ -124,11 +124,13 @@ class Finish(Model):
 class Tiles(Bridge):
     """The network for `unips sharpen --server`, whose client keeps the scene and sends a tile at a time."""
 
-    def _walk(self, facts: dict[str, Any], arrays: dict[str, Array], arrived: float) -> dict[str, Array]:
+    def _sample(self, facts: dict[str, Any], arrays: dict[str, Array], arrived: float) -> dict[str, Array]:
         check_number("steps", facts.get("steps"), 1, MAX_STEPS, whole=True)
-        walk = wire.unpack_walk(facts, arrays)
-        with self.turns.ticket(_cost(walk.ms[:, 0].size, 1, walk.steps, bool(walk.guidance)), arrived) as ticket:
-            change, norms = _InTurn(self.sampler, ticket).walk(walk)
+        inputs = wire.unpack_sampler_inputs(facts, arrays)
+        with self.scheduler.ticket(
+            _cost(inputs.ms[:, 0].size, 1, inputs.steps, bool(inputs.guidance)), arrived
+        ) as ticket:
+            change, norms = _ScheduledNetwork(self.sampler, ticket).sample(inputs)
         return {"change": change, "norms": norms}
 
     def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
@@ -142,7 +144,7 @@ class Tiles(Bridge):
             mapping, inverse = self.sampler.mapping(arrays["mosaic"])
             reply = wire.pack({}, {"mapping": mapping, "inverse": inverse})
         else:
-            reply = wire.pack({}, self._walk(facts, arrays, arrived))
+            reply = wire.pack({}, self._sample(facts, arrays, arrived))
         return {"REPLY": np.frombuffer(reply, np.uint8)}
 
 

@@ -81,8 +81,8 @@ def _write_models(bundle: Bundle, folder: Path, left_out: Sequence[str], additio
 def _additions(loops: int, deadline: float | None, **settings: object) -> dict[str, str]:
     """`loops` instances walk the bridge, with these `settings`."""
     limit = "" if deadline is None else _parameters(deadline=deadline)
-    walker = _instances(loops) + _parameters(**settings) + limit
-    return {"prepare": _instances(1) + limit, "bridge": walker, "tiles": walker}
+    sampler_config = _instances(loops) + _parameters(**settings) + limit
+    return {"prepare": _instances(1) + limit, "bridge": sampler_config, "tiles": sampler_config}
 
 
 def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | None = None) -> None:

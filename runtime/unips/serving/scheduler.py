@@ -22,21 +22,23 @@ class DeadlineError(ServerError):
 class Ticket:
     cost: float
     number: int
-    turns: "Turns" = field(compare=False)
+    scheduler: "Scheduler" = field(compare=False)
     began: float = field(compare=False)  # by `time.time`, since an earlier model may have begun the request
 
     def wait(self) -> None:
         """Return once no cheaper request is under way."""
-        turns, deadline = self.turns, self.turns.deadline
-        with turns.changed:
+        scheduler, deadline = self.scheduler, self.scheduler.deadline
+        with scheduler.changed:
             left = None if deadline is None else self.began + deadline - time.time()
-            if (left is not None and left <= 0) or not turns.changed.wait_for(lambda: min(turns.held) is self, left):
+            if (left is not None and left <= 0) or not scheduler.changed.wait_for(
+                lambda: min(scheduler.held) is self, left
+            ):
                 raise DeadlineError(
                     f"the request passed the server's deadline of {deadline:g} s: ask for fewer steps or pixels"
                 )
 
 
-class Turns:
+class Scheduler:
     def __init__(self, deadline: float | None) -> None:
         self.deadline = deadline  # seconds for each request
         self.held: list[Ticket] = []

@@ -23,7 +23,7 @@ from unips.inference.backends.base import Graph, Tensor
 from unips.inference.bundle import SHIPPED, Bundle
 from unips.jobs.job import one_blas_thread
 from unips.serving.repository import BUNDLE, model_name
-from unips.serving.scheduler import DeadlineError, Turns
+from unips.serving.scheduler import DeadlineError, Scheduler
 
 MOST_HELD = 256  # requests in one model at once. Later ones wait in Triton's queue, in their order
 LAST_ANSWER_SECONDS = 0.5
@@ -72,8 +72,8 @@ class Model:
         self.output_names = [output["name"] for output in config["output"]]
         own = Path(args["model_repository"]).parent / BUNDLE
         self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
-        self.turns = Turns(float(self.settings["deadline"]) if "deadline" in self.settings else None)
-        self._room = threading.Semaphore(MOST_HELD)
+        self.scheduler = Scheduler(float(self.settings["deadline"]) if "deadline" in self.settings else None)
+        self._capacity = threading.Semaphore(MOST_HELD)
         one_blas_thread()  # for good
         self.load()
 
@@ -88,14 +88,14 @@ class Model:
             response = respond(self.answer(request, arrived))
         except Exception as error:  # whatever it is, it must not fail the other requests
             response = refuse(error)
-        self._room.release()
+        self._capacity.release()
         sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
 
     def execute(self, requests: list[Any]) -> list[Any] | None:
         """Each request is answered from a thread of its own, so that Triton can hand over the next at once."""
         for request in requests:
             arguments = request, request.get_response_sender(), time.time()
-            self._room.acquire()
+            self._capacity.acquire()
             threading.Thread(target=self._reply, args=arguments, daemon=True).start()
         return None
 
@@ -132,7 +132,7 @@ class Bls:
             raise RuntimeError(f"{model_name(model)}: {response.error().message()}")
         return {output.name(): output for output in response.output_tensors()}
 
-    def load(self, graph: str, lanes: int) -> Graph:
+    def load(self, graph: str, streams: int) -> Graph:
         inputs, outputs = ([port.name for port in ports] for ports in self.bundle.ports(graph))
         stays = self.on_gpu and graph not in ("mit", "decode")
         return lambda feeds: self._call(graph, {name: feeds[name] for name in inputs}, outputs, stays)

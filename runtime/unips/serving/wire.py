@@ -11,17 +11,19 @@ import safetensors.numpy
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.registration.alignment import Alignment
-from unips.fusion.statistics.first_pass import Group, Survey
+from unips.fusion.statistics.first_pass import Group, SceneStatistics
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Radiometry
-from unips.imagery.geometry.warp import Drift, Move
-from unips.inference.sampler import Walk
+from unips.imagery.geometry.warp import DisplacementField, Warp
+from unips.inference.sampler import SamplerInputs
 
 VERSION = 2
 _FACTS = "facts"
-_WALK_ARRAYS = "ms", "cues", "optics", "mapping", "inverse"
-_SURVEY_PARTS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Survey, Group, Radiometry, Agreement, Alignment, Move, Drift, list, tuple)
+# Each array of `SamplerInputs`, and its name in a message.
+_SAMPLER_ARRAYS = {"ms": "ms", "conditioning": "cues", "optics": "optics", "mapping": "mapping", "inverse": "inverse"}
+_STATISTICS_PARTS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (SceneStatistics, Group, Radiometry, Agreement, Alignment, Warp, DisplacementField, list, tuple)
 }
 
 
@@ -41,18 +43,18 @@ def unpack(message: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
     return facts, arrays
 
 
-def pack_walk(walk: Walk, digest: str) -> bytes:
-    arrays = {name: getattr(walk, name) for name in _WALK_ARRAYS}
-    facts = {"call": "walk", "steps": walk.steps, "reuse": walk.reuse, "digest": digest}
-    return pack(facts, {**arrays, **walk.guidance})
+def pack_sampler_inputs(inputs: SamplerInputs, digest: str) -> bytes:
+    arrays = {name: getattr(inputs, field) for field, name in _SAMPLER_ARRAYS.items()}
+    facts = {"call": "walk", "steps": inputs.steps, "reuse": inputs.reuse, "digest": digest}
+    return pack(facts, {**arrays, **inputs.guidance})
 
 
-def unpack_walk(facts: dict[str, Any], arrays: dict[str, Array]) -> Walk:
-    named = {name: arrays.pop(name) for name in _WALK_ARRAYS}
-    return Walk(**named, steps=facts["steps"], guidance=arrays, reuse=bool(facts.get("reuse")))
+def unpack_sampler_inputs(facts: dict[str, Any], arrays: dict[str, Array]) -> SamplerInputs:
+    named = {field: arrays.pop(name) for field, name in _SAMPLER_ARRAYS.items()}
+    return SamplerInputs(**named, steps=facts["steps"], guidance=arrays, reuse=bool(facts.get("reuse")))
 
 
-def pack_survey(survey: Survey, began: float) -> bytes:
+def pack_statistics(statistics: SceneStatistics, began: float) -> bytes:
     """All but the first mosaic, which travels as a tensor of its own; and the time at which its request `began`."""
     arrays: dict[str, Any] = {}
 
@@ -68,11 +70,11 @@ def pack_survey(survey: Survey, began: float) -> bytes:
             return {"kind": type(value).__name__, "items": list(map(describe, value))}
         return value
 
-    mosaics = [np.zeros(0, np.float32), *survey.mosaics[1:]]
-    return pack({"survey": describe(replace(survey, mosaics=mosaics)), "began": began}, arrays)
+    mosaics = [np.zeros(0, np.float32), *statistics.mosaics[1:]]
+    return pack({"survey": describe(replace(statistics, mosaics=mosaics)), "began": began}, arrays)
 
 
-def unpack_survey(message: bytes) -> tuple[Survey, float]:
+def unpack_statistics(message: bytes) -> tuple[SceneStatistics, float]:
     """Its first mosaic is empty."""
     facts, arrays = unpack(message)
 
@@ -83,9 +85,9 @@ def unpack_survey(message: bytes) -> tuple[Survey, float]:
             case {"kind": "slice", "ends": ends}:
                 return slice(*ends)
             case {"kind": kind, "items": items}:
-                return _SURVEY_PARTS[kind](map(build, items))
+                return _STATISTICS_PARTS[kind](map(build, items))
             case {"kind": kind, "fields": fields}:
-                return _SURVEY_PARTS[kind](**{name: build(x) for name, x in fields.items()})
+                return _STATISTICS_PARTS[kind](**{name: build(x) for name, x in fields.items()})
         return value
 
     return build(facts["survey"]), facts["began"]

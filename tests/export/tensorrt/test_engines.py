@@ -27,7 +27,9 @@ from unips_export.verify.evaluator import Evaluator
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
 from unips_model.config import VARIANTS
 
-without_gpu = pytest.mark.skipif(not cuda.obstacle() or torch.cuda.is_available(), reason="this machine has a GPU")
+without_gpu = pytest.mark.skipif(
+    not cuda.why_unavailable() or torch.cuda.is_available(), reason="this machine has a GPU"
+)
 
 
 def evaluated(model, info, precision, plugins=False):
@@ -83,7 +85,7 @@ def test_fp16_does_not_overflow_on_real_imagery_with_a_glint(name, guidance, sid
 
 def test_tensorrt_rtx_builds_a_bundle_that_also_runs_on_the_cpu(tmp_path, capsys):
     assert main(["--target", "tensorrt-rtx", "--out", str(tmp_path)]) == 0
-    assert ("built but not run" in capsys.readouterr().out) == bool(cuda.obstacle())
+    assert ("built but not run" in capsys.readouterr().out) == bool(cuda.why_unavailable())
     bundle = load_bundle(tmp_path)
     engines = EngineSet.of(bundle)
     assert (engines.target, engines.precision, engines.plugins, 89 in engines.gpus) == (
@@ -93,7 +95,7 @@ def test_tensorrt_rtx_builds_a_bundle_that_also_runs_on_the_cpu(tmp_path, capsys
         True,
     )
     assert all(bundle.file(f"{graph}.plan").stat().st_size > 10_000 for graph in GRAPHS)
-    assert Sharpener(tmp_path).backend == ("native" if cuda.obstacle() else "tensorrt-rtx")
+    assert Sharpener(tmp_path).backend == ("native" if cuda.why_unavailable() else "tensorrt-rtx")
 
 
 def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):

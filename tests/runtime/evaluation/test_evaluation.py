@@ -181,4 +181,4 @@ def test_unips_leads_on_the_fields_own_files(scores):
 def test_interpolation_cannot_win_d_rho():
     pan, ms, truth = make_pair(64, 64)
     assert metrics.d_rho(3 * pan + 5, pan[0], 4) == pytest.approx(0, abs=1e-5)
-    assert metrics.d_rho(corner_aligned(pan, ms).enlarge(ms), pan[0], 4) > metrics.d_rho(truth, pan[0], 4) + 0.2
+    assert metrics.d_rho(corner_aligned(pan, ms).upsample(ms), pan[0], 4) > metrics.d_rho(truth, pan[0], 4) + 0.2

@@ -17,7 +17,7 @@ def test_the_shipped_model_beats_the_best_classical_method(sharpener, wald):
     result = unips.sharpen(pan[0], ms)
     assert (result.shape, result.dtype) == (truth.shape, np.float32)
     assert psnr(result, truth) > psnr(mtf_glp_back_projected(pan, ms, corner_aligned(pan, ms)), truth) + 0.5
-    assert psnr(corner_aligned(pan, ms).reduce(result), ms) > 50
+    assert psnr(corner_aligned(pan, ms).downsample(result), ms) > 50
 
 
 def test_band_order_and_units_do_not_matter(sharpener, wald):
@@ -34,7 +34,7 @@ def test_band_order_and_units_do_not_matter(sharpener, wald):
 )
 def test_any_size_ratio_and_band_count_is_sharpened(sharpener, height, width, bands, ratio):
     pan, ms, truth = make_pair(height, width, bands, ratio)
-    cubic = Grids(*(Axis(f, c, ratio) for f, c in zip(pan.shape[1:], ms.shape[1:], strict=True))).enlarge(ms)
+    cubic = Grids(*(Axis(f, c, ratio) for f, c in zip(pan.shape[1:], ms.shape[1:], strict=True))).upsample(ms)
     assert psnr(sharpener(pan, ms), truth) > psnr(cubic, truth) + (2 if height > 4 else -1)
 
 
@@ -51,9 +51,9 @@ def test_a_constant_band_stays_constant_and_harms_no_other(sharpener, value):
 def test_a_198_band_cube_is_fused_in_groups(fuse, tmp_path):
     truth = read(SHARED / "awkward" / "aviris_jasper" / "ms.tif")[:, :96, :96].astype("float32")
     grids = Grids(Axis(96, 24, 4), Axis(96, 24, 4))
-    ms = grids.reduce(truth)
+    ms = grids.downsample(truth)
     result = fuse(*write_pair(tmp_path, truth[5:50].mean(0, keepdims=True), ms))
-    assert psnr(result, truth) > psnr(grids.enlarge(ms), truth) + 3
+    assert psnr(result, truth) > psnr(grids.upsample(ms), truth) + 3
 
 
 @pytest.mark.parametrize("consistent", [False, True])
@@ -63,7 +63,7 @@ def test_dark_ground_beside_bright_objects_stays_positive_and_keeps_its_texture(
     roofs = np.kron(rng.random((16, 16)) < 0.1, np.ones((8, 8), bool))
     truth[:, roofs] = np.float32([[0.9], [0.1], [0.8], [0.02]])
     pan = truth[:3].mean(0, keepdims=True)
-    result = sharpener(pan, corner_aligned(pan, truth[:, ::4, ::4]).reduce(truth), consistent=consistent)
+    result = sharpener(pan, corner_aligned(pan, truth[:, ::4, ::4]).downsample(truth), consistent=consistent)
     assert result.min() > 0
     darkest = np.sort(result[0].ravel())[:200]
     assert len(np.unique(darkest)) > 195
@@ -85,6 +85,6 @@ def test_a_few_hot_pixels_change_nothing_far_from_them(sharpener, wald, image, s
 @pytest.mark.parametrize("gain", [0.04, 0.5])
 def test_tiles_agree_whatever_the_blur(sharpener, gain):
     pan, ms, truth = make_pair(200, 200)
-    ms = replace(corner_aligned(pan, ms), mtf=(gain,)).reduce(truth)
+    ms = replace(corner_aligned(pan, ms), mtf=(gain,)).downsample(truth)
     ms += np.random.default_rng(0).normal(0, 10, ms.shape).astype("float32")
     assert psnr(sharpener(pan, ms, tile=64), sharpener(pan, ms)) > 55

@@ -14,7 +14,7 @@ from unips.inference.choosing import choose
 
 
 def test_bf16_is_the_default_only_where_the_cpu_has_it_and_native_is_not_faster(monkeypatch):
-    monkeypatch.setattr("unips.inference.choosing.overtakes", lambda *_: False)
+    monkeypatch.setattr("unips.inference.choosing.is_clearly_faster", lambda *_: False)
     monkeypatch.setattr("unips.inference.choosing.agrees", lambda *_: True)
     monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: True)
     assert (choose(load_bundle()).precision, choose(load_bundle(), precision="bf16").backend) == ("fp32", "openvino")

@@ -21,7 +21,7 @@ from unips.serving.repository import lay_out_native, lay_out_python
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 
-without_gpu = pytest.mark.skipif(not cuda.obstacle(), reason="this machine has a GPU")
+without_gpu = pytest.mark.skipif(not cuda.why_unavailable(), reason="this machine has a GPU")
 ORT_GPU = Path(sys.prefix, "onnxruntime-gpu")  # `make test` puts it here, apart from onnxruntime
 
 
@@ -30,7 +30,7 @@ def bundle(tmp_path):
     return pretend_engines(SHIPPED, tmp_path / "my bundle")
 
 
-def test_a_walk_keeps_its_state_on_the_device_and_replays_one_graph(gpu, bundle):
+def test_sampling_keeps_its_state_on_the_device_and_replays_one_graph(gpu, bundle):
     sampler, model = Sampler(bundle.info, choose(bundle).open(bundle)), load_checkpoint("nano").model
     for seed in range(4):
         gpu.calls.clear()
@@ -85,7 +85,7 @@ def test_onnx_runtime_works_on_our_buffers(gpu, monkeypatch):
         )
 
 
-def test_no_session_opens_or_closes_while_another_lane_captures(gpu, monkeypatch):
+def test_no_session_opens_or_closes_while_another_worker_captures(gpu, monkeypatch):
     """ONNX Runtime waits for the whole device then, and it captures inside a session's first run."""
     ort, capturing, clashes, opened = import_onnxruntime(), set(), [], []
 
@@ -147,7 +147,7 @@ def test_the_silent_fallback_of_onnxruntime_gpu_is_an_error(backend, tmp_path):
 
 def test_a_missing_onnx_runtime_names_the_gpu_extra(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
-    assert '".[gpu]"' in onnxruntime_gpu.obstacle("onnxruntime-cuda", "fp32", None)
+    assert '".[gpu]"' in onnxruntime_gpu.why_unavailable("onnxruntime-cuda", "fp32", None)
 
 
 def test_repositories_for_a_gpu(bundle, tmp_path):

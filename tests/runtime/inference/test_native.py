@@ -76,12 +76,12 @@ def test_the_papers_network_is_right_and_the_same_on_any_number_of_threads(kerne
     (model, bundle), case = paper, Case.make(2, 3, 56, 40)
     choices = Choice("native", "fp32", 1), Choice("native", "fp32", 3, channels_last=False)
     samplers = [Sampler(bundle.info, choice.open(bundle)) for choice in choices]
-    walk = case.walk(samplers[0], 3, 0)
-    results = [case.ms + sampler.walk(walk)[0] for sampler in samplers]
+    inputs = case.sampler_inputs(samplers[0], 3, 0)
+    results = [case.ms + sampler.sample(inputs)[0] for sampler in samplers]
     assert relative_error(results[0], case.through_reference(model, 3)) < 2e-5
     assert relative_error(*results) < 1e-6
     monkeypatch.setattr(samplers[0].backend.other, "load", None)  # the backward pass must be our own
-    gradient = case.ms + samplers[0].walk(case.walk(samplers[1], 1, 1e9))[0]
+    gradient = case.ms + samplers[0].sample(case.sampler_inputs(samplers[1], 1, 1e9))[0]
     assert relative_error(gradient, case.through_reference(model, 1, 1e9)) < 1e-4
 
 

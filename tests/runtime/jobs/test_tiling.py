@@ -40,7 +40,7 @@ def test_the_papers_variants_blend_their_overlaps(small_bundle):
 def test_empty_tiles_cost_no_inference(fuse, sharpener, tmp_path, pair, monkeypatch):
     pan, ms, _ = pair
     ms[..., 8:] = np.nan
-    calls, walk = [], sharpener._network.walk
-    monkeypatch.setattr(sharpener._network, "walk", lambda *arguments: calls.append(1) or walk(*arguments))
+    calls, sample = [], sharpener._network.sample
+    monkeypatch.setattr(sharpener._network, "sample", lambda *arguments: calls.append(1) or sample(*arguments))
     fuse(*write_pair(tmp_path, pan, ms), tile=32)
     assert len(calls) == 4

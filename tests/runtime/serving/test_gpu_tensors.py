@@ -18,7 +18,7 @@ from unips.errors import BackendError
 from unips.inference.backends import Choice
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler
-from unips.serving.scheduler import Turns
+from unips.serving.scheduler import Scheduler
 from unips_export.verify.cases import Case, relative_error
 
 
@@ -98,7 +98,7 @@ def test_a_requests_tiles_overlap(monkeypatch):
     tensors, request = {"PAN": pan[None], "MS": ms[None]}, SimpleNamespace(parameters=lambda: '{"steps": 1}')
     monkeypatch.setattr(models, "tensor", lambda request, name: tensors[name])
     prepare, bridge, bundle = models.Prepare(), models.Bridge(), load_bundle()
-    prepare.turns, bridge.turns = Turns(None), Turns(None)
+    prepare.scheduler, bridge.scheduler = Scheduler(None), Scheduler(None)
     bridge.bundle, bridge.settings, bridge.output_names = bundle, {"device": "gpu"}, ["FUSED"]
     monkeypatch.setattr(models, "Bls", lambda bundle, on_gpu: Choice("onnxruntime", "fp32", 1).open(bundle))
     bridge.load()
@@ -106,16 +106,16 @@ def test_a_requests_tiles_overlap(monkeypatch):
     mapped = Choice("onnxruntime", "fp32", 1).open(bundle).load("mit", 1)({"mosaic": tensors["MOSAIC"]})
     tensors |= {name.upper(): value for name, value in mapped.items()}
 
-    barrier, turns, walk = threading.Barrier(2, timeout=20), count(), Sampler.walk
+    barrier, calls, sample = threading.Barrier(2, timeout=20), count(), Sampler.sample
 
     def meet(*arguments, before_step):
         def step():
             before_step()
-            if next(turns) < 2:
+            if next(calls) < 2:
                 barrier.wait()
 
-        return walk(*arguments, before_step=step)
+        return sample(*arguments, before_step=step)
 
-    monkeypatch.setattr(Sampler, "walk", meet)
+    monkeypatch.setattr(Sampler, "sample", meet)
     assert bridge.answer(request, time.time())["FUSED"].shape == (1, 4, 64, 1400)
-    assert next(turns) > 2
+    assert next(calls) > 2

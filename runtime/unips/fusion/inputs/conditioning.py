@@ -22,7 +22,7 @@ def local_gains(components: Array, pan: Array, detail_power: float) -> Array:
     return moments[:-1] / moments[-1]
 
 
-def make_cues(radiometry: Radiometry, grids: Grids, pan: Array, reduced_pan: Array, gains: Array) -> Array:
+def make_conditioning(radiometry: Radiometry, grids: Grids, pan: Array, downsampled_pan: Array, gains: Array) -> Array:
     """[2+B,H,W]: the standard PAN, the detail in it that the MS lacks, and each component's gain on that detail."""
-    pan, reduced_pan = map(radiometry.standard_pan, (pan, reduced_pan))
-    return np.concatenate([pan, pan - grids.for_pan().restore(reduced_pan), grids.enlarge(gains)])
+    pan, downsampled_pan = map(radiometry.normalised_pan, (pan, downsampled_pan))
+    return np.concatenate([pan, pan - grids.for_pan().upsample_deconvolved(downsampled_pan), grids.upsample(gains)])

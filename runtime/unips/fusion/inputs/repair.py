@@ -18,13 +18,13 @@ STRUCTURE, COLOUR = 1.0, 0.7
 
 
 def repair(
-    ms: Array, reduced_pan: Array, radiometry: Radiometry, agreement: Agreement, trust: Array | float = 1.0
+    ms: Array, downsampled_pan: Array, radiometry: Radiometry, agreement: Agreement, trust: Array | float = 1.0
 ) -> tuple[Array, Array]:
     """The repaired MS [B,h,w], and each of its components' local gain on the PAN's detail.
 
     `trust` [1,h,w] falls from 1 to 0 where the PAN knows nothing, because it is missing or saturated.
     """
-    components, pan = radiometry.components(ms), radiometry.standard_pan(reduced_pan)
+    components, pan = radiometry.components(ms), radiometry.normalised_pan(downsampled_pan)
     gains = local_gains(components, pan, radiometry.detail_power)
 
     # The intensity takes its detail from the PAN, and each colour follows as far as it follows the PAN there.

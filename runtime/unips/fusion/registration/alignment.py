@@ -7,15 +7,15 @@ import numpy as np
 
 from unips.arrays import Points, Span
 from unips.fusion.parallel import each
-from unips.fusion.registration.displacement import Nodes, follow_drift, glance
+from unips.fusion.registration.displacement import Nodes, estimate_displacement, measure_window
 from unips.fusion.registration.matching import FEWEST_PIXELS, LEAST_FIT_FOR_GAIN, Match, Patch, match
 from unips.fusion.registration.search import find_offset
-from unips.imagery.geometry.warp import Drift, Move, Moved
+from unips.imagery.geometry.warp import DisplacementField, Warp, WarpedSource
 from unips.imagery.scene import Scene, Window
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 
-SMALLEST_SHIFT = 0.15  # PAN pixels. Less is within the estimate's error, and not worth resampling for
+SMALLEST_OFFSET = 0.15  # PAN pixels. Less is within the estimate's error, and not worth resampling for
 LEAST_FIT = 0.3  # R² below which a window's two images do not show the same ground
 MOST_WINDOWS = 20
 GAIN_DIGITS = 3  # as it is printed, so that giving it back as an option changes nothing
@@ -23,9 +23,9 @@ GAIN_DIGITS = 3  # as it is printed, so that giving it back as an option changes
 
 @dataclass(frozen=True)
 class Alignment:
-    """`move` takes the PAN onto the MS. `fit` is the R² of their detail, and is None with too little texture."""
+    """`warp` takes the PAN onto the MS. `fit` is the R² of their detail, and is None with too little texture."""
 
-    move: Move
+    warp: Warp
     gain: float | None  # None if it could not be measured
     fit: float | None
 
@@ -46,19 +46,19 @@ def _has_structure(patch: Patch) -> bool:
     return bool(np.abs(pan[:, far:] - pan[:, :-far]).mean() > 1.5 * np.abs(np.diff(pan)).mean())
 
 
-def _summarise(move: Move, patches: Sequence[Patch], results: Sequence[Match | None]) -> Alignment:
+def _summarise(warp: Warp, patches: Sequence[Patch], results: Sequence[Match | None]) -> Alignment:
     telling = [
         found
         for found, patch in zip(results, patches, strict=True)
         if found and (found.fit >= LEAST_FIT or _has_structure(patch))
     ]
     if not telling:
-        return Alignment(move, None, None)
+        return Alignment(warp, None, None)
     close = [found for found in telling if found.fit >= LEAST_FIT_FOR_GAIN]
     gain = round(float(_median([found.gain for found in close], close)), GAIN_DIGITS) if close else None
     # Water and cloud fit poorly in any scene, so it is judged by its better half.
     better = sorted(telling, key=lambda found: found.fit)[len(telling) // 2 :]
-    return Alignment(move, gain, round(max(float(_median([found.fit for found in better], better)), 0), 2))
+    return Alignment(warp, gain, round(max(float(_median([found.fit for found in better], better)), 0), 2))
 
 
 def _some(items: Sequence[tuple[Span, Window]]) -> Sequence[tuple[Span, Window]]:
@@ -80,36 +80,39 @@ def measure_alignment(scene: Scene, sampled: Sequence[tuple[Span, Window]], foll
         if result and (result.fit >= LEAST_FIT or offsets[index][1])
     }
     if not found:
-        return _summarise(Move(), patches, results)
+        return _summarise(Warp(), patches, results)
     matches = list(found.values())
-    shift, drift = _median([one.shift for one in matches], matches), None
+    offset, displacement = _median([one.offset for one in matches], matches), None
     if follow:
         sigma = mtf_sigma(1, max(float(_median([one.gain for one in matches], matches)), DEFAULT_MTF / 2))
         corners = [(rows.start, columns.start) for rows, columns in spans]
-        glanced = Nodes.join([glance(patches[i], corners[i], one.shift, sigma) for i, one in found.items()])
-        drift = follow_drift(scene, glanced, shift, sigma)
-    down, right = (shift * scene.grids.ratios).round(2).tolist()
-    if drift is None and np.hypot(down, right) < SMALLEST_SHIFT:
+        sampled_nodes = Nodes.join(
+            [measure_window(patches[i], corners[i], one.offset, sigma) for i, one in found.items()]
+        )
+        displacement = estimate_displacement(scene, sampled_nodes, offset, sigma)
+    down, right = (offset * scene.grids.ratios).round(2).tolist()
+    if displacement is None and np.hypot(down, right) < SMALLEST_OFFSET:
         down = right = 0
-    return _summarise(Move((down, right), drift), patches, results)
+    return _summarise(Warp((down, right), displacement), patches, results)
 
 
 def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, Window]]) -> Alignment:
     """The gain and the fit, from windows whose drift has been taken out. It had passed for blur."""
     patches = [Patch.of(window) for _, window in _some(aligned)]
-    return _summarise(alignment.move, patches, list(each(lambda patch: match(patch, np.zeros(2)), patches)))
+    return _summarise(alignment.warp, patches, list(each(lambda patch: match(patch, np.zeros(2)), patches)))
 
 
-def align_scene(scene: Scene, move: Move, mode: str) -> Scene:
+def align_scene(scene: Scene, warp: Warp, mode: str) -> Scene:
     """The scene with its PAN moved for "auto", its MS for "pan", and neither for "none"."""
-    if mode == "none" or not move:
+    if mode == "none" or not warp:
         return scene
     if mode == "auto":
-        return replace(scene, move=move)
+        return replace(scene, warp=warp)
     # One shift only changes where the MS's grid lies, so no pixel of it is resampled.
     rows, columns, ms = scene.grids.rows, scene.grids.columns, scene.ms
-    if move.drift:
-        back = (-move.drift.shifts / scene.grids.ratios[:, None, None]).astype(np.float32)
-        ms = Moved(ms, Move(drift=Drift(back, rows.to_coarse(move.drift.rows), columns.to_coarse(move.drift.columns))))
-    rows, columns = (replace(a, origin=a.origin - by) for a, by in zip((rows, columns), move.shift, strict=True))
+    if field := warp.displacement:
+        back = (-field.offsets / scene.grids.ratios[:, None, None]).astype(np.float32)
+        inverse = DisplacementField(back, rows.to_coarse(field.rows), columns.to_coarse(field.columns))
+        ms = WarpedSource(ms, Warp(displacement=inverse))
+    rows, columns = (replace(a, origin=a.origin - by) for a, by in zip((rows, columns), warp.offset, strict=True))
     return replace(scene, ms=ms, grids=Grids(rows, columns, scene.grids.mtf))

@@ -15,8 +15,8 @@ from unips.arrays import Array, Points
 from unips.console import counted
 from unips.fusion.parallel import each
 from unips.fusion.registration.matching import Patch
-from unips.imagery.geometry.warp import Drift, Move, bend
-from unips.imagery.nodata.gap_filling import grow, shrink_mask
+from unips.imagery.geometry.warp import DisplacementField, Warp, remap
+from unips.imagery.nodata.gap_filling import dilate, erode
 from unips.imagery.scene import Scene
 from unips.imagery.sources import widen
 from unips.resampling.axis import Axis
@@ -40,10 +40,10 @@ SUSPECT, SUSPECT_SHARE = 0.25, 0.05  # if this share of the sampled nodes is thi
 
 @dataclass(frozen=True)
 class Nodes:
-    """Measurements: `places` [2,N] in PAN pixels, `shifts` [2,N] in MS pixels, and `weights` [N] from 0 to 1."""
+    """Measurements: `places` [2,N] in PAN pixels, `offsets` [2,N] in MS pixels, and `weights` [N] from 0 to 1."""
 
     places: Points
-    shifts: Points
+    offsets: Points
     weights: Points
 
     @classmethod
@@ -68,19 +68,21 @@ class Plane:
         weights = nodes.weights
         for _ in range(8):
             weighted = design * weights
-            terms = np.linalg.lstsq(weighted @ design.T, weighted @ nodes.shifts.T, rcond=1e-12)[0].T.astype(np.float64)
-            weights = nodes.weights / np.hypot(np.hypot(*(nodes.shifts - terms @ design)), 0.1)
+            terms = np.linalg.lstsq(weighted @ design.T, weighted @ nodes.offsets.T, rcond=1e-12)[0].T.astype(
+                np.float64
+            )
+            weights = nodes.weights / np.hypot(np.hypot(*(nodes.offsets - terms @ design)), 0.1)
         terms[:, 2] -= terms[:, :2] @ middle[:, 0]
         return cls(terms)
 
 
 def _detail(image: Array, scale: int) -> Array:
     """What lies between a pixel and a few, in the image shrunk by `scale`."""
-    small = blur(image, 0.5) if scale == 1 else _shrinking(image.shape, scale).reduce(image)
+    small = blur(image, 0.5) if scale == 1 else _pyramid_grids(image.shape, scale).downsample(image)
     return small - blur(small, math.sqrt(2))
 
 
-def _shrinking(shape: tuple[int, ...], scale: int) -> Grids:
+def _pyramid_grids(shape: tuple[int, ...], scale: int) -> Grids:
     rows, columns = (Axis(size, max(size // scale, 1), scale) for size in shape[1:])
     return Grids(rows, columns, (mtf_gain(0.5),))
 
@@ -130,62 +132,62 @@ def measure_nodes(
     """Shifts [2,m,n] and weights [m,n] at the `lattice`'s rows and columns, which are PAN pixels of the patch."""
     nodes = patch.grids.rows.to_coarse(lattice[0]), patch.grids.columns.to_coarse(lattice[1])
     spread = np.diff(nodes[0]).max(initial=SPACING)
-    clear = shrink_mask(patch.clear_places(start), 1).astype(np.float32)
-    images = np.concatenate([patch.reduced_pan(start, sigma), patch.ms - patch.ms[:, :1, :1]])
+    clear = erode(patch.clear_places(start), 1).astype(np.float32)
+    images = np.concatenate([patch.downsampled_pan(start, sigma), patch.ms - patch.ms[:, :1, :1]])
 
-    shifts = np.zeros((2, *map(len, nodes)), np.float32)
+    offsets = np.zeros((2, *map(len, nodes)), np.float32)
     for scale, count in rounds.items():
-        detail, grids = _detail(images, scale), _shrinking(images.shape, scale)
-        inside = clear if scale == 1 else (grids.reduce(clear[None])[0] > 0.9).astype(np.float32)
+        detail, grids = _detail(images, scale), _pyramid_grids(images.shape, scale)
+        inside = clear if scale == 1 else (grids.downsample(clear[None])[0] > 0.9).astype(np.float32)
         rows, columns = grids.rows.to_coarse(nodes[0]), grids.columns.to_coarse(nodes[1])
         ys, xs = (np.arange(size, dtype=np.float64) for size in inside.shape)
         gather = gaussian_matrix(rows, len(ys), spread / scale), gaussian_matrix(columns, len(xs), spread / scale)
         for _ in range(count):
             pan = detail[:1]
-            if shifts.any():
-                down, right = Drift(shifts / np.float32(scale), rows, columns).at(ys, xs)
-                pan = bend(pan, ys.astype(np.float32)[:, None] - down, xs.astype(np.float32) - right)
+            if offsets.any():
+                down, right = DisplacementField(offsets / np.float32(scale), rows, columns).at(ys, xs)
+                pan = remap(pan, ys.astype(np.float32)[:, None] - down, xs.astype(np.float32) - right)
             change, weights = _correction(detail[1:], pan[0], inside, gather)
-            shifts += scale * change.clip(-1, 1)
+            offsets += scale * change.clip(-1, 1)
             if scale > 1:  # coarse detail has little to go by, and its noise would bend straight edges
-                shifts = blur(shifts, 1.0)
+                offsets = blur(offsets, 1.0)
             elif np.sum(weights * np.square(change)) <= SETTLED**2 * weights.sum():
                 break
-    return shifts + start[:, None, None], weights
+    return offsets + start[:, None, None], weights
 
 
-def glance(patch: Patch, corner: tuple[int, int], start: Points, sigma: float) -> Nodes:
+def measure_window(patch: Patch, corner: tuple[int, int], start: Points, sigma: float) -> Nodes:
     """One quick round on a sampled window, whose `corner` is given in the scene."""
     axes = patch.grids.rows, patch.grids.columns
     rows, columns = (axis.centres()[SPACING // 2 :: SPACING] for axis in axes)
-    shifts, weights = measure_nodes(patch, start, sigma, (rows, columns), {1: 1})
+    offsets, weights = measure_nodes(patch, start, sigma, (rows, columns), {1: 1})
     places = np.stack(np.meshgrid(rows + corner[0], columns + corner[1], indexing="ij"))
-    return Nodes(places.reshape(2, -1), shifts.reshape(2, -1), weights.ravel())
+    return Nodes(places.reshape(2, -1), offsets.reshape(2, -1), weights.ravel())
 
 
 def _measure_everywhere(scene: Scene, plane: Plane, sigma: float, lattice: list[Points]) -> Nodes:
     ratios, (rows, columns) = scene.grids.ratios, lattice
     places = np.stack(np.meshgrid(rows, columns, indexing="ij"))
-    shifts, weights = plane(places), np.zeros(places.shape[1:])
+    offsets, weights = plane(places), np.zeros(places.shape[1:])
     count, extra = max(int(BLOCK / (rows[1] - rows[0])), 4), MARGIN // SPACING
     blocks = list(product(*([slice(first, first + count) for first in range(0, len(n), count)] for n in lattice)))
 
     def measure(block: tuple[slice, ...]) -> None:
         tall, kept_rows = widen(block[0], extra, len(rows))
         wide, kept_columns = widen(block[1], extra, len(columns))
-        start = np.rint(shifts[:, *block].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
+        start = np.rint(offsets[:, *block].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
         span = [slice(int(nodes[0]), int(nodes[-1]) + 1) for nodes in (rows[tall], columns[wide])]
-        window = replace(scene, move=Move((start[0], start[1]))).read(*span)
+        window = replace(scene, warp=Warp((start[0], start[1]))).read(*span)
         if window is None or min(window.ms.shape[1:]) < SPACING:
             return
         nodes = rows[tall] - span[0].start, columns[wide] - span[1].start
         found, sure = measure_nodes(Patch.of(window), np.zeros(2), sigma, nodes, ROUNDS)
-        shifts[:, *block] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
+        offsets[:, *block] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
         weights[block] = sure[kept_rows, kept_columns]
 
     for _ in counted(each(measure, blocks), "measuring the drift", len(blocks)):
         pass
-    return Nodes(places, shifts, weights)
+    return Nodes(places, offsets, weights)
 
 
 def _large_part(residual: Points, weights: Points) -> Points:
@@ -195,30 +197,32 @@ def _large_part(residual: Points, weights: Points) -> Points:
     sums = stack + np.float32(0.05) * blur(stack, 2.0)
     filled = sums[:2] / (sums[2] + 1e-3)
     large = (np.hypot(*filled) > WORTH_FOLLOWING) & (weights > 0.3)
-    gate = blur(grow(large, 7)[None].astype(np.float32), 1.0)
+    gate = blur(dilate(large, 7)[None].astype(np.float32), 1.0)
     return filled * np.where(gate > 1e-3, gate, 0)
 
 
-def follow_drift(scene: Scene, glanced: Nodes, shift: Points, sigma: float) -> Drift | None:
-    """What must be added to the scene's `shift`, in PAN pixels. None if one shift will do."""
-    if glanced.weights.sum() < 4:
+def estimate_displacement(scene: Scene, sampled_nodes: Nodes, offset: Points, sigma: float) -> DisplacementField | None:
+    """What must be added to the scene's `offset`, in PAN pixels. None if one shift will do."""
+    if sampled_nodes.weights.sum() < 4:
         return None
     lattice = []
     for axis in (scene.grids.rows, scene.grids.columns):
         count = np.clip(round(axis.fine / axis.ratio / SPACING) + 1, 2, MOST_NODES)
         lattice.append(np.linspace(0, axis.fine - 1, count))
-    plane, residual = Plane.fit(glanced), np.zeros((2, 1, 1))
-    off_plane = np.hypot(*(glanced.shifts - plane(glanced.places))) > SUSPECT
-    if np.average(off_plane, weights=glanced.weights) > SUSPECT_SHARE:
+    plane, residual = Plane.fit(sampled_nodes), np.zeros((2, 1, 1))
+    off_plane = np.hypot(*(sampled_nodes.offsets - plane(sampled_nodes.places))) > SUSPECT
+    if np.average(off_plane, weights=sampled_nodes.weights) > SUSPECT_SHARE:
         nodes = _measure_everywhere(scene, plane, sigma, lattice)
         if nodes.weights.sum() >= 4:
-            plane = Plane.fit(Nodes(nodes.places.reshape(2, -1), nodes.shifts.reshape(2, -1), nodes.weights.ravel()))
-            residual = _large_part(nodes.shifts - plane(nodes.places), nodes.weights)
+            plane = Plane.fit(Nodes(nodes.places.reshape(2, -1), nodes.offsets.reshape(2, -1), nodes.weights.ravel()))
+            residual = _large_part(nodes.offsets - plane(nodes.places), nodes.weights)
 
     if not residual.any():
         lattice, residual = [nodes[[0, -1]] for nodes in lattice], np.zeros((2, 1, 1))
-    tilt = plane(np.stack(np.meshgrid(*lattice, indexing="ij"))) - shift[:, None, None]
-    low, high = np.percentile(plane(glanced.places[:, glanced.weights > 0.1 * glanced.weights.max()]), [2, 98], axis=1)
+    tilt = plane(np.stack(np.meshgrid(*lattice, indexing="ij"))) - offset[:, None, None]
+    low, high = np.percentile(
+        plane(sampled_nodes.places[:, sampled_nodes.weights > 0.1 * sampled_nodes.weights.max()]), [2, 98], axis=1
+    )
     if not residual.any() and np.hypot(*(high - low)) <= WORTH_FOLLOWING:
         return None
-    return Drift(((tilt + residual) * scene.grids.ratios[:, None, None]).astype(np.float32), *lattice)
+    return DisplacementField(((tilt + residual) * scene.grids.ratios[:, None, None]).astype(np.float32), *lattice)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unips.arrays import Array, Mask, Points
-from unips.imagery.nodata.gap_filling import shrink_mask
+from unips.imagery.nodata.gap_filling import erode
 from unips.imagery.scene import Window
 from unips.resampling.banded import apply
 from unips.resampling.filters import blur, gaussian_matrix
@@ -29,7 +29,7 @@ LEAST_FIT_FOR_GAIN = 0.6  # below this, a wider blur wins only because coarse de
 
 @dataclass(frozen=True)
 class Match:
-    shift: Points
+    offset: Points
     gain: float  # the blur's, at the MS's Nyquist frequency
     fit: float  # R², less what as many bands of noise would score
     pixels: int
@@ -49,9 +49,9 @@ def detail_basis(detail: Array) -> Points:
     return bands.T @ (axes[:, kept] / np.sqrt(powers[kept]))
 
 
-def _moved(mask: Mask, shift: Points) -> Mask:
+def _moved(mask: Mask, offset: Points) -> Mask:
     """The mask moved by the nearest whole pixels, with False where it leaves nothing."""
-    down, right = np.rint(shift).astype(int)
+    down, right = np.rint(offset).astype(int)
     reach = max(abs(down), abs(right))
     padded = np.pad(mask, reach)
     return padded[reach - down :, reach - right :][: mask.shape[0], : mask.shape[1]]
@@ -70,22 +70,22 @@ class Patch:
     def of(cls, window: Window) -> "Patch":
         """With a few of the window's bands, spread over them all."""
         window = window.bands(slice(None, None, -(-len(window.ms) // MOST_BANDS)))
-        (ms, pan, _), observed = window.painted(), window.observed()
+        (ms, pan, _), observed = window.gap_filled(), window.observed()
         present = observed.any((1, 2))  # a band with no valid pixel must not void the others
         return cls(ms, pan, window.grids, np.asarray(observed[present].all(0) & present.any()))
 
-    def reduced_pan(self, shift: Points, sigma: float) -> Array:
-        """[1,h,w]: the PAN as the MS would see it, if moved by `shift` and blurred by `sigma`."""
+    def downsampled_pan(self, offset: Points, sigma: float) -> Array:
+        """[1,h,w]: the PAN as the MS would see it, if moved by `offset` and blurred by `sigma`."""
         rows, columns = (
-            gaussian_matrix(axis.centres() - move * axis.ratio, axis.fine, sigma * axis.ratio)
-            for axis, move in zip((self.grids.rows, self.grids.columns), shift, strict=True)
+            gaussian_matrix(axis.centres() - distance * axis.ratio, axis.fine, sigma * axis.ratio)
+            for axis, distance in zip((self.grids.rows, self.grids.columns), offset, strict=True)
         )
         pan = self.pan - self.pan[0, 0, 0]
         # Cutting a matrix into bands repays its cost only on a large window.
         return apply(rows, pan, columns) if pan.size > 512**2 else rows @ pan @ columns.T
 
-    def clear_places(self, shift: Points) -> Mask:
-        return shrink_mask(self.valid & _moved(self.valid, shift), MARGIN)
+    def clear_places(self, offset: Points) -> Mask:
+        return erode(self.valid & _moved(self.valid, offset), MARGIN)
 
 
 def match(patch: Patch, start: Points, gain: float = DEFAULT_MTF) -> Match | None:
@@ -97,7 +97,7 @@ def match(patch: Patch, start: Points, gain: float = DEFAULT_MTF) -> Match | Non
     basis = detail_basis(detail_of(patch.ms)[:, places])
 
     def pan_detail(guess: Points) -> Points:
-        return detail_of(patch.reduced_pan(guess[:2], guess[2]))[0, places].astype(np.float64)
+        return detail_of(patch.downsampled_pan(guess[:2], guess[2]))[0, places].astype(np.float64)
 
     guess = np.append(start, mtf_sigma(1, gain))
     lowest = np.append(start - 1.5, mtf_sigma(1, HIGHEST_GAIN))
@@ -106,12 +106,12 @@ def match(patch: Patch, start: Points, gain: float = DEFAULT_MTF) -> Match | Non
         pan = pan_detail(guess)
         if not pan.any() or not basis.size:
             return None
-        slopes = np.stack([(pan_detail(guess + nudge) - pan) / NUDGE for nudge in NUDGE * np.eye(3)], 1)
-        slopes -= np.outer(pan, pan @ slopes) / (pan @ pan)  # R² does not care for the PAN's scale
-        slopes -= basis @ (basis.T @ slopes)
-        normal = slopes.T @ slopes
+        jacobian = np.stack([(pan_detail(guess + nudge) - pan) / NUDGE for nudge in NUDGE * np.eye(3)], 1)
+        jacobian -= np.outer(pan, pan @ jacobian) / (pan @ pan)  # R² does not care for the PAN's scale
+        jacobian -= basis @ (basis.T @ jacobian)
+        normal = jacobian.T @ jacobian
         damping = 1e-3 * normal.trace() + 1e-300  # along stripes, nothing else would hold the shift
-        step = -np.linalg.solve(normal + damping * np.eye(3), slopes.T @ pan)
+        step = -np.linalg.solve(normal + damping * np.eye(3), jacobian.T @ pan)
         previous, guess = guess, np.clip(guess + step.clip(-LONGEST_STEPS, LONGEST_STEPS), lowest, highest)
         if np.abs(guess - previous).max() < SETTLED:
             break

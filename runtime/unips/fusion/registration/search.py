@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from unips.arrays import Array, Points
 from unips.fusion.registration.matching import FEWEST_PIXELS, Patch, detail_basis, detail_of
-from unips.imagery.nodata.gap_filling import shrink_mask
+from unips.imagery.nodata.gap_filling import erode
 from unips.resampling.filters import blur
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 
 REACH = 17  # each way: the 16 that are promised, and one for the peak's far side
-MOVES = np.arange(-2 * REACH, 2 * REACH + 1) / 2
+OFFSETS = np.arange(-2 * REACH, 2 * REACH + 1) / 2
 PATTERNS = 3  # of the bands' detail, any of which may be the PAN's
 SOFTENING = 0.5  # the deviation of a blur that discounts the frequencies which aliasing spoils
 CLEAR_PEAK = 22  # times the map's mean power. Unrelated images reach about 10
@@ -26,26 +26,26 @@ Spectrum = NDArray[np.complexfloating]
 
 def _correlation(cross: Spectrum) -> Array:
     """The inverse transform of [...,m,n], only at the moves that are searched."""
-    down, across = (np.exp(2j * np.pi * np.outer(MOVES, np.fft.fftfreq(size))) for size in cross.shape[-2:])
+    down, across = (np.exp(2j * np.pi * np.outer(OFFSETS, np.fft.fftfreq(size))) for size in cross.shape[-2:])
     return (down.astype(np.complex64) @ cross.astype(np.complex64) @ across.T.astype(np.complex64)).real
 
 
-def _shortest_good_move(scores: Array) -> Points:
+def _shortest_good_offset(scores: Array) -> Points:
     """The top of the nearest peak that is about as high as any."""
     padded = np.pad(scores, 1)
     around = np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).max((2, 3))
-    peaks = MOVES[np.argwhere((scores >= AS_GOOD * scores.max()) & (scores >= 0.98 * around))]
+    peaks = OFFSETS[np.argwhere((scores >= AS_GOOD * scores.max()) & (scores >= 0.98 * around))]
     return peaks[np.hypot(*peaks.T).argmin()]
 
 
 def find_offset(patch: Patch) -> tuple[Points, bool]:
     """The shift to half a pixel, and whether it is beyond doubt. In doubt, it is the shortest that fits."""
-    inside = shrink_mask(patch.valid, 2)
+    inside = erode(patch.valid, 2)
     if inside.sum() < FEWEST_PIXELS:
         return np.zeros(2), False
     taper = blur(inside[None].astype(np.float32), 1.5)[0] ** 2 * patch.valid
     bands = detail_of(patch.ms) * taper
-    pan = detail_of(patch.reduced_pan(np.zeros(2), mtf_sigma(1, DEFAULT_MTF)))[0] * taper
+    pan = detail_of(patch.downsampled_pan(np.zeros(2), mtf_sigma(1, DEFAULT_MTF)))[0] * taper
     patterns = detail_basis(bands.reshape(len(bands), -1)).T[:PATTERNS].reshape(-1, *pan.shape)
     if not len(patterns) or not pan.any():
         return np.zeros(2), False
@@ -58,9 +58,9 @@ def find_offset(patch: Patch) -> tuple[Points, bool]:
     phases = cross * (weights / (strength + 0.3 * np.median(strength[:, ::4, ::4]) + 1e-30))
     power = np.square(_correlation(phases)).sum(0)
     if power.max() > CLEAR_PEAK * power.mean():
-        return _shortest_good_move(np.sqrt(power)), True
+        return _shortest_good_offset(np.sqrt(power)), True
 
     # Half a period off, a pattern fits as well with its sign turned. So here the PAN must rise with the bands.
     sign = np.sign((patterns[0] * bands).sum())
     plain = sign * _correlation(cross[0]) / cross[0].size
-    return _shortest_good_move(plain) if plain.max() > PLAIN_CORRELATION else np.zeros(2), False
+    return _shortest_good_offset(plain) if plain.max() > PLAIN_CORRELATION else np.zeros(2), False

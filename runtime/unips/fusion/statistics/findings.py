@@ -11,9 +11,9 @@ from unips.options import Options
 log = logging.getLogger(__name__)
 
 
-def _report_move(alignment: Alignment, mode: str) -> None:
-    (down, right), drift = alignment.move.shift, alignment.move.drift
-    if not alignment.move:
+def _report_warp(alignment: Alignment, mode: str) -> None:
+    (down, right), displacement = alignment.warp.offset, alignment.warp.displacement
+    if not alignment.warp:
         if mode != "none":
             why = "it is aligned" if alignment.matches else "too little shared texture to tell a shift"
             log.info("left the PAN in place: %s", why)
@@ -23,8 +23,8 @@ def _report_move(alignment: Alignment, mode: str) -> None:
         log.info("aligned the MS to the PAN: shift of %+.2f rows and %+.2f columns, in PAN pixels", -down, -right)
     else:
         log.info("aligned the PAN to the MS: shift of %+.2f rows and %+.2f columns, in PAN pixels", down, right)
-    if drift:
-        log.info("followed an offset that drifts across the scene, by up to %.2f PAN pixels more", drift.largest)
+    if displacement:
+        log.info("followed an offset that drifts across the scene, by up to %.2f PAN pixels more", displacement.largest)
 
 
 def _gains(scene: Scene) -> str:
@@ -32,7 +32,7 @@ def _gains(scene: Scene) -> str:
 
 
 def report_findings(scene: Scene, alignment: Alignment, options: Options) -> None:
-    _report_move(alignment, options.align)
+    _report_warp(alignment, options.align)
     if alignment.gain is None:
         if not options.states_blur:
             log.info("too little shared texture to measure the MS's blur: assuming an MTF gain of %s", _gains(scene))
@@ -50,12 +50,12 @@ def report_findings(scene: Scene, alignment: Alignment, options: Options) -> Non
 
 def finding_tags(scene: Scene, alignment: Alignment, options: Options) -> dict[str, str]:
     applied = options.align != "none"
-    down, right = alignment.move.shift if applied else (0, 0)
+    down, right = alignment.warp.offset if applied else (0, 0)
     source = "assumed" if alignment.gain is None else "measured"
     return {
         "mtf": _gains(scene),
         "mtf_source": "given" if options.states_blur else source,
         "fit": "unknown" if alignment.fit is None else f"{alignment.fit:.2f}",
         "shift": f"{down:g},{right:g}",
-        "drift": f"{alignment.move.drift.largest:.2f}" if alignment.move.drift else "0",
+        "drift": f"{alignment.warp.displacement.largest:.2f}" if alignment.warp.displacement else "0",
     }

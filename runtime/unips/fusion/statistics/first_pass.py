@@ -13,7 +13,7 @@ from unips.fusion.statistics.mosaic import MOSAIC, build_mosaic
 from unips.fusion.statistics.optics import Agreement, measure_agreement
 from unips.fusion.statistics.outliers import find_ceiling, hide_outliers, pan_trust
 from unips.fusion.statistics.radiometry import Radiometry, Sample, fit_radiometry, mix
-from unips.imagery.nodata.gap_filling import paint_over
+from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.scene import MS_REACH, Scene, Window
 from unips.imagery.sources import spread_windows
 from unips.limits import GROUP_BANDS
@@ -38,7 +38,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SceneStatistics:
     alignment: Alignment
     groups: list[Group]
     mosaics: list[Array]  # one for each group
@@ -57,15 +57,15 @@ def band_groups(bands: int) -> list[slice]:
 
 def as_measured(scene: Scene, alignment: Alignment, options: Options) -> Scene:
     """The scene as it is fused: aligned, and with the blur that was measured unless the user gave one."""
-    scene = align_scene(scene, alignment.move, options.align)
+    scene = align_scene(scene, alignment.warp, options.align)
     if options.states_blur or alignment.gain is None:
         return scene
     return replace(scene, grids=replace(scene.grids, mtf=(alignment.gain,)))
 
 
-def upsample(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
+def upsample_components(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
     """x↑, from the window's painted MS: in the sensor's units less the scene's mean, and in standard form."""
-    centred = window.grids.restore(ms - radiometry.mean[:, None, None])
+    centred = window.grids.upsample_deconvolved(ms - radiometry.mean[:, None, None])
     return centred, mix(centred, radiometry.forward)
 
 
@@ -114,42 +114,42 @@ def _fit_group(windows: list[Window], bands: slice, positive: Mask, ceiling: flo
         masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
     samples, unsaturated = [], []
     for window, mask in zip(windows, masks, strict=True):
-        ms, pan, reduced_pan = window.painted()
+        ms, pan, downsampled_pan = window.gap_filled()
         trusted = np.greater(pan_trust(pan >= ceiling, window.grids), 0.8)
-        samples.append(Sample(ms, reduced_pan, np.asarray(mask)))
-        unsaturated.append(Sample(ms, reduced_pan, (mask & trusted).reshape(mask.shape)))
+        samples.append(Sample(ms, downsampled_pan, np.asarray(mask)))
+        unsaturated.append(Sample(ms, downsampled_pan, (mask & trusted).reshape(mask.shape)))
     radiometry = fit_radiometry(samples)
 
     def read(index: int) -> Array:
         ms = windows[index].ms
-        ms = paint_over(ms, ~np.isnan(ms), MS_REACH, radiometry.mean[:, None, None])
-        return upsample(radiometry, windows[index], ms)[1]
+        ms = fill_gaps(ms, ~np.isnan(ms), MS_REACH, radiometry.mean[:, None, None])
+        return upsample_components(radiometry, windows[index], ms)[1]
 
     group = Group(bands, radiometry, measure_agreement(unsaturated), positive[bands])
     return group, build_mosaic([window.footprint for window in windows], read)
 
 
-def of_one_sensor(surveys: list[Survey]) -> list[Survey]:
+def of_one_sensor(all_statistics: list[SceneStatistics]) -> list[SceneStatistics]:
     """All their groups of bands have one sensor. What it adds is best told by the group that explains its PAN best."""
-    agreements = [group.agreement for survey in surveys for group in survey.groups]
+    agreements = [group.agreement for statistics in all_statistics for group in statistics.groups]
     added = min(agreements, key=lambda agreement: agreement.unseen).added
 
     def told(group: Group) -> Group:
         return replace(group, agreement=replace(group.agreement, added=added))
 
-    return [replace(survey, groups=list(map(told, survey.groups))) for survey in surveys]
+    return [replace(statistics, groups=list(map(told, statistics.groups))) for statistics in all_statistics]
 
 
 def _aligned(scene: Scene, sampled: Sampled, alignment: Alignment, options: Options) -> Sampled:
-    if not alignment.move or options.align == "none":
+    if not alignment.warp or options.align == "none":
         return sampled
-    return _read_again(align_scene(scene, alignment.move, options.align), sampled)
+    return _read_again(align_scene(scene, alignment.warp, options.align), sampled)
 
 
 def _measure(scene: Scene, sampled: Sampled, options: Options) -> tuple[Alignment, Sampled]:
     alignment = measure_alignment(scene, sampled, follow=options.align != "none")
     sampled = _aligned(scene, sampled, alignment, options)
-    return measure_again(alignment, sampled) if alignment.move.drift else alignment, sampled
+    return measure_again(alignment, sampled) if alignment.warp.displacement else alignment, sampled
 
 
 def measure_scene(scene: Scene, options: Options) -> tuple[Alignment, Sampled]:
@@ -157,7 +157,7 @@ def measure_scene(scene: Scene, options: Options) -> tuple[Alignment, Sampled]:
     return _measure(scene, _without_outliers(_sample(scene)[0]), options)
 
 
-def survey_scene(scene: Scene, options: Options, alignment: Alignment | None = None) -> Survey:
+def gather_statistics(scene: Scene, options: Options, alignment: Alignment | None = None) -> SceneStatistics:
     """The `alignment` is measured, unless it is given."""
     sampled, has_gaps = _sample(scene)
     delivered = [window for _, window in sampled]
@@ -180,5 +180,5 @@ def survey_scene(scene: Scene, options: Options, alignment: Alignment | None = N
     fitted = [_fit_group(windows, bands, positive, ceiling) for bands in band_groups(scene.ms.shape[0])]
     groups, mosaics = [group for group, _ in fitted], [mosaic for _, mosaic in fitted]
     fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
-    survey = Survey(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)
-    return of_one_sensor([survey])[0]
+    statistics = SceneStatistics(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)
+    return of_one_sensor([statistics])[0]

@@ -12,8 +12,8 @@ import numpy as np
 from unips.arrays import Array, Points
 from unips.fusion.registration.alignment import Alignment
 from unips.fusion.statistics.first_pass import Sampled, as_measured, measure_scene
-from unips.imagery.geometry.warp import read_moved
-from unips.imagery.nodata.gap_filling import paint_over, shrink_mask
+from unips.imagery.geometry.warp import read_warped
+from unips.imagery.nodata.gap_filling import erode, fill_gaps
 from unips.imagery.scene import PAN_REACH, Scene
 from unips.imagery.sources import Picked, Source, spread_windows
 from unips.options import Options
@@ -78,11 +78,11 @@ def _moments(terms: Source, aligned: Scene, sampled: Sampled) -> tuple[Points, P
     """The means, and the products of the detail, of the reduced terms and then the MS's bands."""
     values, details = [], []
     for span, window in sampled[:: -(-len(sampled) // WINDOWS)]:
-        image, _ = read_moved(terms, *span, aligned.move)
+        image, _ = read_warped(terms, *span, aligned.warp)
         grids = replace(window.grids, mtf=aligned.grids.mtf).for_pan()
-        reduced = grids.reduce(paint_over(image, ~np.isnan(image), PAN_REACH, 0.0))
-        stack, observed = np.concatenate([reduced, window.painted()[0]]), np.asarray(window.observed().any(0))
-        inside = shrink_mask(observed, 2)
+        downsampled = grids.downsample(fill_gaps(image, ~np.isnan(image), PAN_REACH, 0.0))
+        stack, observed = np.concatenate([downsampled, window.gap_filled()[0]]), np.asarray(window.observed().any(0))
+        inside = erode(observed, 2)
         if not inside.any():  # a tiny scene, or a sliver of one
             inside = np.asarray(~np.isnan(window.ms).all(0))
         level = stack - stack[:, :1, :1]

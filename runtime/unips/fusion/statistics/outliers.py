@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from unips.arrays import Array, Mask
-from unips.imagery.nodata.gap_filling import grow
+from unips.imagery.nodata.gap_filling import dilate
 from unips.imagery.scene import Window
 from unips.resampling.filters import blur, laplacian
 from unips.resampling.grids import Grids
@@ -34,7 +34,7 @@ def _far_out(sizes: Sequence[Array], masks: Sequence[Mask]) -> list[Mask]:
 def _hide(window: Window, hot: Mask) -> Window:
     if not hot.any():
         return window
-    hot = grow(hot, SPILL)
+    hot = dilate(hot, SPILL)
     fine = hot.take(window.grids.rows.nearest(), 0).take(window.grids.columns.nearest(), 1)
     return replace(window, ms=np.where(hot, np.nan, window.ms), pan=np.where(fine, np.nan, window.pan))
 
@@ -43,8 +43,8 @@ def hide_outliers(windows: Sequence[Window]) -> list[Window]:
     """The windows with their outliers missing from both images. Statistics of squares would follow even one."""
     stacks, masks = [], []
     for window in windows:
-        ms, _, reduced_pan = window.painted()
-        stacks.append(np.concatenate([ms, reduced_pan]))
+        ms, _, downsampled_pan = window.gap_filled()
+        stacks.append(np.concatenate([ms, downsampled_pan]))
         masks.append(np.asarray(~np.isnan(window.ms).all(0)))
     values = np.concatenate([stack[:, mask][:, ::7] for stack, mask in zip(stacks, masks, strict=True)], 1)
     middle = np.median(values, 1)[:, None, None]
@@ -69,5 +69,5 @@ def pan_trust(blind: Mask, grids: Grids) -> Array | float:
     """How far the PAN is trusted at each MS pixel, from 0 to 1. `blind` [1,H,W] marks it as missing or saturated."""
     if not blind.any():
         return 1.0
-    share = blur(grids.for_pan().reduce(blind.astype(np.float32)), TRUST_SIGMA)
+    share = blur(grids.for_pan().downsample(blind.astype(np.float32)), TRUST_SIGMA)
     return (1 - share / np.float32(BLINDING_SHARE)).clip(0, 1)

@@ -42,7 +42,7 @@ class Radiometry:
         """[B,H,W] in the sensor's units → [B,H,W]."""
         return mix(ms - self.mean[:, None, None], self.forward)
 
-    def standard_pan(self, pan: Array) -> Array:
+    def normalised_pan(self, pan: Array) -> Array:
         """On the first component's scale."""
         return (pan - np.float32(self.pan_mean)) * np.float32(self.pan_gain)
 
@@ -92,8 +92,8 @@ def fit_radiometry(samples: Sequence[Sample]) -> Radiometry:
     # E[d²]/E|d| follows the busy parts of a scene, where the RMS would be diluted by open water.
     intensity = np.abs(forward[:, 0] @ detail[:-1])
     amplitude = 1.5 * (intensity @ intensity) / intensity.sum() if intensity.any() else 1.0
-    deviations = (forward.T @ (values[:-1] - mean[:-1, None])).std(1)
-    divisors = np.maximum(amplitude, deviations / WIDEST)
+    sigmas = (forward.T @ (values[:-1] - mean[:-1, None])).std(1)
+    divisors = np.maximum(amplitude, sigmas / WIDEST)
     return Radiometry(
         mean=mean[:-1].astype(np.float32),
         forward=(forward / divisors).astype(np.float32),

@@ -106,7 +106,7 @@ def _transform(name: str, array: xarray.DataArray) -> Affine | None:
 
 
 @dataclass(frozen=True)
-class Labelled:
+class XarrayImage:
     """One date's DataArray, as [bands, rows, columns]."""
 
     array: xarray.DataArray
@@ -114,7 +114,7 @@ class Labelled:
     nodata: float | None
 
     @classmethod
-    def of(cls, name: str, array: xarray.DataArray, nodata: float | None) -> "Labelled":
+    def of(cls, name: str, array: xarray.DataArray, nodata: float | None) -> "XarrayImage":
         if array.ndim not in (2, 3):
             raise InputError(f"{name} must have dims (time, band, y, x) or fewer, not {array.dims}: pick one with isel")
         y, x = next((pair for pair in SPATIAL if set(pair) <= set(array.dims)), array.dims[-2:])
@@ -132,7 +132,7 @@ class Labelled:
             return [Label()] * count
         return [Label(str(name), str(other)) for name, other in zip(names[0], names[:2][-1], strict=True)]
 
-    def pick(self, bands: list[int]) -> "Labelled":
+    def pick(self, bands: list[int]) -> "XarrayImage":
         """Any attribute with an entry for each band follows."""
         count, array = len(self.array), self.array.isel({self.array.dims[0]: bands})
         array.attrs = dict(array.attrs)
@@ -160,7 +160,7 @@ def _placing_frame(frame: Frame, other: Frame) -> Frame:
     return replace(frame, transform=None) if _is_bare(frame, other) else frame
 
 
-def labelled_scene(pan: Labelled, ms: Labelled, mtf: tuple[float, ...], read: bool) -> Scene:
+def scene_from_xarray(pan: XarrayImage, ms: XarrayImage, mtf: tuple[float, ...], read: bool) -> Scene:
     """Unless `read`, no pixel is looked at, and the scene is good only for its geometry."""
     wrap, names = array_source if read else ArraySource, Scene.names
     sharp = wrap(as_image(names[0], pan.array.data), pan.nodata)
@@ -171,7 +171,7 @@ def labelled_scene(pan: Labelled, ms: Labelled, mtf: tuple[float, ...], read: bo
     return Scene(sharp, placed, Grids(grids.rows, grids.columns, mtf))
 
 
-def labelled_result(data: Any, pan: Labelled, ms: Labelled) -> xarray.DataArray:
+def result_as_xarray(data: Any, pan: XarrayImage, ms: XarrayImage) -> xarray.DataArray:
     """`data` [B,H,W] with all that the PAN says of the grid, and all else that the MS says."""
     band, flat = ms.array.dims[0], pan.array.isel({pan.array.dims[0]: 0}, drop=True)
     mappings = flat.rio.grid_mapping, ms.array.rio.grid_mapping

@@ -13,7 +13,7 @@ from unips.errors import InputError, InputWarning
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.shapes import check_ratio, ratios_by_shape
 from unips.imagery.geometry.warp import sample_at
-from unips.imagery.nodata.gap_filling import paint_over
+from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.sources import Source
 from unips.limits import MIN_RATIO
 from unips.resampling.axis import Axis
@@ -104,7 +104,7 @@ class _Warped:
         y, x = y - top, x - left
         nearest_y = np.rint(y).astype(np.intp).clip(0, image.shape[1] - 1)
         nearest_x = np.rint(x).astype(np.intp).clip(0, image.shape[2] - 1)
-        values = sample_at(paint_over(image, valid, LOBES, 0.0), y, x)
+        values = sample_at(fill_gaps(image, valid, LOBES, 0.0), y, x)
         result[:, inside] = np.where(valid[:, nearest_y, nearest_x], values, np.nan)
         return result
 

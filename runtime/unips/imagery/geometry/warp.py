@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unips.arrays import Array, Mask, Points
-from unips.imagery.nodata.gap_filling import paint_over
+from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.sources import Source, widen
 from unips.resampling.banded import Banded, apply
 from unips.resampling.filters import LOBES, SHIFT_LOBES, kernel_matrix, lanczos, shift_matrix
 
-Shift = tuple[float, float]  # down and right, in the image's own pixels
+Offset = tuple[float, float]  # down and right, in the image's own pixels
 PHASES = 1024  # a position is rounded to this part of a pixel, so that its weights come from a table
 CHUNK = 8192  # pixels sampled at once, whose taps then stay in the cache
-FINENESS = 4  # with it, `bend` is within 1.5% of Lanczos up to half the Nyquist frequency
+FINENESS = 4  # with it, `remap` is within 1.5% of Lanczos up to half the Nyquist frequency
 STRIP = 32  # rows bent at once
 MARGIN_STEP = 8  # so that windows have few sizes, and share their matrices
 
@@ -75,7 +75,7 @@ def _fine_places(positions: Array, size: int) -> tuple[Array, Array]:
     return before, fine - before
 
 
-def bend(image: Array, rows: Array, columns: Array) -> Array:
+def remap(image: Array, rows: Array, columns: Array) -> Array:
     """`sample_at`, several times as fast, for positions [H,W] whose rows nearly follow the image's own.
 
     Matrix products refine the image, which leaves only four neighbours to gather for each pixel, and not 64.
@@ -107,41 +107,41 @@ def _between(nodes: Points, positions: Points) -> tuple[slice, Array]:
 
 
 @dataclass(frozen=True)
-class Drift:
+class DisplacementField:
     """Shifts [2,m,n] at the nodes of a lattice, which lie at these `rows` and `columns` of the image."""
 
-    shifts: Array
+    offsets: Array
     rows: Points
     columns: Points
 
     def at(self, rows: Points, columns: Points) -> Array:
         (node_rows, down), (node_columns, across) = _between(self.rows, rows), _between(self.columns, columns)
-        return down @ self.shifts[:, node_rows, node_columns] @ across.T
+        return down @ self.offsets[:, node_rows, node_columns] @ across.T
 
     @property
     def largest(self) -> float:
-        return float(np.hypot(*self.shifts).max())
+        return float(np.hypot(*self.offsets).max())
 
 
 @dataclass(frozen=True)
-class Move:
-    """Each pixel takes its value from `shift`, plus the `drift` there, further up and left."""
+class Warp:
+    """Each pixel takes its value from `offset`, plus the `displacement` there, further up and left."""
 
-    shift: Shift = (0, 0)
-    drift: Drift | None = None
+    offset: Offset = (0, 0)
+    displacement: DisplacementField | None = None
 
     def __bool__(self) -> bool:
-        return any(self.shift) or self.drift is not None
+        return any(self.offset) or self.displacement is not None
 
 
-def read_moved(source: Source, rows: slice, columns: slice, move: Move) -> tuple[Array, Mask]:
+def read_warped(source: Source, rows: slice, columns: slice, warp: Warp) -> tuple[Array, Mask]:
     """A window of the moved image, which is NaN where the move leaves nothing; and where it was valid before."""
-    if not move:
+    if not warp:
         image = source.read(rows, columns)
         return image, ~np.isnan(image)
     ys, xs = (np.arange(span.start, span.stop, dtype=np.float64) for span in (rows, columns))
-    drift = move.drift.at(ys, xs) if move.drift else np.zeros((2, 1, 1), np.float32)
-    reach = np.abs(move.shift).max() + max(drift.max(), -drift.min())
+    displacement = warp.displacement.at(ys, xs) if warp.displacement else np.zeros((2, 1, 1), np.float32)
+    reach = np.abs(warp.offset).max() + max(displacement.max(), -displacement.min())
     margin = MARGIN_STEP * math.ceil((reach + SHIFT_LOBES + 2 * LOBES) / MARGIN_STEP)
     (tall, inner_rows), (wide, inner_columns) = (
         widen(rows, margin, source.shape[1]),
@@ -149,34 +149,34 @@ def read_moved(source: Source, rows: slice, columns: slice, move: Move) -> tuple
     )
     image = source.read(tall, wide)
     seen, (_, height, width) = ~np.isnan(image), image.shape
-    painted = paint_over(image, seen, 2 * LOBES, 0.0)
+    gap_filled = fill_gaps(image, seen, 2 * LOBES, 0.0)
 
-    ys, xs = ys - tall.start - move.shift[0], xs - wide.start - move.shift[1]
-    y, x = ys.astype(np.float32)[:, None] - drift[0], xs.astype(np.float32) - drift[1]
-    if move.drift:
-        moved = bend(painted, y, x)
-    elif not np.any(np.mod(move.shift, 1)):
-        moved = painted.take(ys.astype(np.intp), 1, mode="clip").take(xs.astype(np.intp), 2, mode="clip")
+    ys, xs = ys - tall.start - warp.offset[0], xs - wide.start - warp.offset[1]
+    y, x = ys.astype(np.float32)[:, None] - displacement[0], xs.astype(np.float32) - displacement[1]
+    if warp.displacement:
+        warped = remap(gap_filled, y, x)
+    elif not np.any(np.mod(warp.offset, 1)):
+        warped = gap_filled.take(ys.astype(np.intp), 1, mode="clip").take(xs.astype(np.intp), 2, mode="clip")
     else:  # one shift is two matrix products
-        moved = apply(shift_matrix(ys[0], len(ys), height), painted, shift_matrix(xs[0], len(xs), width))
+        warped = apply(shift_matrix(ys[0], len(ys), height), gap_filled, shift_matrix(xs[0], len(xs), width))
     if y.min() < -1 or y.max() > height or x.min() < -1 or x.max() > width:  # an edge is stretched by a pixel at most
-        moved[:, (y < -1) | (y > height) | (x < -1) | (x > width)] = np.nan
+        warped[:, (y < -1) | (y > height) | (x < -1) | (x > width)] = np.nan
     if not seen.all():
         nearest_y, nearest_x = np.rint(y).astype(int).clip(0, height - 1), np.rint(x).astype(int).clip(0, width - 1)
-        moved[~seen[:, nearest_y, nearest_x]] = np.nan
-    return moved, seen[:, inner_rows, inner_columns]
+        warped[~seen[:, nearest_y, nearest_x]] = np.nan
+    return warped, seen[:, inner_rows, inner_columns]
 
 
 @dataclass(frozen=True)
-class Moved:
+class WarpedSource:
     """A source with its pixels moved."""
 
     inner: Source
-    move: Move
+    warp: Warp
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.inner.shape
 
     def read(self, rows: slice, columns: slice) -> Array:
-        return read_moved(self.inner, rows, columns, self.move)[0]
+        return read_warped(self.inner, rows, columns, self.warp)[0]

@@ -26,20 +26,20 @@ def _square_sum(image: Array, radius: int) -> Array:
     return box_sum(box_sum(image, radius, radius, -1), radius, radius, -2)
 
 
-def grow(mask: Mask, radius: int) -> Mask:
+def dilate(mask: Mask, radius: int) -> Mask:
     return _square_sum(mask.astype(np.float32), radius) > 0.5
 
 
-def shrink_mask(mask: Mask, radius: int) -> Mask:
+def erode(mask: Mask, radius: int) -> Mask:
     """[h,w]: the pixels that are more than `radius` from any False one, and from the edge."""
     if mask.all():
         inner = np.zeros_like(mask)
         inner[radius:-radius, radius:-radius] = True
         return inner
-    return ~grow(np.pad(~mask, 1, constant_values=True), radius)[1:-1, 1:-1]
+    return ~dilate(np.pad(~mask, 1, constant_values=True), radius)[1:-1, 1:-1]
 
 
-def paint_over(image: Array, valid: Mask, reach: int, default: Array | float) -> Array:
+def fill_gaps(image: Array, valid: Mask, reach: int, default: Array | float) -> Array:
     """Give each missing pixel of [B,H,W] the mean of the nearest valid ones, or past `reach`, `default`."""
     if valid.all():
         return image
@@ -47,10 +47,10 @@ def paint_over(image: Array, valid: Mask, reach: int, default: Array | float) ->
     known = valid[:1] if (valid == valid[0]).all() else valid
     # Summed about the default, which is a constant band's own value, so that rounding cannot disturb one.
     values, weights = np.where(known, image - default, np.float32(0)), known.astype(np.float32)
-    painted, radius = np.where(known, image, default), 1
+    gap_filled, radius = np.where(known, image, default), 1
     while radius <= reach and not known.all():
         counts = _square_sum(weights, radius)
         reached = ~known & (counts > 0.5)
-        painted = np.where(reached, _square_sum(values, radius) / np.maximum(counts, 1) + default, painted)
+        gap_filled = np.where(reached, _square_sum(values, radius) / np.maximum(counts, 1) + default, gap_filled)
         known, radius = known | reached, 2 * radius
-    return painted.astype(np.float32, copy=False)
+    return gap_filled.astype(np.float32, copy=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from unips.arrays import Array, Mask
 from unips.errors import InputWarning
-from unips.imagery.nodata.gap_filling import box_sum, grow
+from unips.imagery.nodata.gap_filling import box_sum, dilate
 from unips.imagery.sources import Source, spread_windows, widen
 
 RUN = 8  # a value counts as fill in a straight run this long; fewer are dark or bright pixels
@@ -60,11 +60,11 @@ def fill_among(matches: Mask, striped: bool = False) -> Mask:
     candidates = np.where(matches.all((1, 2), keepdims=True), everywhere, matches)
     fill = _flood(runs[None], candidates)
     # What goes on far past the edge, and is thick there, is ground: water is often zero in the infrared.
-    lakes = candidates & ~fill & ~grow(~candidates, THICK)
+    lakes = candidates & ~fill & ~dilate(~candidates, THICK)
     if striped:
         fill = candidates
     if lakes.any():
-        fill = fill & (everywhere | ~_flood(grow(lakes, THICK), candidates & ~everywhere))
+        fill = fill & (everywhere | ~_flood(dilate(lakes, THICK), candidates & ~everywhere))
     return fill
 
 
@@ -106,7 +106,7 @@ def _fades_into(images: list[Array], value: float) -> bool:
     for image in images:
         distance = np.abs(image - np.float32(value)).max(0)
         others.append(distance[distance > 0])
-        rims.append(distance[(distance > 0) & grow(distance == 0, 1)])
+        rims.append(distance[(distance > 0) & dilate(distance == 0, 1)])
     usual, rim = np.concatenate(others), np.concatenate(rims)
     return bool(rim.size and np.percentile(rim, 25) < min(0.25 * np.median(usual), np.percentile(usual, 12)))
 

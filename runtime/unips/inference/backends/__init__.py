@@ -7,13 +7,15 @@ from unips.inference.bundle import Bundle
 __all__ = ["Choice", "obstacle", "runnable"]
 
 
-def obstacle(backend: str, precision: str, bundle: Bundle | None = None) -> str | None:
+def why_unavailable(backend: str, precision: str, bundle: Bundle | None = None) -> str | None:
     """Why this machine cannot run this pair, or None if it can. TensorRT also needs a `bundle` with engines."""
     if precision not in BACKENDS[backend]:
         return f"the {backend} back end runs {' or '.join(BACKENDS[backend])}, not {precision}"
-    return backend_module(backend).obstacle(backend, precision, bundle)
+    return backend_module(backend).why_unavailable(backend, precision, bundle)
 
 
 def runnable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
     """Every back end and precision that this machine can run."""
-    return [(name, p) for name, precisions in BACKENDS.items() for p in precisions if not obstacle(name, p, bundle)]
+    return [
+        (name, p) for name, precisions in BACKENDS.items() for p in precisions if not why_unavailable(name, p, bundle)
+    ]

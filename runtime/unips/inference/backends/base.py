@@ -35,8 +35,8 @@ def is_zero(array: Array) -> bool:
 class Backend(Protocol):
     specialises: bool  # whether it runs one shape of tile faster than many
 
-    def load(self, graph: str, lanes: int) -> Graph:
-        """One of the bundle's graphs, set up for `lanes` threads to call at once."""
+    def load(self, graph: str, streams: int) -> Graph:
+        """One of the bundle's graphs, set up for `streams` threads to call at once."""
 
     def fetch(self, tensor: Tensor) -> Array:
         """An output as an array, which holds as long as the output does."""
@@ -45,7 +45,7 @@ class Backend(Protocol):
 def backend_module(backend: str) -> ModuleType:
     """The module that `BACKEND_TABLE` names. It has these two functions:
 
-    obstacle(backend, precision, bundle or None): why they cannot run here, or None if they can
+    why_unavailable(backend, precision, bundle or None): why they cannot run here, or None if they can
     open_backend(bundle, choice): the `Backend`
     """
     return import_module(f"unips.inference.backends.{BACKEND_TABLE[backend].module}")

@@ -53,7 +53,7 @@ def is_fatal(error: Exception) -> bool:
         return False
 
 
-def obstacle() -> str | None:
+def why_unavailable() -> str | None:
     """Why no GPU can be used, or None if one can."""
     try:
         status, count = api().cudaGetDeviceCount()
@@ -64,8 +64,8 @@ def obstacle() -> str | None:
     return None if count and not int(status) else f"there is no usable NVIDIA GPU ({status.name})"
 
 
-def obstacle_to(backend: str) -> str | None:
-    reason = obstacle()
+def why_backend_unavailable(backend: str) -> str | None:
+    reason = why_unavailable()
     return reason and f"the {backend} back end cannot run: {reason}"
 
 

@@ -52,15 +52,15 @@ class _Slot:
 
     def __call__(self, feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
         # A step that is fed its own result is in the middle of a walk, whose arrays do not change.
-        walking = "next_state" in self.bound and feeds["state"] is self.result
+        mid_sampling = "next_state" in self.bound and feeds["state"] is self.result
         tensors = {}
         for port in self.inputs:
             name, value = port.name, feeds[port.name]
             if not isinstance(value, DeviceTensor):
                 tensors[name] = self._buffer(name, value.shape)
-                if not walking or self.fed.get(name) is not value:
+                if not mid_sampling or self.fed.get(name) is not value:
                     self.stream.upload(tensors[name].address, value.astype(port.numpy_type, copy=False))
-            elif walking and name == "state":
+            elif mid_sampling and name == "state":
                 # A copy on the device lets every step have the same addresses, and so one captured graph.
                 tensors[name] = self._buffer(name, value.shape)
                 self.stream.move(tensors[name].address, value.address, value.size)
@@ -80,7 +80,7 @@ class _Slot:
 
 
 @dataclass
-class _Lane:
+class _Worker:
     stream: cuda.Stream = field(default_factory=cuda.Stream)
     slots: dict[str, _Slot] = field(default_factory=dict)
 
@@ -88,13 +88,13 @@ class _Lane:
 class _Lease:
     """A thread's hold on a lane. When the thread ends, the lane and its buffers pass to the next one."""
 
-    def __init__(self, idle: list[_Lane]) -> None:
+    def __init__(self, idle: list[_Worker]) -> None:
         cuda.ignore_other_captures()
         try:
-            self.lane = idle.pop()
+            self.worker = idle.pop()
         except IndexError:
-            self.lane = _Lane()
-        weakref.finalize(self, idle.append, self.lane)
+            self.worker = _Worker()
+        weakref.finalize(self, idle.append, self.worker)
 
 
 class Device:
@@ -102,22 +102,24 @@ class Device:
 
     def __init__(self, bundle: Bundle, make_executor: Callable[[str, cuda.Stream], Executor]) -> None:
         self.bundle, self.make_executor = bundle, make_executor
-        self._idle: list[_Lane] = []
+        self._idle: list[_Worker] = []
         self._local = threading.local()
 
-    def _lane(self) -> _Lane:
+    def _worker(self) -> _Worker:
         if not hasattr(self._local, "lease"):
             self._local.lease = _Lease(self._idle)
-        return self._local.lease.lane
+        return self._local.lease.worker
 
-    def load(self, graph: str, lanes: int) -> Graph:
+    def load(self, graph: str, streams: int) -> Graph:
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            lane = self._lane()
-            if graph not in lane.slots:
-                lane.slots[graph] = _Slot(self.bundle.ports(graph), self.make_executor(graph, lane.stream), lane.stream)
-            return lane.slots[graph](feeds)
+            worker = self._worker()
+            if graph not in worker.slots:
+                worker.slots[graph] = _Slot(
+                    self.bundle.ports(graph), self.make_executor(graph, worker.stream), worker.stream
+                )
+            return worker.slots[graph](feeds)
 
         return run
 
     def fetch(self, tensor: Tensor) -> Array:
-        return self._lane().stream.download(tensor.address, tensor.shape)
+        return self._worker().stream.download(tensor.address, tensor.shape)

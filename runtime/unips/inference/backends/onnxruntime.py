@@ -16,9 +16,9 @@ class OnnxRuntime:
         self.bundle, self.threads = bundle, threads
         self.ort = import_onnxruntime()
 
-    def load(self, graph: str, lanes: int) -> Graph:
+    def load(self, graph: str, streams: int) -> Graph:
         options = self.ort.SessionOptions()
-        options.intra_op_num_threads = max(1, self.threads // lanes)
+        options.intra_op_num_threads = max(1, self.threads // streams)
         # Each graph has its own threads, and those of an idle one must not spin against the busy one's.
         options.add_session_config_entry("session.force_spinning_stop", "1")
         options.add_session_config_entry("session.set_denormal_as_zero", "1")
@@ -36,7 +36,7 @@ class OnnxRuntime:
         return tensor
 
 
-def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
     missing = BackendError.if_missing("the onnxruntime back end", "onnxruntime", "onnxruntime")
     return str(missing) if missing else None
 

@@ -63,7 +63,7 @@ def open_session(model: bytes, providers: Mapping[str, Mapping[str, str]], sizes
     return session
 
 
-def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
     """Why this provider cannot run here. It is listed as available even with no GPU, so only a trial can tell."""
     try:
         require_extra(f"the {backend} back end", "gpu", "onnxruntime")
@@ -72,7 +72,7 @@ def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
             open_session(model, {PROVIDERS[backend]: {}}, {})
     except BackendError as error:
         return str(error)
-    return cuda.obstacle_to(backend)
+    return cuda.why_backend_unavailable(backend)
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class Session:
             elif kind not in bindings or bindings[kind].tensors != tensors:
                 # With every size known, shapes fold to constants, and no node is left on the CPU to stop a capture.
                 named = [(dim, *split_dim(dim)) for port in inputs for dim in port.dims if isinstance(dim, str)]
-                fixed = {dim: sizes[name] // shrink for dim, name, shrink in named}
+                fixed = {dim: sizes[name] // downscale for dim, name, downscale in named}
                 bindings[kind] = self._attach(self._open(fixed), tensors)
         return partial(self._run, kind)
 

@@ -43,19 +43,19 @@ class OpenVino:
     def __init__(self, bundle: Bundle, precision: str, threads: int, channels_last: bool) -> None:
         self.bundle, self.precision, self.threads, self.channels_last = bundle, precision, threads, channels_last
 
-    def load(self, graph: str, lanes: int) -> Graph:
+    def load(self, graph: str, streams: int) -> Graph:
         half = self.precision == "bf16" and self.bundle.info.allows_half(graph)
         settings = {
             "INFERENCE_PRECISION_HINT": "bf16" if half else "f32",
             "INFERENCE_NUM_THREADS": self.threads,
-            "NUM_STREAMS": lanes,
+            "NUM_STREAMS": streams,
             "ENABLE_CPU_PINNING": False,
         }
         path, ports, lock = self.bundle.file(f"{graph}.onnx"), self.bundle.ports(graph), threading.Lock()
         inputs = [port.name for port in ports[0]]
         # The input whose height and width tell a tile's shape, and how much smaller than the tile it is.
         probe = next((name for name in ("state", "pan") if name in inputs), None)
-        shrink = self.bundle.info.state_shrink if graph in ("step", "decode") else 1
+        downscale = self.bundle.info.state_shrink if graph in ("step", "decode") else 1
 
         @lru_cache(maxsize=KEPT_SHAPES)
         def runner(shapes: tuple[tuple[int, ...], ...] | None) -> _Runner:
@@ -73,7 +73,7 @@ class OpenVino:
             return _Runner(_core().import_model(blob, "CPU", settings), inputs, images)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            fixed = probe is not None and is_usual(*(shrink * side for side in feeds[probe].shape[2:]))
+            fixed = probe is not None and is_usual(*(downscale * side for side in feeds[probe].shape[2:]))
             with lock:
                 chosen = runner(tuple(feeds[name].shape for name in inputs) if fixed else None)
             return chosen(feeds)
@@ -128,7 +128,7 @@ class _Runner:
         }
 
 
-def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
     return "this CPU has no bf16 instructions: use precision fp32" if precision == "bf16" and not has_bf16() else None
 
 

@@ -173,8 +173,8 @@ class _Context:
         return run
 
 
-def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
-    if reason := cuda.obstacle_to(backend):
+def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+    if reason := cuda.why_backend_unavailable(backend):
         return reason
     return mismatch(bundle, backend, precision) if bundle else f"the {backend} back end needs engines"
 

@@ -6,7 +6,7 @@ from scipy.ndimage import map_coordinates
 
 from tests.support import corner_aligned, landsat, make_pair, psnr
 from unips.errors import InputWarning
-from unips.fusion.statistics.first_pass import survey_scene
+from unips.fusion.statistics.first_pass import gather_statistics
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.options import Options
 from unips.resampling.axis import Axis
@@ -16,7 +16,7 @@ from unips.resampling.grids import Grids
 @pytest.mark.parametrize("shift", [(0.6, -0.3), (-8, 5.5), (0, 9)])
 def test_alignment_recovers_a_shift(sharpener, caplog, shift):
     _, ms, truth = make_pair(192, 192)
-    pan = Grids(*(Axis(192, 192, 1, origin=move) for move in shift)).shrink(truth.mean(0, keepdims=True))
+    pan = Grids(*(Axis(192, 192, 1, origin=move) for move in shift)).downsample_cubic(truth.mean(0, keepdims=True))
     with caplog.at_level("INFO", "unips"):
         aligned = sharpener(pan, ms)
     assert caplog.records[0].args == pytest.approx(shift, abs=0.1)
@@ -38,7 +38,7 @@ def ground(side=384):
     """Real ground as a truth, with its PAN and MS at ratio 4."""
     truth = landsat()[1][1:5, 200 : 200 + side, 200 : 200 + side].astype("float32")
     pan = truth[:3].mean(0, keepdims=True)
-    return pan, Grids(Axis(side, side // 4, 4), Axis(side, side // 4, 4)).reduce(truth), truth
+    return pan, Grids(Axis(side, side // 4, 4), Axis(side, side // 4, 4)).downsample(truth), truth
 
 
 def displaced(image, down, right):
@@ -47,13 +47,13 @@ def displaced(image, down, right):
 
 
 def measured(pan, ms):
-    return survey_scene(scene_from_arrays(pan, ms, Options()), Options()).alignment
+    return gather_statistics(scene_from_arrays(pan, ms, Options()), Options()).alignment
 
 
 @pytest.mark.parametrize("offset", [(63.3, 0), (-41, 55.5), (-64, -64)])
 def test_an_offset_of_sixteen_ms_pixels_is_found(offset):
     pan, ms, _ = ground()
-    assert measured(displaced(pan, *offset), ms).move.shift == pytest.approx(np.negative(offset), abs=0.15)
+    assert measured(displaced(pan, *offset), ms).warp.offset == pytest.approx(np.negative(offset), abs=0.15)
 
 
 @pytest.mark.parametrize("offset", [(0, 0), (3, -2), (26, 37)])
@@ -63,16 +63,16 @@ def test_an_orchard_does_not_fool_the_search(offset):
     trees = (np.cos(rows) + np.cos(columns) > 0.7) * np.float32([[[-1]], [[-0.6]], [[-1]], [[2]]])
     truth = (truth + 6 * truth.std() * trees + 30_000).astype("float32")
     pan = displaced(truth[:3].mean(0, keepdims=True), *offset)
-    shift = measured(pan, corner_aligned(truth, truth[:, ::4, ::4]).reduce(truth)).move.shift
+    shift = measured(pan, corner_aligned(truth, truth[:, ::4, ::4]).downsample(truth)).warp.offset
     assert shift == pytest.approx(np.negative(offset), abs=0.3)
 
 
 @pytest.mark.parametrize("kind", ["tilt", "hills"])
-def test_a_drift_is_followed_with_no_seams(sharpener, kind):
+def test_a_displacement_field_is_followed_with_no_seams(sharpener, kind):
     pan, ms, truth = ground()
     rows, columns = np.indices(pan.shape[1:])
-    drift = rows / 60 if kind == "tilt" else 3 * np.sin(rows / 70) * np.cos(columns / 80)
-    moved, inner = displaced(pan, 1, 2 + drift), np.s_[:, 24:-24, 24:-24]
+    displacement = rows / 60 if kind == "tilt" else 3 * np.sin(rows / 70) * np.cos(columns / 80)
+    moved, inner = displaced(pan, 1, 2 + displacement), np.s_[:, 24:-24, 24:-24]
     result = sharpener(moved, ms)
     assert psnr(result[inner], truth[inner]) > psnr(sharpener(pan, ms)[inner], truth[inner]) - 2
     assert psnr(result[inner], truth[inner]) > psnr(sharpener(moved, ms, align="none")[inner], truth[inner]) + 3
@@ -82,13 +82,13 @@ def test_a_drift_is_followed_with_no_seams(sharpener, kind):
 def test_small_jitter_is_left_alone():
     pan, ms, _ = ground()
     rows, columns = np.indices(pan.shape[1:])
-    assert measured(displaced(pan, 0.6 * np.sin(columns / 25), 0.6 * np.cos(rows / 30)), ms).move.drift is None
+    assert measured(displaced(pan, 0.6 * np.sin(columns / 25), 0.6 * np.cos(rows / 30)), ms).warp.displacement is None
 
 
-def test_where_the_move_leaves_no_pan_the_result_is_the_upsampled_ms(sharpener):
+def test_where_the_warp_leaves_no_pan_the_result_is_the_upsampled_ms(sharpener):
     pan, ms, _ = ground(256)
     result = sharpener(displaced(pan, 0, 30), ms)
-    assert psnr(result[..., -26:], corner_aligned(pan, ms).enlarge(ms)[..., -26:]) > 80
+    assert psnr(result[..., -26:], corner_aligned(pan, ms).upsample(ms)[..., -26:]) > 80
 
 
 def test_align_pan_keeps_the_pans_position(sharpener):

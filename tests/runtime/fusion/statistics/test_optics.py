@@ -15,7 +15,7 @@ from unips.resampling.grids import Grids
 def test_the_true_blur_helps(sharpener):
     pan, ms, truth = make_pair()
     grids = corner_aligned(pan, ms)
-    ms = Grids(grids.rows, grids.columns, (0.34, 0.32, 0.30, 0.22)).reduce(truth)
+    ms = Grids(grids.rows, grids.columns, (0.34, 0.32, 0.30, 0.22)).downsample(truth)
     told = sharpener(pan, ms, sensor="QuickBird")
     np.testing.assert_array_equal(told, sharpener(pan, ms, mtf="0.34,0.32,0.30,0.22"))
     assert psnr(told, truth) > psnr(sharpener(pan, ms), truth)
@@ -30,7 +30,7 @@ def tags(path):
 @pytest.mark.parametrize("gain", [0.03, 0.15, 0.55])
 def test_the_blur_is_measured_printed_and_recorded(cli, tmp_path, gain, align):
     pan, ms, truth = make_pair(192, 192)
-    ms = replace(corner_aligned(pan, ms), mtf=(gain,)).reduce(truth)
+    ms = replace(corner_aligned(pan, ms), mtf=(gain,)).downsample(truth)
     arguments = ["sharpen", *write_pair(tmp_path, pan, ms), "--align", align]
     _, _, said = cli(*arguments, tmp_path / "measured.tif")
     recorded = tags(tmp_path / "measured.tif")["UNIPS_MTF"]
@@ -63,7 +63,7 @@ def test_a_band_that_the_pan_does_not_see_keeps_its_own_pattern(sharpener):
     pan, ms, _ = make_pair(192, 192)
     _, other, truth = make_pair(192, 192, bands=1, seed=9)
     result = sharpener(pan, np.concatenate([ms, other]))[-1:]
-    assert psnr(result, truth) > psnr(corner_aligned(pan, ms).enlarge(other), truth)
+    assert psnr(result, truth) > psnr(corner_aligned(pan, ms).upsample(other), truth)
 
 
 @pytest.mark.parametrize("fault", ["noisy", "saturated"])
@@ -71,13 +71,13 @@ def test_a_poor_pan_still_helps(sharpener, wald, fault):
     pan, ms, truth = wald
     noise = np.random.default_rng(0).normal(size=pan.shape) * 0.5 * laplacian(pan).std()
     poor = pan + noise if fault == "noisy" else np.minimum(pan, np.percentile(pan, 90))
-    assert psnr(sharpener(poor, ms), truth) > psnr(corner_aligned(pan, ms).enlarge(ms), truth) + 0.5
+    assert psnr(sharpener(poor, ms), truth) > psnr(corner_aligned(pan, ms).upsample(ms), truth) + 0.5
 
 
 def test_a_consistent_result_reduces_to_the_ms_as_delivered(sharpener, wald):
     pan, ms, _ = wald
     ms = ms + 0.5 * laplacian(ms)
     plain, consistent = (sharpener(pan, ms, mtf=0.3, consistent=choice) for choice in (False, True))
-    reduce = corner_aligned(pan, ms).reduce
-    assert psnr(reduce(consistent), ms) > max(55, psnr(reduce(plain), ms) + 10)
+    downsample = corner_aligned(pan, ms).downsample
+    assert psnr(downsample(consistent), ms) > max(55, psnr(downsample(plain), ms) + 10)
     assert psnr(sharpener(pan, ms, mtf=0.3, consistent=True, tile=64), consistent) > 55

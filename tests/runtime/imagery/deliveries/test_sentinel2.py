@@ -29,7 +29,7 @@ def real_bands():
 
 
 def reduced(image):
-    return corner_aligned(image, image[:, ::2, ::2]).reduce(image.astype("float32"))
+    return corner_aligned(image, image[:, ::2, ::2]).downsample(image.astype("float32"))
 
 
 @pytest.mark.parametrize("level", ["1C", "2A"])
@@ -61,7 +61,7 @@ def test_ten_bands_at_ten_metres(fuse, tmp_path, level):
 def rival(fine, coarse):
     """MTF-GLP with a regressed PAN for each band, then back-projection."""
     grids = corner_aligned(fine, coarse)
-    terms, wanted = (laplacian(image).reshape(len(image), -1).T for image in (grids.reduce(fine), coarse))
+    terms, wanted = (laplacian(image).reshape(len(image), -1).T for image in (grids.downsample(fine), coarse))
     pans = np.tensordot(np.linalg.lstsq(terms, wanted, rcond=None)[0].T, fine, 1)
     return np.concatenate(
         [mtf_glp_back_projected(pan[None], ms[None], grids) for pan, ms in zip(pans, coarse, strict=True)]

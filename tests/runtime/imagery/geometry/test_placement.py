@@ -58,7 +58,7 @@ def test_a_pair_that_is_rotated_together_is_not_resampled(fuse, tmp_path, pair, 
 def test_an_ms_on_another_grid_is_warped(fuse, sharpener, tmp_path, kind):
     truth = landsat()[1][1:5, 475:603, 440:600].astype("float32")
     pan = truth[:3].mean(0, keepdims=True)
-    clean = sharpener(pan, Grids(Axis(128, 32, 4), Axis(160, 40, 4)).reduce(truth))
+    clean = sharpener(pan, Grids(Axis(128, 32, 4), Axis(160, 40, 4)).downsample(truth))
     crs, transform = CRS, grid(4, 20, -50) * Affine.rotation(20)
     if kind == "another CRS":
         (left,), (top,) = warp.transform(CRS, "EPSG:32632", *np.array([grid(1) * (-20, -30)]).T)
@@ -66,8 +66,8 @@ def test_an_ms_on_another_grid_is_warped(fuse, sharpener, tmp_path, kind):
     fine = np.full((4, 240, 240), np.nan, "float32")
     places = {"src_transform": grid(1), "src_crs": CRS, "dst_transform": transform * Affine.scale(0.25), "dst_crs": crs}
     warp.reproject(truth, fine, resampling=warp.Resampling.lanczos, dst_nodata=np.nan, **places)
-    reduce = Grids(Axis(240, 60, 4), Axis(240, 60, 4)).reduce
-    ms = np.where(reduce(np.isnan(fine).astype("float32")) < 1e-3, reduce(np.nan_to_num(fine)), np.nan)
+    downsample = Grids(Axis(240, 60, 4), Axis(240, 60, 4)).downsample
+    ms = np.where(downsample(np.isnan(fine).astype("float32")) < 1e-3, downsample(np.nan_to_num(fine)), np.nan)
     files = write(tmp_path / "p.tif", pan, grid(1)), write(tmp_path / "m.tif", ms, transform, crs=crs)
     result, middle = fuse(*files, align="none"), np.s_[:, 30:-30, 30:-30]
     assert psnr(result[middle], truth[middle]) > psnr(clean[middle], truth[middle]) - 1

@@ -22,7 +22,7 @@ FIRST_STEP = "first_step"  # `step`, less all that a state of zeros would add no
 PROGRAMS = "condition", FIRST_STEP, "step", "decode", "guided_step"
 
 
-def obstacle(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
     if bundle and "step.program" not in bundle.manifest["files"]:
         return f"{bundle.folder} has no programs for the native back end: build it again, with widths that divide by 16"
     kernels = library()
@@ -40,12 +40,15 @@ class Native:
     def _has(self, program: str) -> bool:
         return f"{program}.program" in self.bundle.manifest["files"]
 
-    def load(self, graph: str, lanes: int) -> Graph:
+    def load(self, graph: str, streams: int) -> Graph:
         if not self._has(graph):
-            return self.other.load(graph, lanes)
+            return self.other.load(graph, streams)
         if isinstance(kernels := library(), str):
             raise BackendError(kernels)
-        ops, (inputs, outputs) = GuidedOps(kernels, self.pool, max(self.threads // lanes, 1)), self.bundle.ports(graph)
+        ops, (inputs, outputs) = (
+            GuidedOps(kernels, self.pool, max(self.threads // streams, 1)),
+            self.bundle.ports(graph),
+        )
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
             # The kernels trust their pointers, so nothing reaches them unchecked.

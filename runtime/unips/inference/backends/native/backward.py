@@ -47,8 +47,8 @@ class GuidedOps(Ops):
 
     def interaction_slope(self, chain: Chain, gradient: Array, a: Array, w: Array, weights: Array) -> Array:
         images = [self.pixels(x) for x in (gradient, a, w)]
-        room = 3 * BLOCK * a.shape[1]
-        return as_image(self.call("interaction_slope", images[0].shape, chain, room, *images, weights))
+        scratch_size = 3 * BLOCK * a.shape[1]
+        return as_image(self.call("interaction_slope", images[0].shape, chain, scratch_size, *images, weights))
 
     def linear_attention_slope(
         self,
@@ -62,17 +62,19 @@ class GuidedOps(Ops):
         log_totals: Array,
     ) -> Array:
         """`keys` and `queries` are [SLOTS,C]."""
-        pixels, width, room = self.pixels(x), x.shape[1], 2 * BLOCK * SLOTS
+        pixels, width, scratch_size = self.pixels(x), x.shape[1], 2 * BLOCK * SLOTS
         runs = self.pool.empty(-(-x[0, 0].size // GATHER_RUN), width, SLOTS)
         factors = pack(queries.T), pack(fold_context(means, folded).T), pack(queries)
         by_queries = self.call(
-            "query_slopes", pixels.shape, (), room, self.pixels(gradient), pixels, *factors, runs, GATHER_RUN
+            "query_gradients", pixels.shape, (), scratch_size, self.pixels(gradient), pixels, *factors, runs, GATHER_RUN
         )
 
         to_means = fold_context(runs.sum(0, np.float64).T.astype(np.float32), folded.swapaxes(1, 2))
         both, levels = np.concatenate([keys, to_means]), np.concatenate([log_totals, (to_means * means).sum(1)])
         chain = [("Add", as_image(by_queries), None), *chain]
-        return as_image(self.call("key_slopes", pixels.shape, chain, room, pixels, pack(both.T), levels, pack(both)))
+        return as_image(
+            self.call("key_gradients", pixels.shape, chain, scratch_size, pixels, pack(both.T), levels, pack(both))
+        )
 
     def attend_slopes(self, gradient: Array, queries: Array, keys: Array, values: Array) -> tuple[Array, ...]:
         """Full attention runs only at the coarsest scale, so NumPy is quick enough."""

@@ -72,16 +72,18 @@ class Calls:
             links.append((LINKS[kind], pixels, weights, 0 if weights is None else weights.shape[1]))
         return links
 
-    def call(self, kernel: str, shape: Sequence[int], chain: Chain, room: int, *arguments: Argument) -> Array:
-        """Run a kernel whose result has three axes, usually [H,W,C], with `room` floats of scratch for each thread."""
+    def call(self, kernel: str, shape: Sequence[int], chain: Chain, scratch_size: int, *arguments: Argument) -> Array:
+        """Run a kernel whose result has three axes, usually [H,W,C]. Each thread gets `scratch_size` floats."""
         out, links = self.pool.empty(*shape), self._links(chain, shape[2])
         # OpenMP's threads do not survive a fork, and the child would wait for them for ever.
         threads = self.threads if os.getpid() == _PROCESS else 1
-        chain_room = 4 * BLOCK * shape[2] if any(weights is not None for _, _, weights in chain) else 0
-        room += chain_room + -room % PANEL
+        chain_scratch_size = 4 * BLOCK * shape[2] if any(weights is not None for _, _, weights in chain) else 0
+        scratch_size += chain_scratch_size + -scratch_size % PANEL
         words = np.array([*(_word(field) for link in links for field in link), END], np.intp)
-        scratch = self.pool.empty(threads * room + 1)
-        call = np.array([_word(out), *shape, _word(words), threads, _word(scratch), room, chain_room], np.intp)
+        scratch = self.pool.empty(threads * scratch_size + 1)
+        call = np.array(
+            [_word(out), *shape, _word(words), threads, _word(scratch), scratch_size, chain_scratch_size], np.intp
+        )
         getattr(self.library, kernel)(*(ctypes.c_ssize_t(_word(x)) for x in (call, *arguments)))
         return out
 

@@ -42,13 +42,13 @@ class Ops(Calls):
         depth, channels = x.shape[1], packed.shape[-3] * PANEL
         shape, pixels = (x.shape[2] // stride, x.shape[3] // stride, channels), self.pixels(x)
         if packed.ndim == 3:
-            room = BLOCK * side * side * depth
-            return as_image(self.call("convolve", shape, chain, room, pixels, depth, packed, side, stride))
+            scratch_size = BLOCK * side * side * depth
+            return as_image(self.call("convolve", shape, chain, scratch_size, pixels, depth, packed, side, stride))
         # Tiles in one product. Wide weights do not stay in the cache, so each reading of them must serve more.
         group = 12 if depth * channels <= 48 * 48 else 24
         points, step = len(packed), group * max(depth, channels) + PANEL
-        room = (points + 1) * step + points * depth
-        return as_image(self.call(f"winograd_{side}", shape, chain, room, pixels, depth, packed, group))
+        scratch_size = (points + 1) * step + points * depth
+        return as_image(self.call(f"winograd_{side}", shape, chain, scratch_size, pixels, depth, packed, group))
 
     def moments(self, x: Array, y: Array) -> Points:
         """[2,C]: each channel's mean of x, and of x·y."""
@@ -81,8 +81,11 @@ class Ops(Calls):
         count = queries[0, 0].size
         padding, pixels = ((0, -count % PANEL), (0, 0), (0, 0)), self.pixels(queries)
         keys, values = (np.pad(self.pixels(x).reshape(count, HEADS, -1), padding) for x in (keys, values))
-        factors, room = (pack(keys.transpose(1, 2, 0)), pack(values.swapaxes(0, 1))), BLOCK * (len(keys) + PANEL)
-        return as_image(self.call("attend", pixels.shape, chain, room, pixels, *factors, len(keys)))
+        factors, scratch_size = (
+            (pack(keys.transpose(1, 2, 0)), pack(values.swapaxes(0, 1))),
+            BLOCK * (len(keys) + PANEL),
+        )
+        return as_image(self.call("attend", pixels.shape, chain, scratch_size, pixels, *factors, len(keys)))
 
     def unshuffle(self, x: Array, blocksize: int) -> Array:
         _, channels, height, width = x.shape
@@ -102,10 +105,10 @@ class Ops(Calls):
         """Shuffle, and multiply each pixel by [1,C,B]. The result is row-major."""
         (_, depth, bands), rows, columns = matrix.shape, x.shape[2] * cell, x.shape[3] * cell
         panel = pack(np.pad(matrix[0], ((0, 0), (0, PANEL - bands))))
-        room = cell * columns * PANEL
-        return self.call("planes_from_cells", (bands, rows, columns), (), room, self.pixels(x), depth, panel, cell)[
-            None
-        ]
+        scratch_size = cell * columns * PANEL
+        return self.call(
+            "planes_from_cells", (bands, rows, columns), (), scratch_size, self.pixels(x), depth, panel, cell
+        )[None]
 
     def double(self, chain: Chain, x: Array) -> Array:
         _, channels, height, width = x.shape
@@ -118,8 +121,10 @@ class Ops(Calls):
     def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
         """A lean UNet's last layer. kernels/injection.h describes the inputs."""
         pixels, pan, gains = map(self.pixels, (x, pan, gains))
-        places, room = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
-        return as_image(self.call("inject", gains.shape, chain, room, pixels, x.shape[1], packed, pan, gains, places))
+        places, scratch_size = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
+        return as_image(
+            self.call("inject", gains.shape, chain, scratch_size, pixels, x.shape[1], packed, pan, gains, places)
+        )
 
 
 def fold_context(means: Array, folded: Array) -> Array:

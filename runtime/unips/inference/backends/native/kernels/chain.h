@@ -40,16 +40,16 @@ typedef struct {
     const Link *chain;
     size threads;
     float *scratch;
-    size room;       /* floats of scratch for each thread */
-    size chain_room; /* of which the chain has this many, and the kernel the rest */
+    size scratch_size;       /* floats of scratch for each thread */
+    size chain_scratch_size; /* of which the chain has this many, and the kernel the rest */
 } Call;
 
 INLINE float *chain_scratch(const Call *call) {
-    return call->scratch + omp_get_thread_num() * call->room;
+    return call->scratch + omp_get_thread_num() * call->scratch_size;
 }
 
 INLINE float *kernel_scratch(const Call *call) {
-    return chain_scratch(call) + call->chain_room;
+    return chain_scratch(call) + call->chain_scratch_size;
 }
 
 /* The interaction block's four terms, which exist only for one block at a time. `w` has had its tanh. */
@@ -98,7 +98,7 @@ INLINE void add_scaled(float *y, const float *x, const float *factors, size pixe
 }
 
 /* Takes a gradient back through an activation, whose input was `x`. */
-INLINE void scale_by_slope(vec (*slope)(vec), float *y, const float *x, size count) {
+INLINE void scale_by_derivative(vec (*slope)(vec), float *y, const float *x, size count) {
     for (size i = 0; i < count; i += LANES) {
         store(y + i, load(y + i) * slope(load(x + i)));
     }
@@ -157,10 +157,10 @@ static void run_chain(const Call *call, size first, size pixels) {
             add_scaled(y, link->operand + first * channels, link->weights, pixels, channels);
             break;
         case SILU_SLOPE:
-            scale_by_slope(silu_slope, y, link->operand + first * channels, count);
+            scale_by_derivative(silu_slope, y, link->operand + first * channels, count);
             break;
         case GELU_SLOPE:
-            scale_by_slope(gelu_slope, y, link->operand + first * channels, count);
+            scale_by_derivative(gelu_slope, y, link->operand + first * channels, count);
             break;
         }
     }

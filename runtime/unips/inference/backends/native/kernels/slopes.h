@@ -32,7 +32,7 @@ void interaction_slope(const Call *call, const float *gradient, const float *a, 
 }
 
 /* In place: the gradient of one softmax's `shares` becomes that of its scores. */
-INLINE void softmax_slope(float *gradient, const float *shares, size count) {
+INLINE void softmax_gradient(float *gradient, const float *shares, size count) {
     vec total = splat(0);
     for (size i = 0; i < count; i += LANES) {
         total += load(gradient + i) * load(shares + i);
@@ -45,8 +45,8 @@ INLINE void softmax_slope(float *gradient, const float *shares, size count) {
 
 /* Linear attention, back through the queries. `queries` and `context` are [depth,SLOTS], and `back` is the queries'
  * transpose. For each run of pixels, `to_context` gets its part of the context's gradient, as [depth,SLOTS]. */
-void query_slopes(const Call *call, const float *gradient, const float *x, const float *queries, const float *context,
-                  const float *back, float *to_context, size run) {
+void query_gradients(const Call *call, const float *gradient, const float *x, const float *queries,
+                     const float *context, const float *back, float *to_context, size run) {
     size depth = call->channels;
     size pixels = call->height * call->width;
 #pragma omp parallel for schedule(dynamic) num_threads(call->threads)
@@ -63,7 +63,7 @@ void query_slopes(const Call *call, const float *gradient, const float *x, const
             multiply(to_scores, SLOTS, row_major(block, depth), packed(context, depth), count, depth, SLOTS, REPLACE);
             for (size head = 0; head < count * HEADS; head++) {
                 softmax(shares + head * HEAD, HEAD);
-                softmax_slope(to_scores + head * HEAD, shares + head * HEAD, HEAD);
+                softmax_gradient(to_scores + head * HEAD, shares + head * HEAD, HEAD);
             }
             Left transposed = {block, 1, depth};
             Mode mode = first == start ? REPLACE : ACCUMULATE;
@@ -82,7 +82,7 @@ typedef struct {
     const float *back;   /* the transpose of `forth` */
 } KeySlopes;
 
-static void key_slopes_block(const Call *call, const void *arguments, float *y, size first, size count) {
+static void key_gradients_block(const Call *call, const void *arguments, float *y, size first, size count) {
     const KeySlopes *of = arguments;
     size depth = call->channels;
     float *both = kernel_scratch(call);
@@ -100,6 +100,6 @@ static void key_slopes_block(const Call *call, const void *arguments, float *y, 
 }
 
 /* Linear attention, back through the keys and the means. */
-void key_slopes(const Call *call, const float *x, const float *forth, const float *levels, const float *back) {
-    in_blocks(call, key_slopes_block, &(KeySlopes){x, forth, levels, back});
+void key_gradients(const Call *call, const float *x, const float *forth, const float *levels, const float *back) {
+    in_blocks(call, key_gradients_block, &(KeySlopes){x, forth, levels, back});
 }
