@@ -26,16 +26,18 @@ from unips.arrays import Array
 from unips.console import Parser
 from unips.evaluation.metrics import psnr
 from unips.fusion.fuse import fuse_window
+from unips.host.blas import one_blas_thread
 from unips.imagery.files.pair import open_pair
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.inference.machine import default_threads
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.encoding import Encoding
-from unips.jobs.job import one_blas_thread, prepare_job, threaded
+from unips.jobs.job import prepare_job, threaded
 from unips.jobs.tiling import SIDE
 from unips.limits import check_number
 from unips.options import Options
+from unips.workers import Workers
 
 TILE = SIDE + 32  # with its halo
 # Each stage's file and function, and the one whose time is inside it and counts apart.
@@ -54,7 +56,7 @@ STAGES = {
 
 def stages(folder: Path, args: argparse.Namespace) -> Rows:
     files, sharpener, profile = write_scene(folder, args.megapixels, 4), Sharpener(threads=1), cProfile.Profile()
-    with patch("unips.jobs.job.map_tiles", lambda work, tiles, _: (work(tile) for tile in tiles)):
+    with patch("unips.workers.Workers.pipeline", lambda _, work, tiles: (work(tile) for tile in tiles)):
         profile.runcall(sharpener.sharpen_file, *files, folder / "out.tif")
     timed = pstats.Stats(profile).stats.items()  # type: ignore[attr-defined]
     spent = {(Path(path).name, name): entry[3] for (path, _, name), entry in timed if "unips" in Path(path).parts}
@@ -128,9 +130,13 @@ def halos(folder: Path, _: argparse.Namespace) -> Rows:
     network = Sampler(bundle.info, choose(bundle).open(bundle))
     with open_pair(pan, ms, Options()) as pair:
         job = prepare_job(pair.scene, Options(tile=128), network)
-        whole = replace(job, layout=replace(job.layout, side=1024, uniform=False)).assemble(threaded(network, 1))
+        whole = replace(job, layout=replace(job.layout, side=1024, uniform=False)).assemble(
+            threaded(network, Workers(1))
+        )
         for halo in (0, 4, 8, 12, 16, 32):
-            tiled = replace(job, layout=replace(job.layout, halo=halo, uniform=False)).assemble(threaded(network, 1))
+            tiled = replace(job, layout=replace(job.layout, halo=halo, uniform=False)).assemble(
+                threaded(network, Workers(1))
+            )
             row = {"halo": halo, "work_on_default_tiles": (1 + 2 * halo / SIDE) ** 2}
             lost = psnr(whole, truth) - psnr(tiled, truth)
             rows.append(row | {"db_from_untiled": psnr(tiled, whole), "db_lost": lost})

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from unips.errors import UnipsError, UntrainedWarning
+from unips.errors import InputWarning, UnipsError, UntrainedWarning
 
 if TYPE_CHECKING:
     from unips.sharpener import Sharpener, sharpen, sharpen_file
 
 __version__ = "0.1.0"
-__all__ = ["Sharpener", "UnipsError", "UntrainedWarning", "sharpen", "sharpen_file"]
+__all__ = ["InputWarning", "Sharpener", "UnipsError", "UntrainedWarning", "sharpen", "sharpen_file"]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,27 +2,49 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack, overload
 
-from unips.errors import InputError
-from unips.fusion.parallel import using_lanes
+from numpy.typing import ArrayLike, DTypeLike
+
+from unips.arrays import Array
+from unips.errors import InputError, UnipsError
 from unips.imagery.area import Area
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.reader import PathLike
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
-from unips.inference.loader import Loader
+from unips.inference.loader import Loader, PortableNetwork
 from unips.inference.sampler import Network
 from unips.jobs.formats import FileOptions
 from unips.jobs.job import prepare_job, threaded
 from unips.jobs.to_file import write_scene
+from unips.keywords import FusionKeywords, ModelKeywords, SharpenFileKeywords, SharpenKeywords
 from unips.limits import check_number
 from unips.options import SERVER_TIMEOUT, Options
+from unips.workers import Workers
 
-_MODEL_OPTIONS = "model", "backend", "precision", "threads", "server", "timeout"
+if TYPE_CHECKING:
+    import xarray
+
+Xarray = TypeVar("Xarray", "xarray.DataArray", "xarray.Dataset")
+
+
+@dataclass(frozen=True)
+class _Resources:
+    """All that a `Sharpener` lets go of when it closes."""
+
+    network: Network
+    workers: Workers
+    portable: PortableNetwork | None = None  # None for a server's network
+
+
+def _is_xarray(image: object) -> bool:
+    module = sys.modules.get("xarray")  # It is optional, and a caller who has such an object has imported it.
+    return module is not None and isinstance(image, module.DataArray | module.Dataset)
 
 
 class Sharpener:
@@ -31,6 +53,8 @@ class Sharpener:
     `model` is "nano", one of the paper's variants, or the folder of a bundle or a checkpoint.
     A `backend` or `precision` that this machine cannot run is an error. With `server`, the URL of a
     `unips serve`, its model runs the tiles instead, and has `timeout` seconds for each.
+
+    It holds the model and a few threads until `close`, or until the end of its `with` block.
     """
 
     def __init__(
@@ -43,24 +67,41 @@ class Sharpener:
         server: str | None = None,
         timeout: float = SERVER_TIMEOUT,
     ) -> None:
-        self._loader: Loader | None = None
-        self._network: Network
+        self._resources: _Resources | None
         if server is None:
             bundle = load_bundle(model)
             choice = choose(bundle, backend, precision, threads)
-            self._loader = Loader.of(bundle, choice, backend)
-            self._network, self._description = self._loader.network(), (choice.backend, choice.precision)
-            streams = self._loader.streams
+            loader = Loader.of(bundle, choice, backend)
+            network = loader.network()
+            self._resources = _Resources(network, Workers(loader.tiles_in_flight), PortableNetwork(loader, network))
+            self._description = choice.backend, choice.precision
         else:
             from unips.serving.client import TILES_IN_FLIGHT, RemoteNetwork
 
             if (model, backend, precision) != ("nano", "auto", "auto"):
                 raise InputError("a server has its own model, backend and precision: give them to unips serve")
             check_number("timeout", timeout, 0.01, 1e6)
-            self._network, self._description = RemoteNetwork(server, timeout), ("server", "auto")
-            streams = TILES_IN_FLIGHT
-            self._network.info.warn_if_untrained()
-        self._runner, self._lanes = threaded(self._network, streams), streams
+            remote = RemoteNetwork(server, timeout)
+            remote.info.warn_if_untrained()
+            self._resources = _Resources(remote, Workers(TILES_IN_FLIGHT))
+            self._description = "server", "auto"
+
+    def close(self) -> None:
+        """End the threads and let go of the model. Calls under way finish, and lazy results can still be computed."""
+        resources, self._resources = self._resources, None
+        if resources is not None:
+            resources.workers.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _open_resources(self) -> _Resources:
+        if (resources := self._resources) is None:
+            raise UnipsError("this Sharpener has been closed: make a new one")
+        return resources
 
     @property
     def backend(self) -> str:
@@ -70,23 +111,48 @@ class Sharpener:
     def precision(self) -> str:
         return self._description[1]
 
-    def sharpen(self, pan: Any, ms: Any, steps: int | None = None, guidance: float = 0.0, **options: Any) -> Any:
+    @overload
+    def sharpen(
+        self,
+        pan: "xarray.DataArray | xarray.Dataset",
+        ms: Xarray,
+        steps: int | None = None,
+        guidance: float = 0.0,
+        **options: Unpack[FusionKeywords],
+    ) -> Xarray: ...
+
+    @overload
+    def sharpen(
+        self,
+        pan: ArrayLike,
+        ms: ArrayLike,
+        steps: int | None = None,
+        guidance: float = 0.0,
+        **options: Unpack[FusionKeywords],
+    ) -> Array: ...
+
+    def sharpen(
+        self,
+        pan: ArrayLike,
+        ms: ArrayLike,
+        steps: int | None = None,
+        guidance: float = 0.0,
+        **options: Unpack[FusionKeywords],
+    ) -> Any:
         """Fuse `pan` [H,W] or [P,H,W] with `ms` [B,h,w], which cover the same ground, into float32 [B,H,W].
 
         The result is in the MS's units. `options` are align, sensor, mtf, consistent, nodata, bands, tile and reuse.
         xarray objects are placed by their coordinates, and give one of the MS's kind, lazy if either is on Dask.
         """
         checked = Options(steps, guidance, **options)
-        xarray = sys.modules.get("xarray")
-        if xarray and any(isinstance(image, xarray.DataArray | xarray.Dataset) for image in (pan, ms)):
+        resources = self._open_resources()
+        network, workers = resources.network, resources.workers
+        if _is_xarray(pan) or _is_xarray(ms):
             from unips.jobs.to_xarray import sharpen_xarray
 
-            # A loader can go to Dask's workers, and a loaded network cannot.
-            network: Callable[[], Network] = self._loader.network if self._loader else lambda: self._network
-            return sharpen_xarray(pan, ms, checked, network, self._runner)
-        with using_lanes(self._lanes):
-            job = prepare_job(scene_from_arrays(pan, ms, checked), checked, self._network)
-        return job.filled(job.assemble(self._runner), checked.fill_value())
+            return sharpen_xarray(pan, ms, checked, resources.portable or (lambda: network), workers)
+        job = prepare_job(scene_from_arrays(pan, ms, checked), checked, network, workers)
+        return job.filled(job.assemble(threaded(network, workers)), checked.fill_value())
 
     __call__ = sharpen
 
@@ -99,15 +165,15 @@ class Sharpener:
         guidance: float = 0.0,
         *,
         format: str = "GTiff",
-        dtype: Any = None,
-        creation_options: Mapping[str, Any] | None = None,
+        dtype: DTypeLike | None = None,
+        creation_options: Mapping[str, object] | None = None,
         overwrite: bool = False,
         resume: bool = False,
         progress: bool = False,
         scheduler: str | None = None,
         window: Sequence[int] | None = None,
         bounds: Sequence[float] | None = None,
-        **options: Any,
+        **options: Unpack[FusionKeywords],
     ) -> Path:
         """Fuse files into a file on the PAN's grid, a tile at a time, and return its path.
 
@@ -117,25 +183,49 @@ class Sharpener:
         """
         checked = Options(steps, guidance, **options)
         file = FileOptions(format, dtype, creation_options or {}, overwrite, resume)
-        runner = self._runner
+        resources = self._open_resources()
+        network, workers = resources.network, resources.workers
+        runner = threaded(network, workers)
         if scheduler is not None:
             from unips.jobs.cluster import on_cluster
 
-            if self._loader is None:
+            if resources.portable is None:
                 raise InputError("server and scheduler both say where tiles run: give only one")
-            runner = on_cluster(scheduler, self._loader)
-        with open_pair(pan, ms, checked, Area(window, bounds)) as pair, using_lanes(self._lanes):
-            write_scene(pair, Path(out), checked, file, self._network, " ".join(self._description), runner, progress)
+            runner = on_cluster(scheduler, resources.portable.loader)
+        with open_pair(pan, ms, checked, Area(window, bounds)) as pair:
+            write_scene(pair, Path(out), checked, file, network, " ".join(self._description), workers, runner, progress)
         return Path(out)
 
 
-def _sharpener(options: dict[str, Any]) -> Sharpener:
-    return Sharpener(**{name: options.pop(name) for name in _MODEL_OPTIONS if name in options})
+def _split_keywords(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords that are for `Sharpener` itself, and those that are for its method."""
+    for_model = {name: value for name, value in options.items() if name in ModelKeywords.__annotations__}
+    return for_model, {name: value for name, value in options.items() if name not in for_model}
 
 
-def sharpen(pan: Any, ms: Any, steps: int | None = None, guidance: float = 0.0, **options: Any) -> Any:
-    """`Sharpener.sharpen` in one call. `options` also takes `Sharpener`'s arguments."""
-    return _sharpener(options).sharpen(pan, ms, steps, guidance, **options)
+@overload
+def sharpen(
+    pan: "xarray.DataArray | xarray.Dataset",
+    ms: Xarray,
+    steps: int | None = None,
+    guidance: float = 0.0,
+    **options: Unpack[SharpenKeywords],
+) -> Xarray: ...
+
+
+@overload
+def sharpen(
+    pan: ArrayLike, ms: ArrayLike, steps: int | None = None, guidance: float = 0.0, **options: Unpack[SharpenKeywords]
+) -> Array: ...
+
+
+def sharpen(
+    pan: ArrayLike, ms: ArrayLike, steps: int | None = None, guidance: float = 0.0, **options: Unpack[SharpenKeywords]
+) -> Any:
+    """`Sharpener.sharpen` in one call, which loads the model anew. `options` also takes `Sharpener`'s arguments."""
+    for_model, for_call = _split_keywords(options)
+    with Sharpener(**for_model) as sharpener:
+        return sharpener.sharpen(pan, ms, steps, guidance, **for_call)
 
 
 def sharpen_file(
@@ -144,7 +234,9 @@ def sharpen_file(
     out: PathLike,
     steps: int | None = None,
     guidance: float = 0.0,
-    **options: Any,
+    **options: Unpack[SharpenFileKeywords],
 ) -> Path:
     """`Sharpener.sharpen_file` in one call. `options` also takes `Sharpener`'s arguments."""
-    return _sharpener(options).sharpen_file(pan, ms, out, steps, guidance, **options)
+    for_model, for_call = _split_keywords(options)
+    with Sharpener(**for_model) as sharpener:
+        return sharpener.sharpen_file(pan, ms, out, steps, guidance, **for_call)

@@ -13,7 +13,7 @@ from unips.options import Options
 from unips.serving.requests import PARAMETERS
 from unips_export.command import main as build_engines
 
-NAMES = "Sharpener", "UnipsError", "UntrainedWarning", "sharpen", "sharpen_file"
+NAMES = "InputWarning", "Sharpener", "UnipsError", "UntrainedWarning", "sharpen", "sharpen_file"
 FILE = "pan, ms, out, steps=None, guidance=0.0"
 FILE_KEYWORDS = "format='GTiff', dtype=None, creation_options=None, overwrite=False, resume=False, progress=False"
 FILE_KEYWORDS += ", scheduler=None, window=None, bounds=None"
@@ -21,6 +21,7 @@ SIGNATURES = {
     unips.sharpen: "pan, ms, steps=None, guidance=0.0, **options",
     unips.sharpen_file: f"{FILE}, **options",
     unips.Sharpener: "model='nano', backend='auto', precision='auto', *, threads=None, server=None, timeout=600.0",
+    unips.Sharpener.close: "self",
     unips.Sharpener.sharpen: "self, pan, ms, steps=None, guidance=0.0, **options",
     unips.Sharpener.__call__: "self, pan, ms, steps=None, guidance=0.0, **options",
     unips.Sharpener.sharpen_file: f"self, {FILE}, *, {FILE_KEYWORDS}, **options",

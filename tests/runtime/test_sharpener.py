@@ -1,14 +1,20 @@
 """The public API, on arrays."""
 
+import inspect
 import subprocess
 import sys
+import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import xarray
 
 import unips
 from tests.support import make_pair, psnr
+from unips import keywords
+from unips.options import Options
 
 
 def test_back_ends_agree_and_threads_may_share_a_sharpener(sharpener):
@@ -64,7 +70,10 @@ def test_bad_input_names_its_cause(pan, ms, options, message):
 
 def test_guided_sharpening_loads_no_torch_and_opens_no_connection():
     script = """
+import inspect
 import sys
+import threading
+import weakref
 sys.modules["torch"] = sys.modules["onnx"] = None
 events = []
 sys.addaudithook(lambda event, _: event in ("socket.connect", "socket.getaddrinfo") and events.append(event))
@@ -75,3 +84,41 @@ for backend in ("native", "openvino", "onnxruntime"):
 assert not events and sys.modules["openvino_telemetry"] is None
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_closing_ends_the_threads_and_frees_the_model():
+    pan, ms, _ = make_pair()
+    before = set(threading.enumerate())
+    with unips.Sharpener(threads=7) as sharpener:  # No other test holds a model with this many threads.
+        sharpener(pan, ms, tile=32)
+        backend = weakref.ref(sharpener._resources.network.backend)
+        assert set(threading.enumerate()) > before
+    assert set(threading.enumerate()) <= before
+    assert backend() is None
+    sharpener.close()
+    with pytest.raises(unips.UnipsError, match="has been closed"):
+        sharpener(pan, ms)
+
+
+def test_closing_one_sharpener_spares_another_and_a_lazy_result():
+    pan, ms, _ = make_pair()
+    with unips.Sharpener(precision="fp32", threads=1) as other:
+        with unips.Sharpener(precision="fp32", threads=1) as closed:
+            lazy = closed(*(xarray.DataArray(image, dims=("band", "y", "x")).chunk() for image in (pan, ms)))
+        expected = other(pan, ms)
+    np.testing.assert_array_equal(lazy.compute(), expected)
+
+
+def test_the_typed_keywords_are_those_that_the_api_takes():
+    def parameters(function):
+        return set(inspect.signature(function).parameters)
+
+    assert set(keywords.ModelKeywords.__annotations__) == parameters(unips.Sharpener)
+    assert set(keywords.FusionKeywords.__annotations__) == parameters(Options) - {"steps", "guidance"}
+    own = parameters(unips.Sharpener.sharpen_file) - parameters(unips.sharpen_file) - {"self"}
+    assert set(keywords.FileKeywords.__annotations__) == own
+
+
+def test_a_warning_about_the_input_can_be_filtered_by_its_public_name(sharpener):
+    with pytest.warns(unips.InputWarning, match="do not match"):
+        sharpener(make_pair(256, 256, seed=1)[0], make_pair(256, 256, seed=2)[1])

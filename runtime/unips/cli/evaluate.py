@@ -50,6 +50,7 @@ def run(args: argparse.Namespace) -> int:
     from unips.inference.loader import Loader
     from unips.jobs.job import prepare_job, threaded
     from unips.storage.atomic import check_destination
+    from unips.workers import Workers
 
     outputs = [path for path in (args.json, args.csv, args.sheet) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
@@ -58,25 +59,26 @@ def run(args: argparse.Namespace) -> int:
         check_destination(path, args.paths, args.overwrite)
     bundle = load_bundle(args.model)
     loader = Loader.of(bundle, choose(bundle, args.backend, args.precision, args.threads), args.backend)
-    network = loader.network()
+    network, workers = loader.network(), Workers(loader.tiles_in_flight)
 
     def sharpen(scene: Scene) -> Any:
-        return prepare_job(scene, options, network, report=False).assemble(threaded(network, loader.streams))
+        return prepare_job(scene, options, network, workers, report=False).assemble(threaded(network, workers))
 
     rows, panels, faults, count = [], [], [], 0
-    for trial in tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False):
-        if isinstance(trial, InputError):
-            faults.append(str(trial))
-            continue
-        try:
-            outcome = score(trial, sharpen, options, not args.reduced_only)
-        except InputError as error:
-            faults.append(str(error) if trial.name in str(error) else f"{trial.name}: {error}")
-            continue
-        rows += report.rows_of(trial.name, outcome)
-        count += 1
-        if args.sheet and count <= SHEET_SCENES:
-            panels += report.sheet_rows(one_line(trial.name), outcome)
+    with workers:
+        for trial in tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False):
+            if isinstance(trial, InputError):
+                faults.append(str(trial))
+                continue
+            try:
+                outcome = score(trial, sharpen, options, not args.reduced_only, workers)
+            except InputError as error:
+                faults.append(str(error) if trial.name in str(error) else f"{trial.name}: {error}")
+                continue
+            rows += report.rows_of(trial.name, outcome)
+            count += 1
+            if args.sheet and count <= SHEET_SCENES:
+                panels += report.sheet_rows(one_line(trial.name), outcome)
     if len(faults) == 1 and not rows:
         raise InputError(faults[0])
     for fault in faults:

@@ -16,6 +16,7 @@ from unips.imagery.sources import ArraySource
 from unips.options import Options
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
+from unips.workers import SERIAL, Workers
 
 REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
 FULL = "d_lambda", "d_s", "qnr", "hqnr", "d_rho"
@@ -36,19 +37,19 @@ def _scene(pan: Array, ms: Array, grids: Grids) -> Scene:
     return Scene(ArraySource(pan), ArraySource(ms), grids)
 
 
-def _as_measured(window: Window, options: Options) -> Window:
+def _as_measured(window: Window, options: Options, workers: Workers) -> Window:
     """With the PAN moved onto the MS, and the blur that lies between them."""
     scene = _scene(window.pan, window.ms, window.grids)
-    scene = as_measured(scene, measure_scene(scene, options)[0], options)
+    scene = as_measured(scene, measure_scene(scene, options, workers)[0], options)
     return scene.read(slice(0, scene.shape[1]), slice(0, scene.shape[2])) or window
 
 
-def _reduce(trial: Trial, options: Options) -> tuple[Window, Array]:
+def _reduce(trial: Trial, options: Options, workers: Workers) -> tuple[Window, Array]:
     """Both images made coarser by their ratio, and the MS that fusing them should give back.
 
     The PAN is reduced by the pair's own blur, so that the right answer is as sharp as it is.
     """
-    window = _as_measured(trial.window, options)
+    window = _as_measured(trial.window, options, workers)
     ms, _, downsampled_pan = window.gap_filled()
     observed = window.observed()
     rows, columns = (
@@ -89,9 +90,11 @@ def full_scores(result: Array, window: Window) -> dict[str, float]:
     return dict(zip(FULL, (*values, metrics.d_rho(result, pan[0], max(round(grids.ratio), 2))), strict=True))
 
 
-def score(trial: Trial, sharpen: Callable[[Scene], Array], options: Options, full: bool = True) -> Outcome:
+def score(
+    trial: Trial, sharpen: Callable[[Scene], Array], options: Options, full: bool = True, workers: Workers = SERIAL
+) -> Outcome:
     """A pair that brings its own truth is already reduced, and gets no scores at full resolution."""
-    window, truth = _reduce(trial, options) if trial.truth is None else (trial.window, trial.truth)
+    window, truth = _reduce(trial, options, workers) if trial.truth is None else (trial.window, trial.truth)
     results = _run_methods(window, sharpen)
     if np.isnan(results[MODEL] + truth).any(0).all():
         raise InputError(
@@ -100,7 +103,7 @@ def score(trial: Trial, sharpen: Callable[[Scene], Array], options: Options, ful
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = {name: reduced_scores(result, truth, window.grids.ratio) for name, result in results.items()}
         if full and trial.truth is None:
-            aligned = _as_measured(trial.window, options)
+            aligned = _as_measured(trial.window, options, workers)
             # The classical methods assume the blur, as the field's do.
             aligned = replace(aligned, grids=replace(aligned.grids, mtf=trial.window.grids.mtf))
             for name, result in _run_methods(aligned, sharpen).items():

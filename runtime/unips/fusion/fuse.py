@@ -59,9 +59,7 @@ def _clamped(image: Array) -> Array:
     return image.clip(-CLAMP_LIMIT, CLAMP_LIMIT) if max(image.max(), -image.min()) > CLAMP_LIMIT else image
 
 
-def _run_bridge(
-    images: _Repaired, group: Group, mapping: Mapping, plan: Plan, network: Network, streams: int
-) -> tuple[Array, Array]:
+def _run_bridge(images: _Repaired, group: Group, mapping: Mapping, plan: Plan, network: Network) -> tuple[Array, Array]:
     """The network's result, [B,H,W] in the sensor's units; and ‖r‖ at each step."""
     radiometry, grids, multiple = group.radiometry, images.window.grids, network.info.multiple
     mean = radiometry.mean[:, None, None]
@@ -94,7 +92,7 @@ def _run_bridge(
         guidance=guidance,
         reuse=bool(plan.options.reuse),
     )
-    change, norms = network.sample(inputs, streams)
+    change, norms = network.sample(inputs)
     change = change[0, :, : centred.shape[1], : centred.shape[2]]
     if clamped_conditioning is not conditioning:
         change = change + gains * (detail - clamped_conditioning[1])
@@ -147,12 +145,12 @@ def _finish(fused: Array, images: _Repaired, group: Group, plan: Plan) -> Array:
     return fused
 
 
-def fuse_window(window: Window, plan: Plan, network: Network, streams: int = 1) -> Array:
+def fuse_window(window: Window, plan: Plan, network: Network) -> Array:
     """The result, [B,H,W] in the sensor's units. Missing pixels are NaN."""
     parts = []
     for group, mapping in zip(plan.statistics.groups, plan.mappings, strict=True):
         images = _Repaired.of(window, group, plan.statistics.pan_ceiling)
-        fused, _ = _run_bridge(images, group, mapping, plan, network, streams)
+        fused, _ = _run_bridge(images, group, mapping, plan, network)
         parts.append(_finish(fused, images, group, plan))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -162,6 +160,6 @@ def with_divisors(plan: Plan, window: Window, network: Network) -> Plan:
     scale, mappings = np.float32(own_norm_scale(window.footprint.sum())), []
     for group, mapping in zip(plan.statistics.groups, plan.mappings, strict=True):
         images = _Repaired.of(window, group, plan.statistics.pan_ceiling)
-        _, norms = _run_bridge(images, group, mapping, plan, network, 1)
+        _, norms = _run_bridge(images, group, mapping, plan, network)
         mappings.append(replace(mapping, divisors=norms * scale))
     return replace(plan, mappings=mappings)

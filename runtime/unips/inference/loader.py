@@ -4,6 +4,8 @@ import threading
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
 
 from unips.errors import ModelError
 from unips.inference.backend_table import GPU_BACKENDS
@@ -15,7 +17,8 @@ from unips.inference.sampler import Sampler
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
 LEAN_WORKERS, PAPER_WORKERS = 3, 2
 
-_loading = threading.Lock()
+_loading = threading.RLock()
+_loaded: "WeakValueDictionary[Loader, Sampler]" = WeakValueDictionary()
 
 
 def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
@@ -36,19 +39,42 @@ class Loader:
         return cls(None if bundle.folder == SHIPPED.absolute() else bundle.folder, bundle.info, choice, asked)
 
     @property
-    def streams(self) -> int:
+    def tiles_in_flight(self) -> int:
         return tiles_in_flight(self.choice, self.info)
 
-    def network(self, threads: int | None = None) -> Sampler:
-        """Cached, so that a process compiles the graphs once however often it is asked."""
+    def network(self) -> Sampler:
+        """All who use this model at one time share one network, which is freed when the last of them lets go."""
         with _loading:
-            return _load(replace(self, choice=replace(self.choice, threads=threads or self.choice.threads)))
+            network = _loaded.get(self)
+            if network is None:
+                network = _loaded[self] = self._load()
+            return network
+
+    def worker_network(self, threads: int | None = None) -> Sampler:
+        """For a Dask worker, where nothing lives from one task to the next. It keeps the two latest networks."""
+        with _loading:
+            return _kept_network(replace(self, choice=replace(self.choice, threads=threads or self.choice.threads)))
+
+    def _load(self) -> Sampler:
+        bundle, wanted = Bundle.open(self.folder or SHIPPED), self.choice
+        if bundle.info.digest != self.info.digest:
+            raise ModelError(f"{bundle.folder} holds other weights than those that the work began with")
+        backend = self.asked if why_unavailable(wanted.backend, wanted.precision, bundle) else wanted.backend
+        return Sampler(bundle.info, choose(bundle, backend, wanted.precision, wanted.threads).open(bundle))
 
 
-@lru_cache(maxsize=2)
-def _load(loader: Loader) -> Sampler:
-    bundle, wanted = Bundle.open(loader.folder or SHIPPED), loader.choice
-    if bundle.info.digest != loader.info.digest:
-        raise ModelError(f"{bundle.folder} holds other weights than those that the work began with")
-    backend = loader.asked if why_unavailable(wanted.backend, wanted.precision, bundle) else wanted.backend
-    return Sampler(bundle.info, choose(bundle, backend, wanted.precision, wanted.threads).open(bundle))
+_kept_network = lru_cache(maxsize=2)(Loader.network)
+
+
+@dataclass(frozen=True)
+class PortableNetwork:
+    """Call it for the network. It keeps that alive in this process, and a pickled copy loads its own."""
+
+    loader: Loader
+    network: Sampler | None = None
+
+    def __call__(self) -> Sampler:
+        return self.network or self.loader.worker_network()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PortableNetwork, (self.loader,)

@@ -3,9 +3,10 @@
 import math
 import threading
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -65,10 +66,13 @@ class Network(Protocol):
     @property
     def info(self) -> ModelInfo: ...
 
+    def with_streams(self, count: int) -> "Network":
+        """The same network, set up for `count` threads to call at once. They divide its cores among them."""
+
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
         """[N,B,256,256] → T [N,B,C] and T* [N,C,B]."""
 
-    def sample(self, inputs: SamplerInputs, streams: int = 1) -> tuple[Array, Array]:
+    def sample(self, inputs: SamplerInputs) -> tuple[Array, Array]:
         """The change to `inputs.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided.
 
         The change may be read-only, and holds until this thread walks again.
@@ -92,42 +96,46 @@ class Sampler:
         self.backend = upgrade_backend(info, backend)
         self._graphs: dict[tuple[str, int], Graph] = {}
         self._lock = threading.Lock()
+        self._streams = 1
 
-    def _graph(self, name: str, streams: int) -> Graph:
+    def with_streams(self, count: int) -> Self:
+        view = copy(self)  # It shares the back end and the loaded graphs.
+        view._streams = count
+        return view
+
+    def _graph(self, name: str) -> Graph:
         with self._lock:
-            if (name, streams) not in self._graphs:
-                self._graphs[name, streams] = self.backend.load(name, streams)
-            return self._graphs[name, streams]
+            if (name, self._streams) not in self._graphs:
+                self._graphs[name, self._streams] = self.backend.load(name, self._streams)
+            return self._graphs[name, self._streams]
 
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
-        outputs = self._graph("mit", 1)({"mosaic": mosaic})
+        outputs = self.with_streams(1)._graph("mit")({"mosaic": mosaic})
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
         return trim_mapping(mapping, inverse, mosaic.shape[1])
 
-    def _condition(self, inputs: SamplerInputs, streams: int) -> dict[str, Tensor]:
+    def _condition(self, inputs: SamplerInputs) -> dict[str, Tensor]:
         pan, gains = inputs.conditioning[:, : 2 if self.info.lean else 1], inputs.conditioning[:, 2:]
         fixed = {"ms": inputs.ms, "pan": pan, "gains": gains, "mapping": inputs.mapping}
-        return self._graph("condition", streams)(fixed)
+        return self._graph("condition")(fixed)
 
-    def _change(self, state: Tensor, inputs: SamplerInputs, streams: int) -> Array:
+    def _change(self, state: Tensor, inputs: SamplerInputs) -> Array:
         """The last state, in the bands. A guided one is in the latent's channels already."""
         if inputs.guidance:
             return _project(self.backend.fetch(state), inputs.inverse)
-        outputs = self._graph("decode", streams)({"state": state, "inverse": inputs.inverse})
+        outputs = self._graph("decode")({"state": state, "inverse": inputs.inverse})
         return self.backend.fetch(outputs["change"])
 
-    def sample(
-        self, inputs: SamplerInputs, streams: int = 1, before_step: Callable[[], None] = lambda: None
-    ) -> tuple[Array, Array]:
+    def sample(self, inputs: SamplerInputs, before_step: Callable[[], None] = lambda: None) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, inputs.ms.shape
-        feeds: dict[str, Tensor] = {**self._condition(inputs, streams), **inputs.guidance, "optics": inputs.optics}
+        feeds: dict[str, Tensor] = {**self._condition(inputs), **inputs.guidance, "optics": inputs.optics}
 
         def scalar(value: float | Array) -> Array:
             return np.full(batch, value, np.float32).reshape(batch, 1, 1, 1)
 
         channels, downscale = (info.latent, 1) if inputs.guidance else (info.state_channels, info.state_shrink)
         feeds["state"] = np.broadcast_to(np.float32(0), (batch, channels, height // downscale, width // downscale))
-        step = self._graph("guided_step" if inputs.guidance else "step", streams)
+        step = self._graph("guided_step" if inputs.guidance else "step")
         norms = np.zeros((batch, inputs.steps), np.float32)
         for index, (time, keep, weight) in enumerate(schedule(inputs.steps, inputs.reuse)):
             before_step()
@@ -139,4 +147,4 @@ class Sampler:
             if inputs.guidance:
                 norms[:, index] = self.backend.fetch(outputs["norm"]).ravel()
 
-        return self._change(feeds["state"], inputs, streams), norms
+        return self._change(feeds["state"], inputs), norms

@@ -12,12 +12,16 @@ import rasterio
 
 from unips.arrays import Array
 from unips.errors import BackendError, ServerError, UnipsError
+from unips.host.blas import one_blas_thread
+from unips.host.gdal import block_cache
 from unips.imagery.files.pair import SMALLEST_CACHE
 from unips.inference.loader import Loader
-from unips.jobs.job import Job, Runner, one_blas_thread
-from unips.jobs.tiling import Tile, in_order
+from unips.jobs.job import Job, Runner
+from unips.jobs.tiling import Tile
+from unips.workers import in_order
 
 WAIT_SECONDS = 30  # for the scheduler, and for a worker whenever there is none
+WORKER_CACHE = 8 * SMALLEST_CACHE  # bytes of GDAL's block cache, which a worker's threads share
 _loading = threading.Lock()
 
 
@@ -31,10 +35,10 @@ def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
     from distributed import get_worker
 
     threads = get_worker().state.nthreads
-    with rasterio.Env(GDAL_CACHEMAX=8 * SMALLEST_CACHE), one_blas_thread():
+    with rasterio.Env(), block_cache(max(WORKER_CACHE // threads, SMALLEST_CACHE)), one_blas_thread():
         with _loading:
-            job, network = _job(pickled, run), loader.network(threads)
-        return job.fuse(tile, network, threads)
+            job, network = _job(pickled, run), loader.worker_network(threads)
+        return job.fuse(tile, network.with_streams(threads))
 
 
 def _without_mosaics(job: Job) -> Job:

@@ -5,10 +5,8 @@ from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from unips.arrays import Array
 from unips.fusion.fuse import fuse_window, with_divisors
@@ -17,13 +15,13 @@ from unips.fusion.plan import Plan, make_plan
 from unips.fusion.statistics.findings import report_findings
 from unips.fusion.statistics.first_pass import as_measured, gather_statistics, of_one_sensor
 from unips.fusion.statistics.mixes import split_scene
+from unips.host.blas import one_blas_thread
 from unips.imagery.scene import Composite, Scene
 from unips.imagery.sources import Source
 from unips.inference.sampler import Network
-from unips.jobs.tiling import Layout, Tile, map_tiles
+from unips.jobs.tiling import Layout, Tile
 from unips.options import Options
-
-_pools = ThreadpoolController()
+from unips.workers import SERIAL, Workers
 
 
 @dataclass(frozen=True)
@@ -41,11 +39,11 @@ class Part:
             plan = with_divisors(plan, window, network)
         return cls(scene, plan)
 
-    def fuse(self, tile: Tile, network: Network, streams: int) -> Array | None:
+    def fuse(self, tile: Tile, network: Network) -> Array | None:
         window = self.scene.read(*tile.window)
         if window is None or not window.valid[:, *tile.kept].any():
             return None
-        return fuse_window(window, self.plan, network, streams)[:, *tile.kept]
+        return fuse_window(window, self.plan, network)[:, *tile.kept]
 
 
 @dataclass(frozen=True)
@@ -66,9 +64,9 @@ class Job:
         """The value of the untagged fill that has been met so far."""
         return self.parts[0].scene.met_fill if self.parts else None
 
-    def fuse(self, tile: Tile, network: Network, streams: int = 1) -> Array | None:
+    def fuse(self, tile: Tile, network: Network) -> Array | None:
         """The kept part of one tile, or None if it has no valid pixel."""
-        images = [part.fuse(tile, network, streams) for part in self.parts]
+        images = [part.fuse(tile, network) for part in self.parts]
         counts = [part.scene.shape[0] for part in self.parts]
         if self.unchanged:
             images.append(self.unchanged.read(*tile.window)[:, *tile.kept])
@@ -122,18 +120,14 @@ class Job:
 Runner = Callable[[Job, Iterable[Tile]], Generator[Array | None, None, None]]
 
 
-def one_blas_thread() -> Any:
-    """From now until the result's block ends. NumPy's matrices are small here, and its idle threads would spin."""
-    return _pools.limit(limits=1, user_api="blas")
-
-
-def threaded(network: Network, streams: int) -> Runner:
-    """Fuse up to `streams` tiles at once in this process."""
+def threaded(network: Network, workers: Workers) -> Runner:
+    """Fuse tiles in this process, one on each of the `workers`. A lone tile gets all of the network's cores."""
 
     def run(job: Job, tiles: Iterable[Tile]) -> Generator[Array | None, None, None]:
         if len(job.layout) == 1:
             return (job.fuse(tile, network) for tile in tiles)
-        return map_tiles(lambda tile: job.fuse(tile, network, streams), tiles, streams)
+        shared = network.with_streams(workers.count)
+        return workers.pipeline(lambda tile: job.fuse(tile, shared), tiles)
 
     return run
 
@@ -144,25 +138,27 @@ def planned_job(scene: Scene, plan: Plan, network: Network) -> Job:
     return Job([Part.of(scene, plan, network)], composite.order, Layout.choose(composite, network, plan.options))
 
 
-def _plan_parts(scene: Scene, options: Options, network: Network) -> tuple[list[Part], list[int]]:
+def _plan_parts(scene: Scene, options: Options, network: Network, workers: Workers) -> tuple[list[Part], list[int]]:
     """A scene's parts, and which of its bands they hold, in their order."""
     if scene.pan.shape[0] == 1:
         pieces, alignment = [(scene, list(range(scene.shape[0])))], None
     else:
-        pieces, alignment = split_scene(scene, options)
-    all_statistics = of_one_sensor([gather_statistics(piece, options, alignment) for piece, _ in pieces])
+        pieces, alignment = split_scene(scene, options, workers)
+    all_statistics = of_one_sensor([gather_statistics(piece, options, alignment, workers) for piece, _ in pieces])
     plans = [make_plan(statistics, options, network) for statistics in all_statistics]
     parts = [Part.of(piece, plan, network) for (piece, _), plan in zip(pieces, plans, strict=True)]
     return parts, [band for _, bands in pieces for band in bands]
 
 
-def prepare_job(inputs: Scene | Composite, options: Options, network: Network, report: bool = True) -> Job:
+def prepare_job(
+    inputs: Scene | Composite, options: Options, network: Network, workers: Workers = SERIAL, report: bool = True
+) -> Job:
     """With `report`, what the first pass finds is logged."""
     composite = Composite.of(inputs) if isinstance(inputs, Scene) else inputs
     parts, held = list[Part](), list[int]()  # `held` lists the composite's bands in the order that the job has them
     for scene in composite.scenes:
         with one_blas_thread():
-            own, bands = _plan_parts(scene, options, network)
+            own, bands = _plan_parts(scene, options, network, workers)
         if report:
             report_findings(own[0].scene, own[0].plan.statistics.alignment, options)
         parts += own

@@ -1,12 +1,9 @@
-"""Cutting a scene into tiles, running several at once, and joining their results in order."""
+"""Cutting a scene into tiles, and blending their results."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,8 +15,6 @@ from unips.options import Options
 
 SIDE = 384  # larger tiles waste less on their halo, and cost more memory
 BLEND = 32
-In = TypeVar("In")
-Out = TypeVar("Out")
 
 
 def _round_up(pixels: float, multiple: int) -> int:
@@ -130,24 +125,3 @@ class Layout:
     def restart(self, done: int) -> int:
         """The tile to go back to, so that all from `done` on get their neighbours' strips."""
         return max(done - self.across - 1, 0) if self.blend else done
-
-
-def in_order(submit: Callable[[In], Any], items: Iterable[In], ahead: int) -> Generator[Any, None, None]:
-    """The results of `submit`'s futures in order, with only `ahead` of them under way or waiting, to bound memory."""
-    pending: deque[Any] = deque()
-    try:
-        for item in items:
-            pending.append(submit(item))
-            if len(pending) >= ahead:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-def map_tiles(work: Callable[[Tile], Out], tiles: Iterable[Tile], streams: int) -> Generator[Out, None, None]:
-    """Work on `streams` tiles at once, while the caller writes those that are done."""
-    with ThreadPoolExecutor(streams, "unips") as pool:
-        yield from in_order(lambda tile: pool.submit(work, tile), tiles, 2 * streams)

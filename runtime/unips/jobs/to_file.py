@@ -27,6 +27,7 @@ from unips.jobs.profile import tiff_profile, write_metadata
 from unips.jobs.writer import SceneWriter
 from unips.options import Options
 from unips.storage.atomic import check_destination
+from unips.workers import Workers
 
 
 def _stamps(paths: list[str]) -> list[Any]:
@@ -97,6 +98,7 @@ def write_scene(
     file: FileOptions,
     network: Network,
     backend: str,
+    workers: Workers,
     runner: Runner,
     progress: bool,
 ) -> None:
@@ -109,7 +111,7 @@ def write_scene(
     if pair.pan_must_stay and options.align == "auto":
         options = replace(options, align="pan")
     with showing_progress(progress):
-        job = prepare_job(pair.composite, options, network)
+        job = prepare_job(pair.composite, options, network, workers)
     return_freed_memory()
     _warn_of_clipping(_means(job), dtype)
 
@@ -117,7 +119,7 @@ def write_scene(
     encoding = Encoding(dtype, choose_nodata(selection.bands, job, dtype, marked))
     tags = _tags(job, options, network.info, backend)
     profile, identity = tiff_profile(pair.frame, count, encoding, form), tags | _identity(pair, job, encoding, file)
-    writer = SceneWriter(out, job.layout, profile, form.conversion, identity, file)
+    writer = SceneWriter(out, job.layout, profile, form.conversion, identity, file, workers)
     with writer.writing(lambda dataset: write_metadata(dataset, pair.frame, _labels(pair, job), tags)):
         job, done = replace(job, layout=writer.layout), len(writer.checksums)
         bar = tqdm(total=len(job.layout), initial=done, unit="tiles", disable=not progress, bar_format=PROGRESS)

@@ -11,6 +11,7 @@ import xarray
 
 from unips.arrays import Array
 from unips.errors import EmptyError, InputError
+from unips.host.blas import one_blas_thread
 from unips.imagery.arrays.from_xarray import (
     XarrayImage,
     as_data_array,
@@ -22,9 +23,10 @@ from unips.imagery.arrays.from_xarray import (
 from unips.imagery.labels import choose_bands
 from unips.imagery.scene import Composite, Scene
 from unips.inference.sampler import Network
-from unips.jobs.job import Job, Runner, prepare_job
+from unips.jobs.job import Job, prepare_job, threaded
 from unips.jobs.tiling import Layout
 from unips.options import Options
+from unips.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,26 +41,32 @@ class _Work:
     bands: int
     may_be_empty: bool  # as one date among several often is
 
-    def prepare(self) -> Job:
+    def prepare(self, workers: Workers) -> Job:
         try:
-            return replace(prepare_job(self.open_scene(), self.options, self.network()), layout=self.layout)
+            return replace(prepare_job(self.open_scene(), self.options, self.network(), workers), layout=self.layout)
         except EmptyError:
             if not self.may_be_empty:
                 raise
             return Job([], list(range(self.bands)), self.layout)
 
+    def prepare_as_task(self, threads: int) -> Job:
+        """A task may run in another process, or after its `Sharpener` has closed, so it starts its own threads."""
+        with Workers(threads) as workers:
+            return self.prepare(workers)
+
     def shares(self, job: Job, index: int) -> dict[int, Array]:
-        return job.layout.shares(index, job.fuse(job.layout[index], self.network()))
+        with one_blas_thread():
+            return job.layout.shares(index, job.fuse(job.layout[index], self.network()))
 
     def core(self, job: Job, index: int, *shares: dict[int, Array]) -> Array:
         return job.filled(job.core(index, [share[index] for share in shares if index in share]), self.fill)
 
 
-def _lazily(work: _Work) -> Any:
+def _lazily(work: _Work, threads: int) -> Any:
     import dask.array
     from dask import delayed
 
-    job, layout = delayed(work.prepare, pure=False)(), work.layout
+    job, layout = delayed(work.prepare_as_task, pure=False)(threads), work.layout
     shares = [delayed(work.shares, pure=False)(job, index) for index in range(len(layout))]
     rows = defaultdict(list)
     for index in range(len(layout)):
@@ -83,7 +91,7 @@ def _dates(pan: xarray.DataArray, ms: xarray.DataArray) -> list[tuple[xarray.Dat
     return [(pans[pan_dates.index(date)], each) for date, each in zip(ms_dates, mss, strict=True)]
 
 
-def sharpen_xarray(pan: Any, ms: Any, options: Options, network: Callable[[], Network], runner: Runner) -> Any:
+def sharpen_xarray(pan: Any, ms: Any, options: Options, network: Callable[[], Network], workers: Workers) -> Any:
     """The result is of the MS's kind, with the PAN's grid."""
     pan_array, ms_array = map(as_data_array, Scene.names, (pan, ms))
     dates, results = _dates(pan_array, ms_array), []
@@ -97,10 +105,10 @@ def sharpen_xarray(pan: Any, ms: Any, options: Options, network: Callable[[], Ne
             partial(open_scene, read=True), options, network, coarse.nodata, layout, len(chosen), len(dates) > 1
         )
         if sharp.array.chunks or coarse.array.chunks:
-            data = _lazily(work)
+            data = _lazily(work, workers.count)
         else:
-            job = work.prepare()
-            data = job.filled(job.assemble(runner), work.fill)
+            job = work.prepare(workers)
+            data = job.filled(job.assemble(threaded(network(), workers)), work.fill)
         results.append(result_as_xarray(data, sharp, coarse))
 
     result = results[0]

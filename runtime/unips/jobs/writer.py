@@ -4,17 +4,15 @@ Tiles go to a GeoTIFF inside the folder OUT.partial, and a checksum of each to a
 counts as done only if it reads back with its checksum, so nothing rests on how the last run ended.
 """
 
-import ctypes
 import json
 import logging
 import os
 import shutil
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,18 +21,19 @@ import rasterio.shutil
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from unips.errors import InputError, OutputError, UnipsError
-from unips.fusion.parallel import each
+from unips.host.gdal import silent_libtiff
 from unips.imagery.files.reader import open_quietly, root_cause
 from unips.jobs.formats import Conversion, FileOptions
 from unips.jobs.tiling import Layout
 from unips.storage.aliases import readable, utf8_path
 from unips.storage.atomic import check_destination, write_json
 from unips.storage.formats import read_versioned
+from unips.workers import Workers
 
 FORMAT, VERSION = "unips resume state", 2
 SAVE_SECONDS = 5.0
@@ -52,13 +51,6 @@ def _essentials(identity: dict[str, Any]) -> dict[str, Any]:
     return identity | {"version": None, "engine": precision, "tile": side}
 
 
-@cache
-def _silence_libtiff() -> None:
-    """It prints a failed write straight to the terminal, as well as reporting it to GDAL."""
-    with suppress(OSError, AttributeError):  # a GDAL with its own copy of libtiff hides the name
-        ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
-
-
 class SceneWriter:
     """Takes a layout's tiles in order. `identity` is all that the pixels depend on, which a resumed run must match."""
 
@@ -70,6 +62,7 @@ class SceneWriter:
         conversion: Conversion | None,
         identity: dict[str, Any],
         file: FileOptions,
+        workers: Workers,
     ) -> None:
         self.out, self.layout, self.profile, self.conversion, self.file = out, layout, profile, conversion, file
         self.identity = json.loads(json.dumps(identity))
@@ -79,7 +72,7 @@ class SceneWriter:
         self.checksums: list[int] = []
         self._dataset: DatasetWriter | None = None
         self._saved = time.monotonic()
-        _silence_libtiff()
+        self._workers = workers
 
     @cached_property
     def finished(self) -> Path:
@@ -94,7 +87,7 @@ class SceneWriter:
     @contextmanager
     def writing(self, describe: Callable[[DatasetWriter], None]) -> Iterator[None]:
         """Open or resume the file, and put it in place if the block ends well. `describe` sets a new one's metadata."""
-        with self._locked():
+        with silent_libtiff(), self._locked():
             if self.file.resume and self.journal.exists():
                 self._resume()
             try:
@@ -170,9 +163,7 @@ class SceneWriter:
         """How many tiles, from the first, read back as they were written. The first `trusted` are not read."""
         written = len(self.checksums)
         runs = [range(first, min(first + CHECKED_RUN, written)) for first in range(trusted, written, CHECKED_RUN)]
-        # Threads that open files would otherwise undo each other's filter.
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            invalid = [index for index in each(self._first_invalid, runs) if index is not None]
+        invalid = [index for index in self._workers.map(self._first_invalid, runs) if index is not None]
         return min(invalid, default=written)
 
     def _resume(self) -> None:

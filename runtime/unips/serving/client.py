@@ -8,7 +8,7 @@ import uuid
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from multiprocessing.shared_memory import SharedMemory
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -71,7 +71,11 @@ class RemoteNetwork:
         reply = self._call(wire.pack({"call": "mapping", "digest": self.info.digest}, {"mosaic": mosaic}))[1]
         return reply["mapping"], reply["inverse"]
 
-    def sample(self, inputs: SamplerInputs, streams: int = 1) -> tuple[Array, Array]:
+    def with_streams(self, count: int) -> Self:
+        """The server divides its own cores."""
+        return self
+
+    def sample(self, inputs: SamplerInputs) -> tuple[Array, Array]:
         reply = self._call(wire.pack_sampler_inputs(inputs, self.info.digest), inputs.ms.nbytes + _REPLY_MARGIN)[1]
         return reply["change"], reply["norms"]
 

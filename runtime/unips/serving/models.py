@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from unips.serving.repository import model_name
 from unips.serving.requests import STEPS, check_shapes, parse_parameters
 from unips.serving.scheduler import Ticket
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
+from unips.workers import Workers
 
 GUIDED_COST = 3  # of a guided step, in plain ones
 GPU_WORKERS = 3
@@ -64,8 +65,11 @@ class _ScheduledNetwork:
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
         return self.sampler.mapping(mosaic)
 
-    def sample(self, inputs: SamplerInputs, streams: int = 1) -> tuple[Array, Array]:
-        return self.sampler.sample(inputs, streams, before_step=self.ticket.wait)
+    def with_streams(self, count: int) -> Self:
+        return replace(self, sampler=self.sampler.with_streams(count))
+
+    def sample(self, inputs: SamplerInputs) -> tuple[Array, Array]:
+        return self.sampler.sample(inputs, before_step=self.ticket.wait)
 
 
 class Prepare(Model):
@@ -96,21 +100,25 @@ class Bridge(Model):
             backend = Bls(self.bundle, on_gpu)
         self.sampler = Sampler(self.bundle.info, backend)
         # Tiles in flight, so that a GPU works on one while the host prepares the next.
-        self.streams = int(self.settings.get("lanes", GPU_WORKERS if on_gpu else 1))
+        self.tiles_in_flight = int(self.settings.get("lanes", GPU_WORKERS if on_gpu else 1))
 
     def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         options, pans, mss = _images(request)
         all_statistics = [wire.unpack_statistics(message) for message in tensor(request, "SURVEY")[:, 0]]
         mappings, inverses, results = tensor(request, "MAPPING"), tensor(request, "INVERSE"), []
         cost = _cost(pans.size, mss.shape[1], options.steps or STEPS, bool(options.guidance))
-        with self.scheduler.ticket(cost, began=all_statistics[0][1]) as ticket:
+        # Each request has its own threads, because one that is giving way would block a shared pool.
+        with (
+            self.scheduler.ticket(cost, began=all_statistics[0][1]) as ticket,
+            Workers(self.tiles_in_flight) as workers,
+        ):
             network = _ScheduledNetwork(self.sampler, ticket)
             for index, (statistics, _) in enumerate(all_statistics):
                 # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
                 first = trim_mapping(mappings[index, None], inverses[index, None], statistics.groups[0].bands.stop)
                 plan = make_plan(statistics, options, network, first)
                 job = planned_job(scene_from_arrays(pans[index], mss[index], options), plan, network)
-                results.append(job.filled(job.assemble(threaded(network, self.streams)), options.fill_value()))
+                results.append(job.filled(job.assemble(threaded(network, workers)), options.fill_value()))
         return {self.output_names[0]: results[0][None] if len(results) == 1 else np.stack(results)}
 
 

@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 import triton_python_backend_utils as triton
+from threadpoolctl import threadpool_limits
 
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.inference.backends import cuda
 from unips.inference.backends.base import Graph, Tensor
 from unips.inference.bundle import SHIPPED, Bundle
-from unips.jobs.job import one_blas_thread
 from unips.serving.repository import BUNDLE, model_name
 from unips.serving.scheduler import DeadlineError, Scheduler
 
@@ -74,7 +74,7 @@ class Model:
         self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
         self.scheduler = Scheduler(float(self.settings["deadline"]) if "deadline" in self.settings else None)
         self._capacity = threading.Semaphore(MOST_HELD)
-        one_blas_thread()  # for good
+        threadpool_limits(1, "blas")  # This process serves only this model, so the limit is never lifted.
         self.load()
 
     def load(self) -> None:

@@ -17,6 +17,7 @@ from unips.inference.engines import EngineSet
 from unips.inference.sampler import Sampler
 from unips.jobs.job import prepare_job, threaded
 from unips.options import Options
+from unips.workers import Workers
 from unips_export.build import write_bundle
 from unips_export.command import main
 from unips_export.onnx.writer import Graph
@@ -77,7 +78,7 @@ def test_fp16_does_not_overflow_on_real_imagery_with_a_glint(name, guidance, sid
     for precision in ("fp32", "fp16"):
         network = evaluated(checkpoint.model, info, precision)
         results.append(
-            prepare_job(scene_from_arrays(pan, ms, options), options, network).assemble(threaded(network, 1))
+            prepare_job(scene_from_arrays(pan, ms, options), options, network).assemble(threaded(network, Workers(1)))
         )
     assert 0 < network.backend.largest_half < np.finfo(np.float16).max / 8
     assert psnr(results[1], results[0]) > 60

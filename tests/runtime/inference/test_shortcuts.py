@@ -11,6 +11,7 @@ from unips.inference.sampler import Sampler, schedule
 from unips.jobs.job import prepare_job, threaded
 from unips.options import Options
 from unips.storage import cache as storage
+from unips.workers import Workers
 from unips_export.verify.cases import Case
 
 
@@ -62,7 +63,9 @@ def test_compiled_graphs_are_kept_and_a_damaged_one_is_made_again(compiles, tmp_
 @pytest.mark.parametrize("shape", [(500, 700), (930, 1010)], ids=["small", "large"])
 def test_edge_tiles_cause_no_compiling(compiles, shape):
     options, network = Options(tile=224), on_openvino()
-    prepare_job(scene_from_arrays(*make_pair(*shape)[:2], options), options, network).assemble(threaded(network, 1))
+    prepare_job(scene_from_arrays(*make_pair(*shape)[:2], options), options, network).assemble(
+        threaded(network, Workers(1))
+    )
     assert len(compiles) == 4
 
 

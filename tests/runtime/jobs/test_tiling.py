@@ -5,6 +5,7 @@ import pytest
 
 import unips
 from tests.support import landsat, make_pair, psnr, write_pair
+from unips.inference.sampler import Sampler
 
 
 @pytest.mark.parametrize(("steps", "tile"), [(1, 64), (1, 33), (4, 96)])
@@ -37,10 +38,10 @@ def test_the_papers_variants_blend_their_overlaps(small_bundle):
     assert np.abs(difference).mean() < 0.02 * ms.mean()
 
 
-def test_empty_tiles_cost_no_inference(fuse, sharpener, tmp_path, pair, monkeypatch):
+def test_empty_tiles_cost_no_inference(fuse, tmp_path, pair, monkeypatch):
     pan, ms, _ = pair
     ms[..., 8:] = np.nan
-    calls, sample = [], sharpener._network.sample
-    monkeypatch.setattr(sharpener._network, "sample", lambda *arguments: calls.append(1) or sample(*arguments))
+    calls, sample = [], Sampler.sample
+    monkeypatch.setattr(Sampler, "sample", lambda *arguments: calls.append(1) or sample(*arguments))
     fuse(*write_pair(tmp_path, pan, ms), tile=32)
     assert len(calls) == 4

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unips.arrays import Points, Span
-from unips.fusion.parallel import each
 from unips.fusion.registration.displacement import Nodes, estimate_displacement, measure_window
 from unips.fusion.registration.matching import FEWEST_PIXELS, LEAST_FIT_FOR_GAIN, Match, Patch, match
 from unips.fusion.registration.search import find_offset
@@ -14,6 +13,7 @@ from unips.imagery.geometry.warp import DisplacementField, Warp, WarpedSource
 from unips.imagery.scene import Scene, Window
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
+from unips.workers import Workers
 
 SMALLEST_OFFSET = 0.15  # PAN pixels. Less is within the estimate's error, and not worth resampling for
 LEAST_FIT = 0.3  # R² below which a window's two images do not show the same ground
@@ -65,13 +65,15 @@ def _some(items: Sequence[tuple[Span, Window]]) -> Sequence[tuple[Span, Window]]
     return items[:: -(-len(items) // MOST_WINDOWS)]
 
 
-def measure_alignment(scene: Scene, sampled: Sequence[tuple[Span, Window]], follow: bool) -> Alignment:
+def measure_alignment(
+    scene: Scene, sampled: Sequence[tuple[Span, Window]], follow: bool, workers: Workers
+) -> Alignment:
     """From windows of the scene as delivered. Only with `follow` is a drift looked for."""
     spans, patches = zip(*((span, Patch.of(window)) for span, window in _some(sampled)), strict=True)
     offsets = [find_offset(patch) for patch in patches]
     sure = [offset for offset, is_sure in offsets if is_sure]
     starts = [np.median(sure, 0) if sure and not is_sure else offset for offset, is_sure in offsets]
-    results = list(each(lambda pair: match(*pair), zip(patches, starts, strict=True)))
+    results = list(workers.map(lambda pair: match(*pair), zip(patches, starts, strict=True)))
 
     # A shift that drifts within a window spoils its fit, so one that is beyond doubt counts whatever that is.
     found = {
@@ -89,17 +91,17 @@ def measure_alignment(scene: Scene, sampled: Sequence[tuple[Span, Window]], foll
         sampled_nodes = Nodes.join(
             [measure_window(patches[i], corners[i], one.offset, sigma) for i, one in found.items()]
         )
-        displacement = estimate_displacement(scene, sampled_nodes, offset, sigma)
+        displacement = estimate_displacement(scene, sampled_nodes, offset, sigma, workers)
     down, right = (offset * scene.grids.ratios).round(2).tolist()
     if displacement is None and np.hypot(down, right) < SMALLEST_OFFSET:
         down = right = 0
     return _summarise(Warp((down, right), displacement), patches, results)
 
 
-def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, Window]]) -> Alignment:
+def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, Window]], workers: Workers) -> Alignment:
     """The gain and the fit, from windows whose drift has been taken out. It had passed for blur."""
     patches = [Patch.of(window) for _, window in _some(aligned)]
-    return _summarise(alignment.warp, patches, list(each(lambda patch: match(patch, np.zeros(2)), patches)))
+    return _summarise(alignment.warp, patches, list(workers.map(lambda patch: match(patch, np.zeros(2)), patches)))
 
 
 def align_scene(scene: Scene, warp: Warp, mode: str) -> Scene:

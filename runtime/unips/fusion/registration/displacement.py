@@ -13,7 +13,6 @@ import numpy as np
 
 from unips.arrays import Array, Points
 from unips.console import counted
-from unips.fusion.parallel import each
 from unips.fusion.registration.matching import Patch
 from unips.imagery.geometry.warp import DisplacementField, Warp, remap
 from unips.imagery.nodata.gap_filling import dilate, erode
@@ -23,6 +22,7 @@ from unips.resampling.axis import Axis
 from unips.resampling.filters import blur, gaussian_matrix
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import mtf_gain
+from unips.workers import Workers
 
 # In MS pixels.
 WORTH_FOLLOWING = 1 / 3
@@ -165,7 +165,7 @@ def measure_window(patch: Patch, corner: tuple[int, int], start: Points, sigma: 
     return Nodes(places.reshape(2, -1), offsets.reshape(2, -1), weights.ravel())
 
 
-def _measure_everywhere(scene: Scene, plane: Plane, sigma: float, lattice: list[Points]) -> Nodes:
+def _measure_everywhere(scene: Scene, plane: Plane, sigma: float, lattice: list[Points], workers: Workers) -> Nodes:
     ratios, (rows, columns) = scene.grids.ratios, lattice
     places = np.stack(np.meshgrid(rows, columns, indexing="ij"))
     offsets, weights = plane(places), np.zeros(places.shape[1:])
@@ -185,7 +185,7 @@ def _measure_everywhere(scene: Scene, plane: Plane, sigma: float, lattice: list[
         offsets[:, *block] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
         weights[block] = sure[kept_rows, kept_columns]
 
-    for _ in counted(each(measure, blocks), "measuring the drift", len(blocks)):
+    for _ in counted(workers.map(measure, blocks), "measuring the drift", len(blocks)):
         pass
     return Nodes(places, offsets, weights)
 
@@ -201,7 +201,9 @@ def _large_part(residual: Points, weights: Points) -> Points:
     return filled * np.where(gate > 1e-3, gate, 0)
 
 
-def estimate_displacement(scene: Scene, sampled_nodes: Nodes, offset: Points, sigma: float) -> DisplacementField | None:
+def estimate_displacement(
+    scene: Scene, sampled_nodes: Nodes, offset: Points, sigma: float, workers: Workers
+) -> DisplacementField | None:
     """What must be added to the scene's `offset`, in PAN pixels. None if one shift will do."""
     if sampled_nodes.weights.sum() < 4:
         return None
@@ -212,7 +214,7 @@ def estimate_displacement(scene: Scene, sampled_nodes: Nodes, offset: Points, si
     plane, residual = Plane.fit(sampled_nodes), np.zeros((2, 1, 1))
     off_plane = np.hypot(*(sampled_nodes.offsets - plane(sampled_nodes.places))) > SUSPECT
     if np.average(off_plane, weights=sampled_nodes.weights) > SUSPECT_SHARE:
-        nodes = _measure_everywhere(scene, plane, sigma, lattice)
+        nodes = _measure_everywhere(scene, plane, sigma, lattice, workers)
         if nodes.weights.sum() >= 4:
             plane = Plane.fit(Nodes(nodes.places.reshape(2, -1), nodes.offsets.reshape(2, -1), nodes.weights.ravel()))
             residual = _large_part(nodes.offsets - plane(nodes.places), nodes.weights)

@@ -7,7 +7,6 @@ import numpy as np
 from unips.arrays import Array, Mask, Span
 from unips.console import counted
 from unips.errors import EmptyError
-from unips.fusion.parallel import each
 from unips.fusion.registration.alignment import Alignment, align_scene, measure_again, measure_alignment
 from unips.fusion.statistics.mosaic import MOSAIC, build_mosaic
 from unips.fusion.statistics.optics import Agreement, measure_agreement
@@ -18,6 +17,7 @@ from unips.imagery.scene import MS_REACH, Scene, Window
 from unips.imagery.sources import spread_windows
 from unips.limits import GROUP_BANDS
 from unips.options import Options
+from unips.workers import SERIAL, Workers
 
 SAMPLED_PIXELS = 36 * MOSAIC**2  # of the PAN. A smaller scene is read whole
 SAMPLED_VALUES = 8_000_000  # of the MS, which binds for hyperspectral cubes
@@ -98,9 +98,9 @@ def _without_outliers(sampled: Sampled) -> Sampled:
     return list(zip(spans, hide_outliers(windows), strict=True))
 
 
-def _read_again(scene: Scene, sampled: Sampled) -> Sampled:
+def _read_again(scene: Scene, sampled: Sampled, workers: Workers) -> Sampled:
     spans = [span for span, _ in sampled]
-    windows = each(lambda span: scene.read(*span), spans)
+    windows = workers.map(lambda span: scene.read(*span), spans)
     again = [(span, window) for span, window in zip(spans, windows, strict=True) if window is not None]
     return _without_outliers(again) if again else sampled
 
@@ -140,24 +140,26 @@ def of_one_sensor(all_statistics: list[SceneStatistics]) -> list[SceneStatistics
     return [replace(statistics, groups=list(map(told, statistics.groups))) for statistics in all_statistics]
 
 
-def _aligned(scene: Scene, sampled: Sampled, alignment: Alignment, options: Options) -> Sampled:
+def _aligned(scene: Scene, sampled: Sampled, alignment: Alignment, options: Options, workers: Workers) -> Sampled:
     if not alignment.warp or options.align == "none":
         return sampled
-    return _read_again(align_scene(scene, alignment.warp, options.align), sampled)
+    return _read_again(align_scene(scene, alignment.warp, options.align), sampled, workers)
 
 
-def _measure(scene: Scene, sampled: Sampled, options: Options) -> tuple[Alignment, Sampled]:
-    alignment = measure_alignment(scene, sampled, follow=options.align != "none")
-    sampled = _aligned(scene, sampled, alignment, options)
-    return measure_again(alignment, sampled) if alignment.warp.displacement else alignment, sampled
+def _measure(scene: Scene, sampled: Sampled, options: Options, workers: Workers) -> tuple[Alignment, Sampled]:
+    alignment = measure_alignment(scene, sampled, follow=options.align != "none", workers=workers)
+    sampled = _aligned(scene, sampled, alignment, options, workers)
+    return measure_again(alignment, sampled, workers) if alignment.warp.displacement else alignment, sampled
 
 
-def measure_scene(scene: Scene, options: Options) -> tuple[Alignment, Sampled]:
+def measure_scene(scene: Scene, options: Options, workers: Workers = SERIAL) -> tuple[Alignment, Sampled]:
     """The alignment alone, and the sampled windows under it."""
-    return _measure(scene, _without_outliers(_sample(scene)[0]), options)
+    return _measure(scene, _without_outliers(_sample(scene)[0]), options, workers)
 
 
-def gather_statistics(scene: Scene, options: Options, alignment: Alignment | None = None) -> SceneStatistics:
+def gather_statistics(
+    scene: Scene, options: Options, alignment: Alignment | None = None, workers: Workers = SERIAL
+) -> SceneStatistics:
     """The `alignment` is measured, unless it is given."""
     sampled, has_gaps = _sample(scene)
     delivered = [window for _, window in sampled]
@@ -170,9 +172,9 @@ def gather_statistics(scene: Scene, options: Options, alignment: Alignment | Non
     ceiling = find_ceiling([window for _, window in sampled])
     black = min(float(np.fmin.reduce(window.pan, None, initial=0)) for _, window in sampled)
     if alignment is None:
-        alignment, sampled = _measure(scene, sampled, options)
+        alignment, sampled = _measure(scene, sampled, options, workers)
     else:
-        sampled = _aligned(scene, sampled, alignment, options)
+        sampled = _aligned(scene, sampled, alignment, options, workers)
     has_gaps = has_gaps or not all(window.valid.all() for _, window in sampled)
 
     mtf = as_measured(scene, alignment, options).grids.mtf

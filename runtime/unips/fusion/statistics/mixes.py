@@ -18,6 +18,7 @@ from unips.imagery.scene import PAN_REACH, Scene
 from unips.imagery.sources import Picked, Source, spread_windows
 from unips.options import Options
 from unips.resampling.filters import blur
+from unips.workers import Workers
 
 MOST_PAIRED = 6  # with more bands, their pairs would be too many terms
 LEAST_PAIRED_PIXELS = 4000  # of the MS. With fewer, the pairs would fit noise
@@ -117,12 +118,12 @@ def _alike_bands(fit: _Fit) -> list[list[int]]:
     return found
 
 
-def split_scene(scene: Scene, options: Options) -> tuple[list[tuple[Scene, list[int]]], Alignment]:
+def split_scene(scene: Scene, options: Options, workers: Workers) -> tuple[list[tuple[Scene, list[int]]], Alignment]:
     """Scenes with a PAN each, beside the MS's bands that each holds; and the alignment that they share."""
 
     def fitted(pan: Mixed) -> tuple[_Fit, Alignment]:
         trial = replace(scene, pan=pan)
-        alignment, sampled = measure_scene(trial, options)
+        alignment, sampled = measure_scene(trial, options, workers)
         return _fit(scene.pan, as_measured(trial, alignment, options), sampled), alignment
 
     fit, alignment = fitted(_even_mix(scene.pan))

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
-import rasterio
 
 from unips.arrays import Span
+from unips.host.gdal import block_cache
 from unips.imagery.area import Area, surroundings, under
 from unips.imagery.files.rasters import Band, on_one_grid, source_of
 from unips.imagery.files.reader import PathLike
@@ -95,7 +95,7 @@ def open_pair(
     pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options, area: Area | None = None
 ) -> Iterator[Pair]:
     """With no `ms`, `pan` is a product. With an `area`, nothing far from it is read."""
-    with select(pan, ms, options) as selection, rasterio.Env(GDAL_CACHEMAX=_cache_bytes(selection)):
+    with select(pan, ms, options) as selection, block_cache(_cache_bytes(selection)):
         raster, grids = selection.sharp[0].raster, _coarse_grids(selection)
         wanted = (area or Area()).within(raster.frame, raster.first.name)
         ratio = max((ratio_of(coarse.to_pan, coarse.frame) for coarse in grids), default=0)

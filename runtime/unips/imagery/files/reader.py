@@ -4,7 +4,6 @@ import logging
 import os
 import re
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -16,12 +15,13 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader, MemoryFile
 from rasterio.windows import Window
 
 from unips.arrays import Array, Span
 from unips.errors import InputError
+from unips.host.gdal import no_georeferencing_warning
 from unips.imagery.labels import Label
 from unips.imagery.sources import as_float, spread_windows
 from unips.limits import MAX_BANDS
@@ -45,7 +45,7 @@ def root_cause(error: BaseException) -> str:
 
 def open_quietly(path: PathLike, mode: str = "r", **profile: Any) -> Any:
     """Open a dataset. Having no georeferencing is ordinary here, and gets no warning."""
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+    with no_georeferencing_warning():
         return rasterio.open(path, mode, **profile)
 
 
@@ -75,7 +75,7 @@ def _is_all_utf8(dataset: DatasetReader) -> bool:
 
 def _open_as_utf8(location: str, drivers: list[str] | None) -> DatasetReader:
     """Rasterio fails on metadata in any other encoding, so such a file is read through a VRT with its text recoded."""
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.Env():
+    with no_georeferencing_warning(), rasterio.Env():
         with suppress(UnicodeDecodeError):
             dataset = DatasetReader(location, driver=drivers) if drivers else rasterio.open(location)
             if _is_all_utf8(dataset):

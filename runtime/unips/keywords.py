@@ -1,0 +1,53 @@
+"""The public API's keyword arguments, with their types. docs/python.md says what each one means."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TypedDict
+
+from numpy.typing import DTypeLike
+
+
+class ModelKeywords(TypedDict, total=False):
+    """`Sharpener`'s own arguments."""
+
+    model: str | os.PathLike[str]
+    backend: str
+    precision: str
+    threads: int | None
+    server: str | None
+    timeout: float
+
+
+class FusionKeywords(TypedDict, total=False):
+    """The fields of `Options` that follow `steps` and `guidance`."""
+
+    align: str
+    sensor: str | None
+    mtf: float | Sequence[float] | str | None
+    nodata: float | str | None
+    bands: Sequence[int | str] | str | None
+    tile: int | None
+    reuse: bool
+    consistent: bool
+
+
+class FileKeywords(TypedDict, total=False):
+    """What `Sharpener.sharpen_file` takes besides those of fusion."""
+
+    format: str
+    dtype: DTypeLike | None
+    creation_options: Mapping[str, object] | None
+    overwrite: bool
+    resume: bool
+    progress: bool
+    scheduler: str | None
+    window: Sequence[int] | None
+    bounds: Sequence[float] | None
+
+
+class SharpenKeywords(ModelKeywords, FusionKeywords, total=False):
+    """All that `unips.sharpen` takes."""
+
+
+class SharpenFileKeywords(SharpenKeywords, FileKeywords, total=False):
+    """All that `unips.sharpen_file` takes."""
