@@ -1,6 +1,5 @@
 """The second promise: what users stored with each release still opens whole. `write_RELEASE.py` made its archive."""
 
-import json
 import subprocess
 from pathlib import Path
 
@@ -10,10 +9,12 @@ import pytest
 from benchmarks.serving import caller, free_ports
 from tests.support import make_pair, psnr, read
 from unips import Sharpener
+from unips.fusion.fuse import METHOD
 from unips.fusion.statistics.mosaic import build_mosaic
 from unips.inference.backends import Choice
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
+from unips.jobs.journal import Journal
 from unips.serving.environment import prepare_environment
 from unips.serving.launcher import Server
 from unips_export.verify.cases import Case, relative_error
@@ -52,12 +53,20 @@ def test_a_training_run_goes_on(cli):
 
 
 def test_a_stopped_scene_is_finished_with_no_seam(cli, release):
-    assert len(json.loads(Path("out.tif.partial", "journal.json").read_text())["checksums"]) == 4
-    code, _, said = cli("sharpen", "pan.tif", "ms.tif", "out.tif", "--tile", 32, "--resume", "-q")
-    assert code == 0
-    assert "its tiles are done again" in said or release != "a58ebee"
-    cli("sharpen", "pan.tif", "ms.tif", "unbroken.tif", "--tile", 32, "-q")
-    np.testing.assert_array_equal(read("out.tif"), read("unbroken.tif"))
+    """Its tiles are kept only if this release would give the same ones."""
+    stopped, scenes = {"out.tif": "nano"}, ["pan.tif", "ms.tif"]
+    if release != "a58ebee":
+        stopped["by-lean.tif"] = "lean"
+    for out, model in stopped.items():
+        journal, flags = Journal.read(Path(f"{out}.partial", "journal.json")), ["--tile", 32, "--model", model, "-q"]
+        assert len(journal.checksums) == 4
+        same_weights = load_bundle(model).info.digest[:12] in journal.identity["model"]
+        goes_on = same_weights and journal.identity["method"][0] == METHOD
+        code, _, said = cli("sharpen", *scenes, out, *flags, "--precision", "fp32", "--resume")
+        assert (code, "its tiles are done again" in said) == (0, not goes_on)
+        cli("sharpen", *scenes, "unbroken.tif", *flags, "--precision", "fp32", "--overwrite")
+        # The stored tiles may be from another CPU, whose rounding can move a value by one count.
+        np.testing.assert_allclose(read(out), read("unbroken.tif"), rtol=0, atol=1 if goes_on else 0)
 
 
 def test_a_triton_repository_serves(tmp_path):

@@ -75,11 +75,11 @@ def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str
     return tags
 
 
-def _identity(pair: Pair, job: Job, encoding: Encoding, file: FileOptions) -> dict[str, Any]:
+def _identity(pair: Pair, job: Job, info: ModelInfo, encoding: Encoding, file: FileOptions) -> dict[str, Any]:
     """With the tags, all that the pixels depend on."""
-    bands = pair.selection.bands
+    bands, is_shipped = pair.selection.bands, info.digest == Bundle.open(SHIPPED).info.digest
     return {
-        "method": [METHOD, Bundle.open(SHIPPED).info.digest],
+        "method": [METHOD, info.digest if is_shipped else None],
         "inputs": _stamps(pair.selection.paths),
         "statistics": _means(job),
         "bands": [(os.path.basename(band.raster.first.location), band.index) for band in bands],
@@ -118,7 +118,8 @@ def write_scene(
     marked = options.nodata is None and any(band.marks_gaps for band in (*selection.sharp, *selection.bands))
     encoding = Encoding(dtype, choose_nodata(selection.bands, job, dtype, marked))
     tags = _tags(job, options, network.info, backend)
-    profile, identity = tiff_profile(pair.frame, count, encoding, form), tags | _identity(pair, job, encoding, file)
+    profile = tiff_profile(pair.frame, count, encoding, form)
+    identity = tags | _identity(pair, job, network.info, encoding, file)
     writer = SceneWriter(out, job.layout, profile, form.conversion, identity, file, workers)
     with writer.writing(lambda dataset: write_metadata(dataset, pair.frame, _labels(pair, job), tags)):
         job, done = replace(job, layout=writer.layout), len(writer.checksums)

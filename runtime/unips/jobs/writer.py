@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import shutil
+import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -29,26 +30,20 @@ from unips.errors import InputError, OutputError, UnipsError
 from unips.host.gdal import silent_libtiff
 from unips.imagery.files.reader import open_quietly, root_cause
 from unips.jobs.formats import Conversion, FileOptions
+from unips.jobs.journal import Journal, changed_settings, why_outdated
 from unips.jobs.tiling import Layout
 from unips.storage.aliases import readable, utf8_path
-from unips.storage.atomic import check_destination, write_json
-from unips.storage.formats import read_versioned
+from unips.storage.atomic import check_destination
 from unips.workers import Workers
 
-FORMAT, VERSION = "unips resume state", 2
 SAVE_SECONDS = 5.0
 CHECKED_RUN = 32  # tiles that one thread reads back at a time
 _GDAL_ERRORS = RasterioError, CPLE_BaseError
 _READ_BACK_FAILED = "it does not read back as written"
+SET_ASIDE = "earlier-"  # begins the name of a folder that holds tiles which this release cannot use
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 log = logging.getLogger(__name__)
-
-
-def _essentials(identity: dict[str, Any]) -> dict[str, Any]:
-    """Less what may change under a stopped run: the release, the back end, and the halo that suits it."""
-    precision, side = identity.get("engine", "").partition(" ")[2], identity.get("tile", {}).get("side")
-    return identity | {"version": None, "engine": precision, "tile": side}
 
 
 class SceneWriter:
@@ -145,9 +140,7 @@ class SceneWriter:
         if self._dataset is not None:
             dataset, self._dataset = self._dataset, None
             dataset.close()
-        write_json(
-            self.journal, {"format": FORMAT, "version": VERSION, "identity": self.identity, "checksums": self.checksums}
-        )
+        Journal(self.identity, self.checksums).write(self.journal)
         self._saved = time.monotonic()
 
     def _first_invalid(self, tiles: range) -> int | None:
@@ -166,20 +159,27 @@ class SceneWriter:
         invalid = [index for index in self._workers.map(self._first_invalid, runs) if index is not None]
         return min(invalid, default=written)
 
+    def _set_aside(self) -> Path:
+        """Move the stopped run's journal and tiles to a folder of their own, which the new run does not write to."""
+        aside = Path(tempfile.mkdtemp(prefix=SET_ASIDE, dir=self.folder))
+        for path in (self.journal, self.folder / "out", self.folder / "tiles.tif"):
+            if path.exists():
+                path.rename(aside / path.name)
+        return aside
+
     def _resume(self) -> None:
-        state = read_versioned(self.journal, FORMAT, VERSION)
-        begun, now = _essentials(state.get("identity", {})), _essentials(self.identity)
-        changed = [key for key, value in now.items() if begun.get(key) != value]
-        if "method" in changed:
-            log.warning("%s was begun by a release that fused differently, so its tiles are done again", self.out)
+        stopped = Journal.read(self.journal)
+        if cause := why_outdated(stopped.identity, self.identity):
+            message = "%s was begun by %s, so its tiles are done again. Until that ends, the earlier ones are in %s"
+            log.warning(message, self.out, cause, self._set_aside())
             return
-        if changed:
+        if changed := changed_settings(stopped.identity, self.identity):
             raise InputError(
                 f"cannot resume {self.out}, for these have changed since it was begun: {', '.join(changed)}. "
                 "Run without --resume to start again"
             )
-        self.identity["tile"] = state["identity"]["tile"]
-        self.layout, self.checksums = Layout(**self.identity["tile"]), state["checksums"]
+        self.identity["tile"] = stopped.identity["tile"]
+        self.layout, self.checksums = Layout(**self.identity["tile"]), stopped.checksums
         del self.checksums[self._valid_tiles() :]
 
     def _mask_gaps(self) -> None:
@@ -225,7 +225,8 @@ class SceneWriter:
             full = shutil.disk_usage(self.folder).free < 1 << 20
             error = OutputError(f"cannot write {self.out}: {'the disk is full' if full else root_cause(error)}")
         if not self.checksums:
-            shutil.rmtree(self.folder, ignore_errors=True)
+            if not any(self.folder.glob(f"{SET_ASIDE}*")):
+                shutil.rmtree(self.folder, ignore_errors=True)
             raise error from None
         hint = f"run again with --resume to go on from {self.folder}"
         if isinstance(error, InputError):

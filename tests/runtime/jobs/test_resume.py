@@ -13,6 +13,7 @@ import pytest
 from tests.support import grid, make_pair, read, run_unips, write, write_pair
 from unips.errors import InputError, ServerError
 from unips.jobs.job import Job
+from unips.jobs.writer import SceneWriter
 
 # Saving after every tile makes a short run stand for a long one.
 EAGER_SAVER = "import sys, unips.cli, unips.jobs.writer as w; w.SAVE_SECONDS = 0; sys.exit(unips.cli.main())"
@@ -67,8 +68,6 @@ def test_a_failed_write_leaves_no_output_and_can_be_resumed(long_job, cli, refus
 
 
 def test_a_run_begun_by_an_earlier_release_on_another_back_end_resumes(long_job, cli, refused, tmp_path, monkeypatch):
-    from unips.jobs.writer import SceneWriter
-
     (arguments, _), journal = long_job, tmp_path / "out.tif.partial" / "journal.json"
     earlier = [*arguments, "--backend", "openvino", "--precision", "fp32"]
     assert cli(*earlier)[0] == 0
@@ -98,8 +97,6 @@ def test_resume_refuses_a_changed_input(long_job, cli, refused, tmp_path, monkey
 
 @pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")
 def test_a_blended_scene_resumes_too(small_bundle, files, cli, tmp_path, monkeypatch):
-    from unips.jobs.writer import SceneWriter
-
     flags = ["--model", small_bundle.folder, "--backend", "onnxruntime", "--steps", 1, "--tile", 32, "-q"]
     assert cli("sharpen", *files, tmp_path / "a.tif", *flags)[0] == 0
     original = SceneWriter.write
@@ -132,3 +129,67 @@ def test_finished_tiles_outlive_any_failure(long_job, cli, refused, tmp_path, mo
     assert cli(*arguments, "--resume")[0] == 0
     assert len(fused) == 25 - 12
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
+
+
+def interrupt_after(tiles, cli, arguments):
+    write = SceneWriter.write
+
+    def write_or_stop(writer, data):
+        if len(writer.checksums) == tiles:
+            raise KeyboardInterrupt
+        write(writer, data)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SceneWriter, "write", write_or_stop)
+        code, _, said = cli(*arguments)
+    assert code == 130
+    return said
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*") if path.is_file()}
+
+
+@pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")
+def test_a_run_on_another_model_does_not_depend_on_the_shipped_weights(small_bundle, files, cli, tmp_path):
+    arguments = ["sharpen", *files, tmp_path / "out.tif", "--model", small_bundle.folder, "--steps", 1, "--tile", 32]
+    arguments += ["--backend", "onnxruntime", "-q"]
+    interrupt_after(3, cli, arguments)
+    journal = tmp_path / "out.tif.partial" / "journal.json"
+    state = json.loads(journal.read_text())
+    state["identity"]["method"][1] = "0" * 64  # The release that began it shipped these weights.
+    journal.write_text(json.dumps(state))
+    assert "done again" not in interrupt_after(4, cli, [*arguments, "--resume"])
+    assert json.loads(journal.read_text())["checksums"][:3] == state["checksums"]
+
+
+@pytest.mark.parametrize("cause", ["shipped other weights", "fused differently"])
+def test_an_upgrade_says_why_it_starts_again_and_keeps_the_earlier_tiles(long_job, cli, tmp_path, cause):
+    (arguments, expected), folder = long_job, tmp_path / "out.tif.partial"
+    interrupt_after(3, cli, arguments)
+    state = json.loads((folder / "journal.json").read_text())
+    identity = state["identity"]
+    if cause == "fused differently":
+        identity["method"][0] -= 1
+    else:
+        identity["method"][1], identity["model"] = "0" * 64, "nano " + "0" * 12
+    (folder / "journal.json").write_text(json.dumps(state))
+    earlier = contents(folder)
+
+    said = interrupt_after(0, cli, [*arguments, "--resume"])
+    (aside,) = folder.glob("earlier-*")
+    assert cause in said
+    assert aside.name in said
+    assert contents(aside) == earlier
+    assert cli(*arguments, "--resume") == (0, "", "")
+    np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
+    assert not folder.exists()
+
+
+def test_resume_refuses_another_model_and_changes_nothing(long_job, small_bundle, cli, tmp_path):
+    (arguments, _), folder = long_job, tmp_path / "out.tif.partial"
+    interrupt_after(3, cli, arguments)
+    before = contents(folder)
+    code, _, said = cli(*arguments, "--resume", "--model", small_bundle.folder)
+    assert (code, "have changed since it was begun: model" in said) == (1, True)
+    assert contents(folder) == before
