@@ -15,11 +15,11 @@ from unittest.mock import patch
 
 import numpy as np
 import rasterio
+
+import unips
 from unips.backends import Choice
 from unips.rasters.writer import SceneWriter
 from unips.sampler import Sampler
-
-import unips
 from unips.serving.repository import lay_out_python
 from unips_export.build import write_bundle
 from unips_export.cases import Case, landscape
