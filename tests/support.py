@@ -1,4 +1,4 @@
-"""Real and synthetic imagery for the tests, and small measures."""
+"""Real and synthetic imagery for the tests, and small measures. Nothing that this imports may need PyTorch."""
 
 import os
 import subprocess
