@@ -99,6 +99,7 @@ def _timed(action: Callable[[], object], count: int) -> list[float]:
 
 
 def latencies(server: Server, sharpener: Sharpener, args: argparse.Namespace) -> Rows:
+    """Latency and throughput for each transport and number of clients, beside the local call."""
     pan, ms = make_pair(args.size)
     expected = sharpener(pan[0], ms[0], args.steps)
 
@@ -166,6 +167,7 @@ def _busy_cores(server: Server) -> float:
 
 
 def behind(server: Server, args: argparse.Namespace) -> Rows:
+    """The latency of small requests on an idle server, and then behind abandoned heavy ones."""
     heavy, small = make_pair(args.size), make_pair(64)
     with caller(server, "grpc") as call:
 
@@ -184,13 +186,13 @@ def behind(server: Server, args: argparse.Namespace) -> Rows:
 
 
 def memory_megabytes(server: Server) -> int:
-    """Of all the server's processes, with shared pages counted once."""
+    """The memory of all the server's processes, with shared pages counted once."""
     rollups = (Path(f"/proc/{member}/smaps_rollup").read_text() for member in server.members)
     return sum(int(text.partition("Pss:")[2].split()[0]) for text in rollups) // 1024
 
 
 def soak(server: Server, sharpener: Sharpener, total: int) -> Rows:
-    """Each good request has its own brightness, so that another's answer cannot pass for its own."""
+    """Send good and bad requests. Each good one has its own brightness, so that mixed-up answers are noticed."""
     pairs = [make_pair(size, bands, seed) for seed, (size, bands) in enumerate([(32, 4), (32, 4), (32, 3), (48, 8)])]
     expected = [sharpener(pan[0], ms[0], 2) for pan, ms in pairs]
     faults: list[dict[str, Any]] = [{"steps": 0}, {"guidance": "nan"}, {"colour": "red"}, {"sensor": "none"}]

@@ -50,15 +50,15 @@ class RemoteNetwork:
             raise BackendError.missing_extra("calling a server", "client") from None
         self.url, self._timeout, self._grpc = url, timeout, parts.scheme == "grpc"
         self._address = f"[{parts.hostname}]:{port}" if ":" in parts.hostname else f"{parts.hostname}:{port}"
-        self._nearby = parts.hostname in ("localhost", "127.0.0.1", "::1")
-        self._shares_memory = self._nearby and SHARED_MEMORY.is_dir()
+        self._on_loopback = parts.hostname in ("localhost", "127.0.0.1", "::1")
+        self._shares_memory = self._on_loopback and SHARED_MEMORY.is_dir()
         self._local = threading.local()  # the HTTP client belongs to the thread that made it
         self.info = ModelInfo(**self._call(wire.pack({"call": "info"}))[0])
         if self._shares_memory:
             self._clear_dead_regions()
 
     def _clear_dead_regions(self) -> None:
-        """A client that was killed has left its regions registered, and so in the server's memory."""
+        """Unregister the shared memory of killed clients, which the server would otherwise keep mapped."""
         clear_dead_clients()
         client, settings = self._client(), {"as_json": True, **self._deadline(CONNECT_SECONDS)} if self._grpc else {}
         with suppress(self._library.InferenceServerException, OSError):
@@ -80,6 +80,7 @@ class RemoteNetwork:
         return reply["change"], reply["norms"]
 
     def _client(self) -> Any:
+        """This thread's Triton client."""
         if getattr(self._local, "client", None) is None:
             settings: dict[str, Any] = {"connection_timeout": CONNECT_SECONDS, "network_timeout": self._timeout}
             if self._grpc:
@@ -88,7 +89,7 @@ class RemoteNetwork:
                 settings = {
                     "channel_args": [
                         *limits,
-                        ("grpc.enable_http_proxy", int(not self._nearby)),
+                        ("grpc.enable_http_proxy", int(not self._on_loopback)),
                         ("grpc.use_local_subchannel_pool", 1),
                     ]
                 }
@@ -96,13 +97,14 @@ class RemoteNetwork:
         return self._local.client
 
     def _deadline(self, seconds: float) -> dict[str, float]:
+        """The keyword that limits one gRPC call. The HTTP client has one timeout for all its calls."""
         return {"client_timeout": seconds} if self._grpc else {}
 
     def _failure(self, what: str) -> ServerError:
         return ServerError(f"the server at {self.url} {what}")
 
     def _call(self, message: bytes, reply_bytes: int = 0) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Only a lost connection is tried again. A call that timed out may still be running, and more would pile up."""
+        """Send a message and unpack the reply. A timeout is not retried, since the call may still be running."""
         for pause in (*RETRY_PAUSES, None):
             try:
                 return wire.unpack(self._exchange(message, reply_bytes))
@@ -121,6 +123,7 @@ class RemoteNetwork:
         raise AssertionError("the last try raises")
 
     def _exchange(self, message: bytes, reply_bytes: int) -> bytes:
+        """One attempt at a call. If the reply's size is known, both messages may go by shared memory."""
         client, size = self._client(), len(message)
         request, reply = (
             self._library.InferInput("REQUEST", [size], "UINT8"),
@@ -142,7 +145,7 @@ class RemoteNetwork:
             return bytes(region.buf[size : size + (output.shape if self._grpc else output["shape"])[0]])
 
     def _share(self, stack: ExitStack, size: int) -> SharedMemory | None:
-        """Memory that both sides see, or None if the server has a /dev/shm of its own or ours is nearly full."""
+        """A region registered with the server, or None if it has another /dev/shm or ours is nearly full."""
         if not self._shares_memory or shutil.disk_usage(SHARED_MEMORY).free < 4 * TILES_IN_FLIGHT * size:
             return None
         client, region = self._client(), SharedMemory(f"{CLIENT_PREFIX}{uuid.uuid4().hex}-held", create=True, size=size)
@@ -162,7 +165,7 @@ class RemoteNetwork:
 
 
 def unregister(client: Any, name: str, **deadline: float) -> None:
-    """Have the server let go of a region. It can hold one for a moment after answering, and it may be gone."""
+    """Have the server release a region. It may hold one for a moment after answering, so this retries."""
     for pause in UNREGISTER_PAUSES:
         time.sleep(pause)
         try:

@@ -24,7 +24,7 @@ from unips.storage.cache import cache_folder
 
 PACKAGES = "nvidia-pytriton==0.7.0", "numpy==1.26.4"
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-_BORROW = "import os, site; list(map(site.addsitedir, os.environ['UNIPS_SITE'].split(os.pathsep)))\n"
+_ADD_HOST_PACKAGES = "import os, site; list(map(site.addsitedir, os.environ['UNIPS_SITE'].split(os.pathsep)))\n"
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class Environment:
         return self.packages / "pytriton" / "tritonserver"
 
     def command(self, repository: Path, host: str, ports: dict[str, int]) -> list[str]:
-        """`ports` has one for each of http, grpc and metrics."""
+        """The command that starts Triton. `ports` has one for each of http, grpc and metrics."""
         command = [str(self.triton / "bin" / "tritonserver"), f"--model-repository={repository}"]
         command += [f"--backend-directory={self.triton / 'backends'}", "--disable-auto-complete-config"]
         command += ["--allow-gpu-metrics=false", "--pinned-memory-pool-byte-size=0", "--exit-timeout-secs=5"]
@@ -52,11 +52,11 @@ class Environment:
         return command
 
     def variables(self) -> dict[str, str]:
-        """The backend ignores PYTHONPATH, and adopts the first python3 on PATH."""
+        """Triton's environment variables. Its Python backend ignores PYTHONPATH, and uses the first python3 on PATH."""
         own = [*site.getsitepackages(), *(path for path in sys.path[1:] if os.path.isdir(path))]
-        firsts = {"PATH": str(self.folder / "bin"), "LD_LIBRARY_PATH": sysconfig.get_config_var("LIBDIR")}
+        prefixes = {"PATH": str(self.folder / "bin"), "LD_LIBRARY_PATH": sysconfig.get_config_var("LIBDIR")}
         variables = {
-            name: os.pathsep.join(filter(None, (first, os.environ.get(name)))) for name, first in firsts.items()
+            name: os.pathsep.join(filter(None, (first, os.environ.get(name)))) for name, first in prefixes.items()
         }
         return {**os.environ, **variables, "UNIPS_SITE": os.pathsep.join(own), "LC_ALL": "C.UTF-8"}
 
@@ -74,7 +74,7 @@ def _install(environment: Environment) -> None:
         )
     stub = environment.triton / "python_backend_stubs" / PYTHON / "triton_python_backend_stub"
     shutil.copy(stub, environment.triton / "backends" / "python")
-    (environment.packages / "unips.pth").write_text(_BORROW)
+    (environment.packages / "unips.pth").write_text(_ADD_HOST_PACKAGES)
 
 
 def check_platform() -> None:
@@ -85,6 +85,7 @@ def check_platform() -> None:
 
 
 def prepare_environment() -> Environment:
+    """The server's environment in the cache, which is installed on first use."""
     check_platform()
     environment = Environment(cache_folder() / f"triton-0.7.0-python{PYTHON}")
     make_folder(environment.folder.parent)

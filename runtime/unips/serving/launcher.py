@@ -36,9 +36,8 @@ from unips.serving.repository import lay_out_python
 ENOUGH_SHARED_MEMORY = 1 << 30
 START_SECONDS, STOP_SECONDS = 600, 15
 _PR_SET_PDEATHSIG = 1
-_NO_GPU = re.compile(
-    "CudaDriverHelper|CUDA driver|CUDA memory pool|GPU device", re.IGNORECASE
-)  # at every start without one
+# Triton logs these errors at every start on a machine with no GPU.
+_NO_GPU = re.compile("CudaDriverHelper|CUDA driver|CUDA memory pool|GPU device", re.IGNORECASE)
 
 
 def _check_address(host: str, ports: dict[str, int]) -> str:
@@ -60,6 +59,7 @@ def _check_address(host: str, ports: dict[str, int]) -> str:
 
 
 def warn_of_risks(host: str) -> None:
+    """Warn if the server is open to other machines, or if shared memory is too small."""
     if host != "127.0.0.1":
         message = f"the server has no authentication: anyone who can reach {host} can use it"
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -98,22 +98,23 @@ class Server:
     host: str  # as a client on this machine reaches it
     ports: dict[str, int]
     log: Path
-    members: set[int] = field(default_factory=set)
-    harmless: int = 0  # errors in the log that the server has outlived
+    members: set[int] = field(default_factory=set)  # the ids of Triton's process and its models' processes
+    startup_errors: int = 0  # how many errors the log held when the server became ready
 
     def _errors(self) -> list[str]:
         lines = self.log.read_text(errors="replace").splitlines()
         return [line.partition("] ")[2] for line in lines if re.match(r"[EF]\d{4} ", line)]
 
     def _fail(self, what: str) -> NoReturn:
-        errors = [line for line in self._errors()[self.harmless :] if not _NO_GPU.search(line)]
+        """Raise `what` as an error, with the signal or the logged error that caused it."""
+        errors = [line for line in self._errors()[self.startup_errors :] if not _NO_GPU.search(line)]
         code = self.process.poll()
         if code is not None and code < 0:
             raise ServerError(f"{what}: it was ended by {_signal_name(-code)}")
         raise ServerError(f"{what}: {errors[0]}" if errors else what)
 
     def _infers(self) -> bool:
-        """Triton's own health check says ready even with a model dead, so ask for a real result."""
+        """Whether a real request is answered. Triton's own health check says ready even when a model is dead."""
         images = {"PAN": 16, "MS": 4}
         inputs = [
             {"name": name, "datatype": "FP32", "shape": [1, 1, side, side], "data": [1 + i % 7 for i in range(side**2)]}
@@ -121,12 +122,14 @@ class Server:
         ]
         with (
             suppress(OSError, HTTPException),
-            closing(HTTPConnection(self.host, self.ports["http"], START_SECONDS)) as link,
+            closing(HTTPConnection(self.host, self.ports["http"], START_SECONDS)) as connection,
         ):
-            link.request("POST", "/v2/models/unips/infer", json.dumps({"inputs": inputs, "parameters": {"steps": 1}}))
-            response = link.getresponse()
+            connection.request(
+                "POST", "/v2/models/unips/infer", json.dumps({"inputs": inputs, "parameters": {"steps": 1}})
+            )
+            response = connection.getresponse()
             answer = response.read().decode(errors="replace")
-            if response.status != 200 and "deadline" not in answer:  # a short one may not allow for warming up
+            if response.status != 200 and "deadline" not in answer:  # A short deadline may pass during warm-up.
                 self._fail(f"the server's first inference failed ({answer})")
             return True
         return False
@@ -137,17 +140,18 @@ class Server:
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self._fail("tritonserver did not start")
             time.sleep(0.1)
-        self.members, self.harmless = _living(self.process.pid), len(self._errors())
+        self.members, self.startup_errors = _living(self.process.pid), len(self._errors())
 
     def watch(self) -> NoReturn:
-        """Triton does not restart a model's process, so the server ends with it, for a supervisor to restart."""
+        """Raise when any of the server's processes dies. Triton restarts none, so a supervisor must."""
         while self.process.poll() is None and self.members <= _living(self.process.pid):
             time.sleep(0.5)
-        with suppress(subprocess.TimeoutExpired):  # the models' processes may be only the first to show it
+        with suppress(subprocess.TimeoutExpired):  # If Triton itself is dying, its models end first.
             self.process.wait(0.5)
         self._fail("a model's process died" if self.process.poll() is None else "tritonserver died")
 
     def stop(self) -> None:
+        """Ask Triton to exit, and kill whatever is left of its processes."""
         if self.process.poll() is None and self.members and self.members <= _living(self.process.pid):
             self.process.terminate()
             with suppress(subprocess.TimeoutExpired):

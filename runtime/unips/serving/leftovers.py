@@ -1,4 +1,4 @@
-"""Clearing what a killed server or client has left. Each holds a lock while it lives, so a free one shows that."""
+"""Removing what a killed server or client has left. Each holds a file lock, which is freed when it dies."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from pathlib import Path
 
 SHARED_MEMORY = Path("/dev/shm")
 SERVER_PREFIX, CLIENT_PREFIX = "unips-serve-", "unips-client-"
-GRACE = 1.0  # seconds that a new file has to get its lock
+GRACE = 1.0  # A file is left alone for this many seconds, in which its owner locks it.
 
 
 @contextmanager
@@ -27,15 +27,17 @@ def holding(path: Path) -> Iterator[None]:
 
 
 def _is_abandoned(path: Path) -> bool:
+    """Whether this is the user's own file, and no process holds its lock."""
     with suppress(OSError):
-        facts = path.lstat()
-        if facts.st_uid == os.getuid() and time.time() - facts.st_ctime > GRACE:
+        status = path.lstat()
+        if status.st_uid == os.getuid() and time.time() - status.st_ctime > GRACE:
             with holding(path):
                 return True
     return False
 
 
 def remove_regions(prefix: str) -> None:
+    """Delete the shared memory regions whose names start with `prefix`."""
     for region in SHARED_MEMORY.glob(f"{prefix}*"):
         with suppress(OSError):
             region.unlink()

@@ -27,29 +27,31 @@ from unips.serving.scheduler import Ticket
 from unips.serving.stub import Bls, Model, refuse, respond, tensor
 from unips.workers import Workers
 
-GUIDED_COST = 3  # of a guided step, in plain ones
+GUIDED_COST = 3  # A guided step takes about as long as this many plain ones.
 GPU_WORKERS = 3
 
 
 def _images(request: Any) -> tuple[Options, Array, Array]:
+    """A request's options, PAN and MS, once they are checked."""
     options, pan, ms = parse_parameters(request.parameters()), tensor(request, "PAN"), tensor(request, "MS")
     check_shapes(pan.shape, ms.shape)
     return options, pan, ms
 
 
 def _choice(model: Model) -> Choice:
+    """The back end, precision and threads that a model's config asks for."""
     backend, precision = (model.settings.get(name, "auto") for name in ("backend", "precision"))
     return choose(model.bundle, backend, precision, int(model.settings.get("threads", 0)) or None)
 
 
 def _cost(pixels: int, bands: int, steps: int, guided: bool) -> float:
-    """About how long a request takes, in any one unit."""
+    """An estimate of a request's work, for comparing it with others."""
     return pixels * len(band_groups(bands)) * steps * (GUIDED_COST if guided else 1)
 
 
 @dataclass(frozen=True)
 class _ScheduledNetwork:
-    """The network for one request, which gives way to cheaper ones before each step."""
+    """The network for one request, which waits for its turn before each step."""
 
     sampler: Sampler
     ticket: Ticket
@@ -89,7 +91,7 @@ class Prepare(Model):
 
 
 class Bridge(Model):
-    """Walks the bridge over each image's tiles: on one of our back ends in this process, or else by BLS."""
+    """Runs the sampler over each image's tiles: on a back end in this process, or else by BLS calls."""
 
     def load(self) -> None:
         if "backend" in self.settings:
@@ -107,7 +109,7 @@ class Bridge(Model):
         all_statistics = [wire.unpack_statistics(message) for message in tensor(request, "SURVEY")[:, 0]]
         mappings, inverses, results = tensor(request, "MAPPING"), tensor(request, "INVERSE"), []
         cost = _cost(pans.size, mss.shape[1], options.steps or STEPS, bool(options.guidance))
-        # Each request has its own threads, because one that is giving way would block a shared pool.
+        # Each request has its own threads, because a request that waits for its turn would block a shared pool.
         with (
             self.scheduler.ticket(cost, began=all_statistics[0][1]) as ticket,
             Workers(self.tiles_in_flight) as workers,
@@ -132,9 +134,9 @@ class Finish(Model):
 class Tiles(Bridge):
     """The network for `unips sharpen --server`, whose client keeps the scene and sends a tile at a time."""
 
-    def _sample(self, facts: dict[str, Any], arrays: dict[str, Array], arrived: float) -> dict[str, Array]:
-        check_number("steps", facts.get("steps"), 1, MAX_STEPS, whole=True)
-        inputs = wire.unpack_sampler_inputs(facts, arrays)
+    def _sample(self, header: dict[str, Any], arrays: dict[str, Array], arrived: float) -> dict[str, Array]:
+        check_number("steps", header.get("steps"), 1, MAX_STEPS, whole=True)
+        inputs = wire.unpack_sampler_inputs(header, arrays)
         with self.scheduler.ticket(
             _cost(inputs.ms[:, 0].size, 1, inputs.steps, bool(inputs.guidance)), arrived
         ) as ticket:
@@ -142,22 +144,22 @@ class Tiles(Bridge):
         return {"change": change, "norms": norms}
 
     def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
-        facts, arrays = wire.unpack(tensor(request, "REQUEST").tobytes())
+        header, arrays = wire.unpack(tensor(request, "REQUEST").tobytes())
         info = self.bundle.info
-        if facts.get("call") == "info":
+        if header.get("call") == "info":
             reply = wire.pack(asdict(info))
-        elif facts.get("digest") != info.digest:
+        elif header.get("digest") != info.digest:
             raise InputError("the server's model is no longer the one that this scene was begun with")
-        elif facts.get("call") == "mapping":
+        elif header.get("call") == "mapping":
             mapping, inverse = self.sampler.mapping(arrays["mosaic"])
             reply = wire.pack({}, {"mapping": mapping, "inverse": inverse})
         else:
-            reply = wire.pack({}, self._sample(facts, arrays, arrived))
+            reply = wire.pack({}, self._sample(header, arrays, arrived))
         return {"REPLY": np.frombuffer(reply, np.uint8)}
 
 
 class Fetch(Model):
-    """Gives its input back, on the host. `Bls.fetch` says why."""
+    """Returns its input, which Triton has copied from the GPU to the host."""
 
     def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
         return {"ON_HOST": tensor(request, "ON_DEVICE")}
@@ -176,23 +178,24 @@ class Network(Model):
 
     def execute(self, requests: list[Any]) -> list[Any]:
         feeds = [[tensor(request, name) for name in self.inputs] for request in requests]
-        alike = defaultdict(list)
+        by_shape = defaultdict(list)
         for index, arrays in enumerate(feeds):
-            alike[tuple(array.shape[1:] for array in arrays)].append(index)
+            by_shape[tuple(array.shape[1:] for array in arrays)].append(index)
         responses: dict[int, Any] = {}
-        for indices in alike.values():
+        for indices in by_shape.values():
             responses.update(zip(indices, self._run([feeds[index] for index in indices]), strict=True))
         return [responses[index] for index in range(len(requests))]
 
     def _run(self, batch: list[list[Array]]) -> list[Any]:
+        """Run requests of one shape as a batch, and give each its response."""
         try:
-            for arrays in batch:  # anyone can call a graph's model
+            for arrays in batch:  # Any client can call this model directly.
                 self.bundle.info.check_sides(dim_sizes(self.ports, [array.shape for array in arrays]))
             joined = batch[0] if len(batch) == 1 else [np.concatenate(arrays) for arrays in zip(*batch, strict=True)]
             outputs = self.graph(dict(zip(self.inputs, joined, strict=True)))
         except Exception as error:  # find the request at fault, so that it alone fails
             return [refuse(error)] if len(batch) == 1 else [self._run([arrays])[0] for arrays in batch]
         cuts = np.cumsum([len(arrays[0]) for arrays in batch])[:-1]
-        # Copied, for Triton reads a response only after the engine may have reused its buffers.
+        # Copied, because Triton reads a response only after the engine may have reused its buffers.
         parts = [np.split(self.backend.fetch(outputs[name]).copy(), cuts) for name in self.outputs]
         return [respond(dict(zip(self.outputs, arrays, strict=True))) for arrays in zip(*parts, strict=True)]

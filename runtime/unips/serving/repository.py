@@ -20,7 +20,7 @@ BUNDLE = Path("unips_bridge", "1", "bundle")
 CONFIG = "config.pbtxt"
 PLAN, BUILD_SCRIPT = Path("1", "model.plan"), "build_plans.sh"
 NATIVE_LOOPS = 2  # instances of the bridge, over graphs on Triton's own backends
-THREADS_AN_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
+THREADS_PER_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
 WARM_UP_SIDE = 256
 NEVER_RUN = "# Never run on a GPU, nor on this native backend.\n"
 # ONNX Runtime's fp32 is TF32 by default, which rounds as coarsely as fp16 and could flip one of MiT's experts.
@@ -35,7 +35,7 @@ def model_name(graph: str) -> str:
 
 
 def _typed(port: Port, dims: Sequence[int | str]) -> str:
-    """Triton leaves the batch out of its dims, and writes -1 for a dynamic one."""
+    """A port's type and dims for a config. Triton leaves the batch out, and writes -1 for a dynamic dim."""
     return f"data_type: TYPE_{port.dtype} dims: {[dim if isinstance(dim, int) else -1 for dim in dims[1:]]}"
 
 
@@ -44,9 +44,10 @@ def _ports(kind: str, ports: list[Port]) -> str:
 
 
 def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
+    """The config of the model that runs one of the bundle's graphs on Triton's `backend`."""
     inputs, outputs = bundle.ports(graph)
     batch = largest_batch(graph) if backend == "tensorrt" else MAX_BATCH
-    # Few requests are guided, so that graph is only proved on a small tile.
+    # Few requests are guided, so that graph is warmed up on a small tile only.
     side = 64 if graph == "guided_step" else WARM_UP_SIDE
     samples = [
         f'    {{ key: "{p.name}" value {{ {_typed(p, p.shape(1, side, 4, 4))} zero_data: true }} }}' for p in inputs
@@ -68,7 +69,7 @@ def _parameters(**settings: object) -> str:
 
 
 def _write_models(bundle: Bundle, folder: Path, left_out: Sequence[str], additions: Mapping[str, str]) -> None:
-    """The template's models with these `additions` to their configs, and the manifest that they read."""
+    """Copy the template's models, append these `additions` to their configs, and copy the bundle's manifest."""
     ignore = shutil.ignore_patterns("__pycache__", *map(model_name, left_out))
     shutil.copytree(TEMPLATE, folder, dirs_exist_ok=True, ignore=ignore, copy_function=shutil.copyfile)
     (folder / BUNDLE).mkdir()
@@ -79,7 +80,7 @@ def _write_models(bundle: Bundle, folder: Path, left_out: Sequence[str], additio
 
 
 def _additions(loops: int, deadline: float | None, **settings: object) -> dict[str, str]:
-    """`loops` instances walk the bridge, with these `settings`."""
+    """The text to append to each Python model's config. The sampler gets `loops` instances and these `settings`."""
     limit = "" if deadline is None else _parameters(deadline=deadline)
     sampler_config = _instances(loops) + _parameters(**settings) + limit
     return {"prepare": _instances(1) + limit, "bridge": sampler_config, "tiles": sampler_config}
@@ -90,7 +91,7 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | 
 
     The steps run in the bridge's own process, so the conditioning and the state are never copied between models.
     """
-    count = 1 if choice.backend in GPU_BACKENDS else max(choice.threads // THREADS_AN_INSTANCE, 1)
+    count = 1 if choice.backend in GPU_BACKENDS else max(choice.threads // THREADS_PER_INSTANCE, 1)
     choice = replace(choice, threads=choice.threads // count)
     settings = {"backend": choice.backend, "precision": choice.precision, "threads": choice.threads}
     additions = _additions(count, deadline, lanes=tiles_in_flight(choice, bundle.info), **settings)
@@ -103,6 +104,7 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | 
 
 
 def _check_engines(bundle: Bundle, engines: EngineSet, tensorrt: str) -> None:
+    """Refuse engines that the container's version of TensorRT cannot load."""
     if engines.misfit(tensorrt):
         raise ModelError(
             f"{bundle.folder} has engines from TensorRT {engines.version}, and the container has {tensorrt}:"

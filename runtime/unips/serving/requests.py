@@ -16,6 +16,7 @@ _SWITCHES = {"true": True, "1": True, "false": False, "0": False}
 
 
 def parse_parameters(text: str) -> Options:
+    """The options that a request's parameters ask for, from the JSON that Triton gives."""
     try:
         given = json.loads(text)
     except ValueError:  # JSON has no way to write these

@@ -1,7 +1,7 @@
 """Sharing one model among the requests that it holds: the smallest runs, and the others wait between steps.
 
-Triton passes no cancellation into an ensemble, so an abandoned request looks like any other. This way it holds up
-none that is smaller, and a deadline ends it.
+Triton passes no cancellation into an ensemble, so an abandoned request looks like any other. With this order it
+delays no smaller request, and a deadline ends it.
 """
 
 import itertools
@@ -47,7 +47,7 @@ class Scheduler:
 
     @contextmanager
     def ticket(self, cost: float, began: float) -> Iterator[Ticket]:
-        """The block begins on the request's turn."""
+        """Queue a request for as long as the block runs. The block starts when it is the request's turn."""
         with self.changed:
             ticket = Ticket(cost, next(self._numbers), self, began)
             self.held.append(ticket)

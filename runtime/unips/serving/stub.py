@@ -25,15 +25,17 @@ from unips.inference.bundle import SHIPPED, Bundle
 from unips.serving.repository import BUNDLE, model_name
 from unips.serving.scheduler import DeadlineError, Scheduler
 
-MOST_HELD = 256  # requests in one model at once. Later ones wait in Triton's queue, in their order
+MAX_HELD = 256  # requests in one model at once. Later ones wait in Triton's queue, in their order
 LAST_ANSWER_SECONDS = 0.5
 
 
 def tensor(request: Any, name: str) -> Any:
+    """A request's input, as an array."""
     return triton.get_input_tensor_by_name(request, name).as_numpy()
 
 
 def respond(outputs: Mapping[str, Any]) -> Any:
+    """A successful response that holds these arrays."""
     return triton.InferenceResponse([triton.Tensor(name, np.ascontiguousarray(x)) for name, x in outputs.items()])
 
 
@@ -73,7 +75,7 @@ class Model:
         own = Path(args["model_repository"]).parent / BUNDLE
         self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
         self.scheduler = Scheduler(float(self.settings["deadline"]) if "deadline" in self.settings else None)
-        self._capacity = threading.Semaphore(MOST_HELD)
+        self._capacity = threading.Semaphore(MAX_HELD)
         threadpool_limits(1, "blas")  # This process serves only this model, so the limit is never lifted.
         self.load()
 
@@ -103,7 +105,7 @@ class Model:
 class Bls:
     """A back end whose graphs are other models of this server, called by business logic scripting.
 
-    With `on_gpu`, what one graph hands to the next stays on the GPU. That half has never run on one.
+    With `on_gpu`, what one graph hands to the next stays on the GPU. That has never run on a GPU.
     """
 
     specialises = True
@@ -112,6 +114,7 @@ class Bls:
         self.bundle, self.on_gpu = bundle, on_gpu
 
     def _named(self, name: str, value: Tensor) -> Any:
+        """An array, or another model's output, as a Triton tensor with this name."""
         if not isinstance(value, triton.Tensor):
             return triton.Tensor(name, np.ascontiguousarray(value))
         if value.name() == name:
@@ -121,6 +124,7 @@ class Bls:
         return triton.Tensor.from_dlpack(name, value.to_dlpack())
 
     def _call(self, model: str, inputs: Mapping[str, Tensor], outputs: list[str], on_gpu: bool) -> dict[str, Tensor]:
+        """Run another model, and ask for its outputs on the GPU or on the host."""
         memory = triton.TRITONSERVER_MEMORY_GPU if on_gpu else triton.TRITONSERVER_MEMORY_CPU
         response = triton.InferenceRequest(
             model_name=model_name(model),
@@ -134,8 +138,8 @@ class Bls:
 
     def load(self, graph: str, streams: int) -> Graph:
         inputs, outputs = ([port.name for port in ports] for ports in self.bundle.ports(graph))
-        stays = self.on_gpu and graph not in ("mit", "decode")
-        return lambda feeds: self._call(graph, {name: feeds[name] for name in inputs}, outputs, stays)
+        keep_on_gpu = self.on_gpu and graph not in ("mit", "decode")
+        return lambda feeds: self._call(graph, {name: feeds[name] for name in inputs}, outputs, keep_on_gpu)
 
     def fetch(self, tensor: Tensor) -> Array:
         if not tensor.is_cpu():

@@ -18,7 +18,7 @@ from unips.imagery.geometry.warp import DisplacementField, Warp
 from unips.inference.sampler import SamplerInputs
 
 VERSION = 2
-_FACTS = "facts"
+_HEADER = "facts"
 # Each array of `SamplerInputs`, and its name in a message.
 _SAMPLER_ARRAYS = {"ms": "ms", "conditioning": "cues", "optics": "optics", "mapping": "mapping", "inverse": "inverse"}
 _STATISTICS_PARTS: dict[str, Any] = {
@@ -27,35 +27,37 @@ _STATISTICS_PARTS: dict[str, Any] = {
 }
 
 
-def pack(facts: Mapping[str, Any], arrays: Mapping[str, Array] | None = None) -> bytes:
-    header = np.frombuffer(json.dumps({**facts, "version": VERSION}).encode(), np.uint8)
-    return safetensors.numpy.save({_FACTS: header, **{k: np.ascontiguousarray(v) for k, v in (arrays or {}).items()}})
+def pack(header: Mapping[str, Any], arrays: Mapping[str, Array] | None = None) -> bytes:
+    """A message: a JSON header and named arrays, as safetensors."""
+    encoded = np.frombuffer(json.dumps({**header, "version": VERSION}).encode(), np.uint8)
+    return safetensors.numpy.save({_HEADER: encoded, **{k: np.ascontiguousarray(v) for k, v in (arrays or {}).items()}})
 
 
 def unpack(message: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
+    """A message's header and arrays."""
     try:
         arrays = safetensors.numpy.load(message)
-        facts = json.loads(arrays.pop(_FACTS).tobytes())
+        header = json.loads(arrays.pop(_HEADER).tobytes())
     except (safetensors.SafetensorError, KeyError, ValueError):
         raise InputError("this is an inner model, whose messages are not public: call the model unips") from None
-    if facts.pop("version", None) != VERSION:
+    if header.pop("version", None) != VERSION:
         raise InputError("the client and the server run releases of unips that cannot talk: install the same on both")
-    return facts, arrays
+    return header, arrays
 
 
 def pack_sampler_inputs(inputs: SamplerInputs, digest: str) -> bytes:
     arrays = {name: getattr(inputs, field) for field, name in _SAMPLER_ARRAYS.items()}
-    facts = {"call": "walk", "steps": inputs.steps, "reuse": inputs.reuse, "digest": digest}
-    return pack(facts, {**arrays, **inputs.guidance})
+    header = {"call": "walk", "steps": inputs.steps, "reuse": inputs.reuse, "digest": digest}
+    return pack(header, {**arrays, **inputs.guidance})
 
 
-def unpack_sampler_inputs(facts: dict[str, Any], arrays: dict[str, Array]) -> SamplerInputs:
+def unpack_sampler_inputs(header: dict[str, Any], arrays: dict[str, Array]) -> SamplerInputs:
     named = {field: arrays.pop(name) for field, name in _SAMPLER_ARRAYS.items()}
-    return SamplerInputs(**named, steps=facts["steps"], guidance=arrays, reuse=bool(facts.get("reuse")))
+    return SamplerInputs(**named, steps=header["steps"], guidance=arrays, reuse=bool(header.get("reuse")))
 
 
 def pack_statistics(statistics: SceneStatistics, began: float) -> bytes:
-    """All but the first mosaic, which travels as a tensor of its own; and the time at which its request `began`."""
+    """A scene's statistics, and when its request `began`. The first mosaic is left out: it is its own tensor."""
     arrays: dict[str, Any] = {}
 
     def describe(value: Any) -> Any:
@@ -75,8 +77,8 @@ def pack_statistics(statistics: SceneStatistics, began: float) -> bytes:
 
 
 def unpack_statistics(message: bytes) -> tuple[SceneStatistics, float]:
-    """Its first mosaic is empty."""
-    facts, arrays = unpack(message)
+    """The statistics, with an empty first mosaic, and when their request began."""
+    header, arrays = unpack(message)
 
     def build(value: Any) -> Any:
         match value:
@@ -90,4 +92,4 @@ def unpack_statistics(message: bytes) -> tuple[SceneStatistics, float]:
                 return _STATISTICS_PARTS[kind](**{name: build(x) for name, x in fields.items()})
         return value
 
-    return build(facts["survey"]), facts["began"]
+    return build(header["survey"]), header["began"]

@@ -90,7 +90,7 @@ def test_a_fatal_cuda_error_ends_the_server(monkeypatch, error, ends):
 
 
 def test_a_requests_tiles_overlap(monkeypatch):
-    """Each of the first two walks waits for the other, so one tile at a time would break the barrier."""
+    """Each of the first two tiles waits for the other, so one tile at a time would break the barrier."""
     monkeypatch.setitem(sys.modules, "triton_python_backend_utils", MagicMock())
     for name in ("stub", "models"):
         monkeypatch.delitem(sys.modules, f"unips.serving.{name}", raising=False)
