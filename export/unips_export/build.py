@@ -31,7 +31,7 @@ def _signature(ports: Iterable[onnx.ValueInfoProto]) -> dict[str, str]:
 
 
 def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
-    """Write the weights, the graphs and their manifest, unverified."""
+    """Write a checkpoint's weights, graphs, native programs and manifest into `folder`, without verifying them."""
     model, config, graphs = checkpoint.model, checkpoint.model.config, {}
     write_tensors(folder / bundle.WEIGHTS, model.state_dict())
     for name in bundle.GRAPHS:
@@ -62,13 +62,16 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
 def build_bundle(
     checkpoint: Checkpoint, out: Path, report: Callable[[object], None] = print, engines: EngineSet | None = None
 ) -> None:
-    """With `engines`, the bundle also gets those engines. It runs on a CPU either way."""
+    """Write a bundle, check it against the PyTorch reference, and only then move it to `out`.
+
+    `report` is given each check. With `engines`, the bundle also gets TensorRT engines. It runs on a CPU either way.
+    """
     with staged_folder(out, bundle.MANIFEST, bundle.FORMAT) as folder:
         written, checks = write_bundle(checkpoint, folder), []
         if engines:
             written = add_engines(written, checkpoint.model, engines)
-        halves = verify_half(written, checkpoint.model) if engines and engines.precision == "fp16" else ()
-        for check in chain(verify(written, checkpoint.model, checkable(written)), halves):
+        fp16_checks = verify_half(written, checkpoint.model) if engines and engines.precision == "fp16" else ()
+        for check in chain(verify(written, checkpoint.model, checkable(written)), fp16_checks):
             report(check)
             checks.append(check)
         if failed := [check for check in checks if not check.passed]:

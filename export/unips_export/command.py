@@ -11,6 +11,7 @@ from unips.limits import MAX_STEPS, check_number
 
 
 def _build(args: argparse.Namespace) -> None:
+    """Build the bundle that the flags describe, and say how to use it."""
     if args.steps is not None:
         check_number("--steps", args.steps, 1, MAX_STEPS, whole=True)
     require_extra("export", "export", "torch", "onnx")
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("--model", default="nano", help="nano (the shipped one, and the default), T, S, B, L, or a checkpoint's folder")
     add("--target", choices=["cpu", "tensorrt", "tensorrt-rtx"], help="(default: the best that this machine has)")
-    add("--precision", choices=["fp16", "fp32"], help="of the engines, which have never run on a GPU (default: fp16)")
+    add("--precision", choices=["fp16", "fp32"], help="the engines' precision; never run on a GPU (default: fp16)")
     add("--standard-ops", action="store_true", help="build TensorRT's engines without the fused kernels")
     add("--out", type=Path, metavar="DIR", help="the bundle's folder (default: build/NAME)")
     add("--steps", type=int, metavar="N", help="the bundle's default steps (default: the checkpoint's)")

@@ -28,7 +28,10 @@ def _plans(models: Path) -> list[Path]:
 
 
 def _install(fresh: Path, models: Path) -> None:
-    """`models` is often a mount, which cannot be replaced. Its Python models keep the settings that they have."""
+    """Copy the new repository `fresh` into `models`, which is often a mount and so cannot be replaced whole.
+
+    An existing repository gets only the new bundle and engines. Its Python models keep their settings.
+    """
     try:
         if not (models / BUNDLE / MANIFEST).is_file():
             shutil.copytree(fresh, models, dirs_exist_ok=True)
@@ -54,7 +57,7 @@ def _build(models: Path, flags: Sequence[str]) -> int:
 
 
 def _check(models: Path) -> None:
-    """Triton would fail on a plan of another version or GPU too, but with no word of what to do."""
+    """Refuse engines from another TensorRT version or GPU. Triton would too, without saying how to rebuild them."""
     if reason := cuda.why_unavailable():
         raise BackendError(f"{reason}: give docker run --gpus all")
     engines = EngineSet.of(Bundle.open(models / BUNDLE))
@@ -64,7 +67,7 @@ def _check(models: Path) -> None:
 
 
 def _serve(models: Path) -> None:
-    """This process becomes the server, so that Docker's signals reach it."""
+    """Replace this process with the server, so that Docker's signals reach it."""
     if not shutil.which(SERVER[0]):
         raise BackendError("there is no tritonserver: outside NVIDIA's container, use unips serve")
     sys.stdout.flush()
@@ -72,6 +75,7 @@ def _serve(models: Path) -> None:
 
 
 def _start(args: argparse.Namespace, flags: Sequence[str]) -> int:
+    """Build the engines if they are missing or were asked for, and then serve."""
     models = args.models
     empty = not models.is_dir() or not any(models.iterdir())
     # Only a TensorRT repository has weights. Any other is served as it is, the first release's too.

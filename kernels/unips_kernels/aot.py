@@ -20,17 +20,19 @@ WARP = 32
 
 @dataclass(frozen=True)
 class Binary:
+    """A compiled kernel. `entry` is its function's name in the PTX."""
+
     entry: str
     ptx: str
     cubin: bytes
-    shared: int  # bytes
+    shared: int  # bytes of shared memory
 
     @property
     def uses_tensor_cores(self) -> bool:
         return bool(re.search(r"\b(mma\.sync|wgmma\.mma_async|tcgen05\.mma)\b", self.ptx))
 
     def resources(self) -> tuple[int, int]:
-        """Registers for each thread, and the bytes of stack that it spills to."""
+        """The registers that each thread uses, and the bytes that it spills to the stack."""
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "kernel.cubin")
             path.write_bytes(self.cubin)
@@ -40,7 +42,7 @@ class Binary:
         return int(registers), int(stack)
 
     def plugin_ptx(self) -> str:
-        """The PTX less the two scratch pointers that Triton appends, which TensorRT's launcher does not pass."""
+        """The PTX without the two scratch pointers that Triton appends, which TensorRT's launcher does not pass."""
         header = re.search(r"\.entry \w+\((.*?)\)", self.ptx, re.DOTALL)
         assert header is not None
         *kept, first, second = header[1].split(",")
@@ -51,7 +53,10 @@ class Binary:
 
 
 def compile_kernel(kernel: Kernel, architecture: int) -> Binary:
-    """Pointers are promised to be aligned, as every CUDA allocation is. The pixel count can be anything."""
+    """Compile for one compute capability, such as 89.
+
+    The compiler may assume that pointers are aligned, as every CUDA allocation is. The pixel count can be anything.
+    """
     if triton.knobs.runtime.interpret:
         raise RuntimeError("kernels cannot be compiled while TRITON_INTERPRET is set")
     os.environ.setdefault("TRITON_DEFAULT_FP_FUSION", "1")  # Triton 3.10 changes this default

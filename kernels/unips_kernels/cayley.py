@@ -1,4 +1,4 @@
-"""From the experts' rows to T and T*, with both solves in one launch. One program takes one image, in fp32."""
+"""The Cayley transform: MiT's rows → the mapping T and its inverse T*. One program solves one image, in fp32."""
 
 import triton
 import triton.language as tl
@@ -12,25 +12,28 @@ def cayley_constants(latent: int) -> dict[str, int]:
 
 @triton.jit
 def _solve(matrix: tl.tensor, right: tl.tensor) -> tl.tensor:
-    """Gauss-Jordan. Both systems have a positive definite symmetric part, so neither needs pivoting."""
+    """Solve matrix·X = right by Gauss-Jordan elimination.
+
+    Both of our systems have a positive definite symmetric part, so neither needs pivoting.
+    """
     down, across = tl.arange(0, BANDS)[:, None], tl.arange(0, BANDS)[None, :]
     for index in range(BANDS):
-        here = down == index
+        pivot_row = down == index
         column = tl.sum(tl.where(across == index, matrix, 0.0), 1, keep_dims=True)
-        factors = (column - here.to(tl.float32)) / tl.sum(tl.where(here, column, 0.0))
-        matrix -= factors * tl.sum(tl.where(here, matrix, 0.0), 0, keep_dims=True)
-        right -= factors * tl.sum(tl.where(here, right, 0.0), 0, keep_dims=True)
+        factors = (column - pivot_row.to(tl.float32)) / tl.sum(tl.where(pivot_row, column, 0.0))
+        matrix -= factors * tl.sum(tl.where(pivot_row, matrix, 0.0), 0, keep_dims=True)
+        right -= factors * tl.sum(tl.where(pivot_row, right, 0.0), 0, keep_dims=True)
     return right
 
 
 @triton.jit
 def _skew(rows: tl.tensor, mask: tl.tensor, across: tl.tensor, WIDTH: tl.constexpr) -> tuple:
-    """A = Δ1 − Δ1ᵀ, padded with zeros out to the columns `across`, and where it is not padding."""
+    """A = Δ1 − Δ1ᵀ, padded with zeros out to the columns `across`, and the mask of its entries that are not padding."""
     down = tl.arange(0, BANDS)[:, None]
     square = (tl.load(mask + down) > 0) & (tl.load(mask + across, across < BANDS, 0.0) > 0)
-    return tl.load(rows + down * WIDTH + across, square, 0.0) - tl.load(
-        rows + across * WIDTH + down, square, 0.0
-    ), square
+    block = tl.load(rows + down * WIDTH + across, square, 0.0)
+    transposed = tl.load(rows + across * WIDTH + down, square, 0.0)
+    return block - transposed, square
 
 
 @triton.jit

@@ -1,9 +1,9 @@
-"""The interaction block in one pass each way, so that its four terms never reach memory.
+"""The interaction block as one forward and one backward kernel, so that its four terms never reach memory.
 
 Images are [N,WIDTH,pixels], or [N,pixels,WIDTH] with CHANNELS_LAST. The weight is [WIDTH,4·WIDTH]. Parameters come
-in the order that TensorRT launches a plugin with: inputs, whole numbers, outputs.
+in the order that TensorRT launches a plugin with: inputs, integers, outputs.
 
-With HOISTED, `b` has had its tanh already. Those kernels are TensorRT's, and are compiled before any size is known.
+With HOISTED, the tanh of `b` was taken already. Those kernels are for TensorRT, and compile for any size.
 """
 
 import triton
@@ -37,7 +37,7 @@ def backward_constants(width: int) -> dict[str, int]:
 
 @triton.jit
 def _tanh(x: tl.tensor) -> tl.tensor:
-    """Triton has none of its own that the interpreter runs. Near 0 the quotient cancels, so a series takes over."""
+    """tanh, since the interpreter cannot run Triton's own. Near 0 the quotient loses precision, so a series is used."""
     decay = tl.exp(-2 * tl.abs(x))
     far = (1 - decay) / (1 + decay)
     small = tl.minimum(tl.maximum(x, -0.125), 0.125)
@@ -48,6 +48,7 @@ def _tanh(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _terms(a: tl.tensor, b: tl.tensor, inside: tl.tensor, HOISTED: tl.constexpr) -> tuple:
+    """The block's four terms: u = tanh(a), w = tanh(b), exp(u·w) and 1 / (1 − β·u·w)."""
     u = _tanh(tl.load(a, inside, 0.0).to(tl.float32))
     w = tl.load(b, inside, 0.0).to(tl.float32)
     if not HOISTED:
@@ -57,7 +58,7 @@ def _terms(a: tl.tensor, b: tl.tensor, inside: tl.tensor, HOISTED: tl.constexpr)
 
 @triton.jit
 def _add_product(total: tl.tensor, weight: tl.tensor, inside: tl.tensor, values: tl.tensor) -> tl.tensor:
-    """Factors take the weight's type, which puts half precision on the tensor cores. Sums are fp32."""
+    """total + weight·values, summed in fp32. The factors take the weight's type, so that fp16 uses tensor cores."""
     left = tl.load(weight, inside, 0.0)
     right = values.to(left.dtype)
     if WIDEN_FACTORS:
@@ -66,17 +67,17 @@ def _add_product(total: tl.tensor, weight: tl.tensor, inside: tl.tensor, values:
 
 
 @triton.jit
-def _places(
+def _offsets(
     channels: tl.tensor, columns: tl.tensor, pixels: tl.tensor, WIDTH: tl.constexpr, CHANNELS_LAST: tl.constexpr
 ) -> tuple:
-    """Where `channels` [C] of the pixels `columns` [P] lie in this program's image, and which exist. Both are [C,P]."""
+    """The offsets of `channels` [C] at the pixels `columns` [P], and which lie inside the image. Both are [C,P]."""
     image = tl.program_id(1).to(tl.int64)
     channels, columns = channels[:, None], columns[None, :]
     if CHANNELS_LAST:
-        places = (image * pixels + columns) * WIDTH + channels
+        offsets = (image * pixels + columns) * WIDTH + channels
     else:
-        places = (image * WIDTH + channels) * pixels + columns
-    return places, (channels < WIDTH) & (columns < pixels)
+        offsets = (image * WIDTH + channels) * pixels + columns
+    return offsets, (channels < WIDTH) & (columns < pixels)
 
 
 @triton.jit
@@ -90,6 +91,7 @@ def _forward(
     HOISTED: tl.constexpr,
     CHANNELS_LAST: tl.constexpr,
 ) -> None:
+    """Project the four terms of one block of pixels onto all output channels, CHUNK input channels at a time."""
     a, b, weight, bias, out = tensors
     columns = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
     totals: tl.tuple = ()
@@ -97,22 +99,22 @@ def _forward(
         totals += (tl.zeros((ROWS, PIXELS), tl.float32),)
     for start in range(0, WIDTH, CHUNK):
         channels = start + tl.arange(0, CHUNK)
-        places, inside = _places(channels, columns, pixels, WIDTH, CHANNELS_LAST)
-        terms = _terms(a + places, b + places, inside, HOISTED)
+        offsets, inside = _offsets(channels, columns, pixels, WIDTH, CHANNELS_LAST)
+        terms = _terms(a + offsets, b + offsets, inside, HOISTED)
         updated: tl.tuple = ()
         for block in tl.static_range(len(totals)):
             total, rows = totals[block], block * ROWS + tl.arange(0, ROWS)
-            piece = weight + rows[:, None] * (4 * WIDTH) + channels[None, :]
-            known = (rows[:, None] < WIDTH) & (channels[None, :] < WIDTH)
+            weights = weight + rows[:, None] * (4 * WIDTH) + channels[None, :]
+            in_weight = (rows[:, None] < WIDTH) & (channels[None, :] < WIDTH)
             for term in tl.static_range(4):
-                total = _add_product(total, piece + term * WIDTH, known, terms[term])
+                total = _add_product(total, weights + term * WIDTH, in_weight, terms[term])
             updated += (total,)
         totals = updated
     for block in tl.static_range(len(totals)):
         rows = block * ROWS + tl.arange(0, ROWS)
-        offsets = tl.load(bias + rows[:, None], rows[:, None] < WIDTH, 0.0).to(tl.float32)
-        places, inside = _places(rows, columns, pixels, WIDTH, CHANNELS_LAST)
-        tl.store(out + places, totals[block] + offsets, inside)
+        biases = tl.load(bias + rows[:, None], rows[:, None] < WIDTH, 0.0).to(tl.float32)
+        offsets, inside = _offsets(rows, columns, pixels, WIDTH, CHANNELS_LAST)
+        tl.store(out + offsets, totals[block] + biases, inside)
 
 
 @triton.jit
@@ -150,6 +152,7 @@ def _backward(
     HOISTED: tl.constexpr,
     CHANNELS_LAST: tl.constexpr,
 ) -> None:
+    """The gradients of CHUNK channels of one block of pixels. The terms are computed again, not stored."""
     gradient, a, b, weight, to_a = tensors
     columns = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
     channels = tl.program_id(2) * CHUNK + tl.arange(0, CHUNK)
@@ -157,21 +160,21 @@ def _backward(
     to_w, to_exponential, to_geometric = to_u, to_u, to_u
     for start in range(0, WIDTH, CHUNK):
         rows = start + tl.arange(0, CHUNK)
-        places, inside = _places(rows, columns, pixels, WIDTH, CHANNELS_LAST)
-        g = tl.load(gradient + places, inside, 0.0)
-        piece = weight + rows[None, :] * (4 * WIDTH) + channels[:, None]
-        known = (rows[None, :] < WIDTH) & (channels[:, None] < WIDTH)
-        to_u = _add_product(to_u, piece, known, g)
-        to_w = _add_product(to_w, piece + WIDTH, known, g)
-        to_exponential = _add_product(to_exponential, piece + 2 * WIDTH, known, g)
-        to_geometric = _add_product(to_geometric, piece + 3 * WIDTH, known, g)
+        offsets, inside = _offsets(rows, columns, pixels, WIDTH, CHANNELS_LAST)
+        g = tl.load(gradient + offsets, inside, 0.0)
+        weights = weight + rows[None, :] * (4 * WIDTH) + channels[:, None]
+        in_weight = (rows[None, :] < WIDTH) & (channels[:, None] < WIDTH)
+        to_u = _add_product(to_u, weights, in_weight, g)
+        to_w = _add_product(to_w, weights + WIDTH, in_weight, g)
+        to_exponential = _add_product(to_exponential, weights + 2 * WIDTH, in_weight, g)
+        to_geometric = _add_product(to_geometric, weights + 3 * WIDTH, in_weight, g)
 
-    places, inside = _places(channels, columns, pixels, WIDTH, CHANNELS_LAST)
-    u, w, exponential, geometric = _terms(a + places, b + places, inside, HOISTED)
+    offsets, inside = _offsets(channels, columns, pixels, WIDTH, CHANNELS_LAST)
+    u, w, exponential, geometric = _terms(a + offsets, b + offsets, inside, HOISTED)
     to_product = to_exponential * exponential + to_geometric * BETA * geometric * geometric
-    tl.store(to_a + places, (to_u + to_product * w) * (1 - u * u), inside)
+    tl.store(to_a + offsets, (to_u + to_product * w) * (1 - u * u), inside)
     if not HOISTED:
-        tl.store(to_b + places, (to_w + to_product * u) * (1 - w * w), inside)
+        tl.store(to_b + offsets, (to_w + to_product * u) * (1 - w * w), inside)
 
 
 @triton.jit

@@ -15,11 +15,12 @@ PRECISIONS = {torch.float32: "fp32", torch.float16: "fp16", torch.bfloat16: "bf1
 
 
 def _on_device(tensor: Tensor) -> AbstractContextManager[Any]:
-    """Triton launches on the current GPU, wherever the tensors are."""
+    """Make the tensor's GPU the current one. Triton launches on that, wherever the tensors are."""
     return torch.cuda.device(tensor.device) if tensor.is_cuda else nullcontext()
 
 
 def _precision(a: Tensor, b: Tensor, weight: Tensor) -> str:
+    """Check the interaction's arguments, and return the name of their precision."""
     if a.dtype not in PRECISIONS or {b.dtype, weight.dtype} != {a.dtype}:
         raise TypeError(f"the interaction takes all fp32, all fp16 or all bf16, not {a.dtype, b.dtype, weight.dtype}")
     if a.ndim != 4 or a.shape != b.shape or weight.shape != (a.shape[1], 4 * a.shape[1]):
@@ -75,6 +76,7 @@ cayley.register_fake(lambda rows, mask: (rows.new_empty(rows.shape), rows.new_em
 
 
 def _interaction_gradients(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    """Autograd's backward pass of `interaction`: the gradients of `a`, `b`, the weight and the bias."""
     a, b, weight = ctx.saved_tensors
     to_weight = to_bias = None
     if ctx.needs_input_grad[2]:  # only in training, and a term at a time
@@ -87,7 +89,7 @@ def _interaction_gradients(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, .
 
 
 def _cayley_gradients(ctx: Any, to_mapping: Tensor, to_inverse: Tensor) -> tuple[Tensor, None]:
-    """Neither solve is repeated: (TTᵀ)⁻¹ is T*ᵀT*, and (I + A)⁻¹ is (Q + I)/2."""
+    """Autograd's backward pass of `cayley`. It needs no solve: (TTᵀ)⁻¹ is T*ᵀT*, and (I + A)⁻¹ is (Q + I)/2."""
     mask, mapping, inverse = ctx.saved_tensors
     bands, extra = BANDS.value, (0, mapping.shape[2] - BANDS.value)
     unreached = to_inverse.mT - to_inverse.mT @ inverse @ mapping

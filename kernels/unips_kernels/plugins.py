@@ -24,11 +24,12 @@ def _precision(tensor: Desc) -> str:
 
 
 def _specialised(make: Callable[..., catalogue.Kernel], width: int, a: Desc) -> catalogue.Kernel:
+    """The kernel for the type and layout that TensorRT chose for the image `a`."""
     return make(int(width), _precision(a), hoisted=True, channels_last=a.format != trt.TensorFormat.LINEAR)
 
 
 def _layouts(width: int, **ports: Desc) -> Layouts:
-    """TensorRT times both: all linear, and the images channels-last, as its convolutions may want them.
+    """The layouts that TensorRT may time and choose from: all linear, or with the images channels-last.
 
     HWC8 pads the channels to a multiple of 8, and the kernels expect no padding.
     """

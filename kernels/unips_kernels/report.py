@@ -14,6 +14,7 @@ ROW = "{:54}{:>7}{:>11}{:>8}{:>8}  {}"
 
 
 def _compile(task: tuple[str, int]) -> tuple[bytes, str, int, int, int, bool]:
+    """Compile one (kernel's name, architecture) → cubin, PTX, registers, shared memory, spills, use of tensor cores."""
     from unips_kernels.aot import compile_kernel
     from unips_kernels.catalogue import every_kernel
 

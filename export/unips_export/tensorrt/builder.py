@@ -22,7 +22,7 @@ from unips.storage.cache import cache_folder
 
 
 def _parse(trt: Any, builder: Any, logger: Any, path: Path) -> tuple[Any, Any]:
-    """The network, and the parser that owns its weights."""
+    """Parse an ONNX file. The parser is returned too, because it owns the network's weights."""
     # TensorRT 10 needs this flag. Every network of a later release is strongly typed anyway.
     typed = getattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED", None)
     network = builder.create_network(0 if typed is None else 1 << int(typed))
@@ -30,7 +30,7 @@ def _parse(trt: Any, builder: Any, logger: Any, path: Path) -> tuple[Any, Any]:
     if not parser.parse_from_file(str(path)):
         raise BackendError(f"cannot parse the {path.stem} graph: {parser.get_error(0)}")
     if any(network.get_output(index).shape[0] != -1 for index in range(network.num_outputs)):
-        raise BackendError(f"the {path.stem} graph has a batch size baked into it")
+        raise BackendError(f"the {path.stem} graph has a fixed batch size")
     return network, parser
 
 
@@ -48,6 +48,7 @@ def _timing_cache(config: Any, engines: EngineSet) -> Iterator[None]:
 
 
 def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -> bytes:
+    """Build the serialised engine of one graph from the ONNX file `source`."""
     trt = import_tensorrt(engines.target)
     logger = make_logger(trt)
     logger.messages.clear()
@@ -58,7 +59,7 @@ def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -
         profile.set_shape(name, *shapes)
     config.add_optimization_profile(profile)
     if engines.precision == "fp32" or not bundle.info.allows_half(graph):
-        config.clear_flag(trt.BuilderFlag.TF32)  # it rounds as coarsely as fp16
+        config.clear_flag(trt.BuilderFlag.TF32)  # TF32 rounds as coarsely as fp16
     if engines.target == "tensorrt-rtx":  # it times nothing as it builds, so it has no use for a timing cache
         config.set_flag(trt.BuilderFlag.REQUIRE_USER_ALLOCATION)  # or else no stream could capture its engines
         config.num_compute_capabilities = len(engines.gpus)
@@ -66,7 +67,7 @@ def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -
             config.set_compute_capability(getattr(trt.ComputeCapability, f"SM{gpu}"), index)
     with _timing_cache(config, engines) if engines.target == "tensorrt" else nullcontext():
         plan = builder.build_serialized_network(network, config)
-    # A size that is baked into a Reshape only draws a warning.
+    # TensorRT only warns of a fixed size in a Reshape, but the engine would fail at any other size.
     faults = [message for message in logger.messages if plan is None or "not self-consistent" in message]
     if plan is None or faults:
         raise BackendError(f"cannot build the {graph} graph: {faults[-1] if faults else 'the builder gave no cause'}")
@@ -74,6 +75,7 @@ def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -
 
 
 def _build_all(folder: str, sources: str, description: str) -> None:
+    """Write a .plan into the bundle for each graph in `sources`. `description` is an `EngineSet` as JSON."""
     bundle, engines = Bundle.open(Path(folder)), EngineSet(**json.loads(description))
     if engines.plugins:
         os.environ.pop("TRITON_INTERPRET", None)

@@ -21,10 +21,11 @@ from unips_export.onnx.catalogue import make_graph
 from unips_export.onnx.half import to_half
 from unips_model.network import UniPS
 
-RTX_GPUS = [80, 86, 89, 120, 121]  # it picks its kernels on the GPU itself, so one plan serves all of these
+RTX_GPUS = [80, 86, 89, 120, 121]  # TensorRT-RTX compiles its kernels at run time, so one engine serves them all
 
 
 def best_target() -> str:
+    """The first of tensorrt, tensorrt-rtx and cpu that this machine has the GPU and the library for."""
     if cuda.why_unavailable() is None:
         for target, module in MODULES.items():
             if importlib.util.find_spec(module) and (target == "tensorrt" or cuda.architecture() in RTX_GPUS):
@@ -33,7 +34,7 @@ def best_target() -> str:
 
 
 def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineSet:
-    """What this machine would build, or why it cannot."""
+    """Describe the engines that this machine would build for `target`. Raise an error if it cannot build them."""
     if target == "tensorrt" and (reason := cuda.why_unavailable()):
         raise BackendError(f"--target tensorrt builds on the GPU that it is for, but {reason}; tensorrt-rtx needs none")
     version, plugins = import_tensorrt(target).__version__, target == "tensorrt" and not standard_ops
@@ -43,12 +44,13 @@ def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineS
 
 
 def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugins: bool) -> onnx.ModelProto:
-    """The graph that an engine is built from. Its ports are those of the bundle's own."""
+    """The ONNX graph that an engine is built from. It has the same inputs and outputs as the bundle's own graph."""
     graph = make_graph(name, model, "tensorrt" if plugins else None)
     return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
 
 
 def add_engines(bundle: Bundle, model: UniPS, engines: EngineSet) -> Bundle:
+    """Build the engines in a child process, and add them to the bundle's folder and manifest."""
     with tempfile.TemporaryDirectory() as sources:
         for name in GRAPHS:
             onnx.save(

@@ -1,4 +1,4 @@
-"""Holding two back ends against each other, for speed or for accuracy, once on each kind of machine."""
+"""Comparing two back ends for speed or for accuracy. Each verdict is cached for its kind of machine."""
 
 import time
 from collections.abc import Callable
@@ -12,12 +12,13 @@ from unips.inference.sampler import Sampler, SamplerInputs
 from unips.storage.cache import cached
 
 SIDE, ROUNDS = 256, 4
-CLEAR_LEAD = 0.9  # of the other's time. Less would be within a short timing's noise, and not worth rounding for
-LEAST_PSNR = 50.0  # as the exporter asks of half precision
+MAX_TIME_RATIO = 0.9  # A smaller gain would be within a short timing's noise, and not worth a lower precision.
+MIN_PSNR = 50.0  # dB, which the exporter also requires of half precision
 TRIAL_SIDE, TRIAL_STEPS, TRIAL_BANDS = 64, 10, 4
 
 
 def _step(bundle: Bundle, backend: Backend) -> Callable[[], object]:
+    """A function that runs the step graph once on random inputs."""
     graph, rng = backend.load("step", 1), np.random.default_rng(0)
     ports = bundle.ports("step")[0]
     feeds = {port.name: rng.random(port.shape(1, SIDE, 4, 4)).astype(port.numpy_type) for port in ports}
@@ -34,20 +35,20 @@ def _seconds(call: Callable[[], object]) -> float:
 
 
 def is_clearly_faster(
-    bundle: Bundle, key: object, challenger: Callable[[], Backend], holder: Callable[[], Backend]
+    bundle: Bundle, key: object, candidate: Callable[[], Backend], baseline: Callable[[], Backend]
 ) -> bool:
-    """Whether the first runs a step clearly faster. The verdict is cached, so that later runs all choose alike."""
+    """Whether `candidate` runs a step clearly faster. The verdict is cached, so that later runs all choose alike."""
 
     def time_both() -> bytes:
-        calls = _step(bundle, challenger()), _step(bundle, holder())
+        calls = _step(bundle, candidate()), _step(bundle, baseline())
         first, second = np.min([[_seconds(call) for call in calls] for _ in range(ROUNDS)], 0)
-        return b"yes" if first < CLEAR_LEAD * second else b"no"
+        return b"yes" if first < MAX_TIME_RATIO * second else b"no"
 
     return cached("races", (key, bundle.manifest["files"]["step.onnx"], cpu_identity()), time_both) == b"yes"
 
 
 def _trial_inputs(sampler: Sampler) -> SamplerInputs:
-    """Flat patches under a fine grain, at the sizes that the standard form gives a scene."""
+    """A synthetic tile of flat patches with fine noise, whose values are as large as a normalised scene's."""
     rng = np.random.default_rng(0)
     patches = rng.standard_normal((1, TRIAL_BANDS, SIDE // 8, SIDE // 8), np.float32)
     mosaic = patches.repeat(8, 2).repeat(8, 3)
@@ -59,14 +60,14 @@ def _trial_inputs(sampler: Sampler) -> SamplerInputs:
     return SamplerInputs(ms, conditioning, np.zeros((1, 5), np.float32), *sampler.mapping(mosaic), TRIAL_STEPS)
 
 
-def agrees(bundle: Bundle, key: object, rounding: Callable[[], Backend], exact: Callable[[], Backend]) -> bool:
-    """Whether the first gives nearly the second's result over a whole walk. The verdict is cached."""
+def agrees(bundle: Bundle, key: object, candidate: Callable[[], Backend], reference: Callable[[], Backend]) -> bool:
+    """Whether `candidate` comes within MIN_PSNR of `reference` over a whole sampling run. The verdict is cached."""
 
     def trial() -> bytes:
-        samplers = Sampler(bundle.info, rounding()), Sampler(bundle.info, exact())
+        samplers = Sampler(bundle.info, candidate()), Sampler(bundle.info, reference())
         inputs = _trial_inputs(samplers[1])
         result, expected = (inputs.ms + sampler.sample(inputs)[0] for sampler in samplers)
         error = np.sqrt(np.square(result - expected).mean())
-        return b"yes" if error <= np.ptp(expected) * 10 ** (-LEAST_PSNR / 20) else b"no"
+        return b"yes" if error <= np.ptp(expected) * 10 ** (-MIN_PSNR / 20) else b"no"
 
     return cached("trials", (key, bundle.manifest["files"], cpu_identity()), trial) == b"yes"

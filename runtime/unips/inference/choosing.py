@@ -1,4 +1,4 @@
-"""Choosing a back end and a precision. One that was asked for and cannot be had is an error."""
+"""Choosing a back end and a precision. It is an error to ask for one that this machine cannot run."""
 
 from functools import partial
 
@@ -15,7 +15,10 @@ NATIVE, BF16 = ("native", "fp32"), ("openvino", "bf16")
 
 
 def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str]]:
-    """The pairs to try, likeliest to be fastest first. A GPU is used unasked only for engines that the user built."""
+    """The (back end, precision) pairs to try, likeliest to be fastest first.
+
+    "auto" uses a GPU only if the bundle has engines.
+    """
     engines, built = EngineSet.of(bundle), []
     if engines and (backend != "auto" or not cuda.why_unavailable()):
         built = [(engines.target, engines.precision)]
@@ -28,7 +31,7 @@ def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str
 
 
 def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
-    """Only some CPUs can check bf16. A bundle that was built on another is checked here."""
+    """Whether bf16 runs here and is accurate enough. If the exporter's CPU could not check that, it is checked now."""
     if why_unavailable(*BF16, bundle):
         return False
     half, full = Choice(*BF16, threads), Choice("openvino", "fp32", threads)
@@ -36,10 +39,10 @@ def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
     return checked or agrees(bundle, BF16, partial(half.open, bundle), partial(full.open, bundle))
 
 
-def _faster_of(bundle: Bundle, own: Choice) -> Choice:
-    """With bf16 instructions, OpenVINO may beat our own fp32 kernels. That depends on the CPU and the model."""
-    rival = Choice(*BF16, own.threads)
-    return rival if is_clearly_faster(bundle, rival, partial(rival.open, bundle), partial(own.open, bundle)) else own
+def _faster_of(bundle: Bundle, native: Choice) -> Choice:
+    """`native`, or OpenVINO in bf16 if that is clearly faster, which depends on the CPU and the model."""
+    bf16 = Choice(*BF16, native.threads)
+    return bf16 if is_clearly_faster(bundle, bf16, partial(bf16.open, bundle), partial(native.open, bundle)) else native
 
 
 def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threads: int | None = None) -> Choice:

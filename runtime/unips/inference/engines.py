@@ -9,7 +9,7 @@ from unips.limits import GROUP_BANDS, MAX_RATIO, MIN_RATIO
 
 ENGINE_SIDE = 768  # holds a default tile with its halo, at any ratio
 USUAL_SIDE = 448
-# An engine sets memory aside for its largest input. MiT's is small, and a server sends it a whole request.
+# An engine reserves memory for its largest input. MiT's input is small, and a server sends it a request's whole batch.
 ENGINE_BATCH, MIT_BATCH = 2, 8
 
 
@@ -25,6 +25,7 @@ class EngineSet:
 
     @classmethod
     def of(cls, bundle: Bundle) -> "EngineSet | None":
+        """The bundle's engines, or None if it has none."""
         try:
             return cls(**bundle.manifest["engines"]) if "engines" in bundle.manifest else None
         except TypeError as error:
@@ -40,7 +41,7 @@ class EngineSet:
 
 
 def _release(version: str) -> str:
-    return version.partition(".post")[0]  # a wheel that was packed again holds the same library
+    return version.partition(".post")[0]  # A .post release repackages the same library.
 
 
 def build_command(bundle: Bundle, target: str, precision: str | None = None) -> str:
@@ -61,7 +62,7 @@ def largest_batch(graph: str) -> int:
 
 
 def shape_profile(bundle: Bundle, graph: str) -> dict[str, list[list[int]]]:
-    """Each input's least, usual and greatest shape."""
+    """TensorRT's optimisation profile for a graph: each input's minimum, optimal and maximum shape."""
     sizes = (
         (1, bundle.info.multiple, 1, MAX_RATIO),
         (1, USUAL_SIDE, 4, 4),

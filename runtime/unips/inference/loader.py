@@ -1,4 +1,4 @@
-"""Loading a network once in each process, from a recipe that can be sent to another."""
+"""Loading a network once in each process, from a description that can be pickled and sent to another."""
 
 import threading
 from dataclasses import dataclass, replace
@@ -22,6 +22,7 @@ _loaded: "WeakValueDictionary[Loader, Sampler]" = WeakValueDictionary()
 
 
 def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
+    """How many tiles to fuse at once."""
     most = LEAN_WORKERS if info.lean else PAPER_WORKERS
     # A GPU needs a second tile to work on while the host prepares the next, however few cores that has.
     return min(max(choice.threads, 2) if choice.backend in GPU_BACKENDS else choice.threads, most)
@@ -29,10 +30,12 @@ def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
 
 @dataclass(frozen=True)
 class Loader:
+    """All that a process needs to load one model on one back end."""
+
     folder: Path | None  # None for the shipped bundle, whose path differs between machines
     info: ModelInfo
     choice: Choice
-    asked: str  # the back end. Under "auto", a machine that lacks the chosen one picks its own
+    asked: str  # the back end that the user named. With "auto", a machine that lacks the chosen one picks another
 
     @classmethod
     def of(cls, bundle: Bundle, choice: Choice, asked: str) -> "Loader":
@@ -43,7 +46,7 @@ class Loader:
         return tiles_in_flight(self.choice, self.info)
 
     def network(self) -> Sampler:
-        """All who use this model at one time share one network, which is freed when the last of them lets go."""
+        """The loaded network. All its users in a process share one, which is freed with the last reference to it."""
         with _loading:
             network = _loaded.get(self)
             if network is None:
@@ -51,7 +54,7 @@ class Loader:
             return network
 
     def worker_network(self, threads: int | None = None) -> Sampler:
-        """For a Dask worker, where nothing lives from one task to the next. It keeps the two latest networks."""
+        """The network for a Dask task. No reference outlives a task, so the worker caches its two latest networks."""
         with _loading:
             return _kept_network(replace(self, choice=replace(self.choice, threads=threads or self.choice.threads)))
 

@@ -1,4 +1,4 @@
-"""Facts about this machine's CPU, and care of its memory."""
+"""This machine's CPU: its usable cores and its identity. Also returning freed memory to the system."""
 
 import ctypes
 import math
@@ -13,7 +13,7 @@ CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _quota(group: Path) -> float:
-    """The cores' worth of time that one control group may use, in either version of them."""
+    """A cgroup's CPU quota in cores, under cgroups v1 or v2."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):  # "max" is no number, and no limit
             quota, period = map(int, " ".join((group / name).read_text() for name in names).split())
@@ -39,7 +39,7 @@ def usable_cores() -> int:
 
 
 def default_threads() -> int:
-    """OMP_NUM_THREADS is how users and schedulers tell numeric libraries their share."""
+    """The usable cores, or OMP_NUM_THREADS if that is fewer. Users and job schedulers set it to limit a process."""
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(int(asked), usable_cores()) if asked.isdecimal() and int(asked) else usable_cores()
 
@@ -59,12 +59,12 @@ def cpu_name() -> str:
 
 @cache
 def cpu_identity() -> tuple[str, ...]:
-    """What compiled code depends on. Machines may share a home folder, and so a cache."""
+    """The system and CPU that compiled code depends on, as a cache key. Different machines may share one cache."""
     system = platform.system(), platform.machine(), *platform.libc_ver()
     return *system, *(_cpu_facts().get(name, "") for name in ("model name", "flags", "Features"))
 
 
 def return_freed_memory() -> None:
-    """glibc keeps what one thread has freed for that thread alone, so the others would grow beside it."""
+    """Return freed memory to the system. glibc otherwise keeps it for the thread that freed it, and the peak grows."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)

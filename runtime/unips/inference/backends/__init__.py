@@ -4,7 +4,7 @@ from unips.inference.backend_table import BACKENDS
 from unips.inference.backends.base import Choice, backend_module
 from unips.inference.bundle import Bundle
 
-__all__ = ["Choice", "obstacle", "runnable"]
+__all__ = ["Choice", "runnable", "why_unavailable"]
 
 
 def why_unavailable(backend: str, precision: str, bundle: Bundle | None = None) -> str | None:

@@ -12,8 +12,8 @@ from unips.inference.bundle import Bundle
 
 # A NumPy array, or a back end's own handle to data that stays where it was made, such as on a GPU.
 Tensor = Any
-# Takes tensors by name and ignores those that it has no input for. An output holds until the same thread
-# runs the graph again, so that a back end can reuse its buffers; a step's holds through the step that it feeds.
+# Takes tensors by name and ignores those that it has no input for. An output is valid until the same thread
+# runs the graph again, so that a back end can reuse its buffers. A step's output also lasts through the next step.
 Graph = Callable[[Mapping[str, Tensor]], dict[str, Tensor]]
 
 USUAL_MULTIPLE = 32  # engines may specialise for square windows whose side divides by this
@@ -28,7 +28,7 @@ def is_usual(height: int, width: int) -> bool:
 
 
 def is_zero(array: Array) -> bool:
-    """Whether this is one zero, broadcast, as a walk's first state is. A back end may spare itself the work."""
+    """Whether this is one zero, broadcast, as the sampler's first state is. A back end may then skip work."""
     return not any(array.strides) and not array.flat[0]
 
 
@@ -39,7 +39,7 @@ class Backend(Protocol):
         """One of the bundle's graphs, set up for `streams` threads to call at once."""
 
     def fetch(self, tensor: Tensor) -> Array:
-        """An output as an array, which holds as long as the output does."""
+        """An output as an array, which is valid for as long as the output is."""
 
 
 def backend_module(backend: str) -> ModuleType:

@@ -26,6 +26,7 @@ _STICKY = re.compile(
 
 
 def api() -> Any:
+    """NVIDIA's bindings of the CUDA runtime."""
     try:
         from cuda.bindings import runtime
     except ImportError:
@@ -34,6 +35,7 @@ def api() -> Any:
 
 
 def call(name: str, *arguments: Any) -> Any:
+    """Call a function of the CUDA runtime, and return its result. A status other than success is raised."""
     status, *results = getattr(api(), name)(*arguments)
     if int(status):
         advice = ": try a smaller tile" if status.name == "cudaErrorMemoryAllocation" else ""
@@ -82,6 +84,7 @@ def ignore_other_captures() -> None:
 
 
 def _release(owner: object, function: str, handle: Any) -> None:
+    """Call the CUDA `function` on `handle` once `owner` is garbage-collected."""
     weakref.finalize(owner, getattr(api(), function), handle).atexit = False
 
 
@@ -106,7 +109,7 @@ class Stream:
         self._used = 0
 
     def _stage(self, shape: tuple[int, ...], dtype: Any) -> Any:
-        """A pinned array that no copy in the queue still has to read."""
+        """An array in pinned memory that no queued copy is still using."""
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if self._used + size > self._staging.size:
             wanted = self._used + size
@@ -120,6 +123,7 @@ class Stream:
         call("cudaMemcpyAsync", target, source, size, getattr(api().cudaMemcpyKind, direction), self.handle)
 
     def upload(self, target: int, array: Any) -> None:
+        """Queue a copy of an array to the device address `target`."""
         if is_zero(array):
             call("cudaMemsetAsync", target, 0, array.nbytes, self.handle)
             return
@@ -128,9 +132,11 @@ class Stream:
         self._copy(target, staged.ctypes.data, array.nbytes, "cudaMemcpyHostToDevice")
 
     def move(self, target: int, source: int, size: int) -> None:
+        """Queue a copy of `size` bytes within the device."""
         self._copy(target, source, size, "cudaMemcpyDeviceToDevice")
 
     def download(self, source: int, shape: tuple[int, ...]) -> Any:
+        """Wait for the queued work, and return the fp32 array at the device address `source`."""
         staged = self._stage(shape, np.float32)
         self._copy(staged.ctypes.data, source, staged.nbytes, "cudaMemcpyDeviceToHost")
         self.wait()

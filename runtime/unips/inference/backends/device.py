@@ -29,7 +29,7 @@ class DeviceTensor:
 
 class Executor(Protocol):
     def bind(self, tensors: Mapping[str, DeviceTensor]) -> Callable[[], None]:
-        """Give the function that queues the graph on these inputs and outputs. It ends the one before."""
+        """Return the function that queues the graph on these inputs and outputs. Earlier ones become invalid."""
 
 
 class _Slot:
@@ -51,7 +51,7 @@ class _Slot:
         return DeviceTensor(self.buffers[name].address, shape)
 
     def __call__(self, feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        # A step that is fed its own result is in the middle of a walk, whose arrays do not change.
+        # A step that is fed its own result is in the middle of a sampling run, whose other arrays do not change.
         mid_sampling = "next_state" in self.bound and feeds["state"] is self.result
         tensors = {}
         for port in self.inputs:
@@ -81,12 +81,14 @@ class _Slot:
 
 @dataclass
 class _Worker:
+    """A stream, and the graphs that are bound on it."""
+
     stream: cuda.Stream = field(default_factory=cuda.Stream)
     slots: dict[str, _Slot] = field(default_factory=dict)
 
 
 class _Lease:
-    """A thread's hold on a lane. When the thread ends, the lane and its buffers pass to the next one."""
+    """A thread's hold on a worker. When the thread ends, the worker and its buffers pass to the next thread."""
 
     def __init__(self, idle: list[_Worker]) -> None:
         cuda.ignore_other_captures()
@@ -98,6 +100,8 @@ class _Lease:
 
 
 class Device:
+    """A GPU back end. `make_executor` gives what runs one named graph on one stream."""
+
     specialises = True
 
     def __init__(self, bundle: Bundle, make_executor: Callable[[str, cuda.Stream], Executor]) -> None:

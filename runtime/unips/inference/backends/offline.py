@@ -1,4 +1,4 @@
-"""The one place that imports the engines. Both report usage over the network unless told not to first."""
+"""The one place that imports OpenVINO and ONNX Runtime. It first switches off their usage reports."""
 
 import os
 import sys

@@ -1,7 +1,7 @@
 """ONNX Runtime's CUDA and TensorRT providers, in fp32. Never run on a GPU.
 
 A session waits for the whole device as it opens and closes, and captures its graph inside an early run. So every call
-to one holds the capture lock. A run only queues its work, so the lanes still overlap on the GPU.
+to one holds the capture lock. A run only queues its work, so the streams still overlap on the GPU.
 """
 
 import importlib.util
@@ -30,7 +30,7 @@ DEVICE = "cuda"
 
 
 def _load_libraries(ort: Any, provider: str) -> None:
-    """pip puts NVIDIA's libraries where the loader does not look. Without them, it looks among the system's."""
+    """Load the NVIDIA libraries that pip installed, which are not on the dynamic loader's path."""
     if provider in (CUDA, TENSORRT) and importlib.util.find_spec("nvidia"):
         with redirect_stdout(None):
             ort.preload_dlls()
@@ -100,7 +100,7 @@ class Session:
         self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
 
     def _open(self, sizes: Mapping[str, int]) -> Any:
-        """With `sizes`, the session replays a CUDA graph."""
+        """Open a session on this stream. With fixed `sizes`, it replays a CUDA graph."""
         stream = {"user_compute_stream": str(int(self.stream.handle))}
         for_cuda = stream | {"use_tf32": "0"}
         if self.provider != TENSORRT:
@@ -109,6 +109,7 @@ class Session:
         return open_session(self.model, {TENSORRT: stream | self._tensorrt_settings(sizes), CUDA: for_cuda}, sizes)
 
     def _tensorrt_settings(self, sizes: Mapping[str, int]) -> dict[str, str]:
+        """The TensorRT provider's options: its engine cache, and either a CUDA graph or a range of shapes."""
         digest = self.bundle.manifest["files"][f"{self.graph}.onnx"][:24]
         folder = cache_folder() / "onnxruntime-tensorrt" / "-".join([digest, *map(str, sizes.values())])
         make_folder(folder)

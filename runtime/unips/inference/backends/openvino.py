@@ -59,7 +59,9 @@ class OpenVino:
 
         @lru_cache(maxsize=KEPT_SHAPES)
         def runner(shapes: tuple[tuple[int, ...], ...] | None) -> _Runner:
-            images = {port.name for side in ports for port in side if shapes and self.channels_last and _is_wide(port)}
+            images = {
+                port.name for side in ports for port in side if shapes and self.channels_last and _is_feature_map(port)
+            }
 
             def compiled() -> bytes:
                 model = _core().read_model(path.read_bytes())
@@ -84,7 +86,8 @@ class OpenVino:
         return tensor
 
 
-def _is_wide(port: Port) -> bool:
+def _is_feature_map(port: Port) -> bool:
+    """Whether a port is an image with enough channels to gain from a channels-last layout."""
     return len(port.dims) == 4 and isinstance(port.dims[1], int) and port.dims[1] >= 16
 
 
@@ -101,9 +104,9 @@ def _put_channels_last(model: Any, names: set[str]) -> None:
 
 
 class _Runner:
-    """For a step, each thread alternates between two requests, so that one's output is the other's input with no copy.
+    """Runs a compiled model. The `images` go in and out as [N,C,H,W] views of channels-last memory.
 
-    The `images` go in and out as [N,C,H,W] views of channels-last memory.
+    For a step, each thread alternates between two requests, so that one's output is the other's input with no copy.
     """
 
     def __init__(self, compiled: Any, inputs: list[str], images: set[str]) -> None:

@@ -28,7 +28,7 @@ def import_tensorrt(target: str) -> Any:
 
 @cache
 def make_logger(trt: Any) -> Any:
-    """TensorRT gives its reasons only to a logger, of which a process has one. This keeps them in `messages`."""
+    """The process's one TensorRT logger. TensorRT reports its errors only there, so it keeps them in `messages`."""
 
     class Logger(trt.ILogger):
         def __init__(self) -> None:
@@ -69,7 +69,7 @@ class _Engine:
         return True
 
     def keep_kernels(self) -> None:
-        """TensorRT's are all in the plan."""
+        """Save the kernels that were compiled at run time. TensorRT compiles none."""
 
 
 class _RtxEngine(_Engine):
@@ -111,6 +111,7 @@ class LoadedEngines:
         self._engines: dict[str, _Engine] = {}
 
     def failure(self, what: str) -> str:
+        """`what`, with the last cause that TensorRT logged."""
         return f"{what} ({self.logger.messages[-1] if self.logger.messages else 'TensorRT gave no cause'})"
 
     def _load(self, graph: str) -> _Engine:
@@ -131,6 +132,8 @@ class LoadedEngines:
 
 
 class _Context:
+    """One engine's execution context on one stream. It replays a CUDA graph from its second run on."""
+
     def __init__(self, engines: LoadedEngines, engine: _Engine, inputs: list[str], stream: cuda.Stream) -> None:
         self.engines, self.engine, self.inputs, self.stream = engines, engine, inputs, stream
         self.context = engine.make_context()
