@@ -1,4 +1,4 @@
-"""What is known of a band besides its pixels, and choosing bands by it."""
+"""A band's metadata, and choosing bands by name or number."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,7 +7,7 @@ from unips.errors import InputError
 from unips.options import Options
 
 REFLECTANCE, RADIANCE = "reflectance", "W/(m2 sr um)"
-# What a name may mean, if no band has it.
+# The names to try next when no band has the one that was asked for.
 FALLBACKS = {
     "nir": ("nir08",),
     "nir08": ("nir",),
@@ -26,38 +26,39 @@ FALLBACKS = {
 class Label:
     name: str | None = None
     vendor_name: str | None = None
-    wavelength: float | None = None  # of the band's middle, in micrometres
+    wavelength: float | None = None  # of the band's centre, in micrometres
     bandwidth: float | None = None
     scale: float = 1.0  # value · scale + offset is in `unit`
     offset: float = 0.0
     unit: str | None = None
     nodata: float | None = None
     bits: int | None = None
-    mtf: float | None = None  # from a table, for when it cannot be measured
+    mtf: float | None = None  # the sensor's nominal gain at Nyquist, used if it cannot be measured
     role: str | None = None  # the name of a colour interpretation
     tags: Mapping[str, str] = field(default_factory=dict)
 
     def spanning(self, shortest: float, longest: float) -> "Label":
-        """With the wavelength of a band that lies between these, in nanometres."""
+        """A copy with the centre and width of a band that has these edges, in nanometres."""
         return replace(
             self, wavelength=round((shortest + longest) / 2000, 5), bandwidth=round((longest - shortest) / 1000, 5)
         )
 
 
-def _plain(name: str) -> str:
-    """So that "Red Edge" is "rededge", "B02" is "b2", and "BAND_N2" is "n2"."""
+def _normalised(name: str) -> str:
+    """A name in the form that is compared: "Red Edge" is "rededge", "B02" is "b2", and "BAND_N2" is "n2"."""
     letters = "".join(filter(str.isalnum, name.casefold().removeprefix("band_")))
     return "b" + letters[2:] if letters.startswith("b0") and len(letters) == 3 else letters
 
 
 def _find(name: str, labels: Sequence[Label]) -> int | None:
+    """The index of the band that has this name: exactly, else once normalised, else by a fallback."""
     known = [(index, text) for index, label in enumerate(labels) for text in (label.name, label.vendor_name) if text]
     for index, text in known:
         if text.casefold() == name.casefold():
             return index
-    for wanted in (_plain(name), *FALLBACKS.get(_plain(name), ())):
+    for wanted in (_normalised(name), *FALLBACKS.get(_normalised(name), ())):
         for index, text in known:
-            if wanted and _plain(text) == wanted:
+            if wanted and _normalised(text) == wanted:
                 return index
     return None
 

@@ -1,4 +1,4 @@
-"""Opening the files or the product that a user names, and choosing the result's bands. No image is read."""
+"""Opening the files or the product that a user names, and choosing the result's bands. No pixel is read."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -26,16 +26,18 @@ class Selection:
     bands: list[Band]  # the result's. Those that are also `sharp` stay unchanged
     gains: tuple[float, ...]  # each one's MTF gain: the user's, or else the fallback
     paths: list[str]  # every file that is read, a VRT's sources and a product's archive too
-    keeps_sharp: bool = False  # as the product's
+    keeps_sharp: bool = False  # whether the sharp bands may be in the result, as Sentinel-2's are
 
 
 def _gains(options: Options, labels: Sequence[Label], count: int, chosen: Sequence[int]) -> tuple[float, ...]:
+    """The MTF gain of each chosen band, out of `count`: the user's, else the sensor's, else the default."""
     gains = options.gains(count, chosen)
     gains = gains * len(chosen) if len(gains) == 1 else gains
     return gains if options.states_blur else tuple(label.mtf or gain for label, gain in zip(labels, gains, strict=True))
 
 
 def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, stack: ExitStack) -> Selection:
+    """Select from a PAN file and MS files that describe themselves."""
     files = [stack.enter_context(closing(RasterFile(path))) for path in (pan, *ms)]
     counts = [file.dataset.count for file in files]
     if max(counts) > MAX_BANDS + 1:  # refused before each band is looked at, which is slow. One may be an alpha
@@ -50,6 +52,7 @@ def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, stack: 
 
 
 def _from_product(path: PathLike, options: Options, stack: ExitStack) -> Selection:
+    """Select from a vendor's product, and open only the images that are needed."""
     product = stack.enter_context(open_product(path))
     offered = product.bands()
     chosen = choose_bands(options, [image.labels[place] for image, place in offered])
@@ -73,13 +76,13 @@ def _with_nodata(bands: list[Band], nodata: float) -> list[Band]:
 
 
 def gdal_settings() -> rasterio.Env:
-    """An Env sends GDAL's messages to the log. Without this option, it would write an index beside a .tar.gz."""
+    """Send GDAL's messages to the log, and stop it from writing an index beside a .tar.gz."""
     return rasterio.Env(CPL_VSIL_GZIP_WRITE_PROPERTIES=False)
 
 
 @contextmanager
 def select(pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options) -> Iterator[Selection]:
-    """With no `ms`, `pan` is a product."""
+    """Open the inputs for as long as the context lasts. With no `ms`, `pan` is a product."""
     ms_paths = [ms] if isinstance(ms, str | os.PathLike) else [] if ms is None else list(ms)
     if not all(isinstance(path, str | os.PathLike) for path in (pan, *ms_paths)) or not (ms_paths or ms is None):
         raise InputError("pan must be a path, and ms a path or a list of paths; for arrays, use sharpen")

@@ -1,4 +1,4 @@
-"""What the output file says of itself: its place on the ground, its bands, and how it was made."""
+"""The output file's metadata: its georeferencing, its bands, and how it was made."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,13 +14,14 @@ from unips.jobs.formats import Format
 
 
 def tiff_profile(frame: Frame, bands: int, encoding: Encoding, form: Format) -> dict[str, Any]:
-    """The GeoTIFF that tiles are written to."""
+    """Rasterio's profile for the GeoTIFF that tiles are written to."""
     size = {"count": bands, "height": frame.height, "width": frame.width}
     values = {"dtype": encoding.dtype.name, "nodata": encoding.nodata}
     return {"driver": "GTiff", **size, **values, "crs": frame.crs, "transform": frame.transform, **form.tiles}
 
 
 def _role(label: Label, number: int) -> ColorInterp:
+    """The colour interpretation of the band that has this number, from 1."""
     name = label.role or (label.name or "").lower()
     if label.role or name in ("red", "green", "blue"):
         return ColorInterp[name]
@@ -28,6 +29,7 @@ def _role(label: Label, number: int) -> ColorInterp:
 
 
 def _band_tags(label: Label) -> dict[str, Any]:
+    """The tags that the input band had, and those that its label adds."""
     tags: dict[str, Any] = {"VENDOR_NAME": label.vendor_name, "BIT_DEPTH": label.bits}
     if label.wavelength:  # as ENVI and QGIS look for it
         tags |= {"wavelength": label.wavelength, "wavelength_units": "Micrometers"}
@@ -36,6 +38,7 @@ def _band_tags(label: Label) -> dict[str, Any]:
 
 
 def write_metadata(dataset: DatasetWriter, frame: Frame, labels: Sequence[Label], tags: Mapping[str, Any]) -> None:
+    """Write what the profile cannot hold. Each of `tags` gets the prefix UNIPS_."""
     if frame.rpcs:
         dataset.rpcs = frame.rpcs
     if frame.gcps and not frame.transform:

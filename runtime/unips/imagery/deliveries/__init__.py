@@ -22,30 +22,34 @@ FAMILIES = {
     "Gaofen": gaofen,
     "KOMPSAT": kompsat,
 }
-# Files that stand for all that lies below them, and files whose other half lies in the next folder.
+# An order's index file stands for every scene in its folder and below.
 ORDER_INDEX = re.compile(r"(VOL_.*|SPOT_(LIST|PROD|VOL)|.*README|DeliveryMetadata)\.(XML|TXT)|manifest\.safe", re.I)
-HALF_INDEX = re.compile(r"DIM_.*\.XML|.*\.(IMD|TIL)|.*-[PM]\w{3}-.*\.XML", re.I)
-SHOWN = 4  # names in a message
+# These describe only the PAN or only the MS, so the other image is looked for in the neighbouring folders.
+IMAGE_INDEX = re.compile(r"DIM_.*\.XML|.*\.(IMD|TIL)|.*-[PM]\w{3}-.*\.XML", re.I)
+SHOWN = 4  # the most names that a message lists
 
 
-def _some(names: list[str]) -> str:
+def _abridged(names: list[str]) -> str:
+    """The first few names, and a count of the rest."""
     return ", ".join(names[:SHOWN]) + (f" and {len(names) - SHOWN} more" if len(names) > SHOWN else "")
 
 
 def scenes_in(listing: Listing) -> list[Found]:
+    """Every scene among the files, or only those that the index file describes if the user named one."""
     found = [scene for family in FAMILIES.values() for scene in family.find(listing)]
     if listing.index and not ORDER_INDEX.fullmatch(posixpath.basename(listing.index)):
         found = [scene for scene in found if listing.index in scene.indexes]
-    # Last, since an item often lies beside the vendor's own metadata, which says more.
+    # STAC comes last, because an item often lies beside the vendor's own metadata, which is more complete.
     return found or stac.find(listing)
 
 
 def _only_scene(listing: Listing) -> Product:
+    """Read the listing's one scene, and refuse a listing that has none or several."""
     found = scenes_in(listing)
-    found = [scene for scene in found if not scene.spare] or found[:1]
+    found = [scene for scene in found if not scene.unusable] or found[:1]
     if not found:
         held = [posixpath.basename(name) for name in listing.names]
-        contents = "" if listing.index else f", for it holds {_some(held) or 'nothing'}"
+        contents = "" if listing.index else f": it holds {_abridged(held) or 'nothing'}"
         raise InputError(
             f"{listing.path} is not a product that unips knows ({', '.join(FAMILIES)} or a STAC item){contents}. "
             "For other images, give PAN MS OUT"
@@ -53,16 +57,16 @@ def _only_scene(listing: Listing) -> Product:
     if len(found) > 1:
         example = next((f", such as {listing.shown(index)}" for scene in found for index in scene.indexes), "")
         raise InputError(
-            f"{listing.path} holds {len(found)} scenes ({_some([scene.name for scene in found])}): "
+            f"{listing.path} holds {len(found)} scenes ({_abridged([scene.name for scene in found])}): "
             f"name the folder or the index file of one{example}"
         )
     return found[0].read()
 
 
-def _around(path: str) -> Listing:
+def _listing_around(path: str) -> Listing:
     """The files of the product that this index file belongs to."""
     file = Path(path)
-    if HALF_INDEX.fullmatch(file.name):
+    if IMAGE_INDEX.fullmatch(file.name):
         folder = Path(os.path.abspath(file)).parent
         if folder.name and os.access(folder.parent, os.R_OK):
             return Folder(path, folder.parent, f"{folder.name}/{file.name}", depth=1)
@@ -71,7 +75,7 @@ def _around(path: str) -> Listing:
 
 @contextmanager
 def open_product(product: PathLike) -> Iterator[Product]:
-    """From a folder, an index file, an archive, or a STAC item's URL."""
+    """Read a product's metadata from a folder, an index file, an archive, or a STAC item's URL."""
     path = os.fspath(product)
     if not os.path.exists(path):
         if "://" not in path:
@@ -84,7 +88,7 @@ def open_product(product: PathLike) -> Iterator[Product]:
         elif not os.path.isfile(path) or not os.path.getsize(path):
             raise InputError(f"{path} is empty")
         else:
-            listing = None if is_archive(Path(path)) else _around(path)
+            listing = None if is_archive(Path(path)) else _listing_around(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     if listing:

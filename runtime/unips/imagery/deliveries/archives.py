@@ -1,4 +1,4 @@
-"""A zip or a tar as a product's files. Its kind is told by its content, whatever its name.
+"""A zip or a tar as a product's files. Its format is detected from its content, whatever its name.
 
 GDAL reads a zip, a tar and a gzipped tar in place. Any other compression is unpacked into a temporary folder.
 """
@@ -19,7 +19,7 @@ from unips.errors import InputError
 from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing
 from unips.storage.aliases import is_utf8, link_as
 
-# Each kind's first bytes, and where they lie.
+# The offset and the bytes of each format's magic number.
 SIGNATURES = {
     "zip": (0, b"PK"),
     "tar": (257, b"ustar"),
@@ -36,6 +36,7 @@ _DAMAGE = tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAE
 
 
 def _kind(path: Path) -> str | None:
+    """The key in SIGNATURES of the file's format, or None if it is no archive."""
     with path.open("rb") as file:
         start = file.read(tarfile.BLOCKSIZE)
     if start == bytes(tarfile.BLOCKSIZE):  # a tar with no members
@@ -48,17 +49,21 @@ def is_archive(path: Path) -> bool:
     return path.is_file() and _kind(path) is not None
 
 
-def _plain(member: str) -> str:
+def _normalised(member: str) -> str:
+    """A member's name as a relative path with forward slashes."""
     return posixpath.normpath(member.replace("\\", "/")).lstrip("/")
 
 
 class _InPlace(Listing):
-    """`texts` are the members that may be metadata, since going back for one would decompress a tar again."""
+    """An archive that GDAL reads without unpacking it.
+
+    `texts` holds the members that may be metadata, because seeking back to one would decompress a tar again.
+    """
 
     def __init__(self, path: Path, kind: str, names: list[str], texts: dict[str, bytes]) -> None:
         super().__init__(str(path), str(path), names)
         self.texts, archive = texts, path.absolute()
-        # GDAL goes by the name, and takes it between braces.
+        # GDAL detects gzip from the suffix, and takes the path between braces. An unsuitable name gets an alias.
         gzipped = archive.name.lower().endswith((".tar.gz", ".tgz"))
         if gzipped != (kind == "tar.gz") or not is_utf8(str(archive)) or {"{", "}"} & set(str(archive)):
             archive = link_as(archive, f"archive.{kind}")
@@ -80,15 +85,16 @@ def _members(path: Path, kind: str) -> Iterator[tuple[str, int, IO[bytes]]]:
                     raise InputError(f"{path} is locked with a password: unpack it, and name the folder")
                 if not entry.is_dir():
                     with zipped.open(entry) as content:
-                        yield _plain(entry.filename), entry.file_size, content
+                        yield _normalised(entry.filename), entry.file_size, content
         return
     with tarfile.open(path) as archive:
         for member in archive:
             if member.isfile() and (content_of := archive.extractfile(member)):
-                yield _plain(member.name), member.size, content_of
+                yield _normalised(member.name), member.size, content_of
 
 
 def _list(path: Path, kind: str) -> _InPlace:
+    """List the archive in one pass, and keep its metadata in memory."""
     names, texts, held = [], {}, 0
     for name, _, content in _members(path, kind):
         names.append(name)
@@ -101,11 +107,14 @@ def _list(path: Path, kind: str) -> _InPlace:
 
 
 def _unpack(path: Path, kind: str, folder: Path) -> Listing:
+    """Extract the regular files into `folder`, except any whose path leads out of it."""
     for name, size, content in _members(path, kind):
         if name.startswith(".."):
             continue
         if size > shutil.disk_usage(folder).free:
-            raise InputError(f"{folder.parent} has no room to unpack {path}: set TMPDIR, or unpack it yourself")
+            raise InputError(
+                f"{folder.parent} has too little free space to unpack {path}: set TMPDIR, or unpack it yourself"
+            )
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with (folder / name).open("wb") as file:
             shutil.copyfileobj(content, file)
@@ -115,6 +124,7 @@ def _unpack(path: Path, kind: str, folder: Path) -> Listing:
 
 
 def _gdal_reads(path: Path, kind: str) -> bool:
+    """Whether GDAL can read every member in place."""
     if kind == "zip":
         with zipfile.ZipFile(path) as zipped:
             return all(entry.compress_type in _ZIP_IN_PLACE for entry in zipped.infolist())
@@ -123,6 +133,7 @@ def _gdal_reads(path: Path, kind: str) -> bool:
 
 @contextmanager
 def open_archive(path: Path) -> Iterator[Listing]:
+    """The archive's files. Any that had to be unpacked are deleted on exit."""
     kind = _kind(path) or ""
     if not kind.startswith(("zip", "tar")):
         raise InputError(f"{path} is a {kind} archive, and only zip and tar are read: unpack it, and name the folder")

@@ -1,6 +1,6 @@
 """Airbus's DIMAP products, from Pleiades, Pleiades Neo and SPOT 6 and 7: a DIM file for each of the PAN and the MS.
 
-GDAL's driver is not used. It gives Pleiades' bands one another's gains, and a primary product a CRS.
+GDAL's driver is not used. It assigns Pleiades' gains to the wrong bands, and gives a primary product a false CRS.
 """
 
 import posixpath
@@ -39,18 +39,18 @@ def find(listing: Listing) -> list[Found]:
         volumes[volume, f"{match['satellite'].upper()}_{time[:8]}"].append((half, time, name))
     found = []
     for (_, day), files in volumes.items():
-        crowded = len({half for half, _, _ in files}) < len(files)
+        has_several = len({half for half, _, _ in files}) < len(files)
         scenes: dict[str, dict[str, str]] = defaultdict(dict)
         for half, time, name in files:
-            scenes[day + (time if crowded else files[0][1])[8:]][half] = name
+            scenes[day + (time if has_several else files[0][1])[8:]][half] = name
         for scene, halves in scenes.items():
-            spare = not halves.keys() & {"PAN", "MS"}
-            found.append(Found(scene, list(halves.values()), partial(_read, listing, scene, halves), spare))
+            unusable = not halves.keys() & {"PAN", "MS"}
+            found.append(Found(scene, list(halves.values()), partial(_read, listing, scene, halves), unusable))
     return found
 
 
 def _band_ids(files: Element, dim: Element) -> list[str]:
-    """In the order of the files' bands. Pleiades' own begin with red, which is B2."""
+    """The ids of the bands in these files, in the files' order. A Pleiades file begins with red, which is B2."""
     listed = sorted(files.iter("Raster_Index"), key=lambda band: number(text_of(band, "BAND_INDEX")) or 0)
     if listed:
         return [text_of(band, "BAND_ID") for band in listed]
@@ -61,6 +61,8 @@ def _band_ids(files: Element, dim: Element) -> list[str]:
 
 
 def _label(band: str, dim: Element) -> Label:
+    """The band's name, wavelength and calibration, from the DIM file."""
+
     def measure(tag: str) -> Element | None:
         return next((each for each in dim.iter(tag) if text_of(each, "BAND_ID") == band), None)
 
@@ -82,6 +84,7 @@ def _label(band: str, dim: Element) -> Label:
 
 
 def _rpcs(listing: Listing, name: str, dim: Element) -> RPC | None:
+    """The RPCs in the file that the DIM links to, if it links to one."""
     link = dim.find(".//Rational_Function_Model//COMPONENT_PATH")
     if link is None:
         return None
@@ -104,8 +107,8 @@ def _rpcs(listing: Listing, name: str, dim: Element) -> RPC | None:
     return RPC(**values)
 
 
-def _place(dim: Element) -> dict[str, Any]:
-    """The fields of an `Image` that put it on the map."""
+def _georeferencing(dim: Element) -> dict[str, Any]:
+    """The fields of an `Image` that georeference it."""
     if text_of(dim, "PROCESSING_LEVEL") in ("SENSOR", "PRIMARY"):
         return {"in_sensor_geometry": True}
     place: dict[str, Any] = {}
@@ -115,11 +118,12 @@ def _place(dim: Element) -> dict[str, Any]:
     code = text_of(dim, "PROJECTED_CRS_CODE") or text_of(dim, "GEODETIC_CRS_CODE")
     try:
         return place | {"crs": CRS.from_epsg(int(code.rpartition(":")[2]))}
-    except (CRSError, ValueError):  # a custom one, which only the files can give
+    except (CRSError, ValueError):  # a custom CRS, which only the image files can give
         return place
 
 
 def _overlap(dim: Element) -> tuple[int, int]:
+    """The rows and columns that neighbouring pieces share."""
     neo = dim.find(".//NTILES_OVERLAP")
     texts = (
         [text_of(dim, "OVERLAP_ROW"), text_of(dim, "OVERLAP_COL")]
@@ -131,7 +135,7 @@ def _overlap(dim: Element) -> tuple[int, int]:
 
 
 def _images(listing: Listing, name: str, dim: Element) -> list[Image]:
-    """One, or two for Neo's six bands."""
+    """The images that a DIM lists: one, or two for Neo's six bands."""
     images, rpcs = [], _rpcs(listing, name, dim)
     for files in dim.iter("Data_Files"):
         pieces = []
@@ -141,13 +145,14 @@ def _images(listing: Listing, name: str, dim: Element) -> list[Image]:
                 pieces.append(listing.piece(listing.linked(name, link.get("href", "")), (row, column)))
         if pieces:
             labels = [_label(band, dim) for band in _band_ids(files, dim)]
-            images.append(Image(pieces, labels, rpcs=rpcs, overlap=_overlap(dim), **_place(dim)))
+            images.append(Image(pieces, labels, rpcs=rpcs, overlap=_overlap(dim), **_georeferencing(dim)))
     if not images:
         raise InputError(f"{listing.shown(name)} lists no image")
     return images
 
 
 def _read(listing: Listing, scene: str, halves: dict[str, str]) -> Product:
+    """`halves` maps PAN and MS to their DIM files."""
     if "MS" not in halves and halves.keys() != {"PAN"}:
         raise already_sharpened(listing.path, f"Airbus product {scene}")
     if "PAN" not in halves or "MS" not in halves:

@@ -1,4 +1,4 @@
-"""Gaofen-1 and -2, by their files' names. Their metadata has no calibration."""
+"""Gaofen-1 and -2, recognised by their files' names. Their metadata has no calibration."""
 
 import posixpath
 from collections import defaultdict
@@ -14,10 +14,11 @@ BANDS = {"blue": (450, 520), "green": (520, 590), "red": (630, 690), "nir": (770
 BITS = 10
 _FILE = r"(?P<scene>GF[12][A-D]?_.*)-(?P<half>PAN|MSS|MUX)(?P<camera>\d?)\.(?P<suffix>tiff?|xml|rpb)"
 
-Files = dict[tuple[str, str], str]  # by the half, and the suffix's first three letters
+Files = dict[tuple[str, str], str]  # keyed by PAN or MS, and by the suffix's first three letters
 
 
 def find(listing: Listing) -> list[Found]:
+    """One scene for each camera's files in each folder."""
     scenes: dict[tuple[str, str, str], Files] = defaultdict(dict)
     for name, match in listing.matching(_FILE):
         half = "PAN" if match["half"].upper() == "PAN" else "MS"

@@ -1,4 +1,4 @@
-"""Opening a product's image: its pieces side by side, under the metadata's labels and georeferencing."""
+"""Opening a product's image: a mosaic of its pieces, with the metadata's labels and georeferencing."""
 
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -27,6 +27,7 @@ def _corners(image: Image, frames: list[Frame]) -> list[tuple[int, int]]:
 
 
 def _raster(image: Image, files: list[RasterFile]) -> Raster:
+    """Mosaic the open files. The metadata's RPCs override theirs, and their CRS and transform override its."""
     frames, pieces = [Frame.of(file.dataset) for file in files], []
     for file, frame, (top, left) in zip(files, frames, _corners(image, frames), strict=True):
         pieces.append((file, (slice(top, top + frame.height), slice(left, left + frame.width))))
@@ -42,7 +43,7 @@ def _raster(image: Image, files: list[RasterFile]) -> Raster:
 
 
 def open_image(image: Image, stack: ExitStack) -> list[Band]:
-    """The files stay open as long as the `stack`."""
+    """Open the image's bands. The files stay open until the `stack` closes."""
     image = replace(image, pieces=sorted(image.pieces, key=lambda piece: (piece.corner or (0, 0), piece.cell)))
     files = [stack.enter_context(closing(RasterFile(p.location, p.name, delivered=True))) for p in image.pieces]
     for file in files:

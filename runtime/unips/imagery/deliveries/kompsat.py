@@ -1,4 +1,4 @@
-"""KOMPSAT-3 and -3A, by their files' names: one for each band, and an Aux.xml with the calibration."""
+"""KOMPSAT-3 and -3A: a file for each band, and an Aux.xml with the calibration."""
 
 import posixpath
 from collections import defaultdict
@@ -14,22 +14,24 @@ from unips.imagery.labels import RADIANCE, Label
 # The edges are in nanometres, as the products' metadata gives them.
 BANDS = {"B": ("blue", 450, 520), "G": ("green", 520, 600), "R": ("red", 630, 690), "N": ("nir", 760, 900)}
 BITS = 14
-_FILE = r"(?P<scene>K3A?_\d{14}_.*_L1[A-Z])_(?P<band>P_?[BGRN]|[PBGRN])\.tiff?"  # PB and its like are sharpened
+_FILE = r"(?P<scene>K3A?_\d{14}_.*_L1[A-Z])_(?P<band>P_?[BGRN]|[PBGRN])\.tiff?"  # PB, PG, PR and PN are pansharpened
 
 
 def find(listing: Listing) -> list[Found]:
+    """One scene for each product name in each folder."""
     scenes: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for name, match in listing.matching(_FILE):
         scenes[posixpath.dirname(name), match["scene"].upper()][match["band"].upper()] = name
     found = []
     for (_, scene), bands in scenes.items():
         aux = listing.beside(next(iter(bands.values())), f"{scene}_Aux.xml")
-        spare = all(len(band) > 1 for band in bands)
-        found.append(Found(scene, [aux] if aux else [], partial(_read, listing, scene, bands, aux), spare))
+        unusable = all(len(band) > 1 for band in bands)
+        found.append(Found(scene, [aux] if aux else [], partial(_read, listing, scene, bands, aux), unusable))
     return found
 
 
 def _label(band: str, aux: Element) -> Label:
+    """The band's name and wavelength, with its calibration if the Aux.xml has one."""
     name, *edges = BANDS[band]
     label = Label(name, band, nodata=0, bits=BITS).spanning(*edges)
     for entry in aux.iterfind(".//ImageFileName/.."):

@@ -14,7 +14,7 @@ from unips.imagery.deliveries.product import Found, Image, Product
 from unips.imagery.labels import RADIANCE, REFLECTANCE, Label
 
 PAN_BAND = 8
-# Less the thermal bands, and cirrus, which sees no ground.
+# Each band's name and edges in nanometres. The thermal bands are left out, as is cirrus, which does not see the ground.
 OLI = {
     1: ("coastal", 435, 451),
     2: ("blue", 452, 512),
@@ -42,6 +42,7 @@ _MISSION = re.compile(r"L[COETM]0?([1-9])|L(7)", re.IGNORECASE)
 
 
 def find(listing: Listing) -> list[Found]:
+    """One scene for each product id in each folder."""
     scenes: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
     for name, match in listing.matching(_BAND_FILE):
         scene, band = match["scene"].upper(), int(match["band"])
@@ -58,7 +59,7 @@ def find(listing: Listing) -> list[Found]:
 
 
 def _mtls(listing: Listing, scene: str, bands: dict[int, str]) -> list[str]:
-    """The scene's MTL in each of its forms. One that was renamed is known by the files that it lists."""
+    """The scene's MTL files, the preferred one first. A renamed MTL is recognised by the band files that it lists."""
     folder, band_file = posixpath.split(next(iter(bands.values())))
     named = [name for name, _ in listing.matching(r".*MTL\.(txt|xml|json)") if posixpath.dirname(name) == folder]
     own = [name for name in named if _OLD_ETM.sub("L7", posixpath.basename(name)).upper().startswith(scene)]
@@ -73,7 +74,7 @@ def _mtls(listing: Listing, scene: str, bands: dict[int, str]) -> list[str]:
 
 
 def calibrated(label: Label, band: int, mtl: str) -> Label:
-    """Reflectance is at the top of the atmosphere, and not corrected for the sun's elevation."""
+    """The label with the MTL's rescaling: to reflectance, not corrected for the sun's elevation, or else radiance."""
     for quantity, unit in (("REFLECTANCE", REFLECTANCE), ("RADIANCE", RADIANCE)):
         # This reads the text, the XML and the JSON alike.
         found = [

@@ -1,4 +1,4 @@
-"""A product's files, wherever they lie, found in any letter case."""
+"""A product's files, in a folder or an archive. Names match in any letter case."""
 
 import os
 import posixpath
@@ -11,23 +11,23 @@ from pathlib import Path
 from unips.errors import InputError
 from unips.imagery.deliveries.product import Piece
 
-DEPTH = 8
+DEPTH = 8  # levels of subfolders that are searched
 MOST_FILES = 200_000  # a folder with more is no product, and the rest of it is not searched
 LARGEST_METADATA = 32 << 20
 
 
 def is_hidden(name: str) -> bool:
-    """macOS leaves ._ files beside the real ones, and a folder of them in a zip."""
+    """Whether this is a dot file, or one of the resource forks that macOS adds to a zip."""
     return any(part.startswith(".") or part == "__MACOSX" for part in name.split("/"))
 
 
 class Listing:
-    """Names are relative to the product's root, with forward slashes. A subclass says where they lie."""
+    """Names are relative to the product's root, with forward slashes. A subclass says how to open them."""
 
     def __init__(self, path: str, root: str, names: list[str], index: str | None = None) -> None:
         self.path = path  # as the user gave it
         self.root = root  # for messages
-        self.index = index  # the file that the user named, if one
+        self.index = index  # the index file that the user named, if any
         self.names = sorted(name for name in names if not is_hidden(name) or name == index)
         self._folded = {name.casefold(): name for name in self.names}
 
@@ -39,9 +39,11 @@ class Listing:
         raise NotImplementedError
 
     def shown(self, name: str) -> str:
+        """The file's path as messages give it."""
         return posixpath.normpath(posixpath.join(self.root, name))
 
     def read(self, name: str) -> bytes:
+        """A metadata file's bytes."""
         try:
             data = self._read(name, LARGEST_METADATA + 1)
         except OSError as error:
@@ -51,7 +53,7 @@ class Listing:
         return data
 
     def matching(self, pattern: str) -> Iterator[tuple[str, re.Match[str]]]:
-        """Each file whose own name, less its folder, is this regular expression."""
+        """Each file whose base name matches this regular expression in full."""
         for name in self.names:
             if match := re.fullmatch(pattern, posixpath.basename(name), re.IGNORECASE):
                 yield name, match
@@ -62,17 +64,19 @@ class Listing:
         return self._folded.get(target.casefold())
 
     def linked(self, name: str, link: str) -> str:
+        """As `beside`, but a missing file is an error."""
         target = self.beside(name, link)
         if target is None:
             raise InputError(f"{self.shown(name)} lists {link}, which is missing: download the product again")
         return target
 
     def piece(self, name: str, cell: tuple[int, int] = (0, 0), corner: tuple[int, int] | None = None) -> Piece:
+        """This file as one piece of an image."""
         return Piece(self.shown(name), self.location(name), cell, corner)
 
 
-def _walk(root: Path, depth: int) -> Iterator[str]:
-    """Shallow files first."""
+def _files_below(root: Path, depth: int) -> Iterator[str]:
+    """The relative path of each file, breadth first, down to `depth` levels of subfolders."""
     waiting = deque([("", depth)])
     while waiting:
         prefix, left = waiting.popleft()
@@ -81,7 +85,7 @@ def _walk(root: Path, depth: int) -> Iterator[str]:
         except OSError:
             if not prefix:
                 raise
-            continue  # a folder that cannot be listed is not the product's
+            continue  # an unreadable subfolder, such as lost+found, is not part of the product
         for entry in entries:
             if os.path.isfile(entry):
                 yield prefix + entry.name
@@ -92,7 +96,7 @@ def _walk(root: Path, depth: int) -> Iterator[str]:
 class Folder(Listing):
     def __init__(self, path: str, folder: Path, index: str | None = None, depth: int = DEPTH) -> None:
         self.folder = folder.absolute()
-        super().__init__(path, str(folder), list(islice(_walk(folder, depth), MOST_FILES)), index)
+        super().__init__(path, str(folder), list(islice(_files_below(folder, depth), MOST_FILES)), index)
 
     def location(self, name: str) -> str:
         return str(self.folder / name)

@@ -26,7 +26,7 @@ SATELLITES = {
     "WV03": ("WorldView-3", _EIGHT),
     "WV04": ("WorldView-4", _GEOEYE),
 }
-BITS = 11  # the IMD gives the file's 16
+BITS = 11  # the sensor's depth. The IMD's bitsPerPixel is the file's, 16
 # Such as 14JUN20181517-M2AS_R1C1-053792616010_01_P001.TIF, where M is the MS, P the PAN, S sharpened and A SWIR.
 _FILE = r".*-(?P<kind>[PMSA])[123][A-Z]{2}(_R(?P<row>\d+)C(?P<column>\d+))?-(?P<order>.+_P\d{3})\.(?P<suffix>\w+)"
 _PIXELS = "TIF", "TIFF", "NTF", "NITF", "JP2"
@@ -42,9 +42,11 @@ class _Half:
     files: Files
 
     def named(self, *suffixes: str) -> list[str]:
+        """The files that have these suffixes, in the suffixes' order."""
         return [name for suffix in suffixes for name, match in self.files if match["suffix"].upper() == suffix]
 
     def metadata(self) -> Groups:
+        """The IMD's groups, from the IMD itself or else from the XML."""
         for name in self.named("IMD"):
             return read_groups(self.listing, name)
         for name in self.named("XML"):
@@ -52,7 +54,7 @@ class _Half:
         raise InputError(f"{self.listing.shown(self.files[0][0])} has no IMD beside it: without one, give PAN MS OUT")
 
     def pieces(self) -> list[Piece]:
-        """Where the TIL puts them. The IMD's size is not to be trusted."""
+        """The image's files, at the TIL's offsets. The IMD's image size is ignored, as real orders get it wrong."""
         corners: dict[str, tuple[int, int] | None] = {}
         for til in self.named("TIL"):
             for group in read_groups(self.listing, til).values():
@@ -68,6 +70,7 @@ class _Half:
 
 
 def find(listing: Listing) -> list[Found]:
+    """One scene for each part of each order."""
     orders: dict[str, dict[str, Files]] = defaultdict(lambda: defaultdict(list))
     for name, match in listing.matching(_FILE):
         if match["suffix"].upper() in (*_PIXELS, "IMD", "TIL", "RPB", "XML"):
@@ -76,13 +79,13 @@ def find(listing: Listing) -> list[Found]:
     for order, kinds in orders.items():
         halves = {kind: _Half(listing, files) for kind, files in kinds.items()}
         indexes = [name for half in halves.values() for name in half.named("IMD", "TIL", "XML")]
-        spare = not halves.keys() & {"P", "M"}
-        found.append(Found(order, indexes, partial(_read, listing.path, order, halves), spare))
+        unusable = not halves.keys() & {"P", "M"}
+        found.append(Found(order, indexes, partial(_read, listing.path, order, halves), unusable))
     return found
 
 
 def label_of(satellite: str, band: str, every_band: list[str]) -> Label:
-    """`band` is Maxar's letter for it."""
+    """The name, wavelength and MTF gain of the band that has this letter in Maxar's metadata."""
     sensor, edges = SATELLITES.get(satellite.upper(), ("", {}))
     name = "nir08" if band == "N" and "N2" in every_band else NAMES.get(band, band.lower())
     label = Label(name, f"BAND_{band}", nodata=0)
@@ -93,7 +96,7 @@ def label_of(satellite: str, band: str, every_band: list[str]) -> Label:
 
 
 def _calibrated(label: Label, band: Groups, imd: Groups) -> Label:
-    """Counts that were stretched, or cut to 8 bits, have no calibration."""
+    """The label with the IMD's calibration. Counts that were stretched, or reduced to 8 bits, have none."""
     enhancement = str(imd.get("RADIOMETRICENHANCEMENT", "Off")).upper()
     if number(imd.get("BITSPERPIXEL")) == 8 or enhancement not in ("OFF", "ACOMP"):
         return label
@@ -105,11 +108,12 @@ def _calibrated(label: Label, band: Groups, imd: Groups) -> Label:
 
 
 def _satellite(imd: Groups) -> str:
+    """The satellite's id, such as WV03."""
     return next((group["SATID"] for group in imd.values() if isinstance(group, dict) and "SATID" in group), "")
 
 
 def _image(half: _Half, imd: Groups) -> Image:
-    """The IMD's groups give the bands' order. The TIFF calls its first three red, green and blue, whatever they are."""
+    """The PAN or the MS. Band order comes from the IMD, since the TIFF always tags its first three as RGB."""
     bands = {key[5:]: group for key, group in imd.items() if key.startswith("BAND_") and isinstance(group, dict)}
     if not bands:
         raise InputError(f"{half.listing.shown(half.named('IMD', 'XML')[0])} is cut short, or lists no bands")

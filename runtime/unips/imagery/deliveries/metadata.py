@@ -1,4 +1,4 @@
-"""Reading the text that vendors describe their products in, however it was saved."""
+"""Parsing vendors' metadata files, in any text encoding and with any line endings."""
 
 import math
 import re
@@ -22,7 +22,7 @@ def read_text(listing: Listing, name: str) -> str:
 
 
 def read_xml(listing: Listing, name: str) -> Element:
-    """With its tags out of their namespaces. An entity is refused, so nothing is expanded or fetched."""
+    """The root element, with namespaces removed. Entities are refused, so nothing is expanded or fetched."""
     try:
         root = ElementTree.fromstring(read_text(listing, name).lstrip())
     except ParseError as error:
@@ -35,11 +35,12 @@ def read_xml(listing: Listing, name: str) -> Element:
 
 
 def text_of(element: Element | None, tag: str) -> str:
-    """The text of the first such tag at any depth, or nothing."""
+    """The text of the first such tag at any depth, or an empty string."""
     return "" if element is None else element.findtext(f".//{tag}", "").strip()
 
 
 def number(text: object) -> float | None:
+    """The finite number that `text` spells, or None."""
     try:
         value = float(str(text))
     except ValueError:
@@ -62,11 +63,12 @@ def read_groups(listing: Listing, name: str) -> Groups:
 
 
 def xml_groups(element: Element) -> Groups:
-    """The same from their twin in XML."""
+    """The groups that `read_groups` gives, from the XML version of the same metadata."""
     return {child.tag.upper(): xml_groups(child) if len(child) else (child.text or "").strip() for child in element}
 
 
 def read_rpb(listing: Listing, name: str) -> RPC:
+    """The rational polynomial coefficients in an RPB file."""
     try:
         image, values = read_groups(listing, name)["IMAGE"], dict[str, Any]()
         for field, key in _RPB_NAMES.items():

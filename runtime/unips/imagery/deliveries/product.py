@@ -1,4 +1,4 @@
-"""What a family's module makes of a product's metadata."""
+"""The description of a product that each vendor's module builds from its metadata."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -23,16 +23,16 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """Pieces that all hold the same bands, with what the metadata says of their place."""
+    """Pieces that all hold the same bands, with the georeferencing that the metadata gives."""
 
     pieces: list[Piece]
     labels: list[Label]
-    crs: CRS | None = None  # this and `transform` serve where the files have none
+    crs: CRS | None = None  # this and `transform` are used only if the files have none
     transform: Affine | None = None
     rpcs: RPC | None = None
     in_sensor_geometry: bool = False  # if so, any CRS or transform that the files claim is false
     overlap: tuple[int, int] = (0, 0)  # rows and columns that neighbouring pieces share
-    optional: bool = False  # whether its bands come only when they are named
+    optional: bool = False  # whether its bands are fused only when `--bands` names them
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Product:
     keeps_sharp: bool = False  # whether the sharp bands belong in the result too
 
     def bands(self) -> list[tuple[Image, int]]:
-        """Every band that a result could have, as an image and a place in it."""
+        """Every band that a result could have, as an image and an index into its labels."""
         images = [*self.sharp, *self.coarse] if self.keeps_sharp else self.coarse
         bands = [(image, place) for image in images for place in range(len(image.labels))]
         if self.keeps_sharp:
@@ -54,16 +54,19 @@ class Product:
 
 @dataclass(frozen=True)
 class Found:
-    """A scene that a family knows by its files' names. `indexes` are the files that name it alone, best first."""
+    """A scene that was recognised by its files' names, and whose metadata `read` parses.
+
+    `indexes` are the files by which a user can name this scene alone, the preferred one first.
+    """
 
     name: str
     indexes: Collection[str]
     read: Callable[[], Product]
-    spare: bool = False  # whether it is of no use to fuse, so that another scene beside it is surely the one meant
+    unusable: bool = False  # whether it has neither a PAN nor an MS, so that any other scene is preferred
 
 
 def lone(path: str, kind: str, name: str) -> InputError:
-    """`kind` is the half that was found: PAN, MS or SWIR."""
+    """The error for an incomplete bundle. `kind` is the image that was found: PAN, MS or SWIR."""
     other = "MS" if kind == "PAN" else "PAN"
     return InputError(
         f"{path} holds only the {kind} of {name}, and no {other}: "
@@ -72,6 +75,7 @@ def lone(path: str, kind: str, name: str) -> InputError:
 
 
 def already_sharpened(path: str, name: str) -> InputError:
+    """The error for a product that the vendor has pansharpened."""
     return InputError(
         f"{path} holds {name}, which is already pansharpened: use it as it is, or order the bundle of PAN and MS"
     )

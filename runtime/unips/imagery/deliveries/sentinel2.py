@@ -13,7 +13,7 @@ from unips.imagery.deliveries.metadata import number, read_xml, text_of
 from unips.imagery.deliveries.product import Found, Image, Product
 from unips.imagery.labels import REFLECTANCE, Label
 
-# In the order of the metadata's band ids: the name, the pixel in metres, and ESA's middle and width in nanometres.
+# In the order of the metadata's band ids: the name, pixel size in metres, and ESA's centre and width in nm.
 BANDS = {
     "B01": ("coastal", 60, 442.7, 21),
     "B02": ("blue", 10, 492.4, 66),
@@ -33,6 +33,7 @@ _BAND_FILE = r"(?P<scene>.*T\d\d[A-Z]{3}(_\d{8}T\d{6})?)_(?P<band>B[018][\dA])(_
 
 
 def find(listing: Listing) -> list[Found]:
+    """One scene for each tile, with each band at its native resolution."""
     scenes: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for name, match in listing.matching(_BAND_FILE):
         band, (root, granule, _) = match["band"].upper(), name.upper().rpartition("GRANULE/")
@@ -53,24 +54,28 @@ def find(listing: Listing) -> list[Found]:
 
 
 def label_of(band: str) -> Label:
-    name, _, middle, width = BANDS[band]
-    return Label(name, band, round(middle / 1000, 4), width / 1000, nodata=0)
+    """The band's name and nominal wavelength."""
+    name, _, centre, width = BANDS[band]
+    return Label(name, band, round(centre / 1000, 4), width / 1000, nodata=0)
 
 
 def _described(band: str, metadata: Element) -> Label:
+    """The band's label, with the wavelength and calibration in the product's metadata."""
     label, band_id = label_of(band), list(BANDS).index(band)
-    if middle := number(text_of(metadata.find(f".//Spectral_Information[@bandId='{band_id}']"), "CENTRAL")):
-        label = replace(label, wavelength=round(middle / 1000, 4))
+    if centre := number(text_of(metadata.find(f".//Spectral_Information[@bandId='{band_id}']"), "CENTRAL")):
+        label = replace(label, wavelength=round(centre / 1000, 4))
     tags = "BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE"
-    steps = next(filter(None, (number(text_of(metadata, tag)) for tag in tags)), None)
-    if steps is None:
+    quantification = next(filter(None, (number(text_of(metadata, tag)) for tag in tags)), None)
+    if quantification is None:
         return label
     offsets = (number(text_of(metadata, f"{kind}_ADD_OFFSET[@band_id='{band_id}']")) for kind in ("BOA", "RADIO"))
-    return replace(label, scale=1 / steps, offset=next(filter(None, offsets), 0) / steps, unit=REFLECTANCE)
+    return replace(
+        label, scale=1 / quantification, offset=next(filter(None, offsets), 0) / quantification, unit=REFLECTANCE
+    )
 
 
 def from_bands(path: str, scene: str, sensor: str, images: dict[str, Image]) -> Product:
-    """`images` are by the keys of BANDS."""
+    """The product whose bands are these `images`, which are keyed as BANDS is."""
     sharp = [images[band] for band in BANDS if band in images and BANDS[band][1] == 10]
     coarse = [replace(images[b], optional=BANDS[b][1] == 60) for b in BANDS if b in images and BANDS[b][1] > 10]
     if not sharp or not coarse:

@@ -1,4 +1,4 @@
-"""A STAC item, by its assets' band metadata, in the forms of STAC 1.0 and 1.1.
+"""A STAC 1.0 or 1.1 item, whose assets' band metadata tells the PAN from the MS.
 
 An asset is taken from beside the item if it lies there, and otherwise from its link.
 """
@@ -33,6 +33,7 @@ Item = dict[str, Any]
 
 
 def _parse(text: str) -> Item | None:
+    """The STAC object in this JSON text, or None if it is not one that has assets."""
     try:
         item = json.loads(text)
     except (ValueError, RecursionError):
@@ -41,6 +42,7 @@ def _parse(text: str) -> Item | None:
 
 
 def find(listing: Listing) -> list[Found]:
+    """One scene for each item among the JSON files."""
     found = []
     for name, _ in listing.matching(r".*\.(geo)?json"):
         if (
@@ -53,6 +55,8 @@ def find(listing: Listing) -> list[Found]:
 
 
 def _from_file(listing: Listing, name: str, item: Item) -> Product:
+    """The product of an item on disk or in an archive."""
+
     def beside(link: str) -> str | None:
         path = unquote(urlsplit(link).path)
         return listing.beside(name, path) or listing.beside(name, posixpath.basename(path))
@@ -75,6 +79,7 @@ def _from_file(listing: Listing, name: str, item: Item) -> Product:
 
 
 def from_url(url: str) -> Product:
+    """Fetch an item, whose assets must all be remote too."""
     if urlsplit(url).scheme not in ("http", "https"):
         raise InputError(f"cannot read {url}: a product's URL must be that of a STAC item, by http or https")
     try:
@@ -95,6 +100,7 @@ def from_url(url: str) -> Product:
 
 
 def _labels(asset: Item) -> list[Label]:
+    """A label for each band that the asset describes."""
     bands, labels = asset.get("eo:bands") or asset.get("bands") or [], []
     rasters = asset.get("raster:bands") or [{}] * len(bands)
     for band, raster in zip(bands, rasters, strict=False):
@@ -117,7 +123,7 @@ def _labels(asset: Item) -> list[Label]:
 
 
 def _known(label: Label, platform: str, mtl: str) -> Label:
-    """With what the platform's own family knows of the band."""
+    """The label, completed from what the vendor's own module knows of the band."""
     vendor_name = (label.vendor_name or "").upper()
     if platform.startswith("LANDSAT") and vendor_name[1:].isdigit():
         label = replace(label, nodata=label.nodata or 0)
@@ -134,6 +140,7 @@ def _known(label: Label, platform: str, mtl: str) -> Label:
 
 
 def _sentinel2(path: str, scene: str, images: list[Image]) -> Product:
+    """Match the assets to Sentinel-2's bands, by ESA's names or the common ones."""
     by_band: dict[str, Image] = {}
     for image in images:
         label = image.labels[0]
@@ -149,6 +156,7 @@ def _sentinel2(path: str, scene: str, images: list[Image]) -> Product:
 
 
 def _product(path: str, item: Item, locate: Callable[[str], Piece], mtl: str) -> Product:
+    """Sort an item's assets into the PAN and the MS. `locate` turns an asset's link into a file."""
     try:
         scene, properties = str(item.get("id", path)), item.get("properties") or {}
         platform, images = str(properties.get("platform", "")).upper(), []

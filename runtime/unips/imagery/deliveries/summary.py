@@ -7,17 +7,19 @@ from unips.imagery.deliveries.product import Image, Product
 from unips.imagery.labels import Label
 
 
-def _place(image: Image) -> str:
+def _describe_image(image: Image) -> str:
+    """The image's files, data type and grid."""
     first = image.pieces[0]
     if "://" in first.location:
-        return f"{first.name}: not opened, for it is remote"
+        return f"{first.name}: remote, so not opened"
     with ExitStack() as stack:
         band = open_image(image, stack)[0]
         others = f" and {len(image.pieces) - 1} more" if len(image.pieces) > 1 else ""
         return f"{band.raster.first.name}{others}: {band.dtype}, {band.raster.frame.describe()}"
 
 
-def _facts(label: Label) -> str:
+def _describe_band(label: Label) -> str:
+    """The band's names, wavelength, calibration, bit depth and nodata value."""
     facts = [f"{label.name} ({label.vendor_name})" if label.vendor_name not in (None, label.name) else str(label.name)]
     if label.wavelength:
         facts.append(f"{label.wavelength:g} µm")
@@ -31,13 +33,13 @@ def _facts(label: Label) -> str:
 
 
 def summarise(product: Product) -> list[tuple[str, str]]:
-    """Rows of a title and its text."""
+    """The rows that `unips info` prints, each a title and its text."""
     rows = [("product", product.name), ("sensor", product.sensor)]
-    rows += [("sharp" if product.keeps_sharp else "PAN", _place(image)) for image in product.sharp]
-    rows += [("MS", _place(image)) for image in product.coarse]
+    rows += [("sharp" if product.keeps_sharp else "PAN", _describe_image(image)) for image in product.sharp]
+    rows += [("MS", _describe_image(image)) for image in product.coarse]
     for number, (image, place) in enumerate(product.bands(), 1):
-        fate = ", unchanged" if image in product.sharp else ""
+        remark = ", unchanged" if image in product.sharp else ""
         if image.optional:
-            fate = ", only if --bands names it"
-        rows.append((f"band {number}", _facts(image.labels[place]) + fate))
+            remark = ", only if --bands names it"
+        rows.append((f"band {number}", _describe_band(image.labels[place]) + remark))
     return rows
