@@ -1,4 +1,4 @@
-"""How every command of ours speaks: errors, warnings and notes as single lines, progress, and no tracebacks."""
+"""What every command prints: errors, warnings and notes as single lines, progress bars, and no tracebacks."""
 
 import argparse
 import io
@@ -20,6 +20,7 @@ _progress = ContextVar("progress", default=False)
 
 @contextmanager
 def showing_progress(wanted: bool) -> Iterator[None]:
+    """Turn the progress bars of `counted` on or off for the block."""
     before = _progress.set(wanted)
     try:
         yield
@@ -28,7 +29,7 @@ def showing_progress(wanted: bool) -> Iterator[None]:
 
 
 def counted(windows: Iterable[Item], what: str, total: int) -> Iterable[Item]:
-    """A loop of the first pass. Within `showing_progress`, it gets a bar once it has taken two seconds."""
+    """Wrap a loop of the first pass. Within `showing_progress`, it gets a bar once it has taken two seconds."""
     if not _progress.get():
         return windows
     from tqdm import tqdm
@@ -42,8 +43,10 @@ def one_line(text: object) -> str:
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser whose errors take one line."""
+
     def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
-        # Every command starts here. What its terminal's encoding lacks is escaped, as it is on stderr.
+        # Every command starts here. Characters that the terminal cannot encode are escaped, as they are on stderr.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         return super().parse_known_args(*args, **kwargs)
@@ -69,9 +72,9 @@ def report_errors(program: str, action: Callable[[], int | None], quiet: bool = 
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(notes)
     stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    # nohup has SIGHUP ignored, and so it stays.
-    heeded = [number for number in stops if signal.getsignal(number) != signal.SIG_IGN]
-    handlers = {number: signal.signal(number, signal.default_int_handler) for number in heeded}
+    # A signal that is already ignored, as SIGHUP is under nohup, stays ignored.
+    handled = [number for number in stops if signal.getsignal(number) != signal.SIG_IGN]
+    handlers = {number: signal.signal(number, signal.default_int_handler) for number in handled}
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="the PAN may be any finer image; the MS is one file or one a band; "
+        help="the PAN may be any finer image; the MS is one file, or one for each band; "
         "a PRODUCT is a vendor's folder, index file, zip or tar, or a STAC item",
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--dtype", help=f"{', '.join(DTYPES)}; values are rounded and clipped, not scaled (default: the MS's)")
     add("--co", type=_key_value, action="append", default=[], metavar="NAME=VALUE", help="a GDAL creation option")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
-    add("--resume", action="store_true", help="go on with a run that was stopped")
+    add("--resume", action="store_true", help="continue a run that was stopped")
     add_model_flags(parser)
     add = parser.add_argument_group("running the tiles elsewhere").add_argument
     add("--server", metavar="URL", help="a unips serve, as grpc://HOST:PORT or http://HOST:PORT")

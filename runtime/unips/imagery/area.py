@@ -13,14 +13,14 @@ from unips.imagery.geometry.placement import Change, lattice
 from unips.imagery.sources import widen
 from unips.limits import check_number
 
-MARGIN = 48  # MS pixels around an area, which hold its halo and an offset of 16
-LEAST_SIDE = 192  # MS pixels of an area with its margin, so that a tiny one still has statistics
-SPARE = 20  # MS pixels that the MS is cropped wider by, for it may be moved or warped
+MARGIN = 48  # MS pixels that are read around an area: enough for the tiles' halo and an offset of 16.
+LEAST_SIDE = 192  # The shortest side that is read, in MS pixels, so that a tiny area still has good statistics.
+SPARE = 20  # Extra MS pixels around the MS's crop, because co-registration or reprojection may shift it.
 
 
 @dataclass(frozen=True)
 class Area:
-    """`window` is a column, a row, a width and a height. `bounds` is left, bottom, right and top."""
+    """A part of an image, as a `window` (column, row, width, height) or `bounds` (left, bottom, right, top)."""
 
     window: Sequence[int] | None = None
     bounds: Sequence[float] | None = None
@@ -29,22 +29,22 @@ class Area:
         if self.window is not None and self.bounds is not None:
             raise InputError("window and bounds both choose a part of the scene: give only one")
         if self.window is not None:
-            for value in _four("window", self.window, "a column, a row, a width and a height"):
+            for value in _four_numbers("window", self.window, "a column, a row, a width and a height"):
                 check_number("window", value, -1e9, 1e9, whole=True)
         if self.bounds is not None:
-            for value in _four("bounds", self.bounds, "left, bottom, right and top"):
+            for value in _four_numbers("bounds", self.bounds, "left, bottom, right and top"):
                 check_number("bounds", value, -1e12, 1e12)
 
     def within(self, frame: Frame, name: str) -> Span:
         """The pixels of the image that the area touches."""
         if self.window is not None:
-            left, top, width, height = _four("window", self.window, "")
+            left, top, width, height = _four_numbers("window", self.window, "")
             if min(width, height) < 1:
                 raise InputError(f"window must have a width and a height of at least 1, not {width} and {height}")
             corners, asked = np.array([[left, left + width], [top, top + height]]), "window lies"
             extent = f"is {frame.width}×{frame.height} pixels"
         elif self.bounds is not None:
-            corners, extent = _in_pixels(_four("bounds", self.bounds, ""), frame, name)
+            corners, extent = _in_pixels(_four_numbers("bounds", self.bounds, ""), frame, name)
             asked = "bounds lie"
         else:
             return frame.whole
@@ -54,7 +54,8 @@ class Area:
         return rows, columns
 
 
-def _four(name: str, values: object, meaning: str) -> list[float]:
+def _four_numbers(name: str, values: object, meaning: str) -> list[float]:
+    """Check that the argument called `name` has four values, and return them."""
     if hasattr(values, "flatten"):  # rasterio's Window, or an array
         values = values.flatten()
     if isinstance(values, str) or not isinstance(values, Sequence | np.ndarray) or len(values) != 4:
@@ -63,7 +64,7 @@ def _four(name: str, values: object, meaning: str) -> list[float]:
 
 
 def _in_pixels(bounds: list[float], frame: Frame, name: str) -> tuple[Points, str]:
-    """The corners [2,4], and the image's own bounds in words."""
+    """The columns and rows [2,4] of the corners of `bounds`, and a description of the image's own bounds."""
     if not frame.transform:
         raise InputError(f"bounds needs a map, and {name} is not on one: give window, in its pixels")
     left, bottom, right, top = bounds
@@ -76,7 +77,7 @@ def _in_pixels(bounds: list[float], frame: Frame, name: str) -> tuple[Points, st
 
 
 def _touched(points: Points, frame: Frame, margin: int = 0) -> Span:
-    """The pixels that hold these columns and rows, [2,N]."""
+    """The smallest span that holds these columns and rows [2,N] and a margin, clipped to the image."""
     columns, rows = (
         slice(max(math.floor(places.min() + 1e-4) - margin, 0), min(math.ceil(places.max() - 1e-4) + margin, size))
         for places, size in zip(points, (frame.width, frame.height), strict=True)
@@ -96,7 +97,7 @@ def surroundings(area: Span, frame: Frame, ratio: float) -> tuple[Span, Span]:
 
 
 def under(span: Span, to_pan: Change, ms: Frame, name: str) -> Span:
-    """The MS's pixels that lie under a span of the PAN's."""
+    """The MS pixels that lie under a span of PAN pixels."""
     rows, columns = span
     points = lattice(rows.stop - rows.start, columns.stop - columns.start) + np.array([[columns.start], [rows.start]])
     rows, columns = _touched(to_pan.inverse()(points), ms, SPARE)

@@ -1,4 +1,4 @@
-"""A PAN and an MS that are known to lie on each other, read a window at a time."""
+"""A PAN and an MS whose grids have been related, read a window at a time."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -13,11 +13,11 @@ from unips.imagery.nodata.untagged_fill import met_fill
 from unips.imagery.sources import Source
 from unips.resampling.grids import Grids
 
-MS_REACH, PAN_REACH = 4, 8  # how far gaps are painted over from their edges, in each image's pixels
+MS_REACH, PAN_REACH = 4, 8  # How far into a gap values are interpolated, in each image's own pixels.
 
 
-def _means(image: Array) -> Array:
-    """[B,1,1], and 0 for a band with no valid pixel."""
+def _band_means(image: Array) -> Array:
+    """The mean [B,1,1] of each band's valid pixels, or 0 for a band that has none."""
     seen = ~np.isnan(image)
     sums = image.sum((1, 2), np.float64, keepdims=True, where=seen)
     return (sums / np.maximum(seen.sum((1, 2), keepdims=True), 1)).astype(np.float32)
@@ -27,13 +27,14 @@ def _means(image: Array) -> Array:
 class Window:
     """A piece of a scene. Missing pixels are NaN."""
 
-    pan: Array  # [1,H,W], moved onto the MS
+    pan: Array  # [1,H,W], co-registered with the MS
     ms: Array  # [B,h,w]
     grids: Grids
     valid: Mask  # [B,H,W] or [1,H,W]: where the result exists
     highest: float = math.inf
 
     def bands(self, group: slice) -> "Window":
+        """The same window with only this group of MS bands."""
         mtf = self.grids.mtf[group] if len(self.grids.mtf) > 1 else self.grids.mtf
         valid = self.valid[group] if len(self.valid) > 1 else self.valid
         return replace(self, ms=self.ms[group], grids=replace(self.grids, mtf=mtf), valid=valid)
@@ -45,17 +46,18 @@ class Window:
     def gap_filled(
         self, ms_default: Array | None = None, pan_default: float | None = None
     ) -> tuple[Array, Array, Array]:
-        """The MS, the PAN, and the PAN reduced to the MS's grid, with no NaN left.
+        """The MS, the PAN, and the PAN downsampled to the MS's grid, with every NaN filled.
 
-        Deep inside a gap they take the defaults, or else the window's own means.
+        Pixels deep inside a gap take the defaults, or the window's own means if none are given.
         """
         if not self.has_gaps:
             return self.ms, self.pan, self.grids.for_pan().downsample(self.pan)
-        ms_default = _means(self.ms) if ms_default is None else ms_default
-        pan_default = _means(self.pan).item() if pan_default is None else pan_default
+        ms_default = _band_means(self.ms) if ms_default is None else ms_default
+        pan_default = _band_means(self.pan).item() if pan_default is None else pan_default
         seen, ms_valid = ~np.isnan(self.pan), ~np.isnan(self.ms)
         pan = fill_gaps(self.pan, seen, PAN_REACH, pan_default)
-        # The reduced PAN gets the MS's gaps too. Its detail then makes up for what painting them got wrong.
+        # The downsampled PAN is gap-filled wherever the MS is. Both then have the same interpolation error there,
+        # and injecting the PAN's detail cancels it.
         grids, shared = self.grids.for_pan(), np.asarray(ms_valid.any(0, keepdims=True))
         downsampled = fill_gaps(grids.downsample(pan), shared, MS_REACH, pan_default)
         if not seen.all():
@@ -77,28 +79,28 @@ class Window:
 
 @dataclass(frozen=True)
 class Scene:
-    """`pan` may have several bands, until `fusion.statistics.mixes` has made a PAN of them."""
+    """A PAN, an MS and their grids. `pan` may have several bands until `fusion.statistics.mixes` has mixed them."""
 
     pan: Source
     ms: Source
     grids: Grids
     names: tuple[str, str] = ("the PAN", "the MS")
-    warp: Warp = field(default_factory=Warp)  # of the PAN, onto the MS
-    highest: float = math.inf  # that the MS's bit depth can hold
+    warp: Warp = field(default_factory=Warp)  # Co-registers the PAN with the MS.
+    highest: float = math.inf  # The highest value that the MS's bit depth can hold.
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The result's."""
+        """The result's bands, rows and columns."""
         return self.ms.shape[0], *self.pan.shape[1:]
 
     @property
     def met_fill(self) -> float | None:
-        """The value of the untagged fill that has been met so far. The PAN's counts only if it is zero."""
+        """The value of the untagged fill that has been read so far. Fill in the PAN counts only if it is zero."""
         in_ms = met_fill(self.ms)
         return 0 if in_ms is None and met_fill(self.pan) == 0 else in_ms
 
     def read(self, rows: slice, columns: slice) -> Window | None:
-        """A window of the PAN's grid. None if it has no valid pixel."""
+        """Read these rows and columns of the PAN and the MS under them. Returns None if no pixel is valid."""
         (down, ms_rows), (across, ms_columns) = self.grids.rows.crop(rows), self.grids.columns.crop(columns)
         if not down.coarse or not across.coarse:
             return None
@@ -115,9 +117,10 @@ class Scene:
 
 @dataclass(frozen=True)
 class Composite:
-    """What one result is made of: scenes that share a sharp image, and then bands of that image, `unchanged`.
+    """All the inputs of one result: scenes that share a sharp image, and bands of it that are copied `unchanged`.
 
-    `order` picks the result's bands from all of those, and `area` its pixels. The rest is there for context.
+    `order` picks the result's bands from those of the scenes, followed by the unchanged ones. `area` is the result's
+    span in the sharp image. Pixels outside it serve only as halo and for statistics.
     """
 
     scenes: list[Scene]
@@ -127,6 +130,7 @@ class Composite:
 
     @classmethod
     def of(cls, scene: Scene) -> "Composite":
+        """The composite that gives all of one scene."""
         bands, height, width = scene.shape
         return cls([scene], list(range(bands)), (slice(0, height), slice(0, width)))
 

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from unips.arrays import Array, Span
 
-HUGE = 1e30  # past this a float is a fill value, such as −3.4e38, and its square would overflow
+HUGE = 1e30  # A larger float is a fill value, such as −3.4e38, and its square would overflow.
 
 
 class Source(Protocol):
+    """An image [B,H,W] that is read a window at a time, as float32."""
+
     @property
     def inner(self) -> "Source | None":
         """The source that this one wraps."""
@@ -27,6 +29,7 @@ class Source(Protocol):
 
 
 def as_float(data: NDArray[Any], nodata: float | None) -> Array:
+    """A float32 copy, with NaN in place of `nodata`, infinities and huge values."""
     with np.errstate(over="ignore", invalid="ignore"):
         image = data.astype(np.float32)
         if data.dtype.kind == "f":
@@ -37,7 +40,7 @@ def as_float(data: NDArray[Any], nodata: float | None) -> Array:
 
 
 def widen(span: slice, margin: int, size: int) -> tuple[slice, slice]:
-    """`span` with a margin, kept within `size`; and where `span` lies inside that."""
+    """`span` with a margin on both sides, clipped to `size`, and the place of `span` inside the result."""
     start = max(span.start - margin, 0)
     return slice(start, min(span.stop + margin, size)), slice(span.start - start, span.stop - start)
 
@@ -56,7 +59,7 @@ def overlap(a: Span, b: Span) -> tuple[Span, Span] | None:
 
 
 def spread_windows(height: int, width: int, side: int) -> Iterator[Span]:
-    """Every window of a grid once, in an order whose every beginning is spread over the image."""
+    """Every square window of an image once, shuffled, so that the first few are already a fair sample."""
     rows, columns = -(-height // side), -(-width // side)
     for index in np.random.RandomState(0).permutation(rows * columns):  # this generator's stream never changes
         top, left = (side * int(n) for n in divmod(index, columns))
@@ -87,6 +90,8 @@ class ArraySource:
 
 @dataclass(frozen=True)
 class Cropped:
+    """A span of another source."""
+
     inner: Source
     span: Span
 

@@ -20,18 +20,19 @@ from unips.jobs.job import Job, Runner
 from unips.jobs.tiling import Tile
 from unips.workers import in_order
 
-WAIT_SECONDS = 30  # for the scheduler, and for a worker whenever there is none
+WAIT_SECONDS = 30  # How long to wait for the scheduler, and for a worker whenever there is none.
 WORKER_CACHE = 8 * SMALLEST_CACHE  # bytes of GDAL's block cache, which a worker's threads share
 _loading = threading.Lock()
 
 
 @lru_cache(maxsize=2)
 def _job(pickled: bytes, run: str) -> Job:
-    """Opens a run's files once in each worker."""
+    """Unpickle a job, which opens its files, once for each `run` in each worker."""
     return pickle.loads(pickled)
 
 
 def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
+    """The task that fuses one tile on a worker."""
     from distributed import get_worker
 
     threads = get_worker().state.nthreads
@@ -42,6 +43,7 @@ def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
 
 
 def _without_mosaics(job: Job) -> Job:
+    """The job without the first pass's mosaics, which are large, and which no tile needs."""
     parts = []
     for part in job.parts:
         statistics = replace(part.plan.statistics, mosaics=[])
@@ -64,6 +66,7 @@ class _Pending:
 
 
 def on_cluster(address: str, loader: Loader) -> Runner:
+    """A runner that fuses tiles on the cluster whose scheduler is at `address`."""
     try:
         from distributed import Client
     except ImportError:
@@ -73,7 +76,7 @@ def on_cluster(address: str, loader: Loader) -> Runner:
         try:
             with Client(address, timeout=WAIT_SECONDS, set_as_default=False) as client:
                 client.wait_for_workers(1, timeout=WAIT_SECONDS)
-                # The job rides in every task. Scattered, it would die with its worker.
+                # Every task carries the job. Scattered data would be lost if the worker that held it died.
                 pickled = pickle.dumps(_without_mosaics(job))
 
                 def submit(tile: Tile) -> _Pending:

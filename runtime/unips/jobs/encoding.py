@@ -50,15 +50,16 @@ class Encoding:
 
 
 def _holds(dtype: np.dtype[Any], value: float) -> bool:
+    """Whether `dtype` can represent `value`."""
     if dtype.kind == "f":
         return math.isnan(value) or abs(value) <= float(np.finfo(dtype).max)
     return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value)
 
 
 def choose_nodata(bands: list[Band], job: Job, dtype: np.dtype[Any], marked: bool) -> float | None:
-    """The MS's own value. A scene that has gaps and no such value gets one that it does not use.
+    """The output's nodata value: the MS's own, or else one that the scene does not use, or None if it has no gaps.
 
-    `marked` tells whether any input says that it may have gaps.
+    `marked` tells whether any input has a nodata value or a mask.
     """
     first = bands[0].label.nodata
     if first is not None and all(str(band.label.nodata) == str(first) for band in bands) and _holds(dtype, first):

@@ -16,7 +16,7 @@ from unips.imagery.files.reader import gdal_warnings, open_quietly, root_cause
 from unips.limits import check_choice
 from unips.options import DTYPES, FORMATS
 
-BLOCK = 128  # divides the default tiles, so that no block is compressed twice
+BLOCK = 128  # This divides the default tile size, so that no block is compressed twice.
 LOSSLESS = "NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS"
 
 
@@ -46,6 +46,8 @@ NOT_WRITTEN = re.compile(
 
 @dataclass(frozen=True)
 class FileOptions:
+    """What the user asks of the output file."""
+
     format: str = "GTiff"
     dtype: Any = None
     creation_options: Mapping[str, Any] = field(default_factory=dict)
@@ -64,6 +66,7 @@ class FileOptions:
 
     @property
     def chosen(self) -> dict[str, str]:
+        """The user's creation options, with their names in capitals."""
         return {str(key).upper(): str(value) for key, value in self.creation_options.items()}
 
     @property
@@ -74,7 +77,7 @@ class FileOptions:
 
 @dataclass(frozen=True)
 class Conversion:
-    """The copy that ends a run. A `lossy` one gets a mask, since its nodata value would not survive."""
+    """The copy into the final format. A `lossy` one gets a mask, since its nodata value would not survive."""
 
     driver: str
     options: Mapping[str, Any]
@@ -88,6 +91,7 @@ class Format:
 
 
 def _compression(chosen: dict[str, str], dtype: np.dtype[Any], cog: bool) -> dict[str, Any]:
+    """The default creation options for the compression method that was `chosen`."""
     method, options = chosen.get("COMPRESS", "DEFLATE").upper(), dict[str, Any](COMPRESS="DEFLATE", BIGTIFF="IF_SAFER")
     if method in ("DEFLATE", "LZW", "ZSTD") and "NBITS" not in chosen:
         differencing = 3 if dtype.kind == "f" else 2
@@ -98,6 +102,7 @@ def _compression(chosen: dict[str, str], dtype: np.dtype[Any], cog: bool) -> dic
 
 
 def _tiff_options(chosen: dict[str, str], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """A GeoTIFF's creation options: the defaults, overridden by those that were `chosen`."""
     # MINISBLACK, or GDAL would make the fourth of four 8-bit bands an alpha.
     options = {"TILED": "YES", "BLOCKXSIZE": BLOCK, "BLOCKYSIZE": BLOCK, "PHOTOMETRIC": "MINISBLACK"}
     in_strips = chosen.get("TILED", "YES").upper() in ("NO", "FALSE", "OFF", "0")
@@ -111,6 +116,7 @@ def _tiff_options(chosen: dict[str, str], dtype: np.dtype[Any]) -> dict[str, Any
 
 
 def _by_name(out: Path, named: _Named, file: FileOptions, bands: int, dtype: np.dtype[Any]) -> Conversion:
+    """The conversion to the format that the output's name asks for, if that can hold the result."""
     if file.cog:
         raise InputError(f"format COG is a GeoTIFF, and {out} is named for another format: end its name with .tif")
     if dtype.name not in named.dtypes:
@@ -123,7 +129,7 @@ def _by_name(out: Path, named: _Named, file: FileOptions, bands: int, dtype: np.
 
 
 def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]) -> Format:
-    """By the name's suffix. One that belongs to no known format gets a GeoTIFF."""
+    """Choose the format by the output's suffix. A suffix of no known format gets a GeoTIFF."""
     chosen, suffix, plain = file.chosen, out.suffix.lower(), _tiff_options({}, dtype)
     if NOT_WRITTEN.fullmatch(suffix):
         raise InputError(
@@ -143,7 +149,7 @@ def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]
 
 
 def check_creation_options(file: FileOptions, form: Format, bands: int, dtype: np.dtype[Any]) -> None:
-    """Try the user's options on a tiny image. GDAL would only warn of a wrong one, and a copy's only at the end."""
+    """Try the user's options on a tiny image. Otherwise GDAL would only warn of a wrong one, or fail at the end."""
     if not file.creation_options:
         return
     name, image = f"{uuid.uuid4().hex}.tif", np.ones((bands, 64, 64), dtype)

@@ -48,7 +48,7 @@ def why_outdated(begun: Identity, now: Identity) -> str | None:
 
 
 def _essentials(identity: Identity) -> Identity:
-    """Without what may change under a stopped run: the release, the back end, and the halo that suits it."""
+    """The identity without what may change before a run resumes: the release, the back end and its halo."""
     precision, side = identity.get("engine", "").partition(" ")[2], identity.get("tile", {}).get("side")
     return identity | {"version": None, "method": None, "engine": precision, "tile": side}
 

@@ -13,8 +13,8 @@ from unips.inference.backends.base import USUAL_MULTIPLE
 from unips.inference.sampler import Network
 from unips.options import Options
 
-SIDE = 384  # larger tiles waste less on their halo, and cost more memory
-BLEND = 32
+SIDE = 384  # Larger tiles waste less work on their halo, but cost more memory.
+BLEND = 32  # The overlap of neighbouring tiles, for the paper's variants, whose norms depend on the whole tile.
 
 
 def _round_up(pixels: float, multiple: int) -> int:
@@ -23,18 +23,18 @@ def _round_up(pixels: float, multiple: int) -> int:
 
 @dataclass(frozen=True)
 class Tile:
-    core: Span  # what this tile settles
-    window: Span  # what it reads, in the scene's pixels
-    kept: Span  # its core and the strip that it blends into its neighbours, within `window`
+    core: Span  # The result's pixels that belong to this tile.
+    window: Span  # The scene's pixels that it reads.
+    kept: Span  # Its core and its overlap with the next tiles, counted from the corner of `window`.
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Tiles of `side` pixels, read with a `halo` that is thrown away, which overlap by `blend`.
+    """A grid of tiles of `side` pixels that overlap by `blend`. Each is read with a `halo`, which is discarded.
 
-    Windows start at a `multiple` of the network's, since it is only the same under such shifts.
-    If `uniform`, those at the edges reach further in, so that all have one shape.
-    A halo may reach into the `context`, which the scene has around the result.
+    Windows start at multiples of the network's stride, `multiple`, because only such shifts leave its output the same.
+    In a `uniform` layout, the windows at the edges extend inwards, so that all have one shape. A halo may reach into
+    the `context`, which is the part of the scene that lies around the result.
     """
 
     height: int
@@ -48,6 +48,7 @@ class Layout:
 
     @classmethod
     def choose(cls, composite: Composite, network: Network, options: Options) -> "Layout":
+        """The layout that suits this scene and network."""
         bands, info, side = len(composite.order), network.info, options.tile
         height, width = (span.stop - span.start for span in composite.area)
         if side is None:
@@ -55,8 +56,8 @@ class Layout:
             if max(height, width) <= side * 4 // 3:
                 side = max(height, width)
         side = _round_up(side, info.multiple)
-        # Only in a large scene does a graph compiled for one shape repay its compiling, and the work added at the
-        # edges. Guidance runs on an engine that specialises, whichever runs the rest.
+        # A graph that is compiled for one shape is faster, but it takes time to compile, and edge tiles must grow to
+        # that shape. Only a large scene repays this. Guidance always runs on a back end that compiles for shapes.
         large = min(height, width) > 4 * side
         uniform = large and (network.specialises or bool(options.guidance))
         margin = 2 if info.lean and not options.guidance else 4
@@ -70,6 +71,7 @@ class Layout:
 
     @property
     def across(self) -> int:
+        """The number of tiles in a row."""
         return -(-self.width // self.side)
 
     def __len__(self) -> int:
@@ -123,5 +125,5 @@ class Layout:
         return [index - up * self.across - left for up in back for left in back if up <= row and left <= column]
 
     def restart(self, done: int) -> int:
-        """The tile to go back to, so that all from `done` on get their neighbours' strips."""
+        """The first tile to compute again after `done` tiles, so that later ones get their neighbours' overlaps."""
         return max(done - self.across - 1, 0) if self.blend else done

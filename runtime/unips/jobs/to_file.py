@@ -31,13 +31,14 @@ from unips.workers import Workers
 
 
 def _stamps(paths: list[str]) -> list[Any]:
-    """Enough of each input to notice that it has changed."""
+    """Each input's path, size and modification time, by which a change is noticed."""
     return [
         (path, os.stat(path).st_size, os.stat(path).st_mtime_ns) if os.path.isfile(path) else path for path in paths
     ]
 
 
 def _means(job: Job) -> list[float]:
+    """The mean of each band that is sharpened."""
     return [
         float(mean) for part in job.parts for group in part.plan.statistics.groups for mean in group.radiometry.mean
     ]
@@ -50,7 +51,7 @@ def _warn_of_clipping(means: list[float], dtype: np.dtype[Any]) -> None:
 
 
 def _labels(pair: Pair, job: Job) -> list[Label]:
-    """A bit depth that the values do not keep to is not passed on."""
+    """The output bands' labels. A stated bit depth is dropped if the MS's values exceed it."""
     labels = [band.label for band in pair.selection.bands]
     if any(part.plan.statistics.highest > part.scene.highest for part in job.parts):
         return [replace(label, bits=None) for label in labels]
@@ -58,6 +59,7 @@ def _labels(pair: Pair, job: Job) -> list[Label]:
 
 
 def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str, Any]:
+    """The output's UNIPS_* tags: the model, the options, and what the first pass measured."""
     model = f"{info.name} {info.digest[:12]}"
     tags = {
         "version": __version__,
@@ -76,7 +78,7 @@ def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str
 
 
 def _identity(pair: Pair, job: Job, info: ModelInfo, encoding: Encoding, file: FileOptions) -> dict[str, Any]:
-    """With the tags, all that the pixels depend on."""
+    """All that the pixels depend on, apart from the tags. A resumed run must match it."""
     bands, is_shipped = pair.selection.bands, info.digest == Bundle.open(SHIPPED).info.digest
     return {
         "method": [METHOD, info.digest if is_shipped else None],
@@ -102,7 +104,7 @@ def write_scene(
     runner: Runner,
     progress: bool,
 ) -> None:
-    """`backend` names the back end and its precision, for the file's tags."""
+    """Sharpen `pair` into the file `out`. `backend` names the back end and its precision, for the file's tags."""
     selection, count = pair.selection, len(pair.selection.bands)
     check_destination(out, selection.paths, file.overwrite)
     dtype = np.dtype(file.dtype_name) if file.dtype else np.result_type(*(band.dtype for band in selection.bands))

@@ -37,11 +37,12 @@ class _Work:
     options: Options
     network: Callable[[], Network]
     fill: float | None
-    layout: Layout  # the caller's, since a worker with another back end might choose another
+    layout: Layout  # Chosen by the caller, since a worker with another back end might choose differently.
     bands: int
-    may_be_empty: bool  # as one date among several often is
+    may_be_empty: bool  # One date among several often has no valid pixel, which is then no error.
 
     def prepare(self, workers: Workers) -> Job:
+        """Run the first pass."""
         try:
             return replace(prepare_job(self.open_scene(), self.options, self.network(), workers), layout=self.layout)
         except EmptyError:
@@ -55,14 +56,17 @@ class _Work:
             return self.prepare(workers)
 
     def shares(self, job: Job, index: int) -> dict[int, Array]:
+        """Fuse one tile, and split it by the cores that it overlaps."""
         with one_blas_thread():
             return job.layout.shares(index, job.fuse(job.layout[index], self.network()))
 
     def core(self, job: Job, index: int, *shares: dict[int, Array]) -> Array:
+        """Blend one tile's core from its own share and its neighbours'."""
         return job.filled(job.core(index, [share[index] for share in shares if index in share]), self.fill)
 
 
 def _lazily(work: _Work, threads: int) -> Any:
+    """A Dask array with a chunk for each tile. All the tiles depend on one task, which runs the first pass."""
     import dask.array
     from dask import delayed
 
@@ -92,7 +96,7 @@ def _dates(pan: xarray.DataArray, ms: xarray.DataArray) -> list[tuple[xarray.Dat
 
 
 def sharpen_xarray(pan: Any, ms: Any, options: Options, network: Callable[[], Network], workers: Workers) -> Any:
-    """The result is of the MS's kind, with the PAN's grid."""
+    """Sharpen DataArrays or Datasets. The result is of the MS's kind, on the PAN's grid."""
     pan_array, ms_array = map(as_data_array, Scene.names, (pan, ms))
     dates, results = _dates(pan_array, ms_array), []
     for date in dates:

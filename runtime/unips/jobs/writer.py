@@ -1,7 +1,7 @@
-"""Writing a scene so that its name never holds a broken file, and so that a stopped run can go on.
+"""Writing the output so that it appears only when it is complete, and so that a stopped run can resume.
 
 Tiles go to a GeoTIFF inside the folder OUT.partial, and a checksum of each to a journal beside it. A tile
-counts as done only if it reads back with its checksum, so nothing rests on how the last run ended.
+counts as done only if it reads back with its checksum, so it does not matter how the last run ended.
 """
 
 import json
@@ -37,17 +37,17 @@ from unips.storage.atomic import check_destination
 from unips.workers import Workers
 
 SAVE_SECONDS = 5.0
-CHECKED_RUN = 32  # tiles that one thread reads back at a time
+CHECKED_RUN = 32  # The number of tiles that one thread reads back at a time.
 _GDAL_ERRORS = RasterioError, CPLE_BaseError
 _READ_BACK_FAILED = "it does not read back as written"
-SET_ASIDE = "earlier-"  # begins the name of a folder that holds tiles which this release cannot use
+SET_ASIDE = "earlier-"  # The prefix of a folder that keeps tiles which this release cannot use.
 _STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 log = logging.getLogger(__name__)
 
 
 class SceneWriter:
-    """Takes a layout's tiles in order. `identity` is all that the pixels depend on, which a resumed run must match."""
+    """Writes a layout's tiles in order. `identity` is all that the pixels depend on, which a resumed run must match."""
 
     def __init__(
         self,
@@ -70,24 +70,27 @@ class SceneWriter:
         self._workers = workers
 
     @cached_property
-    def finished(self) -> Path:
-        """The file that will get the output's name, in a folder that holds only it and its sidecars."""
+    def staged(self) -> Path:
+        """Where the finished file waits to be renamed, in a folder that holds only it and its sidecars."""
         return utf8_path(self.folder) / "out" / readable(self.target.name)
 
     @property
-    def path(self) -> Path:
+    def tiles_path(self) -> Path:
         """The GeoTIFF that the tiles go to."""
-        return self.finished.parents[1] / "tiles.tif" if self.conversion else self.finished
+        return self.staged.parents[1] / "tiles.tif" if self.conversion else self.staged
 
     @contextmanager
-    def writing(self, describe: Callable[[DatasetWriter], None]) -> Iterator[None]:
-        """Open or resume the file, and put it in place if the block ends well. `describe` sets a new one's metadata."""
+    def writing(self, write_metadata: Callable[[DatasetWriter], None]) -> Iterator[None]:
+        """Create or resume the file, and rename it to the output if the block succeeds.
+
+        `write_metadata` is called on a newly created file.
+        """
         with silent_libtiff(), self._locked():
             if self.file.resume and self.journal.exists():
                 self._resume()
             try:
                 if not self.checksums:
-                    self._create(describe)
+                    self._create(write_metadata)
                 yield
                 self._finish()
             except BaseException as error:
@@ -95,9 +98,9 @@ class SceneWriter:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def write(self, data: NDArray[Any]) -> None:
-        """The next tile's core."""
+        """Write the next tile's core."""
         if self._dataset is None:
-            self._dataset = open_quietly(self.path, "r+")
+            self._dataset = open_quietly(self.tiles_path, "r+")
         self._dataset.write(data, window=self._window(len(self.checksums)))
         self.checksums.append(zlib.crc32(np.ascontiguousarray(data).data))
         if time.monotonic() - self._saved > SAVE_SECONDS:
@@ -108,6 +111,7 @@ class SceneWriter:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
+        """Create the work folder, and keep other runs out of it."""
         occupied = self.folder.is_file() or (self.folder.is_dir() and any(self.folder.iterdir()))
         if occupied and not (self.folder / "lock").exists():
             raise OutputError(f"{self.folder} is in the way, and unips did not make it: move it")
@@ -127,16 +131,18 @@ class SceneWriter:
     def _window(self, index: int) -> Window:
         return Window.from_slices(*self.layout[index].core)
 
-    def _create(self, describe: Callable[[DatasetWriter], None]) -> None:
-        shutil.rmtree(self.finished.parent, ignore_errors=True)
-        self.finished.parent.mkdir()
-        self.path.unlink(missing_ok=True)
-        # Sparse, or the first save would fill every block that is still to come.
-        self._dataset = open_quietly(self.path, "w", **self.profile | {"SPARSE_OK": "TRUE"})
-        describe(self._dataset)
+    def _create(self, write_metadata: Callable[[DatasetWriter], None]) -> None:
+        """Start an empty GeoTIFF, in place of what an earlier run left."""
+        shutil.rmtree(self.staged.parent, ignore_errors=True)
+        self.staged.parent.mkdir()
+        self.tiles_path.unlink(missing_ok=True)
+        # Without SPARSE_OK, GDAL would write out every empty block when the file is first closed.
+        self._dataset = open_quietly(self.tiles_path, "w", **self.profile | {"SPARSE_OK": "TRUE"})
+        write_metadata(self._dataset)
         self._save()
 
     def _save(self) -> None:
+        """Flush the tiles to disk by closing the file, then record their checksums in the journal."""
         if self._dataset is not None:
             dataset, self._dataset = self._dataset, None
             dataset.close()
@@ -144,8 +150,9 @@ class SceneWriter:
         self._saved = time.monotonic()
 
     def _first_invalid(self, tiles: range) -> int | None:
+        """The first of these tiles that does not match its checksum, or None."""
         index = tiles.start
-        with suppress(*_GDAL_ERRORS), open_quietly(self.path) as dataset:
+        with suppress(*_GDAL_ERRORS), open_quietly(self.tiles_path) as dataset:
             for index in tiles:
                 if zlib.crc32(dataset.read(window=self._window(index)).data) != self.checksums[index]:
                     return index
@@ -168,6 +175,7 @@ class SceneWriter:
         return aside
 
     def _resume(self) -> None:
+        """Take over a stopped run's valid tiles, if its inputs and options were the same."""
         stopped = Journal.read(self.journal)
         if cause := why_outdated(stopped.identity, self.identity):
             message = "%s was begun by %s, so its tiles are done again. Until that ends, the earlier ones are in %s"
@@ -183,8 +191,8 @@ class SceneWriter:
         del self.checksums[self._valid_tiles() :]
 
     def _mask_gaps(self) -> None:
-        """In place of the nodata value."""
-        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), open_quietly(self.path, "r+") as dataset:
+        """Replace the nodata value with a mask, which survives lossy compression."""
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), open_quietly(self.tiles_path, "r+") as dataset:
             if (nodata := dataset.nodata) is None:
                 return
             for window in map(self._window, range(len(self.layout))):
@@ -193,32 +201,34 @@ class SceneWriter:
             dataset.nodata = None
 
     def _convert(self, conversion: Conversion) -> None:
+        """Copy the tiles into the final format, and check that the copy can be read."""
         if conversion.lossy:
             self._mask_gaps()
-        rasterio.shutil.copy(self.path, self.finished, conversion.driver, **conversion.options)
-        with open_quietly(self.finished) as copy:  # whole rows, for PNG and JPEG are read from the top each time
+        rasterio.shutil.copy(self.tiles_path, self.staged, conversion.driver, **conversion.options)
+        with open_quietly(self.staged) as copy:  # Whole rows are read, because PNG and JPEG only decode in order.
             rows = max(copy.block_shapes[0][0], 16)
             for top in range(0, copy.height, rows):
                 copy.read(window=Window(0, top, copy.width, min(rows, copy.height - top)))
 
     def _finish(self) -> None:
+        """Check the file, convert it if need be, and give it and its sidecars the output's name."""
         self._save()
         # GDAL does not report every failed write, so the file is read back before it gets its name.
         if self._valid_tiles() < len(self.layout):
             raise OSError(_READ_BACK_FAILED)
         if self.conversion:
             self._convert(self.conversion)
-        with self.finished.open("r+b") as file:
+        with self.staged.open("r+b") as file:
             os.fsync(file.fileno())
         check_destination(self.out, [], self.file.overwrite)
         for suffix in _STALE_SIDECARS:
             with suppress(OSError):
                 Path(f"{self.target}{suffix}").unlink()
-        for path in sorted(self.finished.parent.iterdir(), key=lambda path: path == self.finished):
-            path.replace(self.target.with_name(path.name.replace(self.finished.stem, self.target.stem, 1)))
+        for path in sorted(self.staged.parent.iterdir(), key=lambda path: path == self.staged):
+            path.replace(self.target.with_name(path.name.replace(self.staged.stem, self.target.stem, 1)))
 
     def _stop(self, error: BaseException) -> None:
-        """Raise `error`, and keep whatever tiles are done."""
+        """Save the tiles that are done, then raise `error` with a hint on how to resume."""
         with suppress(OSError, OutputError, *_GDAL_ERRORS):
             self._save()
         if isinstance(error, (OSError, *_GDAL_ERRORS)):

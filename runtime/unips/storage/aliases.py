@@ -1,4 +1,4 @@
-"""Other names for files that GDAL cannot be given by their own. The links last as long as the process."""
+"""Symbolic links for files whose own names GDAL cannot take. The links last as long as the process."""
 
 import os
 import tempfile
@@ -9,11 +9,12 @@ from unips.storage.formats import decode_text
 
 
 def is_utf8(name: str) -> bool:
-    """Python keeps a name's undecodable bytes as lone surrogates, which rasterio refuses."""
+    """Whether a file name is valid UTF-8. Python keeps other bytes as lone surrogates, which rasterio refuses."""
     return not any("\ud800" <= character <= "\udfff" for character in name)
 
 
 def readable(name: str) -> str:
+    """The name as valid Unicode, with any bytes that are not UTF-8 decoded as Windows-1252."""
     return name if is_utf8(name) else decode_text(os.fsencode(name))
 
 
@@ -27,6 +28,7 @@ def _new_folder() -> Path:
 
 
 def link_as(path: Path, name: str) -> Path:
+    """A temporary symbolic link to `path`, called `name`."""
     link = _new_folder() / name
     link.symlink_to(path.absolute())
     return link

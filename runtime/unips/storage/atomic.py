@@ -31,6 +31,7 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def check_destination(out: Path, inputs: Sequence[str | Path], overwrite: bool) -> None:
+    """Refuse to write to a folder, to one of the `inputs`, or over a file unless `overwrite` allows it."""
     if os.path.isdir(out):
         raise OutputError(f"{out} is a folder: name the file to write")
     if not os.path.isdir(out.parent):

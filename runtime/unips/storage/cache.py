@@ -15,11 +15,12 @@ DIGEST_BYTES = 32  # every entry ends with the SHA-256 of the rest
 
 
 def _entry(kind: str, key: object, suffix: str) -> Path:
+    """The file that holds the entry for `key`."""
     return cache_folder() / kind / (hashlib.sha256(repr(key).encode()).hexdigest()[:24] + suffix)
 
 
 def recall(kind: str, key: object, suffix: str = "") -> bytes | None:
-    """What was kept under `key`, unless it is gone or damaged."""
+    """The content that was stored under `key`, or None if it is gone or damaged."""
     with suppress(OSError):
         stored = _entry(kind, key, suffix).read_bytes()
         content, digest = stored[:-DIGEST_BYTES], stored[-DIGEST_BYTES:]
@@ -29,7 +30,7 @@ def recall(kind: str, key: object, suffix: str = "") -> bytes | None:
 
 
 def remember(kind: str, key: object, content: bytes, suffix: str = "") -> None:
-    """Keep `content`, and drop the oldest of its kind if they no longer fit."""
+    """Store `content`, and delete the oldest entries of its kind if they no longer fit."""
     path = _entry(kind, key, suffix)
     with suppress(OSError, OutputError):  # a read-only cache only costs time
         make_folder(path.parent)
@@ -41,7 +42,7 @@ def remember(kind: str, key: object, content: bytes, suffix: str = "") -> None:
 
 
 def cached(kind: str, key: object, make: Callable[[], bytes], suffix: str = "") -> bytes:
-    """What `make` gives, kept under `key`."""
+    """The content under `key`, which `make` computes if the cache does not have it."""
     content = recall(kind, key, suffix)
     if content is None:
         content = make()

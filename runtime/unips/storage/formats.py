@@ -18,7 +18,7 @@ def decode_text(data: bytes) -> str:
 
 
 def read_versioned(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """A JSON file that names its `format` and a `version` up to this one."""
+    """Read a JSON file whose `format` must be `kind`, and whose `version` must be at most this one."""
     try:
         content = json.loads(decode_text(path.read_bytes()))
     except OSError as error:

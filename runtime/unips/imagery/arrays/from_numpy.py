@@ -16,7 +16,7 @@ from unips.resampling.grids import Grids
 
 
 def as_image(name: str, image: Any) -> Any:
-    """A real array as [bands, rows, columns]."""
+    """Check that `image` is an array of real numbers, and return it as [bands, rows, columns]."""
     try:
         array = image if hasattr(image, "dask") else np.asanyarray(image)
     except ValueError as error:
@@ -30,11 +30,13 @@ def as_image(name: str, image: Any) -> Any:
 
 
 def array_source(array: Any, nodata: float | None) -> Source:
+    """An array as a source. With no `nodata` value, untagged fill is looked for."""
     source = ArraySource(array, nodata)
     return find_fill(source) if nodata is None else source
 
 
-def _pair_up(pan: tuple[int, ...], ms: tuple[int, ...]) -> bool:
+def _could_be_a_pair(pan: tuple[int, ...], ms: tuple[int, ...]) -> bool:
+    """Whether images of these rows and columns could cover the same ground."""
     try:
         return all(pan + ms) and bool(ratios_by_shape(pan, ms, Scene.names))
     except InputError:
@@ -42,16 +44,18 @@ def _pair_up(pan: tuple[int, ...], ms: tuple[int, ...]) -> bool:
 
 
 def _check_bands_come_first(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
-    if _pair_up(pan[1:], ms[1:]):
+    """Refuse arrays that only make a pair if their last axis holds the bands."""
+    if _could_be_a_pair(pan[1:], ms[1:]):
         return
     for sides in (pan[1:], pan[:2]):
-        if ms[0] > ms[2] and _pair_up(sides, ms[:2]):
+        if ms[0] > ms[2] and _could_be_a_pair(sides, ms[:2]):
             raise InputError(f"the MS has shape {ms}, and its bands must come first: use ms.transpose(2, 0, 1)")
-    if pan[0] > pan[2] and _pair_up(pan[:2], ms[1:]):
+    if pan[0] > pan[2] and _could_be_a_pair(pan[:2], ms[1:]):
         raise InputError(f"the PAN has shape {pan}, and its bands must come first: use pan.transpose(2, 0, 1)")
 
 
 def scene_from_arrays(pan: Any, ms: Any, options: Options) -> Scene:
+    """The scene of two arrays that cover the same ground, with the bands that `options` chooses."""
     names = Scene.names
     pan, ms = map(as_image, names, (pan, ms))
     _check_bands_come_first(pan.shape, ms.shape)

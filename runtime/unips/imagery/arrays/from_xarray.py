@@ -19,7 +19,7 @@ from unips.resampling.grids import Grids
 
 SPATIAL = ("y", "x"), ("lat", "lon"), ("latitude", "longitude")
 # Attributes and coordinates that describe a grid, so that a result must have the PAN's.
-OF_THE_GRID = {
+GRID_METADATA = {
     "transform",
     "resolution",
     "resolution_xy",
@@ -31,19 +31,20 @@ OF_THE_GRID = {
     "gsd",
     "grid_mapping",
 }
-OF_A_BAND = {"band", "title", "description", "common_name", "center_wavelength", "full_width_half_max"}
+BAND_METADATA = {"band", "title", "description", "common_name", "center_wavelength", "full_width_half_max"}
 
 
-def _of_the_grid(name: object) -> bool:
-    return name in OF_THE_GRID or str(name).startswith("proj:")
+def _describes_grid(name: object) -> bool:
+    return name in GRID_METADATA or str(name).startswith("proj:")
 
 
 def time_dim(array: xarray.DataArray) -> Any:
+    """The name of the array's time dimension, or None."""
     return next((dim for dim in array.dims if dim == "time" or array[dim].dtype.kind == "M"), None)
 
 
 def as_data_array(name: str, image: Any) -> xarray.DataArray:
-    """A Dataset's images become bands."""
+    """The image as a DataArray. A Dataset's variables become its bands."""
     if not isinstance(image, xarray.DataArray | xarray.Dataset):
         raise InputError(
             f"{name} must be a DataArray or a Dataset, as the other image is, not a {type(image).__name__}"
@@ -70,19 +71,20 @@ def as_data_array(name: str, image: Any) -> xarray.DataArray:
 
 
 def as_dataset(result: xarray.DataArray, like: xarray.Dataset) -> xarray.Dataset:
-    """The way back, with each variable's own attributes."""
+    """Undo `as_data_array`: each band becomes a variable, with the attributes that it has in `like`."""
     if "band" in like.dims:
         return result.to_dataset(name=result.name).assign_attrs(like.attrs)
     fill, dataset = result.attrs.get("_FillValue"), result.to_dataset("band")
     dataset.attrs = {key: value for key, value in result.attrs.items() if key != "_FillValue"}
     for key, variable in dataset.data_vars.items():
-        own = {k: v for k, v in like[key].attrs.items() if not _of_the_grid(k) and k not in ("nodata", "_FillValue")}
+        own = {k: v for k, v in like[key].attrs.items() if not _describes_grid(k) and k not in ("nodata", "_FillValue")}
         variable.attrs = own if fill is None else own | {"nodata": fill, "_FillValue": fill}
         variable.encoding.update(result.encoding)
     return dataset
 
 
 def _spacing(name: str, coordinate: xarray.DataArray) -> tuple[float, float]:
+    """The first value and the step of an evenly spaced coordinate."""
     values = coordinate.to_numpy().astype(np.float64)
     step = (values[-1] - values[0]) / (len(values) - 1)
     if not step or np.abs(values - values[0] - step * np.arange(len(values))).max() > 0.1 * abs(step):
@@ -91,7 +93,10 @@ def _spacing(name: str, coordinate: xarray.DataArray) -> tuple[float, float]:
 
 
 def _transform(name: str, array: xarray.DataArray) -> Affine | None:
-    """Coordinates are pixels' centres, unless a `transform` attribute shows them to be corners, as stackstac's are."""
+    """The geotransform that the array's coordinates imply.
+
+    Coordinates are pixel centres, unless a `transform` attribute shows them to be corners, as stackstac's are.
+    """
     y, x = array.dims[1:]
     if y not in array.coords or x not in array.coords or min(array.shape[1:]) < 2:
         return array.rio.transform() if "xc" in array.coords else None  # rioxarray's mark of a rotated grid
@@ -125,6 +130,7 @@ class XarrayImage:
         return cls(array, frame, array.rio.nodata if nodata is None else nodata)
 
     def labels(self) -> list[Label]:
+        """Each band's names, from the band coordinate, `common_name` or `long_name`."""
         array, count = self.array, len(self.array)
         listings = [array[array.dims[0]], array.coords.get("common_name", []), array.attrs.get("long_name", [])]
         names = [each for each in map(np.atleast_1d, listings) if each.shape == (count,) and each.dtype.kind in "UO"]
@@ -133,35 +139,37 @@ class XarrayImage:
         return [Label(str(name), str(other)) for name, other in zip(names[0], names[:2][-1], strict=True)]
 
     def pick(self, bands: list[int]) -> "XarrayImage":
-        """Any attribute with an entry for each band follows."""
+        """Only these bands. An attribute that has an entry for each band is cut down to match."""
         count, array = len(self.array), self.array.isel({self.array.dims[0]: bands})
         array.attrs = dict(array.attrs)
         for key, value in array.attrs.items():
             listed = isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim == 1)
-            if listed and len(value) == count and not _of_the_grid(key) and key != "valid_range":
+            if listed and len(value) == count and not _describes_grid(key) and key != "valid_range":
                 entries = [value[band] for band in bands]
                 array.attrs[key] = np.array(entries) if isinstance(value, np.ndarray) else type(value)(entries)
         return replace(self, array=array)
 
 
 def _counts_pixels(frame: Frame) -> bool:
+    """Whether the frame has pixels of size 1 and no CRS."""
     transform = frame.transform
     return transform is not None and not frame.crs and (transform.a, transform.e) == (1, 1)
 
 
-def _is_bare(frame: Frame, other: Frame) -> bool:
-    """Whether its coordinates are only indices, as rioxarray gives a file with no georeferencing."""
+def _has_only_indices(frame: Frame, other: Frame) -> bool:
+    """Whether `frame`'s coordinates are mere indices, as rioxarray gives to a file with no georeferencing."""
     if frame.transform and other.crs:
         return _counts_pixels(frame) and frame.transform.is_identity
     return _counts_pixels(frame) and _counts_pixels(other)
 
 
 def _placing_frame(frame: Frame, other: Frame) -> Frame:
-    return replace(frame, transform=None) if _is_bare(frame, other) else frame
+    """The frame by which an image is placed. One that has only indices is placed by its shape."""
+    return replace(frame, transform=None) if _has_only_indices(frame, other) else frame
 
 
 def scene_from_xarray(pan: XarrayImage, ms: XarrayImage, mtf: tuple[float, ...], read: bool) -> Scene:
-    """Unless `read`, no pixel is looked at, and the scene is good only for its geometry."""
+    """The scene of two images. If `read` is false, no pixel is read, and only the scene's geometry may be used."""
     wrap, names = array_source if read else ArraySource, Scene.names
     sharp = wrap(as_image(names[0], pan.array.data), pan.nodata)
     coarse = wrap(as_image(names[1], ms.array.data), ms.nodata)
@@ -172,16 +180,16 @@ def scene_from_xarray(pan: XarrayImage, ms: XarrayImage, mtf: tuple[float, ...],
 
 
 def result_as_xarray(data: Any, pan: XarrayImage, ms: XarrayImage) -> xarray.DataArray:
-    """`data` [B,H,W] with all that the PAN says of the grid, and all else that the MS says."""
+    """`data` [B,H,W] as a DataArray, with the PAN's grid and all of the MS's other metadata."""
     band, flat = ms.array.dims[0], pan.array.isel({pan.array.dims[0]: 0}, drop=True)
     mappings = flat.rio.grid_mapping, ms.array.rio.grid_mapping
-    coords = {name: c.variable for name, c in flat.coords.items() if name not in OF_A_BAND}
+    coords = {name: c.variable for name, c in flat.coords.items() if name not in BAND_METADATA}
     for name, coordinate in ms.array.coords.items():
-        if coordinate.dims in ((), (band,)) and not _of_the_grid(name) and name not in mappings:
+        if coordinate.dims in ((), (band,)) and not _describes_grid(name) and name not in mappings:
             coords[name] = coordinate.variable
-    attrs = {key: value for key, value in ms.array.attrs.items() if not _of_the_grid(key)}
+    attrs = {key: value for key, value in ms.array.attrs.items() if not _describes_grid(key)}
     attrs = {key: value for key, value in attrs.items() if not key.startswith("STATISTICS_") and key != "_FillValue"}
-    attrs |= {key: value for key, value in flat.attrs.items() if _of_the_grid(key)}
+    attrs |= {key: value for key, value in flat.attrs.items() if _describes_grid(key)}
     result = xarray.DataArray(data, coords, (band, *flat.dims), ms.array.name, attrs)
     result.encoding.update({key: value for key, value in flat.encoding.items() if key == "grid_mapping"})
     return result if ms.nodata is None else result.rio.write_nodata(ms.nodata, inplace=True)

@@ -23,6 +23,7 @@ class SceneFiles:
 
 
 def _landsat_products(folder: Path) -> list[Product]:
+    """The Landsat products that lie directly in this folder and have a PAN."""
     products = []
     for found in landsat.find(Folder(str(folder), folder, depth=0)):
         with suppress(InputError):  # with no PAN, its files are plain images
@@ -31,7 +32,10 @@ def _landsat_products(folder: Path) -> list[Product]:
 
 
 def _in_folder(folder: Path) -> Iterator[SceneFiles]:
-    """A Landsat delivery is one scene. Otherwise each image is, and `x_pan.tif` is the PAN of `x_ms.tif`."""
+    """The scenes that lie directly in this folder.
+
+    A Landsat product is one scene. Otherwise each image is one, and `x_pan.tif` is the PAN of `x_ms.tif`.
+    """
     if products := _landsat_products(folder):
         for product in products:
             pan, *ms = (image.pieces[0].location for image in (*product.sharp, *product.coarse))

@@ -1,4 +1,4 @@
-"""Files as the scenes that are to be fused."""
+"""Opening a PAN's and an MS's files as the scenes that are to be fused."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,30 +22,35 @@ from unips.options import Options
 
 # GDAL's block cache would otherwise grow to 5% of the machine's memory.
 SMALLEST_CACHE, LARGEST_CACHE = 16 << 20, 512 << 20
-TILE_ROWS = 512  # of the PAN, with the halo
+TILE_ROWS = 512  # The height of a tile and its halo, in PAN pixels.
 
 
 @dataclass(frozen=True)
 class Pair:
+    """The open inputs of one result."""
+
     selection: Selection
     composite: Composite
-    frame: Frame  # the result's
-    area: Span  # where that lies in the whole sharp image
+    frame: Frame  # The result's grid.
+    area: Span  # Where the result lies in the whole sharp image.
 
     @property
     def pan_must_stay(self) -> bool:
-        """Whether the MS's place is no guide: the result has bands of the sharp image, or a NITF has rounded it."""
+        """Whether co-registration must move the MS, and leave the PAN in place.
+
+        It must if the result has bands of the sharp image, or if a NITF's rounded corners have placed the MS.
+        """
         return self.selection.keeps_sharp or self.frame.rounded
 
     @property
     def scene(self) -> Scene:
-        """The first, which is the only one unless the MS has bands of two pixel sizes."""
+        """The first scene. There are several only if the MS has bands of different pixel sizes."""
         return self.composite.scenes[0]
 
 
 @dataclass(frozen=True)
 class _Coarse:
-    """The result's bands that lie on one coarse grid, by their places in the result."""
+    """The MS bands that share one grid, keyed by their index in the result."""
 
     bands: dict[int, Band]
     frame: Frame
@@ -54,7 +59,7 @@ class _Coarse:
 
 
 def _cache_bytes(selection: Selection) -> int:
-    """Enough to decode each block once, even where blocks are strips as wide as the scene."""
+    """The block cache that decodes each block once, even where blocks are strips as wide as the scene."""
     needed, pan_height = 0, selection.sharp[0].raster.frame.height
     for raster in {band.raster for band in (*selection.sharp, *selection.bands)}:
         dataset = raster.first.dataset
@@ -66,6 +71,7 @@ def _cache_bytes(selection: Selection) -> int:
 
 
 def _coarse_grids(selection: Selection) -> list[_Coarse]:
+    """Group the bands that are to be sharpened by their grids, and relate each grid to the PAN's."""
     pan, found = selection.sharp[0].raster, []
     left = {place: band for place, band in enumerate(selection.bands) if band not in selection.sharp}
     while left:
@@ -79,7 +85,7 @@ def _coarse_grids(selection: Selection) -> list[_Coarse]:
 
 
 def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span) -> Scene:
-    """`pan` is this `span` of the sharp image."""
+    """The scene of one group of bands. `pan` is already cropped to this `span` of the sharp image."""
     bands, ms_span = list(coarse.bands.values()), coarse.frame.whole
     if span != selection.sharp[0].raster.frame.whole:
         ms_span = under(span, coarse.to_pan, coarse.frame, coarse.names[1])
@@ -94,7 +100,7 @@ def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span) -> Sc
 def open_pair(
     pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options, area: Area | None = None
 ) -> Iterator[Pair]:
-    """With no `ms`, `pan` is a product. With an `area`, nothing far from it is read."""
+    """Open the inputs. With no `ms`, `pan` is a product. With an `area`, nothing far from it is read."""
     with select(pan, ms, options) as selection, block_cache(_cache_bytes(selection)):
         raster, grids = selection.sharp[0].raster, _coarse_grids(selection)
         wanted = (area or Area()).within(raster.frame, raster.first.name)

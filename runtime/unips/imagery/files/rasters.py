@@ -1,4 +1,4 @@
-"""Bands that lie in files, whole or in pieces, as a source."""
+"""Bands that are stored in one file or in several pieces, as a source."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from unips.imagery.sources import Cropped, Source, overlap
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Files that lie side by side in one frame, each with the pixels that it covers."""
+    """An image whose pieces are files that lie side by side, each with the span that it covers."""
 
     frame: Frame
     pieces: list[tuple[RasterFile, Span]]
@@ -31,6 +31,7 @@ class Raster:
         return self.pieces[0][0]
 
     def read(self, indexes: Sequence[int], span: Span, nodata: Sequence[float | None]) -> Array:
+        """These bands over `span`. Pixels that no piece covers are NaN."""
         if self.pieces[0][1] == self.frame.whole:
             return self.first.read(indexes, span, nodata)
         image = np.full((len(indexes), *(side.stop - side.start for side in span)), np.nan, np.float32)
@@ -45,7 +46,7 @@ class Raster:
 @dataclass(frozen=True)
 class Band:
     raster: Raster
-    index: int  # in its files, from 1
+    index: int  # The band's number in the raster's files, from 1.
     label: Label = field(compare=False)
 
     @property
@@ -54,11 +55,12 @@ class Band:
 
     @property
     def marks_gaps(self) -> bool:
+        """Whether a nodata value or a mask says which pixels are missing."""
         return self.label.nodata is not None or self.raster.first.has_mask
 
 
 def bands_of(files: Sequence[RasterFile]) -> list[Band]:
-    """The data bands of files that describe themselves."""
+    """The data bands of these files, labelled from the files' own metadata. All must share one grid."""
     rasters = [Raster.of(file) for file in files]
     bands = [Band(raster, index, label) for raster in rasters for index, label in raster.first.labels().items()]
     check_one_grid(bands)
@@ -66,6 +68,7 @@ def bands_of(files: Sequence[RasterFile]) -> list[Band]:
 
 
 def on_one_grid(a: Frame, b: Frame) -> bool:
+    """Whether two frames have the same size and CRS, and corners within a hundredth of a pixel."""
     if a.shape != b.shape or a.crs != b.crs:
         return False
     if not a.transform or not b.transform:
@@ -88,6 +91,8 @@ def check_one_grid(bands: Sequence[Band]) -> None:
 
 @dataclass(frozen=True)
 class _Stack:
+    """Bands of one grid, from any number of rasters, as one source."""
+
     bands: Sequence[Band]
     inner = None
 
@@ -105,7 +110,7 @@ class _Stack:
 
 
 def source_of(bands: Sequence[Band], span: Span | None = None) -> Source:
-    """Bands of one grid, or only a `span` of them. If they do not mark their gaps, this looks for fill."""
+    """Bands of one grid as a source, cropped to `span`. If they do not mark their gaps, fill is looked for."""
     source: Source = _Stack(bands)
     if span and span != bands[0].raster.frame.whole:
         source = Cropped(source, span)

@@ -36,7 +36,7 @@ _NO_ROLE = ColorInterp.alpha, ColorInterp.palette, ColorInterp.gray, ColorInterp
 
 
 def root_cause(error: BaseException) -> str:
-    """GDAL's own words, on one line. Rasterio's only say "see previous exception"."""
+    """GDAL's own message, on one line. Rasterio's only says "see previous exception"."""
     while error.__cause__ is not None:
         error = error.__cause__
     text = decode_text(bytes(error.object)) if isinstance(error, UnicodeDecodeError) else str(error)
@@ -51,6 +51,7 @@ def open_quietly(path: PathLike, mode: str = "r", **profile: Any) -> Any:
 
 @contextmanager
 def gdal_warnings() -> Iterator[list[str]]:
+    """Collect the warnings that GDAL gives during the block."""
     messages: list[str] = []
 
     class Collector(logging.Handler):
@@ -66,7 +67,8 @@ def gdal_warnings() -> Iterator[list[str]]:
 
 
 def _is_all_utf8(dataset: DatasetReader) -> bool:
-    with gdal_warnings() as complaints:  # of a tag that it cannot decode, rasterio only warns
+    """Whether rasterio can decode all of the dataset's metadata."""
+    with gdal_warnings() as complaints:  # Rasterio only logs a tag that it cannot decode.
         _ = dataset.descriptions, dataset.units, dataset.gcps, dataset.files
         for index in dataset.indexes[:MAX_BANDS]:
             dataset.tags(index)
@@ -74,7 +76,7 @@ def _is_all_utf8(dataset: DatasetReader) -> bool:
 
 
 def _open_as_utf8(location: str, drivers: list[str] | None) -> DatasetReader:
-    """Rasterio fails on metadata in any other encoding, so such a file is read through a VRT with its text recoded."""
+    """Open a dataset. Rasterio fails on metadata that is not UTF-8, so such a file is read through a recoded VRT."""
     with no_georeferencing_warning(), rasterio.Env():
         with suppress(UnicodeDecodeError):
             dataset = DatasetReader(location, driver=drivers) if drivers else rasterio.open(location)
@@ -93,9 +95,9 @@ def _number(text: str | None) -> float | None:
 
 
 class RasterFile:
-    """A copy sent to another process opens the file again.
+    """An open image file. A pickled copy opens the file again.
 
-    A product's files are `delivered`: its metadata says what each band is, so none is taken for an alpha.
+    A `delivered` file belongs to a product, whose metadata says what each band is, so no band is taken for an alpha.
     """
 
     def __init__(self, path: PathLike, name: str | None = None, delivered: bool = False) -> None:
@@ -118,6 +120,7 @@ class RasterFile:
         return RasterFile, (self.location, self.name, self.delivered)
 
     def _for_gdal(self) -> str:
+        """The name under which GDAL can open the file."""
         if os.path.exists(self.location):
             return str(utf8_path(Path(self.location)))
         if (inside := _IN_ARCHIVE.fullmatch(self.location)) and os.path.isfile(inside[2]):
@@ -129,6 +132,7 @@ class RasterFile:
         return self.location
 
     def _why(self, error: Exception) -> str:
+        """Why the file could not be opened, in plain words."""
         cause = root_cause(error)
         if os.path.isdir(self.location):
             return "it is a folder; give a product as PRODUCT OUT"
@@ -142,7 +146,7 @@ class RasterFile:
 
     @property
     def paths(self) -> list[str]:
-        """Every file that reading this one reads."""
+        """This file and all that GDAL reads with it, such as sidecars and a VRT's sources."""
         return [self.archive or self.location, *self.dataset.files[1:]]
 
     def _is_mask(self, index: int) -> bool:
@@ -161,12 +165,14 @@ class RasterFile:
 
     @cached_property
     def _alphas(self) -> list[int]:
+        """The numbers of the bands that are true alpha bands."""
         if self.delivered or self.dataset.count == 1:
             return []
         return [i for i, role in enumerate(self._roles, 1) if role == ColorInterp.alpha and self._is_mask(i)]
 
     @cached_property
     def _masked(self) -> list[bool]:
+        """For each band, whether it has a mask band of its own or the dataset's."""
         return [not flags or flags == [MaskFlags.per_dataset] for flags in self.dataset.mask_flag_enums]
 
     def _damaged(self, error: Exception) -> InputError:
@@ -210,7 +216,7 @@ class RasterFile:
         return bool(self._alphas) or any(self._masked)
 
     def read(self, indexes: Sequence[int], span: Span, nodata: Sequence[float | None]) -> Array:
-        """These bands, each with its own value for missing pixels."""
+        """These bands over `span`, with NaN where a band has its `nodata` value or is masked."""
         window = Window.from_slices(*span)
         try:
             with self._lock:

@@ -13,6 +13,8 @@ from unips.arrays import Span
 
 @dataclass(frozen=True)
 class Frame:
+    """An image's size and georeferencing."""
+
     height: int
     width: int
     transform: Affine | None = None
@@ -50,6 +52,7 @@ class Frame:
         )
 
     def describe(self) -> str:
+        """The size and georeferencing in words, for `unips info`."""
         size = f"{self.width}×{self.height} pixels"
         if self.transform:
             place = f"{size} of {abs(self.transform.determinant) ** 0.5:.4g}, in {self.crs or 'no CRS'}"

@@ -20,13 +20,13 @@ from unips.resampling.axis import Axis
 from unips.resampling.filters import LOBES
 from unips.resampling.grids import Grids
 
-SKEW = 0.05  # PAN pixels. Grids that drift apart by less, across the image, count as parallel
-LATTICE = 16  # a warp is exact every so many pixels, and linear between
+SKEW = 0.05  # Grids that diverge by fewer PAN pixels than this, across the whole image, count as parallel.
+LATTICE = 16  # A warp's positions are computed exactly every so many pixels, and interpolated between.
 
 
 @dataclass(frozen=True)
 class _Map:
-    """An image's pixels on the ground. If that is in degrees, `meridian` is a longitude near the image."""
+    """The map from an image's pixels to the ground. In a geographic CRS, `meridian` is a longitude near the image."""
 
     transform: Affine
     crs: CRS | None = None
@@ -38,12 +38,16 @@ class _Map:
         return cls(transform, frame.crs, (transform * (frame.width / 2, frame.height / 2))[0] if in_degrees else None)
 
     def through(self, grid: Affine) -> "_Map":
+        """The map for another grid, which `grid` takes to this one's pixels."""
         return replace(self, transform=self.transform * grid)
 
 
 @dataclass(frozen=True)
 class Change:
-    """From one image's pixels to another's. Points are [2,...]: columns, then rows, from the image's corner."""
+    """A change of coordinates from one image's pixels to another's.
+
+    Points are [2,...]: columns, then rows, counted from the image's corner.
+    """
 
     source: _Map
     target: _Map
@@ -57,7 +61,7 @@ class Change:
         x, y = source.transform * tuple(points.reshape(2, -1))
         if source.crs and target.crs and source.crs != target.crs:
             x, y = map(np.array, warp.transform(source.crs, target.crs, x, y))
-        if target.meridian is not None:  # an image across 180° counts on past it, and PROJ does not
+        if target.meridian is not None:  # PROJ wraps longitudes at 180°, and an image that crosses it does not.
             x = x + 360 * np.round((target.meridian - x) / 360)
         return np.reshape(~target.transform * (x, y), points.shape)
 
@@ -65,14 +69,14 @@ class Change:
         return Change(self.target, self.source)
 
     def between(self, source: Span, target: Span) -> "Change":
-        """The same for a crop of each image."""
+        """The same change, from a crop of the source image to a crop of the target."""
         from_crop, to_crop = (Affine.translation(columns.start, rows.start) for rows, columns in (source, target))
         return Change(self.source.through(from_crop), self.target.through(to_crop))
 
 
 @dataclass(frozen=True)
 class _Warped:
-    """The MS on a grid parallel to the PAN's. A pixel's value does not depend on the window that it is read in."""
+    """The MS, resampled to a grid parallel to the PAN's. No pixel's value depends on the window that is read."""
 
     inner: Source
     to_source: Change
@@ -110,21 +114,22 @@ class _Warped:
 
 
 def lattice(height: int, width: int) -> Points:
-    """[2,81]: columns and rows that are spread over an image."""
+    """The columns and rows [2,81] of a 9×9 lattice that spans an image."""
     return np.array(np.meshgrid(np.linspace(0, width, 9), np.linspace(0, height, 9))).reshape(2, -1)
 
 
 def _fit_affine(source: Points, target: Points) -> Affine:
+    """The affine map that takes `source` to `target` best, by least squares."""
     return Affine(*np.linalg.lstsq(np.vstack([source, np.ones(source.shape[1])]).T, target.T, rcond=None)[0].T.ravel())
 
 
 def _by_sensor_models(pan: Frame, ms: Frame) -> Change | None:
-    """From the MS's pixels to the PAN's, if both carry RPCs or both GCPs, and these tell the two scales apart."""
+    """The change from MS to PAN pixels by RPCs or GCPs. None if either lacks them, or both have the same scale."""
     if pan.rpcs and ms.rpcs:
         models = RPCTransformer(ms.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-3), RPCTransformer(pan.rpcs)
         height = pan.rpcs.height_off
     elif min(len(pan.gcps), len(ms.gcps)) >= 3 and pan.gcp_crs == ms.gcp_crs:
-        # A polynomial's fitted inverse is loose, so the PAN's own is measured and taken out below.
+        # GDAL only approximates a GCP polynomial's inverse. The PAN's round trip measures that error, to cancel it.
         models, height = (GCPTransformer(ms.gcps), GCPTransformer(pan.gcps)), 0
     else:
         return None
@@ -143,10 +148,12 @@ def _by_sensor_models(pan: Frame, ms: Frame) -> Change | None:
 
 
 def _by_transforms(pan: Frame, ms: Frame) -> Change | None:
+    """The change from MS to PAN pixels by geotransforms, or None if either image lacks one."""
     return Change(_Map.of(ms.transform, ms), _Map.of(pan.transform, pan)) if pan.transform and ms.transform else None
 
 
 def _by_shapes(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
+    """The change from MS to PAN pixels, assuming that both images cover the same ground."""
     down, across = ratios_by_shape(pan.shape, ms.shape, names)
     if bool(pan.transform) != bool(ms.transform):
         bare = names[1] if pan.transform else names[0]
@@ -156,13 +163,13 @@ def _by_shapes(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
 
 
 def _ratios(points: Points, landed: Points) -> Points:
-    """Across and down."""
+    """The resolution ratios, across and down, of the change that took `points` to `landed`."""
     affine = _fit_affine(points, landed)
     return np.hypot([affine.a, affine.d], [affine.b, affine.e]).round(9)
 
 
 def relate(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
-    """From the MS's pixels to the PAN's, by the most exact georeferencing that both have."""
+    """The change from MS to PAN pixels, by the most exact georeferencing that both images have."""
     if (pan.rounded or ms.rounded) and pan.rpcs and ms.rpcs:
         to_pan = _by_sensor_models(pan, ms) or _by_transforms(pan, ms)
     else:
@@ -182,12 +189,13 @@ def relate(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
 
 
 def ratio_of(to_pan: Change, ms: Frame) -> float:
+    """The larger of the two resolution ratios."""
     points = lattice(*ms.shape)
     return float(_ratios(points, to_pan(points)).max())
 
 
 def place(to_pan: Change, pan_shape: tuple[int, int], source: Source) -> tuple[Source, Grids]:
-    """The MS's `source`, warped if its grid is not parallel to the PAN's, and how it then lies on the PAN."""
+    """The MS's `source`, warped if its grid is not parallel to the PAN's, and the two grids."""
     points = lattice(*source.shape[1:])
     landed = to_pan(points)
     low, high, ratios = landed.min(1), landed.max(1), _ratios(points, landed)

@@ -1,4 +1,4 @@
-"""What two images' shapes say: whether they can be a pair, and how they lie if nothing else tells."""
+"""Checking that two images' shapes can make a pair, and finding their ratio where there is no georeferencing."""
 
 from unips.errors import InputError
 from unips.limits import MAX_BANDS, MAX_RATIO, MAX_SHARP_BANDS, MAX_SIDE, MIN_RATIO
@@ -23,6 +23,7 @@ def check_band_counts(pan: int, ms: int, names: tuple[str, str]) -> None:
 
 
 def check_ratio(low: float, high: float, names: tuple[str, str]) -> None:
+    """Refuse a pair whose lower or higher resolution ratio is out of range."""
     if high < 1 / MIN_RATIO:
         raise InputError(f"{names[0]} is coarser than {names[1]}: the PAN comes first, so are they swapped?")
     if low >= MIN_RATIO and high <= MAX_RATIO:
@@ -39,7 +40,7 @@ def check_ratio(low: float, high: float, names: tuple[str, str]) -> None:
 
 
 def ratios_by_shape(pan: tuple[int, ...], ms: tuple[int, ...], names: tuple[str, str]) -> tuple[float, float]:
-    """Down and across, for two shapes [rows, columns] that cover the same ground."""
+    """The resolution ratios, down and across, of two shapes [rows, columns] that cover the same ground."""
     sizes = list(zip(pan, ms, strict=True))
     down, across = (fine / coarse for fine, coarse in sizes)
     check_ratio(min(down, across), max(down, across), names)

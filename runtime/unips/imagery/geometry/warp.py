@@ -1,4 +1,4 @@
-"""Moving an image on its own grid: by one shift, or by a shift that drifts across it."""
+"""Warping an image on its own grid, by a constant offset or by a displacement field."""
 
 import math
 from dataclasses import dataclass
@@ -14,11 +14,11 @@ from unips.resampling.banded import Banded, apply
 from unips.resampling.filters import LOBES, SHIFT_LOBES, kernel_matrix, lanczos, shift_matrix
 
 Offset = tuple[float, float]  # down and right, in the image's own pixels
-PHASES = 1024  # a position is rounded to this part of a pixel, so that its weights come from a table
-CHUNK = 8192  # pixels sampled at once, whose taps then stay in the cache
-FINENESS = 4  # with it, `remap` is within 1.5% of Lanczos up to half the Nyquist frequency
-STRIP = 32  # rows bent at once
-MARGIN_STEP = 8  # so that windows have few sizes, and share their matrices
+PHASES = 1024  # Positions are rounded to 1/PHASES of a pixel, so that their weights come from a table.
+CHUNK = 8192  # The pixels that are sampled at once, few enough for their taps to stay in the CPU's cache.
+OVERSAMPLING = 4  # This keeps `remap` within 1.5% of Lanczos up to half the Nyquist frequency.
+STRIP = 32  # The rows that `remap` does at once.
+MARGIN_STEP = 8  # Margins are multiples of this, so that windows have few sizes and share their matrices.
 
 
 def _lanczos_table() -> Array:
@@ -31,7 +31,7 @@ _WEIGHTS = _lanczos_table()
 
 
 def sample_at(image: Array, rows: Points, columns: Points) -> Array:
-    """[B,h,w] at any positions, by Lanczos. Past an edge, the edge goes on."""
+    """Sample an image [B,h,w] at any positions, by Lanczos interpolation. Edge pixels are repeated outside it."""
     padded = np.pad(image, ((0, 0), (LOBES, LOBES), (LOBES, LOBES)), "edge")
     stride, flat = padded.shape[2], padded.reshape(len(image), -1)
 
@@ -57,32 +57,32 @@ def sample_at(image: Array, rows: Points, columns: Points) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _refining(size: int) -> Banded:
-    """Lanczos onto a grid FINENESS times as fine, sharpened by as much as linear interpolation there will blur."""
+def _oversampling_matrix(size: int) -> Banded:
+    """Lanczos onto a finer grid, pre-sharpened to cancel the blur of linear interpolation on that grid."""
 
     def kernel(distances: Points) -> Points:
-        neighbours = lanczos(distances - 1 / FINENESS) + lanczos(distances + 1 / FINENESS)
+        neighbours = lanczos(distances - 1 / OVERSAMPLING) + lanczos(distances + 1 / OVERSAMPLING)
         return (14 * lanczos(distances) - neighbours) / 12
 
-    positions = np.arange(FINENESS * (size - 1) + 2) / FINENESS
+    positions = np.arange(OVERSAMPLING * (size - 1) + 2) / OVERSAMPLING
     return Banded(kernel_matrix(positions, size, LOBES + 1, kernel))
 
 
 def _fine_places(positions: Array, size: int) -> tuple[Array, Array]:
-    """The sample before each position on the fine grid, and how far past it the position lies."""
-    fine = positions.clip(0, size - 1) * np.float32(FINENESS)
+    """The index of the oversampled pixel before each position, and the fraction by which the position is past it."""
+    fine = positions.clip(0, size - 1) * np.float32(OVERSAMPLING)
     before = np.floor(fine)
     return before, fine - before
 
 
 def remap(image: Array, rows: Array, columns: Array) -> Array:
-    """`sample_at`, several times as fast, for positions [H,W] whose rows nearly follow the image's own.
+    """As `sample_at`, but several times as fast, for positions [H,W] whose rows nearly follow the image's own.
 
-    Matrix products refine the image, which leaves only four neighbours to gather for each pixel, and not 64.
+    Matrix products oversample the image first. Each pixel then needs only 4 neighbours, where Lanczos needs 64.
     """
     bands, height, width = image.shape
     level = image[:, :1, :1]  # so that a constant band stays exactly constant
-    wide, down = _refining(width).horizontally(image - level), _refining(height)
+    wide, down = _oversampling_matrix(width).horizontally(image - level), _oversampling_matrix(height)
     stride, result = wide.shape[2], np.empty((bands, *rows.shape), np.float32)
     for start in range(0, len(rows), STRIP):
         strip = slice(start, start + STRIP)
@@ -99,7 +99,7 @@ def remap(image: Array, rows: Array, columns: Array) -> Array:
     return result
 
 
-def _between(nodes: Points, positions: Points) -> tuple[slice, Array]:
+def _interpolation_matrix(nodes: Points, positions: Points) -> tuple[slice, Array]:
     """The nodes that these rising positions lie among, and the matrix that interpolates them linearly."""
     places = np.interp(positions, nodes, np.arange(len(nodes)))
     used = slice(math.floor(places[0]), math.ceil(places[-1]) + 1)
@@ -108,14 +108,18 @@ def _between(nodes: Points, positions: Points) -> tuple[slice, Array]:
 
 @dataclass(frozen=True)
 class DisplacementField:
-    """Shifts [2,m,n] at the nodes of a lattice, which lie at these `rows` and `columns` of the image."""
+    """Offsets [2,m,n] at the nodes of a lattice, which lie at these `rows` and `columns` of the image."""
 
     offsets: Array
     rows: Points
     columns: Points
 
     def at(self, rows: Points, columns: Points) -> Array:
-        (node_rows, down), (node_columns, across) = _between(self.rows, rows), _between(self.columns, columns)
+        """The offsets [2,H,W] at these rows and columns, interpolated linearly."""
+        (node_rows, down), (node_columns, across) = (
+            _interpolation_matrix(self.rows, rows),
+            _interpolation_matrix(self.columns, columns),
+        )
         return down @ self.offsets[:, node_rows, node_columns] @ across.T
 
     @property
@@ -135,7 +139,7 @@ class Warp:
 
 
 def read_warped(source: Source, rows: slice, columns: slice, warp: Warp) -> tuple[Array, Mask]:
-    """A window of the moved image, which is NaN where the move leaves nothing; and where it was valid before."""
+    """Read a window of the warped image, with NaN where it has no source, and the mask of the unwarped window."""
     if not warp:
         image = source.read(rows, columns)
         return image, ~np.isnan(image)
@@ -157,7 +161,7 @@ def read_warped(source: Source, rows: slice, columns: slice, warp: Warp) -> tupl
         warped = remap(gap_filled, y, x)
     elif not np.any(np.mod(warp.offset, 1)):
         warped = gap_filled.take(ys.astype(np.intp), 1, mode="clip").take(xs.astype(np.intp), 2, mode="clip")
-    else:  # one shift is two matrix products
+    else:  # A constant offset is separable, so it takes two matrix products.
         warped = apply(shift_matrix(ys[0], len(ys), height), gap_filled, shift_matrix(xs[0], len(xs), width))
     if y.min() < -1 or y.max() > height or x.min() < -1 or x.max() > width:  # an edge is stretched by a pixel at most
         warped[:, (y < -1) | (y > height) | (x < -1) | (x > width)] = np.nan
@@ -169,7 +173,7 @@ def read_warped(source: Source, rows: slice, columns: slice, warp: Warp) -> tupl
 
 @dataclass(frozen=True)
 class WarpedSource:
-    """A source with its pixels moved."""
+    """Another source, warped as it is read."""
 
     inner: Source
     warp: Warp

@@ -1,4 +1,4 @@
-"""Masks, and painting over missing pixels so that they cannot tint their neighbours."""
+"""Dilating and eroding masks, and filling gaps so that missing pixels cannot tint their neighbours."""
 
 import numpy as np
 

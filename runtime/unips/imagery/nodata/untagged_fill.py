@@ -11,17 +11,18 @@ from unips.errors import InputWarning
 from unips.imagery.nodata.gap_filling import box_sum, dilate
 from unips.imagery.sources import Source, spread_windows, widen
 
-RUN = 8  # a value counts as fill in a straight run this long; fewer are dark or bright pixels
-STAGGER = 24  # how far one band's fill may reach past the others', as on Landsat 7's collar
-THICK = 3  # a lake holds a square that reaches this far from its middle, and the tip of a scan-line gap does not
-MARGIN = 2 * STAGGER + THICK + RUN  # with this much around it, a pixel is judged the same in any window
-WINDOWS, SIDE = 16, 128  # of the sample that tells whether an image has fill
+RUN = 8  # A value is fill only in a straight run this long. Shorter runs are dark or bright ground.
+STAGGER = 24  # How far one band's fill may reach past that of the others, as on Landsat 7's collar.
+THICK = 3  # A lake holds a square of this radius. The tip of a scan-line gap is thinner.
+MARGIN = 2 * STAGGER + THICK + RUN  # With this margin, a pixel is classed the same in any window.
+WINDOWS, SIDE = 16, 128  # The number and size of the windows that are sampled to look for fill.
 CUSTOMARY = (1, 255, -128, 32767, -32767, -32768, 65535, 9999, -9999, -999, -1)
-LEAST_SHARE = 0.005  # of the sample, for fill that lies in no corner
-FEWEST_LEVELS = 32  # an image with fewer values is a drawing, whose flat areas are not fill
+LEAST_SHARE = 0.005  # Fill that lies in no corner must cover this share of the sample.
+FEWEST_LEVELS = 32  # An image with fewer distinct values is synthetic, and its flat areas are not fill.
 
 
 def _runs_along(mask: Mask, axis: int) -> Mask:
+    """Where a run of RUN true pixels begins along one axis."""
     return box_sum(mask.astype(np.float32), 0, RUN - 1, axis) > RUN - 0.5
 
 
@@ -31,7 +32,7 @@ def _runs(mask: Mask) -> Mask:
 
 
 def _flood(seeds: Mask, within: Mask) -> Mask:
-    """The pixels `within` [B,H,W] that a path of up to STAGGER of them joins to the seeds."""
+    """Grow the `seeds` by up to STAGGER pixels, without leaving the mask `within` [B,H,W]."""
     reached = seeds & within
     for _ in range(STAGGER):
         wider = reached.copy()
@@ -48,9 +49,10 @@ def _flood(seeds: Mask, within: Mask) -> Mask:
 
 
 def fill_among(matches: Mask, striped: bool = False) -> Mask:
-    """Which of these pixels, [B,H,W], are fill: runs of them in every band, and the ragged edge of such runs.
+    """Which of the pixels [B,H,W] that have the fill's value are fill.
 
-    In a `striped` image, so are all the others, except for lakes.
+    Runs that all bands share are, and so are their ragged edges in single bands. In an image that is `striped` with
+    scan-line gaps, so is every other patch that is too thin to be a lake.
     """
     everywhere = np.asarray(matches.all(0))
     runs = _runs(everywhere)
@@ -59,7 +61,7 @@ def fill_among(matches: Mask, striped: bool = False) -> Mask:
     # A band that has the value all over is a constant, which says nothing about fill.
     candidates = np.where(matches.all((1, 2), keepdims=True), everywhere, matches)
     fill = _flood(runs[None], candidates)
-    # What goes on far past the edge, and is thick there, is ground: water is often zero in the infrared.
+    # A thick patch that lies far from the shared fill is ground, because water is often zero in the infrared.
     lakes = candidates & ~fill & ~dilate(~candidates, THICK)
     if striped:
         fill = candidates
@@ -70,7 +72,7 @@ def fill_among(matches: Mask, striped: bool = False) -> Mask:
 
 @dataclass
 class Filled:
-    """An image whose fill would be `value`, though nothing says so. `met` tells whether any has been read."""
+    """Another source, with its untagged fill of `value` read as NaN. `met` tells whether any has been read."""
 
     inner: Source
     value: float
@@ -101,7 +103,7 @@ def met_fill(source: Source | None) -> float | None:
 
 
 def _fades_into(images: list[Array], value: float) -> bool:
-    """Whether the pixels beside this value come close to it. Then it is ground, clipped."""
+    """Whether the pixels next to this value come close to it. If so, it is clipped ground, and not fill."""
     others, rims = [], []
     for image in images:
         distance = np.abs(image - np.float32(value)).max(0)
@@ -112,7 +114,7 @@ def _fades_into(images: list[Array], value: float) -> bool:
 
 
 def _is_striped(images: list[Array]) -> bool:
-    """Whether the bands have gaps of their own, as Landsat 7's scan lines do. Each band's end at another place."""
+    """Whether the bands have gaps that end at a different place in each, as Landsat 7's scan-line gaps do."""
     shared = [np.asarray((image == 0).all(0)) for image in images]
     if not any(_runs(mask).any() for mask in shared):
         return False
@@ -130,7 +132,7 @@ def _corners(source: Source) -> list[Array]:
 
 
 def _is_fill(value: float, images: list[Array], values: Array, source: Source) -> bool:
-    """`value` is the lowest or highest of the sample's `values`."""
+    """Whether `value`, which is the lowest or highest of the sampled `values`, is fill."""
     masks = [np.asarray((image == value).all(0)) for image in images]
     if not any(_runs(mask).any() for mask in masks):
         return False
@@ -147,7 +149,7 @@ def _is_fill(value: float, images: list[Array], values: Array, source: Source) -
 
 
 def find_fill(source: Source) -> Source:
-    """The source, with whatever a sample shows to be fill taken as missing."""
+    """Sample the source for untagged fill, and return a source that reads any such fill as NaN."""
     images = [source.read(*span) for span in islice(spread_windows(*source.shape[1:], SIDE), WINDOWS)]
     values = np.concatenate([image[~np.isnan(image) & (image != 0)] for image in images])
     extremes = {float(values.min()), float(values.max())} if values.size else set()
