@@ -42,7 +42,7 @@ class Axis:
         return np.abs(self.centres() - (self.fine - 1) / 2) <= self.fine / 2 + 1e-6
 
     def reached(self) -> Mask:
-        """Which PAN pixels lie on the MS. An edge that falls short by one MS pixel or less is stretched to fit."""
+        """Which PAN pixels lie on the MS. An MS that ends up to one of its pixels early is extended to cover them."""
         positions = self.positions()
         return ((positions >= -0.5) | (positions[0] >= -1.5)) & (
             (positions <= self.coarse - 0.5) | (positions[-1] <= self.coarse + 0.5)

@@ -8,7 +8,7 @@ BLOCK = 32  # pixels of the finer grid in one product
 
 
 class Banded:
-    """A matrix, or one for each band, cut into runs of rows so that products skip its zeros."""
+    """A banded matrix, or one for each image band, stored as dense blocks of rows so that products skip its zeros."""
 
     def __init__(self, dense: Array) -> None:
         self.shape, self._blocks = dense.shape, []
@@ -21,14 +21,14 @@ class Banded:
             self._blocks.append((rows, source, np.ascontiguousarray(dense[..., rows, source].swapaxes(-1, -2))))
 
     def dense(self) -> Array:
-        """Made anew, for a cache of these would be mostly zeros."""
+        """The full matrix. It is not cached, because it is large and mostly zeros."""
         result = np.zeros(self.shape, np.float32)
         for out, source, block in self._blocks:
             result[..., out, source] = block.swapaxes(-1, -2)
         return result
 
     def vertically(self, image: Array, rows: slice = slice(None)) -> Array:
-        """Only these `rows` of the result are worked out."""
+        """Filter [B,h,w] down its columns, computing only these `rows` of the result."""
         first, last, _ = rows.indices(self.shape[-2])
         result = np.empty((len(image), last - first, image.shape[2]), np.float32)
         for out, source, block in self._blocks[first // self._step : -(-last // self._step)]:
@@ -38,6 +38,7 @@ class Banded:
         return result
 
     def horizontally(self, image: Array) -> Array:
+        """Filter [B,h,w] along its rows."""
         result = np.empty((*image.shape[:2], self.shape[-2]), np.float32)
         for out, source, block in self._blocks:
             np.matmul(image[..., source], block, out=result[..., out])
@@ -45,7 +46,7 @@ class Banded:
 
 
 def apply(rows: Array | Banded, image: Array, columns: Array | Banded) -> Array:
-    """Resample [B,h,w] by [H,h] and [W,w], or by one of each for every band."""
+    """Resample [B,h,w] to [B,H,W] with matrices [H,h] and [W,w], or with a pair of them for each band."""
     down, across = (matrix if isinstance(matrix, Banded) else Banded(matrix) for matrix in (rows, columns))
     shrinks = down.shape[-2] < down.shape[-1]
     return across.horizontally(down.vertically(image)) if shrinks else down.vertically(across.horizontally(image))

@@ -10,7 +10,7 @@ from unips.arrays import Array, Points
 from unips.resampling.banded import Banded, apply
 
 LOBES = 4
-SHIFT_LOBES = 12  # a PAN has detail up to its Nyquist frequency, which a half-pixel move by fewer lobes would dim
+SHIFT_LOBES = 12  # a PAN has detail up to its Nyquist frequency, which fewer lobes would blur in a half-pixel shift
 
 
 def kernel_matrix(positions: Points, size: int, radius: float, kernel: Callable[[Points], Points]) -> Array:
@@ -25,6 +25,7 @@ def kernel_matrix(positions: Points, size: int, radius: float, kernel: Callable[
 
 
 def _keys(d: Points) -> Points:
+    """Keys' cubic convolution kernel, with a = −0.5, at distances `d`."""
     return np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, np.where(d < 2, ((2.5 - 0.5 * d) * d - 4) * d + 2, 0))
 
 
@@ -34,7 +35,7 @@ def cubic_matrix(positions: Points, size: int, width: float = 1.0) -> Array:
 
 
 def lanczos(distances: Points, lobes: int = LOBES) -> Points:
-    """For moving an image by part of a pixel, which a cubic would visibly blur."""
+    """The Lanczos kernel. It serves for sub-pixel shifts, which a cubic would visibly blur."""
     return np.where(np.abs(distances) < lobes, np.sinc(distances) * np.sinc(distances / lobes), 0)
 
 
@@ -46,7 +47,8 @@ def shift_matrix(first: float, count: int, size: int) -> Banded:
 
 
 def gaussian_matrix(positions: Points, size: int, sigma: float) -> Array:
-    # The floor keeps denormals out, which multiply slowly.
+    """A Gaussian at `positions` among `size` samples."""
+    # The exponent is capped to avoid denormal numbers, which are slow to multiply.
     return kernel_matrix(positions, size, 5 * sigma, lambda d: np.exp(-np.minimum(0.5 * (d / sigma) ** 2, 30)))
 
 
@@ -56,14 +58,14 @@ def _blur_matrix(size: int, sigma: float) -> Banded:
 
 
 def blur(image: Array, sigma: float) -> Array:
-    """[B,h,w] under a Gaussian whose deviation is `sigma` pixels, which may be 0."""
+    """Blur [B,h,w] with a Gaussian of `sigma` pixels, which may be 0."""
     if not sigma:
         return image
     return apply(_blur_matrix(image.shape[1], sigma), image, _blur_matrix(image.shape[2], sigma))
 
 
 def laplacian(image: Array) -> Array:
-    """Each pixel of [B,h,w] less the mean of its four neighbours."""
+    """Each pixel of [B,h,w] minus the mean of its four neighbours."""
     edged = np.pad(image, ((0, 0), (1, 1), (1, 1)), "edge")
     around = edged[:, :-2, 1:-1] + edged[:, 2:, 1:-1] + edged[:, 1:-1, :-2] + edged[:, 1:-1, 2:]
     return image - np.float32(0.25) * around

@@ -1,4 +1,4 @@
-"""Moving images between the PAN's grid and the MS's, one axis at a time, as matrices."""
+"""Resampling images between the PAN's grid and the MS's, one axis at a time, as matrices."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,7 +11,7 @@ from unips.resampling.banded import Banded, apply
 from unips.resampling.filters import cubic_matrix, gaussian_matrix, kernel_matrix
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 
-# Terms of the series that undoes the sensor's blur on the way up. Trained weights depend on it.
+# Terms of the Neumann series that deconvolves the sensor's blur when upsampling. Trained weights depend on it.
 DEBLUR_TERMS = 3
 
 
@@ -29,20 +29,20 @@ def _linear_upsampling_matrix(axis: Axis) -> Banded:
 
 @lru_cache(maxsize=32)
 def _downsampling_matrix(axis: Axis, mtf: tuple[float, ...]) -> Banded:
-    """[B,h,H], with a matrix for each gain."""
+    """[B,h,H], with a Gaussian matrix for each MTF gain."""
     return Banded(np.stack([gaussian_matrix(axis.centres(), axis.fine, mtf_sigma(axis.ratio, gain)) for gain in mtf]))
 
 
 @lru_cache(maxsize=32)
 def _deconvolving_matrix(axis: Axis, mtf: tuple[float, ...]) -> Banded:
-    """[B,H,h]: the cubic, after the first terms of the series that undoes enlarging and reducing."""
+    """[B,H,h]: cubic upsampling, after an approximate inverse of upsampling and then downsampling."""
     up, identity = _cubic_upsampling_matrix(axis).dense(), np.eye(axis.coarse)
     lost = identity - _downsampling_matrix(axis, mtf).dense().astype(np.float64) @ up
     series = identity + lost
     for _ in range(DEBLUR_TERMS - 2):
         series = identity + lost @ series
-    upsample_deconvolved = up @ series
-    return Banded(np.where(np.abs(upsample_deconvolved) < 1e-8, 0, upsample_deconvolved).astype(np.float32))
+    matrix = up @ series
+    return Banded(np.where(np.abs(matrix) < 1e-8, 0, matrix).astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -70,15 +70,15 @@ class Grids:
         return apply(_linear_upsampling_matrix(self.rows), ms, _linear_upsampling_matrix(self.columns))
 
     def downsample(self, image: Array) -> Array:
-        """[B,H,W] → [B,h,w], as the sensor would see it: the method's ↓."""
+        """[B,H,W] → [B,h,w], through the sensor's MTF: the method's ↓."""
         return apply(_downsampling_matrix(self.rows, self.mtf), image, _downsampling_matrix(self.columns, self.mtf))
 
     def upsample_deconvolved(self, ms: Array) -> Array:
-        """[B,h,w] → [B,H,W], with most of the sensor's blur undone: the method's ↑."""
+        """[B,h,w] → [B,H,W], with most of the sensor's blur deconvolved: the method's ↑."""
         return apply(_deconvolving_matrix(self.rows, self.mtf), ms, _deconvolving_matrix(self.columns, self.mtf))
 
     def downsample_cubic(self, pan: Array) -> Array:
-        """[1,H,W] → [1,h,w] by an antialiased cubic, as Wald's protocol reduces a PAN."""
+        """[1,H,W] → [1,h,w] by an antialiased cubic, as Wald's protocol downsamples a PAN."""
         rows, columns = (cubic_matrix(axis.centres(), axis.fine, axis.ratio) for axis in (self.rows, self.columns))
         return apply(rows, pan, columns)
 

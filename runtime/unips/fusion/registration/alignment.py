@@ -1,4 +1,4 @@
-"""Measuring how a scene's PAN lies on its MS, and how blurred the MS is beside it."""
+"""Co-registering a scene: the offset between its PAN and its MS, and the MS's blur relative to the PAN."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from unips.workers import Workers
 SMALLEST_OFFSET = 0.15  # PAN pixels. Less is within the estimate's error, and not worth resampling for
 LEAST_FIT = 0.3  # R² below which a window's two images do not show the same ground
 MOST_WINDOWS = 20
-GAIN_DIGITS = 3  # as it is printed, so that giving it back as an option changes nothing
+GAIN_DIGITS = 3  # the gain is rounded as it is printed, so that passing it back as `--mtf` gives the same result
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Alignment:
     """`warp` takes the PAN onto the MS. `fit` is the R² of their detail, and is None with too little texture."""
 
     warp: Warp
-    gain: float | None  # None if it could not be measured
+    gain: float | None  # the MS's MTF gain, or None if it could not be measured
     fit: float | None
 
     @property
@@ -35,7 +35,7 @@ class Alignment:
 
 
 def _median(values: Sequence[float | Points], matches: Sequence[Match]) -> Points:
-    """Larger windows count for more. A mean would follow the clouds, which have parallax of their own."""
+    """The median of one value for each window, weighted by the window's size."""
     votes = [-(-found.pixels // FEWEST_PIXELS) for found in matches]
     return np.median(np.repeat(np.array(values), votes, 0), 0)
 
@@ -47,35 +47,37 @@ def _has_structure(patch: Patch) -> bool:
 
 
 def _summarise(warp: Warp, patches: Sequence[Patch], results: Sequence[Match | None]) -> Alignment:
-    telling = [
+    """Combine the windows' gains and fits into the scene's."""
+    informative = [
         found
         for found, patch in zip(results, patches, strict=True)
         if found and (found.fit >= LEAST_FIT or _has_structure(patch))
     ]
-    if not telling:
+    if not informative:
         return Alignment(warp, None, None)
-    close = [found for found in telling if found.fit >= LEAST_FIT_FOR_GAIN]
+    close = [found for found in informative if found.fit >= LEAST_FIT_FOR_GAIN]
     gain = round(float(_median([found.gain for found in close], close)), GAIN_DIGITS) if close else None
     # Water and cloud fit poorly in any scene, so it is judged by its better half.
-    better = sorted(telling, key=lambda found: found.fit)[len(telling) // 2 :]
+    better = sorted(informative, key=lambda found: found.fit)[len(informative) // 2 :]
     return Alignment(warp, gain, round(max(float(_median([found.fit for found in better], better)), 0), 2))
 
 
-def _some(items: Sequence[tuple[Span, Window]]) -> Sequence[tuple[Span, Window]]:
+def _subsample(items: Sequence[tuple[Span, Window]]) -> Sequence[tuple[Span, Window]]:
+    """At most MOST_WINDOWS of the windows, evenly spaced."""
     return items[:: -(-len(items) // MOST_WINDOWS)]
 
 
 def measure_alignment(
     scene: Scene, sampled: Sequence[tuple[Span, Window]], follow: bool, workers: Workers
 ) -> Alignment:
-    """From windows of the scene as delivered. Only with `follow` is a drift looked for."""
-    spans, patches = zip(*((span, Patch.of(window)) for span, window in _some(sampled)), strict=True)
+    """Measure it on windows of the scene as delivered. Only with `follow` is a displacement field estimated."""
+    spans, patches = zip(*((span, Patch.of(window)) for span, window in _subsample(sampled)), strict=True)
     offsets = [find_offset(patch) for patch in patches]
     sure = [offset for offset, is_sure in offsets if is_sure]
     starts = [np.median(sure, 0) if sure and not is_sure else offset for offset, is_sure in offsets]
     results = list(workers.map(lambda pair: match(*pair), zip(patches, starts, strict=True)))
 
-    # A shift that drifts within a window spoils its fit, so one that is beyond doubt counts whatever that is.
+    # An offset that varies within a window lowers its fit, so a window with a clear peak counts whatever its fit.
     found = {
         index: result
         for index, result in enumerate(results)
@@ -99,8 +101,8 @@ def measure_alignment(
 
 
 def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, Window]], workers: Workers) -> Alignment:
-    """The gain and the fit, from windows whose drift has been taken out. It had passed for blur."""
-    patches = [Patch.of(window) for _, window in _some(aligned)]
+    """Measure the gain and the fit again on warped windows, since uncorrected displacement looks like blur."""
+    patches = [Patch.of(window) for _, window in _subsample(aligned)]
     return _summarise(alignment.warp, patches, list(workers.map(lambda patch: match(patch, np.zeros(2)), patches)))
 
 
@@ -110,7 +112,7 @@ def align_scene(scene: Scene, warp: Warp, mode: str) -> Scene:
         return scene
     if mode == "auto":
         return replace(scene, warp=warp)
-    # One shift only changes where the MS's grid lies, so no pixel of it is resampled.
+    # A constant offset only changes where the MS's grid lies, so no pixel of it is resampled.
     rows, columns, ms = scene.grids.rows, scene.grids.columns, scene.ms
     if field := warp.displacement:
         back = (-field.offsets / scene.grids.ratios[:, None, None]).astype(np.float32)

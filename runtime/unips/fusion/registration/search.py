@@ -1,7 +1,7 @@
 """Searching a window for a large offset. Lengths are in MS pixels.
 
-An orchard correlates with itself at every row of trees. But all that repeats lies in a few lines of the spectrum, so
-with every frequency given the same weight (phase correlation), what does not repeat decides.
+Plain correlation has a peak at every row of trees in an orchard. A periodic pattern occupies only a few frequencies,
+though, so phase correlation, which weights all frequencies equally, is decided by the rest of the image.
 """
 
 import numpy as np
@@ -13,19 +13,19 @@ from unips.imagery.nodata.gap_filling import erode
 from unips.resampling.filters import blur
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 
-REACH = 17  # each way: the 16 that are promised, and one for the peak's far side
+REACH = 17  # each way: the documented limit of 16, and one more so that a peak there is whole
 OFFSETS = np.arange(-2 * REACH, 2 * REACH + 1) / 2
-PATTERNS = 3  # of the bands' detail, any of which may be the PAN's
-SOFTENING = 0.5  # the deviation of a blur that discounts the frequencies which aliasing spoils
+COMPONENTS = 3  # principal components of the bands' detail, any of which may resemble the PAN
+SOFTENING = 0.5  # the sigma of a blur that gives less weight to aliased frequencies
 CLEAR_PEAK = 22  # times the map's mean power. Unrelated images reach about 10
-AS_GOOD = 0.75  # of the highest peak. Among those, the shortest move wins
-PLAIN_CORRELATION = 0.5
+AS_GOOD = 0.75  # peaks above this share of the highest count as equal, and the shortest offset among them wins
+PLAIN_CORRELATION = 0.5  # the least that is accepted when phase correlation has no clear peak
 
 Spectrum = NDArray[np.complexfloating]
 
 
 def _correlation(cross: Spectrum) -> Array:
-    """The inverse transform of [...,m,n], only at the moves that are searched."""
+    """The inverse Fourier transform of [...,m,n], evaluated only at OFFSETS."""
     down, across = (np.exp(2j * np.pi * np.outer(OFFSETS, np.fft.fftfreq(size))) for size in cross.shape[-2:])
     return (down.astype(np.complex64) @ cross.astype(np.complex64) @ across.T.astype(np.complex64)).real
 
@@ -39,19 +39,19 @@ def _shortest_good_offset(scores: Array) -> Points:
 
 
 def find_offset(patch: Patch) -> tuple[Points, bool]:
-    """The shift to half a pixel, and whether it is beyond doubt. In doubt, it is the shortest that fits."""
+    """The offset to half a pixel, and whether its peak is clear. If it is not, the shortest offset that fits."""
     inside = erode(patch.valid, 2)
     if inside.sum() < FEWEST_PIXELS:
         return np.zeros(2), False
     taper = blur(inside[None].astype(np.float32), 1.5)[0] ** 2 * patch.valid
     bands = detail_of(patch.ms) * taper
     pan = detail_of(patch.downsampled_pan(np.zeros(2), mtf_sigma(1, DEFAULT_MTF)))[0] * taper
-    patterns = detail_basis(bands.reshape(len(bands), -1)).T[:PATTERNS].reshape(-1, *pan.shape)
-    if not len(patterns) or not pan.any():
+    components = detail_basis(bands.reshape(len(bands), -1)).T[:COMPONENTS].reshape(-1, *pan.shape)
+    if not len(components) or not pan.any():
         return np.zeros(2), False
 
-    size = [-(-(side + REACH) // 16) * 16 for side in pan.shape]  # padded, so that no move wraps round
-    cross = np.fft.fft2(patterns, size) * np.fft.fft2(pan / np.linalg.norm(pan.astype(np.float64)), size).conj()
+    size = [-(-(side + REACH) // 16) * 16 for side in pan.shape]  # padded, so that no offset wraps around
+    cross = np.fft.fft2(components, size) * np.fft.fft2(pan / np.linalg.norm(pan.astype(np.float64)), size).conj()
     frequency_squared = np.add.outer(*(np.fft.fftfreq(side) ** 2 for side in size))
     weights = np.exp(-2 * (np.pi * SOFTENING) ** 2 * frequency_squared)
     strength = np.abs(cross)
@@ -60,7 +60,7 @@ def find_offset(patch: Patch) -> tuple[Points, bool]:
     if power.max() > CLEAR_PEAK * power.mean():
         return _shortest_good_offset(np.sqrt(power)), True
 
-    # Half a period off, a pattern fits as well with its sign turned. So here the PAN must rise with the bands.
-    sign = np.sign((patterns[0] * bands).sum())
+    # Half a period away, a periodic pattern fits equally well when negated, so only positive correlation counts.
+    sign = np.sign((components[0] * bands).sum())
     plain = sign * _correlation(cross[0]) / cross[0].size
     return _shortest_good_offset(plain) if plain.max() > PLAIN_CORRELATION else np.zeros(2), False

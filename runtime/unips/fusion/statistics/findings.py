@@ -12,19 +12,20 @@ log = logging.getLogger(__name__)
 
 
 def _report_warp(alignment: Alignment, mode: str) -> None:
+    """Log the offset that was measured, and which image was moved."""
     (down, right), displacement = alignment.warp.offset, alignment.warp.displacement
     if not alignment.warp:
         if mode != "none":
-            why = "it is aligned" if alignment.matches else "too little shared texture to tell a shift"
+            why = "it is aligned" if alignment.matches else "too little shared texture to measure an offset"
             log.info("left the PAN in place: %s", why)
     elif mode == "none":
         log.info("left the PAN in place, though it is off by %+.2f rows and %+.2f columns, in PAN pixels", down, right)
     elif mode == "pan":
-        log.info("aligned the MS to the PAN: shift of %+.2f rows and %+.2f columns, in PAN pixels", -down, -right)
+        log.info("aligned the MS to the PAN: offset of %+.2f rows and %+.2f columns, in PAN pixels", -down, -right)
     else:
-        log.info("aligned the PAN to the MS: shift of %+.2f rows and %+.2f columns, in PAN pixels", down, right)
+        log.info("aligned the PAN to the MS: offset of %+.2f rows and %+.2f columns, in PAN pixels", down, right)
     if displacement:
-        log.info("followed an offset that drifts across the scene, by up to %.2f PAN pixels more", displacement.largest)
+        log.info("the offset varies across the scene: corrected up to %.2f PAN pixels more", displacement.largest)
 
 
 def _gains(scene: Scene) -> str:
@@ -32,6 +33,7 @@ def _gains(scene: Scene) -> str:
 
 
 def report_findings(scene: Scene, alignment: Alignment, options: Options) -> None:
+    """Log the offset and the blur, and warn if the images do not match."""
     _report_warp(alignment, options.align)
     if alignment.gain is None:
         if not options.states_blur:
@@ -49,6 +51,7 @@ def report_findings(scene: Scene, alignment: Alignment, options: Options) -> Non
 
 
 def finding_tags(scene: Scene, alignment: Alignment, options: Options) -> dict[str, str]:
+    """The same findings as tags. "shift" is the offset that was applied, and "drift" the largest displacement."""
     applied = options.align != "none"
     down, right = alignment.warp.offset if applied else (0, 0)
     source = "assumed" if alignment.gain is None else "measured"
