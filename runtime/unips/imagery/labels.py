@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Literal
 
 from unips.errors import InputError
 from unips.options import Options
@@ -17,9 +19,19 @@ FALLBACKS = {
     "swir2": ("swir22",),
     "swir16": ("swir1",),
     "swir22": ("swir2",),
-    "rededge": ("rededge1",),
+    "rededge": ("rededge1", "rededge071"),
     "deepblue": ("coastal",),
 }
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """When a scene was taken, and where the sun stood at its centre."""
+
+    time: date | None = None  # a datetime in UTC, unless only the day is known
+    sun_elevation: float | None = None  # degrees above the horizon
+    sun_azimuth: float | None = None  # degrees clockwise from north
+    sun_distance: float | None = None  # astronomical units, if the metadata states it
 
 
 @dataclass(frozen=True)
@@ -31,7 +43,13 @@ class Label:
     scale: float = 1.0  # value · scale + offset is in `unit`
     offset: float = 0.0
     unit: str | None = None
+    # What a reflectance has been corrected for. A correction for the atmosphere includes that for the sun's elevation.
+    corrected_for: Literal["nothing", "sun", "atmosphere"] | None = None
+    why_uncalibrated: str | None = None  # a clause for messages, if the band has no `unit` for a known reason
+    solar_irradiance: float | None = None  # in W/(m2 um), above the atmosphere at one astronomical unit
+    acquisition: Acquisition = Acquisition()
     nodata: float | None = None
+    saturation_flag: float | None = None  # a value that marks a saturated pixel, and is no measurement
     bits: int | None = None
     mtf: float | None = None  # the sensor's nominal gain at Nyquist, used if it cannot be measured
     role: str | None = None  # the name of a colour interpretation

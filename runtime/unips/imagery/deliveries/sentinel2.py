@@ -29,6 +29,7 @@ BANDS = {
     "B11": ("swir16", 20, 1613.7, 91),
     "B12": ("swir22", 20, 2202.4, 175),
 }
+SATURATED = 65535
 _BAND_FILE = r"(?P<scene>.*T\d\d[A-Z]{3}(_\d{8}T\d{6})?)_(?P<band>B[018][\dA])(_(?P<metres>\d\d)m)?\.(jp2|tiff?)"
 
 
@@ -56,7 +57,7 @@ def find(listing: Listing) -> list[Found]:
 def label_of(band: str) -> Label:
     """The band's name and nominal wavelength."""
     name, _, centre, width = BANDS[band]
-    return Label(name, band, round(centre / 1000, 4), width / 1000, nodata=0)
+    return Label(name, band, round(centre / 1000, 4), width / 1000, nodata=0, saturation_flag=SATURATED)
 
 
 def _described(band: str, metadata: Element) -> Label:
