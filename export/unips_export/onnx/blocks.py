@@ -1,4 +1,4 @@
-"""The UNet's blocks as graph ops, with the rewrites applied. Each takes the reference's own module."""
+"""The UNet's blocks as graph ops, with the rewrites applied. Each takes a module of the PyTorch reference."""
 
 from collections.abc import Sequence
 from functools import cache, reduce
@@ -9,7 +9,7 @@ from torch import nn
 from unips_export.onnx import ops
 from unips_export.onnx.ops import Weights
 from unips_export.onnx.rewrites import fold_attention, split_inputs, weights
-from unips_export.onnx.writer import Value
+from unips_export.onnx.writer import Value, native_form
 from unips_model.layers import BETA, HEAD_WIDTH, HEADS, Interaction, LinearAttention, ResidualBlock, SelfAttention
 
 
@@ -43,6 +43,7 @@ def normalise(x: Value, norm: nn.Module, film: nn.Linear | None = None, time: Va
 
 
 def residual_branch(first: Value, block: ResidualBlock, time: Value | None) -> Value:
+    """The rest of a residual block's branch, from the result of its first convolution."""
     return layer(ops.silu(normalise(first, block.norm, block.film, time)), block.second)
 
 
@@ -63,19 +64,21 @@ def _pixels(x: Value, width: int) -> Value:
 
 
 def _image(pixels: Value, like: Value) -> Value:
+    """[N,H·W,C] → [N,C,H,W], which is the shape of `like`."""
     shape = like.shape().along("Gather", [0, 2, 3, 1])
     return ops.transpose(ops.reshape(pixels, shape), 0, 3, 1, 2)
 
 
-def _native_linear_attention(x: Value, attention: LinearAttention, folded: Weights) -> Value:
+def _native_linear_attention(x: Value, attention: LinearAttention) -> Value:
+    folded = fold_attention(attention)
     keys, queries = weights(attention.key)[0], weights(attention.query)[0]
     means, log_totals = x.fused_many(2, "attention_means", keys)
 
     def back(g: Value) -> Value:
-        return g.fused("linear_attention_slope", x, keys[..., 0, 0], queries[..., 0, 0], folded, means, log_totals)
+        return g.fused("linear_attention_backward", x, keys[..., 0, 0], queries[..., 0, 0], folded, means, log_totals)
 
-    spread = x.fused("spread_context", queries, means, folded) + np.asarray(weights(attention.out)[1])
-    return ops.add(x.graph.record(spread, (x, back)), x)
+    attended = x.fused("spread_context", queries, means, folded) + np.asarray(weights(attention.out)[1])
+    return ops.add(x.graph.record(attended, (x, back)), x)
 
 
 def _native_self_attention(x: Value, attention: SelfAttention) -> Value:
@@ -84,7 +87,7 @@ def _native_self_attention(x: Value, attention: SelfAttention) -> Value:
 
     @cache
     def gradients(g: Value) -> list[Value]:
-        return g.fused_many(3, "attend_slopes", queries, keys, values)
+        return g.fused_many(3, "attend_backward", queries, keys, values)
 
     sources = (
         (queries, lambda g: gradients(g)[0]),
@@ -94,10 +97,10 @@ def _native_self_attention(x: Value, attention: SelfAttention) -> Value:
     return ops.add(layer(x.graph.record(queries.fused("attend", keys, values), *sources), attention.out), x)
 
 
+@native_form(_native_linear_attention)
 def linear_attention(x: Value, attention: LinearAttention) -> Value:
+    """`x` plus its linear attention, with the value and output projections merged."""
     folded, graph = fold_attention(attention), x.graph
-    if graph.kernels == "native":
-        return _native_linear_attention(x, attention, folded)
     width, slots = folded.shape[-1], HEADS * HEAD_WIDTH
     pixels = _pixels(x, width)
 
@@ -107,17 +110,17 @@ def linear_attention(x: Value, attention: LinearAttention) -> Value:
 
     context = ops.gather_pixels(scores(attention.key), pixels)
     context = ops.matmul(ops.reshape(context, [0, HEADS, HEAD_WIDTH, width]), folded, 4)
-    # Each head's queries sum to 1, so the output's bias can ride in the context too.
+    # Each head's queries sum to 1, so the output's bias can be added to the context instead.
     bias = graph.constant(np.asarray(weights(attention.out)[1]) / HEADS, np.float32)
     context = ops.add(ops.reshape(context, [0, slots, width]), bias)
     queries = ops.softmax(ops.reshape(scores(attention.query), [0, HEADS, HEAD_WIDTH, -1]), 2)
     return _image(ops.add(ops.matmul(ops.reshape(queries, [0, slots, -1]), context, 3, flip_a=True), pixels), x)
 
 
+@native_form(_native_self_attention)
 def self_attention(x: Value, attention: SelfAttention) -> Value:
+    """`x` plus its full attention."""
     out, bias = weights(attention.out)
-    if x.graph.kernels == "native":
-        return _native_self_attention(x, attention)
     pixels = _pixels(x, len(out))
 
     def heads(part: nn.Module, scale: float = 1) -> Value:
@@ -130,14 +133,18 @@ def self_attention(x: Value, attention: SelfAttention) -> Value:
     return _image(ops.add(ops.add(attended, x.graph.constant(np.asarray(bias), x.dtype)), pixels), x)
 
 
-def interaction(a: Value, w: Value, block: Interaction) -> Value:
-    """`w` is tanh of the PAN's side, which is hoisted out of the loop."""
+def _native_interaction(a: Value, w: Value, block: Interaction) -> Value:
     weight, bias = weights(block.project)
-    if a.graph.kernels == "native":
-        of_u, _, *of_series = np.split(weight.swapaxes(0, 1), 4)
-        to_terms = np.concatenate([of_u, *of_series])
-        result = a.fused("interaction", w, weight) + np.asarray(bias)
-        return a.graph.record(result, (a, lambda g: g.fused("interaction_slope", a, w, to_terms)))
+    u_weight, _, *series_weights = np.split(weight.swapaxes(0, 1), 4)
+    transposed = np.concatenate([u_weight, *series_weights])
+    result = a.fused("interaction", w, weight) + np.asarray(bias)
+    return a.graph.record(result, (a, lambda g: g.fused("interaction_backward", a, w, transposed)))
+
+
+@native_form(_native_interaction)
+def interaction(a: Value, w: Value, block: Interaction) -> Value:
+    """The interaction block. `w` is tanh of the PAN's features, which is computed once, outside the loop."""
+    weight, bias = weights(block.project)
     if a.graph.kernels == "tensorrt":
         graph, width = a.graph, len(weight)
         inputs = [a, w, graph.constant(weight[..., 0, 0], a.dtype)]
@@ -155,8 +162,8 @@ def upsample(x: Value, convolution: nn.Module) -> Value:
     """Nearest upsampling and the convolution after it. A 1×1 one goes first, on a quarter of the pixels."""
     weight, bias = weights(convolution)
     if weight.shape[-1] == 1:
-        return ops.double(ops.convolve(x, weight, bias))
-    return ops.convolve(ops.double(x), weight, bias)
+        return ops.upsample(ops.convolve(x, weight, bias))
+    return ops.convolve(ops.upsample(x), weight, bias)
 
 
 def layer(x: Value, module: nn.Module) -> Value:

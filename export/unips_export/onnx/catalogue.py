@@ -9,7 +9,7 @@ from unips_model.network import UniPS
 
 
 def make_graph(name: str, model: UniPS, kernels: Kernels = None) -> onnx.ModelProto:
-    """One of `bundle.GRAPHS`, or of `native.PROGRAMS`."""
+    """Write the graph called `name`, which is one of `bundle.GRAPHS` or of `native.PROGRAMS`."""
     graph = Graph(name, kernels)
     if name == "mit":
         mit_graph.mit(graph, model.mit)

@@ -1,7 +1,7 @@
-"""Turning a graph to fp16 by its types, which is how a strongly typed engine is told its precision.
+"""Converting a graph's tensors to fp16. A strongly typed TensorRT engine takes its precision from their types.
 
-Only products with weights are moved to fp16, and cheap ops follow their inputs. So the ports, the state, the
-time's embedding, the norms' statistics, softmax, attention's sums and the geometric term all stay fp32.
+Only products with weights are moved to fp16, and cheap ops follow their inputs. So the graph's inputs and outputs,
+the time embedding, the norms' statistics, softmax, attention's sums and the geometric term all stay fp32.
 """
 
 import numpy as np
@@ -12,12 +12,14 @@ from unips.errors import ModelError
 
 HALF, FULL = TensorProto.FLOAT16, TensorProto.FLOAT
 WEIGHTED = {"Conv", "MatMul", "interaction", "interaction_backward"}
-# The interaction's PAN side, which feeds the geometric term.
+# The interaction's PAN features stay fp32, since they feed the geometric term.
 FULL_INPUTS = {("interaction", 1), ("interaction_backward", 2)}
+# These run in fp16 if their inputs are already fp16.
 FOLLOWERS = {"Add", "Mul", "Div", "Sigmoid", "Erf", "Reshape", "Transpose", "Resize", "DepthToSpace", "SpaceToDepth"}
 
 
 def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
+    """The same graph, with fp16 weights and the casts that they need."""
     graph, nodes = model.graph, []
     constants = {tensor.name: tensor for tensor in graph.initializer}
     floats = {name for name, tensor in constants.items() if tensor.data_type == FULL}
@@ -26,6 +28,7 @@ def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
     converted: dict[str, str] = {}
 
     def convert(name: str, kind: int) -> str:
+        """The name of this tensor in the type `kind`, after a cast if it has the other."""
         if (name in halves) == (kind == HALF):
             return name
         if name not in converted:

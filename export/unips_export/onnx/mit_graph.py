@@ -35,16 +35,16 @@ def _attention(queries: Value, tokens: Value, attention: Attention) -> Value:
 
 
 def _summarise(mosaic: Value, model: MiT) -> Value:
-    """[N,B,256,256] → h, [N,1,width]."""
+    """MiT's transformer: the mosaic [N,B,256,256] → its summary h, [N,1,width]."""
     graph = mosaic.graph
     embed, bias = weights(model.embed)
     width, patch = len(embed), embed.shape[-1]
     side = MOSAIC // patch
     patches = mosaic.along("Reshape", [0, -1, patch, side, patch]).op("Transpose", perm=[0, 1, 3, 2, 4])
     tokens = patches.along("Reshape", [0, -1, patch * patch]) @ embed.reshape(width, -1).T
-    places = array(patch_positions(side, side, width, torch.device("cpu"))).reshape(-1, width)
+    patch_embedding = array(patch_positions(side, side, width, torch.device("cpu"))).reshape(-1, width)
     positions = graph.constant(
-        (array(model.band_positions) + places + np.asarray(bias)).reshape(1, -1, width), np.float32
+        (array(model.band_positions) + patch_embedding + np.asarray(bias)).reshape(1, -1, width), np.float32
     )
     start, axis = (graph.constant([index], np.int64) for index in (0, 1))
     tokens = tokens + positions.op("Slice", start, tokens.shape(start=1, end=2), axis)
@@ -60,7 +60,7 @@ def _summarise(mosaic: Value, model: MiT) -> Value:
 
 
 def ranking(logits: Value) -> Value:
-    """[N,1,16] → [N,16,16], whose row i picks the expert in place i. Ties go by index on every engine."""
+    """[N,1,16] → [N,16,16], whose row i picks the expert of rank i. Ties go by index on every engine."""
     graph, column = logits.graph, ops.flip(logits, 3)
 
     def compare(kind: str, a: Value, b: Value) -> Value:
@@ -101,6 +101,7 @@ def cayley(rows: Value, mask: Value, latent: int) -> list[Value]:
 
 
 def mit(graph: Graph, model: MiT) -> None:
+    """Write the graph from a mosaic to the mapping T and its inverse T*."""
     mosaic = graph.input("mosaic", ["batch", "bands", MOSAIC, MOSAIC])
     summary = _summarise(mosaic, model)
     experts = model.experts

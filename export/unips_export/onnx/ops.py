@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unips_export.onnx.writer import Value
+from unips_export.onnx.writer import Value, native_form
 
 Weights = NDArray[np.float64]
 
@@ -20,10 +20,10 @@ def convolve(x: Value, weight: Weights, bias: Weights | None = None, stride: int
     def back(g: Value) -> Value:
         if stride == 1:
             return g.op("Conv", weight.swapaxes(0, 1)[..., ::-1, ::-1], **window)
-        # One 2×2 kernel for each place in a cell. OpenVINO 2026.5 gets the equivalent ConvTranspose wrong.
+        # One 2×2 kernel for each position in a cell. OpenVINO 2026.5 gets the equivalent ConvTranspose wrong.
         taps, padded = np.array([[1, 3], [2, 0]]), np.pad(weight, ((0, 0), (0, 0), (0, 1), (0, 1))).swapaxes(0, 1)
         kernels = np.concatenate([padded[:, :, rows][..., columns] for rows in taps for columns in taps])
-        if g.graph.kernels == "native":  # whose kernels have odd sides
+        if g.graph.kernels == "native":  # the native convolutions need filters of an odd size
             cells = convolve(g, np.pad(kernels, ((0, 0), (0, 0), (1, 0), (1, 0))))
         else:
             cells = g.op("Conv", kernels, kernel_shape=[2, 2], pads=[0, 0, 1, 1])
@@ -47,27 +47,21 @@ def tanh(x: Value) -> Value:
 
 
 def silu(x: Value) -> Value:
-    if x.graph.kernels == "native":
-        return x.graph.record(x.fused("silu"), (x, lambda g: g.fused("silu_slope", x)))
-
     def back(g: Value) -> Value:
-        # A sigmoid of its own: sharing the forward one would stop engines from fusing x·σ(x).
-        falling = (x * -1).op("Sigmoid")
-        return g * (falling * -1 + 1) * (x * falling + 1)
+        # The sigmoid is computed again, since sharing the forward one would stop engines from fusing x·σ(x).
+        complement = (x * -1).op("Sigmoid")
+        return g * (complement * -1 + 1) * (x * complement + 1)
 
-    return x.graph.record(x * x.op("Sigmoid"), (x, back))
+    return x.graph.record(x * x.op("Sigmoid"), (x, back)).replaced_by("silu", x)
 
 
 def gelu(x: Value) -> Value:
-    if x.graph.kernels == "native":
-        return x.graph.record(x.fused("gelu"), (x, lambda g: g.fused("gelu_slope", x)))
-
     def back(g: Value) -> Value:
-        near = x.op("Clip", -10, 10)  # or its square could overflow fp16
-        density = (near * near * -0.5).op("Exp") * (1 / math.sqrt(2 * math.pi))
+        clipped = x.op("Clip", -10, 10)  # unclipped, its square could overflow fp16
+        density = (clipped * clipped * -0.5).op("Exp") * (1 / math.sqrt(2 * math.pi))
         return g * ((x * math.sqrt(0.5)).op("Erf") * 0.5 + 0.5 + x * density)
 
-    return x.graph.record(x * ((x / math.sqrt(2)).op("Erf") + 1) * 0.5, (x, back))
+    return x.graph.record(x * ((x / math.sqrt(2)).op("Erf") + 1) * 0.5, (x, back)).replaced_by("gelu", x)
 
 
 def softmax(x: Value, axis: int) -> Value:
@@ -92,9 +86,9 @@ def reshape(x: Value, shape: Sequence[int] | Value) -> Value:
 
 
 def matmul(a: Value, b: Value | Weights, rank: int, flip_a: bool = False, flip_b: bool = False) -> Value:
-    """A product of two values of this rank, or of one with constant weights. Either value may be flipped first.
+    """A product of two values of this rank, or of one with constant weights. Either value may be transposed first.
 
-    Engines fold a flip into the product after it. So each gradient is a product too, and is never flipped itself.
+    Engines fold a transpose into the product that follows it. So each gradient is written to end in a product.
     """
     if not isinstance(b, Value):
         return a.graph.record(a @ b, (a, lambda g: g @ b.swapaxes(-1, -2)))
@@ -111,14 +105,14 @@ def matmul(a: Value, b: Value | Weights, rank: int, flip_a: bool = False, flip_b
 
 def gather_pixels(scores: Value, pixels: Value) -> Value:
     """Means of [N,P,D] under the softmax of `scores` [N,K,P], giving [N,K,D]."""
-    shares = scores.op("Softmax", axis=2)
-    means = shares @ pixels
+    probabilities = scores.op("Softmax", axis=2)
+    means = probabilities @ pixels
 
     def back(g: Value) -> Value:
-        # The softmax's own sum over the pixels is already in the means.
-        return shares * (g @ flip(pixels, 3) - (g * means).along("ReduceSum", [2]))
+        # A softmax's backward pass needs a sum over the pixels, which the means already hold.
+        return probabilities * (g @ flip(pixels, 3) - (g * means).along("ReduceSum", [2]))
 
-    return scores.graph.record(means, (scores, back), (pixels, lambda g: flip(shares, 3) @ g))
+    return scores.graph.record(means, (scores, back), (pixels, lambda g: flip(probabilities, 3) @ g))
 
 
 def unshuffle(x: Value, cell: int) -> Value:
@@ -129,6 +123,7 @@ def unshuffle(x: Value, cell: int) -> Value:
 
 
 def shuffle(x: Value, cell: int) -> Value:
+    """The inverse_sigma of `unshuffle`."""
     if cell == 1:
         return x
     return x.graph.record(x.op("DepthToSpace", blocksize=cell), (x, lambda g: g.op("SpaceToDepth", blocksize=cell)))
@@ -144,28 +139,34 @@ def mix(x: Value, matrix: Value) -> Value:
     return _like(matmul(matrix, reshape(x, [0, 0, -1]), 3, flip_a=True), x)
 
 
+def _native_mix_cells(cells: Value, folded: Value, cell: int, out: int) -> Value:
+    return cells.op("Conv", folded.fused("pack_cells", cell=cell), kernel_shape=[1, 1], strides=[1, 1])
+
+
+@native_form(_native_mix_cells)
+def _mix_cells(cells: Value, folded: Value, cell: int, out: int) -> Value:
+    """Multiply the unshuffled bands by [N,B,cell²·out], which has a matrix for each position in a cell."""
+    by_position = transpose(reshape(folded, [0, 0, cell * cell, out]), 0, 2, 1, 3)
+    return mix(cells, reshape(by_position, [0, -1, out]))
+
+
 def from_bands(cells: Value, mapping: Value, weight: Weights, cell: int) -> Value:
     """A 1×1 convolution of the unshuffled latent, straight from the unshuffled bands. It has no backward pass.
 
     `mapping` is [N,B,C]. It is folded into `weight`, [out,cells·C], so the latent itself is never made.
     """
-    places, out = cell * cell, len(weight)
-    folded = mapping @ weight.reshape(out, places, -1).transpose(2, 1, 0).reshape(-1, places * out)
-    if cells.graph.kernels == "native":
-        return cells.op("Conv", folded.fused("pack_cells", cell=cell), kernel_shape=[1, 1], strides=[1, 1])
-    by_place = transpose(reshape(folded, [0, 0, places, out]), 0, 2, 1, 3)
-    return mix(cells, reshape(by_place, [0, -1, out]))
+    positions, out = cell * cell, len(weight)
+    folded = mapping @ weight.reshape(out, positions, -1).transpose(2, 1, 0).reshape(-1, positions * out)
+    return _mix_cells(cells, folded, cell, out)
 
 
 def to_bands(cells: Value, matrix: Value, depth: int, cell: int) -> Value:
     """Shuffle, and multiply each pixel by [N,depth,B]."""
-    if cells.graph.kernels != "native":
-        return mix(shuffle(cells, cell), matrix)
 
     def back(g: Value) -> Value:
         return from_bands(unshuffle(g, cell), flip(matrix, 3), np.eye(depth * cell * cell), cell)
 
-    return cells.graph.record(cells.fused("to_bands", matrix, cell=cell), (cells, back))
+    return mix(shuffle(cells, cell), matrix).replaced_by("to_bands", cells, matrix, backward=back, cell=cell)
 
 
 def halve(x: Value) -> Value:
@@ -173,49 +174,48 @@ def halve(x: Value) -> Value:
     return x.op("AveragePool", kernel_shape=[2, 2], strides=[2, 2])
 
 
-def double(x: Value) -> Value:
-    """Nearest-neighbour upsampling."""
+def upsample(x: Value) -> Value:
+    """Nearest-neighbour upsampling by 2."""
     no_region, scales = Value(x.graph, "", x.dtype), x.graph.constant([1, 1, 2, 2], np.float32)
     y = x.op("Resize", no_region, scales, coordinate_transformation_mode="asymmetric", nearest_mode="floor")
     return x.graph.record(y, (x, lambda g: halve(g) * 4))
 
 
-def _native_norm(x: Value, groups: int, scale: Value, shift: Value, epsilon: float) -> Value:
-    gain, offset, level, inverse = x.fused_many(4, "norm_statistics", scale, shift, groups=groups, epsilon=epsilon)
+def _native_group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value, epsilon: float) -> Value:
+    gain, offset, mean, inverse_sigma = x.fused_many(4, "norm_statistics", scale, shift, groups=groups, epsilon=epsilon)
 
     def back(g: Value) -> Value:
-        slope, constant = g.fused_many(2, "norm_slopes", x, gain, level, inverse, groups=groups)
-        return (g * gain).fused("add_scaled", x, slope) + constant
+        x_factor, constant = g.fused_many(2, "norm_backward", x, gain, mean, inverse_sigma, groups=groups)
+        return (g * gain).fused("add_scaled", x, x_factor) + constant
 
     return x.graph.record(x * gain + offset, (x, back))
 
 
+@native_form(_native_group_norm)
 def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value, epsilon: float) -> Value:
     """Normalise, then apply `scale` and `shift`, each [N or 1, channels, 1, 1].
 
     Statistics are taken for each channel and then pooled, so the image keeps the layout that the
     engine's convolutions like. ONNX's own norm would have it rearranged twice.
     """
-    if x.graph.kernels == "native":
-        return _native_norm(x, groups, scale, shift, epsilon)
     size = channels // groups
 
     def pool(statistic: Value) -> Value:
         pooled = statistic.along("Reshape", [0, groups, size]).along("ReduceMean", [2])
         return pooled.along("Expand", [1, 1, size]).along("Reshape", [0, channels, 1, 1])
 
-    def mean(image: Value) -> Value:
+    def group_mean(image: Value) -> Value:
         return pool(image.op("GlobalAveragePool"))
 
-    # Both moments are plain reads of the image: nothing its size is written before the result.
-    level, length = mean(x), x.along("ReduceL2", [2, 3])
-    power = pool(length * length) / x.shape(start=2).cast(np.float32).op("ReduceProd")
-    inverse = ((power - level * level).op("Relu") + epsilon).op("Sqrt").op("Reciprocal")
-    gain = inverse * scale
+    # Both moments only read the image, so no tensor of its size is written before the result.
+    mean, length = group_mean(x), x.along("ReduceL2", [2, 3])
+    mean_square = pool(length * length) / x.shape(start=2).cast(np.float32).op("ReduceProd")
+    inverse_sigma = ((mean_square - mean * mean).op("Relu") + epsilon).op("Sqrt").op("Reciprocal")
+    gain = inverse_sigma * scale
 
     def back(g: Value) -> Value:
-        along_level = g.op("GlobalAveragePool") * gain
-        slope = pool((g * x).op("GlobalAveragePool") * gain - along_level * level) * inverse * inverse
-        return g * gain - x * slope + (level * slope - pool(along_level))
+        gradient_mean = g.op("GlobalAveragePool") * gain
+        x_factor = pool((g * x).op("GlobalAveragePool") * gain - gradient_mean * mean) * inverse_sigma * inverse_sigma
+        return g * gain - x * x_factor + (mean * x_factor - pool(gradient_mean))
 
-    return x.graph.record(x * gain + (shift - level * gain), (x, back))
+    return x.graph.record(x * gain + (shift - mean * gain), (x, back))

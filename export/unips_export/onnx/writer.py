@@ -6,19 +6,22 @@ one that the engines run well, and the largest variant is written in seconds.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from functools import wraps
+from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 import numpy as np
 import onnx
 from numpy.typing import ArrayLike, DTypeLike
 from onnx import helper, numpy_helper
 
+from unips.inference.backends.native.table import OPERATIONS
+
 OPSET = 18
 PLUGINS = "unips"
 IR_VERSION = 8  # the oldest that holds opset 18, so that older engines load it
 
 Dims = Sequence[int | str]
-Kernels = Literal["tensorrt", "native"] | None  # whose fused kernels stand in for the ops that they replace
+Kernels = Literal["tensorrt", "native"] | None  # whose fused kernels replace standard ops in a graph
 
 
 @dataclass(eq=False)
@@ -45,12 +48,30 @@ class Value:
         return self.graph.node("Cast", [self], [wanted], to=helper.np_dtype_to_tensor_dtype(wanted))[0]
 
     def fused(self, kind: str, *others: "Operand", **attributes: Any) -> "Value":
-        """Apply one of the native back end's kernels."""
-        return self.op(kind, *others, domain=PLUGINS, **attributes)
+        """Apply one of the native back end's operations, which `OPERATIONS` lists."""
+        return self.fused_many(1, kind, *others, **attributes)[0]
 
     def fused_many(self, outputs: int, kind: str, *others: "Operand", **attributes: Any) -> list["Value"]:
+        """As `fused`, for an operation with several outputs."""
         inputs = [x if isinstance(x, Value) else self.graph.constant(x, self.dtype) for x in others]
         return self.graph.node(kind, [self, *inputs], [self.dtype] * outputs, domain=PLUGINS, **attributes)
+
+    def replaced_by(
+        self, kind: str, x: "Value", *others: "Operand", backward: "Pullback | None" = None, **attributes: Any
+    ) -> "Value":
+        """This value, or in a graph for the native kernels, the operation on `x` and `others` that computes the same.
+
+        The gradient of `x` comes from `backward`, or else from the backward operation that the table names. With
+        neither, all gradients go through the standard ops that computed this value. Ops that go unused are dropped.
+        """
+        if self.graph.kernels != "native":
+            return self
+        result = x.fused(kind, *others, **attributes)
+        if backward:
+            return self.graph.record(result, (x, backward))
+        if backward_kind := OPERATIONS[kind].backward:
+            return self.graph.record(result, (x, lambda g: g.fused(backward_kind, x, *others, **attributes)))
+        return self.graph.record(result, (self, lambda g: g))
 
     def shape(self, **span: int) -> "Value":
         return self.graph.node("Shape", [self], [np.dtype(np.int64)], **span)[0]
@@ -73,9 +94,29 @@ class Value:
 
 Operand = Value | ArrayLike
 Pullback = Callable[[Value], Value]  # the gradient of an op's result → the gradient of one input
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Builder = Callable[Concatenate[Value, Arguments], Result]
+
+
+def native_form(
+    native: Builder[Arguments, Result],
+) -> Callable[[Builder[Arguments, Result]], Builder[Arguments, Result]]:
+    """Decorate a builder whose work takes several native operations. Graphs for those kernels call `native` instead."""
+
+    def decorate(standard: Builder[Arguments, Result]) -> Builder[Arguments, Result]:
+        @wraps(standard)
+        def build(x: Value, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            return (native if x.graph.kernels == "native" else standard)(x, *args, **kwargs)
+
+        return build
+
+    return decorate
 
 
 class Graph:
+    """A graph that is being written, with a tape of its differentiable ops."""
+
     def __init__(self, name: str, kernels: Kernels = None) -> None:
         self.name, self.kernels = name, kernels
         self._nodes: list[onnx.NodeProto] = []
@@ -94,6 +135,7 @@ class Graph:
         self._outputs.append(_declare(name, value, dims))
 
     def constant(self, array: ArrayLike, dtype: DTypeLike) -> Value:
+        """An initializer. Equal arrays term one."""
         data = np.asarray(array).astype(dtype)
         key = data.dtype.str, data.shape, data.tobytes()
         if key not in self._constants:
@@ -101,6 +143,7 @@ class Graph:
         return Value(self, self._constants[key].name, data.dtype)
 
     def node(self, kind: str, inputs: Sequence[Value], dtypes: Sequence[np.dtype[Any]], **options: Any) -> list[Value]:
+        """Add a node that has one output for each of `dtypes`."""
         name = f"{kind}_{len(self._nodes)}"
         outputs = [Value(self, f"{name}_{index}", dtype) for index, dtype in enumerate(dtypes)]
         self._nodes.append(helper.make_node(kind, [x.name for x in inputs], [y.name for y in outputs], name, **options))
@@ -125,12 +168,12 @@ class Graph:
         gradients = {result: seed}
         for output, source, pullback in self._tape[::-1]:
             if source in active and output in gradients:
-                share = pullback(gradients[output])
-                gradients[source] = gradients[source] + share if source in gradients else share
+                term = pullback(gradients[output])
+                gradients[source] = gradients[source] + term if source in gradients else term
         return gradients[variable]
 
     def model(self) -> onnx.ModelProto:
-        """The finished graph, less all that no output needs."""
+        """The finished graph, without the nodes and constants that no output needs."""
         needed, nodes = {output.name for output in self._outputs}, []
         for node in reversed(self._nodes):
             if needed.intersection(node.output):

@@ -27,10 +27,10 @@ from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
 PAPER = replace(SMALL, latent=32, width=16)
 
 
-@pytest.fixture(scope="module", params=[4, 8, 16], ids=lambda lanes: f"{lanes} lanes")
+@pytest.fixture(scope="module", params=[4, 8, 16], ids=lambda size: f"vectors of {size}")
 def kernels(request):
     """Every width of vector, whichever this CPU has. The compiler splits those that are too wide for it."""
-    return load(f"-DLANES={request.param}")
+    return load(f"-DVECTOR_SIZE={request.param}")
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,6 @@
-"""Our own CPU kernels, in fp32: Winograd convolutions, and attention and interaction that stay in the cache.
+"""The native back end: unips's own fp32 CPU kernels, with Winograd convolutions and fused attention.
 
-They run the graphs that have a program in the bundle. The others, such as MiT, go to another back end.
+It runs the graphs that have a program in the bundle. The others, such as MiT, go to OpenVINO.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from unips.inference.backends.native.pool import Pool
 from unips.inference.backends.native.program import Program
 from unips.inference.bundle import Bundle, dim_sizes
 
-FIRST_STEP = "first_step"  # `step`, less all that a state of zeros would add nothing to
+FIRST_STEP = "first_step"  # `step` for a state of zeros, without the work that such a state makes needless
 PROGRAMS = "condition", FIRST_STEP, "step", "decode", "guided_step"
 
 
@@ -30,6 +30,8 @@ def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str 
 
 
 class Native:
+    """Runs a bundle's programs, and hands any graph without one to the `other` back end."""
+
     specialises = False
 
     def __init__(self, bundle: Bundle, threads: int, channels_last: bool, other: Backend) -> None:
@@ -45,13 +47,11 @@ class Native:
             return self.other.load(graph, streams)
         if isinstance(kernels := library(), str):
             raise BackendError(kernels)
-        ops, (inputs, outputs) = (
-            GuidedOps(kernels, self.pool, max(self.threads // streams, 1)),
-            self.bundle.ports(graph),
-        )
+        ops = GuidedOps(kernels, self.pool, max(self.threads // streams, 1))
+        inputs, outputs = self.bundle.ports(graph)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            # The kernels trust their pointers, so nothing reaches them unchecked.
+            # The kernels check no bounds, so every shape is checked here.
             sizes = dim_sizes(inputs, [feeds[port.name].shape for port in inputs])
             self.bundle.info.check_sides(sizes)
             is_first = graph == "step" and self._has(FIRST_STEP) and is_zero(feeds["state"])

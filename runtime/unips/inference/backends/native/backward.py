@@ -1,18 +1,20 @@
 """The ops that a guided step adds: BPS's mismatch, and the backward passes that have kernels of their own.
 
-Each takes the `gradient` of an op's result, and gives that of its input.
+A backward pass takes the `gradient` of an op's result, and returns the gradient of its input.
 """
 
 import numpy as np
 
 from unips.arrays import Array, Points
 from unips.inference.backends.native.calls import BLOCK, HEADS, SLOTS, Chain, as_image, pack
-from unips.inference.backends.native.ops import GATHER_RUN, Ops, by_channel, fold_context
+from unips.inference.backends.native.ops import ATTENTION_CHUNK, Ops, by_channel, fold_context
 
-SCORES = 1 << 18  # of full attention, held at once so that they stay in the cache
+SCORES = 1 << 18  # how many scores of full attention are held at once, so that they stay in the cache
 
 
 class GuidedOps(Ops):
+    """The forward ops, and those of a guided step."""
+
     def mismatch(
         self,
         bands: Array,
@@ -24,33 +26,34 @@ class GuidedOps(Ops):
         restore_columns: Array,
         from_bands: Array,
     ) -> tuple[Array, Array]:
-        """The gradient of ½‖r‖² in the `bands`, and ‖r‖. `unips.fusion.guidance` describes the inputs."""
+        """The gradient of ½‖r‖² with respect to `bands`, and ‖r‖. `unips.fusion.guidance` describes the inputs."""
         coarse = (reduce_rows @ bands @ reduce_columns.swapaxes(2, 3) + excess) * valid
         restored = (restore_rows @ coarse @ restore_columns.swapaxes(2, 3)).reshape(bands.shape[1], -1)
-        # r has the latent's many channels, but its length needs only their products.
-        pull = (from_bands[0] @ from_bands[0].T) @ restored
-        norm = np.sqrt(max(np.sum(restored * pull, dtype=np.float64), 0))
-        to_coarse = (restore_rows.swapaxes(2, 3) @ pull.reshape(bands.shape) @ restore_columns) * valid
-        return reduce_rows.swapaxes(2, 3) @ to_coarse @ reduce_columns, np.full((1, 1, 1, 1), norm, np.float32)
+        # The residual r has all the latent's channels, but its norm needs only the bands' small Gram matrix.
+        weighted = (from_bands[0] @ from_bands[0].T) @ restored
+        norm = np.sqrt(max(np.sum(restored * weighted, dtype=np.float64), 0))
+        coarse_gradient = (restore_rows.swapaxes(2, 3) @ weighted.reshape(bands.shape) @ restore_columns) * valid
+        return reduce_rows.swapaxes(2, 3) @ coarse_gradient @ reduce_columns, np.full((1, 1, 1, 1), norm, np.float32)
 
-    def norm_slopes(
-        self, gradient: Array, x: Array, gain: Array, level: Array, inverse: Array, groups: int
+    def norm_backward(
+        self, gradient: Array, x: Array, gain: Array, mean: Array, inverse_sigma: Array, groups: int
     ) -> tuple[Array, Array]:
-        """A group norm's input gets gradient·gain + x·slope + offset. These are each channel's slope and offset."""
+        """Each channel's a and b, where the gradient of a group norm's input is gradient·gain + a·x + b."""
 
         def pooled(values: Points) -> Points:
             return values.reshape(groups, -1).mean(1).repeat(len(values) // groups)
 
-        along_level, along_x = self.moments(gradient, x) * gain.ravel()
-        slope = pooled(along_level * level.ravel() - along_x) * np.square(inverse.ravel())
-        return by_channel(slope), by_channel(-level.ravel() * slope - pooled(along_level))
+        gradient_mean, product_mean = self.moments(gradient, x) * gain.ravel()
+        x_factor = pooled(gradient_mean * mean.ravel() - product_mean) * np.square(inverse_sigma.ravel())
+        return by_channel(x_factor), by_channel(-mean.ravel() * x_factor - pooled(gradient_mean))
 
-    def interaction_slope(self, chain: Chain, gradient: Array, a: Array, w: Array, weights: Array) -> Array:
+    def interaction_backward(self, chain: Chain, gradient: Array, a: Array, w: Array, weights: Array) -> Array:
+        """The gradient of the interaction block's input `a`."""
         images = [self.pixels(x) for x in (gradient, a, w)]
         scratch_size = 3 * BLOCK * a.shape[1]
-        return as_image(self.call("interaction_slope", images[0].shape, chain, scratch_size, *images, weights))
+        return as_image(self.call("interaction_backward", images[0].shape, chain, scratch_size, *images, weights))
 
-    def linear_attention_slope(
+    def linear_attention_backward(
         self,
         chain: Chain,
         gradient: Array,
@@ -61,38 +64,49 @@ class GuidedOps(Ops):
         means: Array,
         log_totals: Array,
     ) -> Array:
-        """`keys` and `queries` are [SLOTS,C]."""
+        """The gradient of linear attention's input. `keys` and `queries` are the projections' weights, [SLOTS,C]."""
         pixels, width, scratch_size = self.pixels(x), x.shape[1], 2 * BLOCK * SLOTS
-        runs = self.pool.empty(-(-x[0, 0].size // GATHER_RUN), width, SLOTS)
+        partial_sums = self.pool.empty(-(-x[0, 0].size // ATTENTION_CHUNK), width, SLOTS)
         factors = pack(queries.T), pack(fold_context(means, folded).T), pack(queries)
         by_queries = self.call(
-            "query_gradients", pixels.shape, (), scratch_size, self.pixels(gradient), pixels, *factors, runs, GATHER_RUN
+            "query_gradients",
+            pixels.shape,
+            (),
+            scratch_size,
+            self.pixels(gradient),
+            pixels,
+            *factors,
+            partial_sums,
+            ATTENTION_CHUNK,
         )
 
-        to_means = fold_context(runs.sum(0, np.float64).T.astype(np.float32), folded.swapaxes(1, 2))
-        both, levels = np.concatenate([keys, to_means]), np.concatenate([log_totals, (to_means * means).sum(1)])
+        means_gradient = fold_context(partial_sums.sum(0, np.float64).T.astype(np.float32), folded.swapaxes(1, 2))
+        both, offsets = (
+            np.concatenate([keys, means_gradient]),
+            np.concatenate([log_totals, (means_gradient * means).sum(1)]),
+        )
         chain = [("Add", as_image(by_queries), None), *chain]
         return as_image(
-            self.call("key_gradients", pixels.shape, chain, scratch_size, pixels, pack(both.T), levels, pack(both))
+            self.call("key_gradients", pixels.shape, chain, scratch_size, pixels, pack(both.T), offsets, pack(both))
         )
 
-    def attend_slopes(self, gradient: Array, queries: Array, keys: Array, values: Array) -> tuple[Array, ...]:
-        """Full attention runs only at the coarsest scale, so NumPy is quick enough."""
+    def attend_backward(self, gradient: Array, queries: Array, keys: Array, values: Array) -> tuple[Array, ...]:
+        """The gradients of full attention's three inputs. It is only at the coarsest scale, so NumPy suffices."""
         count, shape = queries[0, 0].size, self.pixels(queries).shape
         g, q, k, v = (self.pixels(x).reshape(count, HEADS, -1) for x in (gradient, queries, keys, values))
-        to_q, to_k, to_v = np.zeros((3, *q.shape), np.float32)
+        q_gradient, k_gradient, v_gradient = np.zeros((3, *q.shape), np.float32)
         step = max(SCORES // count, 1)
         for head in range(HEADS):
             for first in range(0, count, step):
-                own = np.s_[first : first + step, head]
-                shares = q[own] @ k[:, head].T
-                shares -= shares.max(1, keepdims=True)
-                np.exp(shares.clip(-60, None, shares), out=shares)  # the floor keeps denormals out
-                shares /= shares.sum(1, keepdims=True)
-                to_scores = g[own] @ v[:, head].T
-                to_scores -= np.einsum("pk,pk->p", to_scores, shares)[:, None]
-                to_scores *= shares
-                to_q[own] = to_scores @ k[:, head]
-                to_k[:, head] += to_scores.T @ q[own]
-                to_v[:, head] += shares.T @ g[own]
-        return tuple(as_image(x.reshape(shape)) for x in (to_q, to_k, to_v))
+                rows = np.s_[first : first + step, head]
+                probabilities = q[rows] @ k[:, head].T
+                probabilities -= probabilities.max(1, keepdims=True)
+                np.exp(probabilities.clip(-60, None, probabilities), out=probabilities)  # avoids denormals
+                probabilities /= probabilities.sum(1, keepdims=True)
+                scores_gradient = g[rows] @ v[:, head].T
+                scores_gradient -= np.einsum("pk,pk->p", scores_gradient, probabilities)[:, None]
+                scores_gradient *= probabilities
+                q_gradient[rows] = scores_gradient @ k[:, head]
+                k_gradient[:, head] += scores_gradient.T @ q[rows]
+                v_gradient[:, head] += probabilities.T @ g[rows]
+        return tuple(as_image(x.reshape(shape)) for x in (q_gradient, k_gradient, v_gradient))

@@ -10,32 +10,23 @@ from numpy.typing import NDArray
 
 from unips.arrays import Array
 from unips.inference.backends.native.pool import Pool, aligned
+from unips.inference.backends.native.table import OPERATIONS
 
-# These mirror the C in kernels/.
-PANEL, BLOCK, HEADS, SLOTS = 16, 48, 4, 128
-LINKS = {
-    "Add": 1,
-    "Mul": 2,
-    "silu": 5,
-    "gelu": 6,
-    "Tanh": 7,
-    "project": 8,
-    "add_projected": 9,
-    "interaction": 10,
-    "add_scaled": 11,
-    "silu_slope": 12,
-    "gelu_slope": 13,
-}
-BY_CHANNEL = {"Add": 3, "Mul": 4}  # where the operand is one value for each channel
-END = 0
+# The C in kernels/ has the same constants.
+PANEL = 16  # columns in one panel of a packed matrix
+BLOCK = 48  # pixels that a kernel works on at a time
+HEADS = 4  # attention heads
+SLOTS = 128  # channels of all the heads together
+END = 0  # the code that ends a chain
 _PROCESS = os.getpid()
 
-Chain = Sequence[tuple[str, Array | None, Array | None]]  # each op, with its operand and its packed weights
+# Pixelwise ops that are fused onto a kernel's result. Each is a name, an operand and packed weights.
+Chain = Sequence[tuple[str, Array | None, Array | None]]
 Argument = NDArray[Any] | int | None
 
 
 def pack(matrix: Any) -> Array:
-    """[..., depth, columns] → the panels that the product reads."""
+    """Pack [..., depth, columns] as [..., panels, depth, PANEL], which is how the matrix product reads it."""
     panels = matrix.reshape(*matrix.shape[:-1], -1, PANEL).swapaxes(-2, -3)
     result = aligned(4 * panels.size).view(np.float32).reshape(panels.shape)
     result[...] = panels
@@ -48,28 +39,33 @@ def as_image(pixels: Array) -> Array:
 
 
 def as_pixels(image: Array) -> Array:
+    """[1,C,H,W] → [H,W,C]."""
     return image[0].transpose(1, 2, 0)
 
 
 def _word(x: Argument) -> int:
+    """An argument as C receives it: an array's address, an integer, or 0 for None."""
     if isinstance(x, np.ndarray):
         return x.__array_interface__["data"][0]
     return x or 0
 
 
 class Calls:
+    """Calls the kernels of a library on `threads` threads, with their results and scratch memory from a pool."""
+
     def __init__(self, library: ctypes.CDLL, pool: Pool, threads: int) -> None:
         self.library, self.pool, self.threads = library, pool, threads
 
-    def _links(self, chain: Chain, channels: int) -> list[tuple[int, Argument, Argument, int]]:
-        """The chain as the C struct Link has it."""
-        links: list[tuple[int, Argument, Argument, int]] = []
+    def _links(self, chain: Chain, channels: int) -> list[tuple[Argument, ...]]:
+        """The chain's ops, each as the fields of the C struct Link."""
+        links: list[tuple[Argument, ...]] = []
         for kind, operand, weights in chain:
-            if operand is not None and kind in BY_CHANNEL and operand.size <= channels:
-                links.append((BY_CHANNEL[kind], np.full(channels, operand.ravel(), np.float32), None, 0))
+            operation = OPERATIONS[kind]
+            if operand is not None and operation.channel_link and operand.size <= channels:
+                links.append((operation.channel_link, np.full(channels, operand.ravel(), np.float32), None, 0))
                 continue
             pixels = None if operand is None else self.pixels(operand)
-            links.append((LINKS[kind], pixels, weights, 0 if weights is None else weights.shape[1]))
+            links.append((operation.link, pixels, weights, 0 if weights is None else weights.shape[1]))
         return links
 
     def call(self, kernel: str, shape: Sequence[int], chain: Chain, scratch_size: int, *arguments: Argument) -> Array:
@@ -104,6 +100,7 @@ class Calls:
         return self.call("transpose", (1, channels, height * width), (), 0, self.pixels(x)).reshape(x.shape)
 
     def rearranged(self, view: Array, *shape: int) -> Array:
+        """A contiguous copy of `view`, reshaped."""
         out = self.pool.empty(*shape)
         out.reshape(view.shape)[...] = view
         return out

@@ -12,7 +12,7 @@ def _norm_factors(node: Node) -> list[Node]:
 
 
 def _linear_attention(node: Node) -> list[Node]:
-    """Its two passes over the image are now an op each."""
+    """Version 2 has an op for each of linear attention's two passes over the image."""
     (image, keys, queries, folded), (result,) = node["inputs"], node["outputs"]
     means, log_totals = f"{result} means", f"{result} log totals"
     return [

@@ -1,15 +1,13 @@
 """The forward ops of a program, on one image."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from unips.arrays import Array, Points
 from unips.inference.backends.native import winograd
 from unips.inference.backends.native.calls import BLOCK, HEADS, PANEL, SLOTS, Calls, Chain, as_image, as_pixels, pack
 
-MOMENTS_RUN, GATHER_RUN = 512, 32 * BLOCK  # pixels summed in fp32, before the sums go on in fp64
+# A kernel sums chunks of this many pixels in fp32, and NumPy adds up the chunks in fp64.
+MOMENTS_CHUNK, ATTENTION_CHUNK = 512, 32 * BLOCK
 
 
 def uses_winograd(weight: Array, stride: int) -> bool:
@@ -17,34 +15,38 @@ def uses_winograd(weight: Array, stride: int) -> bool:
 
 
 def pack_convolution(weight: Array, stride: int = 1) -> Array:
+    """Pack [out,in,side,side] for `Ops.convolve`, after Winograd's filter transform where that applies."""
     if uses_winograd(weight, stride):
-        return pack(winograd.lift(weight))
+        return pack(winograd.transform_filter(weight))
     return pack(weight.transpose(2, 3, 1, 0).reshape(-1, len(weight)))
 
 
-def pack_cells(matrix: Array, cell: int) -> Array:
-    """[1,B,places·out], for each band and each place in a cell → the weights of a 1×1 convolution of cells."""
-    by_place = matrix[0].reshape(matrix.shape[1], cell * cell, -1).swapaxes(0, 1)
-    return pack(by_place.reshape(-1, by_place.shape[2]))
-
-
 def by_channel(values: Points) -> Array:
+    """[C] → [1,C,1,1], in fp32."""
     return values.astype(np.float32).reshape(1, -1, 1, 1)
 
 
 class Ops(Calls):
+    """A method for each of the forward pass's operations in `table.OPERATIONS`."""
+
+    def pack_cells(self, matrix: Array, cell: int) -> Array:
+        """Pack [1,B,cell²·out] as the weights of a 1×1 convolution of the unshuffled bands."""
+        by_position = matrix[0].reshape(matrix.shape[1], cell * cell, -1).swapaxes(0, 1)
+        return pack(by_position.reshape(-1, by_position.shape[2]))
+
     def copy(self, chain: Chain, x: Array) -> Array:
-        """The chain alone."""
+        """Apply the chain to a copy of `x`."""
         pixels = self.pixels(x)
         return as_image(self.call("copy", pixels.shape, chain, 0, pixels))
 
     def convolve(self, chain: Chain, x: Array, packed: Array, side: int, stride: int) -> Array:
+        """A zero-padded convolution, with weights from `pack_convolution`."""
         depth, channels = x.shape[1], packed.shape[-3] * PANEL
         shape, pixels = (x.shape[2] // stride, x.shape[3] // stride, channels), self.pixels(x)
         if packed.ndim == 3:
             scratch_size = BLOCK * side * side * depth
             return as_image(self.call("convolve", shape, chain, scratch_size, pixels, depth, packed, side, stride))
-        # Tiles in one product. Wide weights do not stay in the cache, so each reading of them must serve more.
+        # The tiles in one matrix product. Large weights do not stay in the cache, so they are read for more tiles.
         group = 12 if depth * channels <= 48 * 48 else 24
         points, step = len(packed), group * max(depth, channels) + PANEL
         scratch_size = (points + 1) * step + points * depth
@@ -53,41 +55,44 @@ class Ops(Calls):
     def moments(self, x: Array, y: Array) -> Points:
         """[2,C]: each channel's mean of x, and of x·y."""
         channels, count = x.shape[1], x[0, 0].size
-        shape = -(-count // MOMENTS_RUN), 1, 2 * channels
-        runs = self.call("moments", shape, (), 0, self.pixels(x), self.pixels(y), count, MOMENTS_RUN)
-        return runs.sum(0, np.float64).reshape(2, channels) / count
+        shape = -(-count // MOMENTS_CHUNK), 1, 2 * channels
+        chunks = self.call("moments", shape, (), 0, self.pixels(x), self.pixels(y), count, MOMENTS_CHUNK)
+        return chunks.sum(0, np.float64).reshape(2, channels) / count
 
     def norm_statistics(self, x: Array, scale: Array, shift: Array, groups: int, epsilon: float) -> tuple[Array, ...]:
-        """For each channel: the gain and the offset that carry out a group norm; its group's mean, and 1/deviation."""
-        level, power = self.moments(x, x).reshape(2, groups, -1).mean(2).repeat(x.shape[1] // groups, 1)
-        inverse = 1 / np.sqrt(np.maximum(power - level * level, 0) + epsilon)
-        gain = scale.ravel() * inverse
-        return tuple(map(by_channel, (gain, shift.ravel() - level * gain, level, inverse)))
+        """For each channel: the gain and offset that apply a group norm, and its group's mean and 1/sigma."""
+        mean, mean_square = self.moments(x, x).reshape(2, groups, -1).mean(2).repeat(x.shape[1] // groups, 1)
+        inverse_sigma = 1 / np.sqrt(np.maximum(mean_square - mean * mean, 0) + epsilon)
+        gain = scale.ravel() * inverse_sigma
+        return tuple(map(by_channel, (gain, shift.ravel() - mean * gain, mean, inverse_sigma)))
 
     def attention_means(self, x: Array, keys: Array) -> tuple[Array, Array]:
-        """Linear attention's means of the pixels, [SLOTS,C], and the logarithm of each one's total weight."""
+        """Linear attention's softmax-weighted means of the pixels, [SLOTS,C], and each softmax's log-sum-exp."""
         width, count = x.shape[1], x[0, 0].size
-        shape = -(-count // GATHER_RUN), 2 + width, SLOTS
-        runs = self.call("gather_pixels", shape, (), BLOCK * SLOTS, self.pixels(x), width, keys, count, GATHER_RUN)
-        peaks = runs[:, 0].max(0)
-        sums = np.einsum("rs,rds->sd", np.exp(runs[:, 0] - peaks), runs[:, 1:], dtype=np.float64)
-        return (sums[:, 1:] / sums[:, :1]).astype(np.float32), (peaks + np.log(sums[:, 0])).astype(np.float32)
+        shape = -(-count // ATTENTION_CHUNK), 2 + width, SLOTS
+        chunks = self.call(
+            "gather_pixels", shape, (), BLOCK * SLOTS, self.pixels(x), width, keys, count, ATTENTION_CHUNK
+        )
+        maxima = chunks[:, 0].max(0)
+        sums = np.einsum("rs,rds->sd", np.exp(chunks[:, 0] - maxima), chunks[:, 1:], dtype=np.float64)
+        return (sums[:, 1:] / sums[:, :1]).astype(np.float32), (maxima + np.log(sums[:, 0])).astype(np.float32)
 
     def spread_context(self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array) -> Array:
+        """Linear attention's second pass, in which each pixel's queries weight the context."""
         pixels, context = self.pixels(x), pack(fold_context(means, folded))
         return as_image(self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, queries, context))
 
     def attend(self, chain: Chain, queries: Array, keys: Array, values: Array) -> Array:
+        """Full attention. The queries are already scaled."""
         count = queries[0, 0].size
         padding, pixels = ((0, -count % PANEL), (0, 0), (0, 0)), self.pixels(queries)
         keys, values = (np.pad(self.pixels(x).reshape(count, HEADS, -1), padding) for x in (keys, values))
-        factors, scratch_size = (
-            (pack(keys.transpose(1, 2, 0)), pack(values.swapaxes(0, 1))),
-            BLOCK * (len(keys) + PANEL),
-        )
+        factors = pack(keys.transpose(1, 2, 0)), pack(values.swapaxes(0, 1))
+        scratch_size = BLOCK * (len(keys) + PANEL)
         return as_image(self.call("attend", pixels.shape, chain, scratch_size, pixels, *factors, len(keys)))
 
     def unshuffle(self, x: Array, blocksize: int) -> Array:
+        """ONNX's SpaceToDepth."""
         _, channels, height, width = x.shape
         shape = height // blocksize, width // blocksize, channels * blocksize**2
         if x.flags.c_contiguous:
@@ -96,6 +101,7 @@ class Ops(Calls):
         return as_image(self.rearranged(cells.swapaxes(1, 2), *shape))
 
     def shuffle(self, x: Array, blocksize: int) -> Array:
+        """ONNX's DepthToSpace."""
         _, channels, height, width = x.shape
         cells = self.pixels(x).reshape(height, width, blocksize, blocksize, -1)
         shape = height * blocksize, width * blocksize, channels // blocksize**2
@@ -110,39 +116,25 @@ class Ops(Calls):
             "planes_from_cells", (bands, rows, columns), (), scratch_size, self.pixels(x), depth, panel, cell
         )[None]
 
-    def double(self, chain: Chain, x: Array) -> Array:
+    def upsample(self, chain: Chain, x: Array) -> Array:
+        """Nearest-neighbour upsampling by 2."""
         _, channels, height, width = x.shape
-        return as_image(self.call("double_pixels", (2 * height, 2 * width, channels), chain, 0, self.pixels(x)))
+        return as_image(self.call("upsample", (2 * height, 2 * width, channels), chain, 0, self.pixels(x)))
 
-    def halve(self, x: Array) -> Array:
+    def average_pool(self, x: Array) -> Array:
+        """The mean of each 2×2 pixels."""
         _, channels, height, width = x.shape
-        return as_image(self.call("halve", (height // 2, width // 2, channels), (), 0, self.pixels(x)))
+        return as_image(self.call("average_pool", (height // 2, width // 2, channels), (), 0, self.pixels(x)))
 
     def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
         """A lean UNet's last layer. kernels/injection.h describes the inputs."""
         pixels, pan, gains = map(self.pixels, (x, pan, gains))
-        places, scratch_size = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
+        positions, scratch_size = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
         return as_image(
-            self.call("inject", gains.shape, chain, scratch_size, pixels, x.shape[1], packed, pan, gains, places)
+            self.call("inject", gains.shape, chain, scratch_size, pixels, x.shape[1], packed, pan, gains, positions)
         )
 
 
 def fold_context(means: Array, folded: Array) -> Array:
-    """[SLOTS,C]: each head's means through its own value and output projections, [HEADS,C,C]."""
+    """The context, [SLOTS,C]: each head's means times its merged value and output projections, [HEADS,C,C]."""
     return (means.reshape(HEADS, -1, means.shape[1]) @ folded).reshape(means.shape)
-
-
-# On the time's embedding, the mapping and single numbers, which are all tiny.
-SMALL_OPS: dict[str, Callable[..., Any]] = {
-    "Add": np.add,
-    "Mul": np.multiply,
-    "Div": np.divide,
-    "Max": np.maximum,
-    "MatMul": np.matmul,
-    "Transpose": lambda x, perm: x.transpose(perm),
-    "Gather": lambda table, indices: table[indices],
-    "Squeeze": lambda x, axes: x.squeeze(tuple(axes)),
-    "Unsqueeze": lambda x, axes: x.reshape(*x.shape, *[1] * len(axes)),
-    "Identity": lambda x: x,
-    "pack_cells": pack_cells,
-}

@@ -1,4 +1,4 @@
-"""Arrays whose memory is used again once nothing refers to them. New memory costs more to touch than an op does."""
+"""A memory pool for the kernels' arrays. The page faults of fresh memory would cost more than most ops do."""
 
 import ctypes
 import itertools
@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from unips.arrays import Array
 
 LINE = 64  # bytes in a cache line
-STEPS = 4  # sizes of block to each doubling
+STEPS = 4  # block sizes between one power of two and the next
 # An array may take a free block this many times its size, so that a scene's edge tiles need none of their own.
 SLACK = 4
 
 
 def aligned(size: int) -> NDArray[np.uint8]:
+    """`size` bytes that start on a cache line."""
     block = np.empty(size + LINE, np.uint8)
     return block[-block.ctypes.data % LINE :][:size]
 
@@ -30,23 +31,26 @@ def _block_size(rank: int) -> int:
 
 
 def _rank(size: int) -> int:
-    """Of the smallest block that holds `size` bytes."""
+    """The rank of the smallest block size that holds `size` bytes."""
     doublings = max((size // STEPS).bit_length() - 1, 0)
     return next(rank for rank in itertools.count(STEPS * doublings) if _block_size(rank) >= size)
 
 
 class Pool:
+    """Hands out arrays, and takes their memory back once nothing refers to them. Threads may share one."""
+
     def __init__(self) -> None:
         self._free: defaultdict[int, list[NDArray[np.uint8]]] = defaultdict(list)
 
     def _take(self, size: int) -> tuple[int, NDArray[np.uint8]]:
         smallest = _rank(size)
         for rank in range(smallest, _rank(SLACK * size) + 1):
-            with suppress(IndexError):  # not asked first, for another thread may take the last one
+            with suppress(IndexError):  # checking first would race with other threads
                 return rank, self._free[rank].pop()
         return smallest, aligned(_block_size(smallest))
 
     def empty(self, *shape: int) -> Array:
+        """An uninitialised fp32 array."""
         count = math.prod(shape)
         rank, block = self._take(4 * count)
         lease: Any = (ctypes.c_char * len(block)).from_buffer(block.data)

@@ -15,29 +15,16 @@ from safetensors import safe_open
 from unips.arrays import Array
 from unips.errors import ModelError
 from unips.inference.backends.native.legacy import upgrade_nodes
-from unips.inference.backends.native.ops import SMALL_OPS, Ops, pack_convolution
+from unips.inference.backends.native.ops import Ops, pack_convolution
+from unips.inference.backends.native.table import OPERATIONS
 
 VERSION = 2
-CHAINED = (
-    "copy",
-    "convolve",
-    "double",
-    "inject",
-    "attend",
-    "spread_context",
-    "interaction_slope",
-    "linear_attention_slope",
-)
-PACKED_INPUTS = {
-    "convolve": [1],
-    "inject": [1],
-    "attention_means": [1],
-    "spread_context": [1],
-    "interaction_slope": [3],
-}
+_NAMES = {operation.stored or name: name for name, operation in OPERATIONS.items()}  # by stored name
 
 
 class Program:
+    """A program that has been read, with its weights packed for the kernels."""
+
     def __init__(self, path: Path) -> None:
         with safe_open(path, "np") as file:
             if int(file.metadata()["version"]) > VERSION:
@@ -46,9 +33,12 @@ class Program:
             self.constants: dict[str, Any] = {name: file.get_tensor(name) for name in list(file.keys())}
         last_readers: dict[str, Any] = {}
         for node in self.nodes:
-            for index in PACKED_INPUTS.get(node["op"], ()):
+            node["op"] = _NAMES[node["op"]]
+            for index in OPERATIONS[node["op"]].packed:
                 node["inputs"][index] = self._packed(node["inputs"][index], node["options"].get("stride", 1))
-            node["chain"] = [(op, operand, weights and self._packed(weights)) for op, operand, weights in node["chain"]]
+            node["chain"] = [
+                (_NAMES[op], operand, weights and self._packed(weights)) for op, operand, weights in node["chain"]
+            ]
             node["last"] = []
             operands = [name for link in node["chain"] for name in link[1:] if name]
             last_readers |= dict.fromkeys(node["inputs"] + operands, node)
@@ -57,7 +47,7 @@ class Program:
             node["last"].append(name)
 
     def _packed(self, name: str, stride: int = 1) -> str:
-        """Weights that are no constant come packed from an earlier node."""
+        """The name of these weights once packed. Weights that an earlier node computes are packed already."""
         if name not in self.constants:
             return name
         packed = f"{name} packed for stride {stride}"
@@ -65,13 +55,13 @@ class Program:
         return packed
 
     def run(self, ops: Ops, feeds: Mapping[str, Array]) -> dict[str, Array]:
-        """One image's outputs. Every other value is let go after its last use, so that its memory is used again."""
+        """One image's outputs. Every other value is released after its last use, so that its memory is reused."""
         values = {**self.constants, **feeds}
         for node in self.nodes:
             kind, inputs = node["op"], [values[name] for name in node["inputs"]]
-            if kind in CHAINED:
+            if OPERATIONS[kind].chained:
                 inputs.insert(0, [(op, *(name and values[name] for name in names)) for op, *names in node["chain"]])
-            results = (SMALL_OPS.get(kind) or getattr(ops, kind))(*inputs, **node["options"])
+            results = (OPERATIONS[kind].function or getattr(ops, kind))(*inputs, **node["options"])
             values.update(zip(node["outputs"], [results] if isinstance(results, np.ndarray) else results, strict=True))
             for name in node["last"]:
                 del values[name]

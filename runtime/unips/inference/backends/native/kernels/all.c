@@ -1,7 +1,8 @@
 /* The UNet's ops on one channels-last fp32 image, compiled as one unit so that every helper can be inlined.
  *
  * Each kernel works in blocks that stay in the cache, and ends by applying a chain of pixelwise ops to the block.
- * No result depends on the number of threads. ops.py calls them. For GCC and Clang.
+ * No result depends on the number of threads. The kernels are called from ops.py and backward.py.
+ * They use the vector extensions of GCC and Clang.
  */
 
 #include "vectors.h"
@@ -13,4 +14,4 @@
 #include "injection.h"
 #include "attention.h"
 #include "layout.h"
-#include "slopes.h"
+#include "backward.h"

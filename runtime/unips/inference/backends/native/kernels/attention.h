@@ -1,25 +1,26 @@
 /* Linear and full attention. */
 
 #define HEADS 4
-#define HEAD 32              /* a head's width */
-#define SLOTS (HEADS * HEAD) /* all the heads side by side */
+#define HEAD 32              /* channels in one head */
+#define SLOTS (HEADS * HEAD) /* channels of all the heads together */
 
-/* The largest of one vector of slots, over `count` pixels and `peak`. Two chains hide the comparison's latency. */
-INLINE vec peak_of(const float *scores, size count, vec peak) {
+/* The maximum of `peak` and of `count` pixels' scores, for one vector of slots. Two accumulators hide the latency. */
+INLINE vec running_maximum(const float *scores, size count, vec peak) {
     vec other = peak;
     for (size pixel = 0; pixel < (count + 1) / 2; pixel++) {
-        peak = larger(peak, load(scores + pixel * SLOTS));
-        other = larger(other, load(scores + (count - 1 - pixel) * SLOTS));
+        peak = maximum(peak, load(scores + pixel * SLOTS));
+        other = maximum(other, load(scores + (count - 1 - pixel) * SLOTS));
     }
-    return larger(peak, other);
+    return maximum(peak, other);
 }
 
-/* Turns a block's scores into weights below each slot's running peak. `sums` [1+depth,SLOTS] shrink as a peak rises. */
-INLINE void weigh_block(float *scores, size count, float *peaks, float *sums, size depth) {
-    for (size slot = 0; slot < SLOTS; slot += LANES) {
+/* One block of an online softmax: turns each score into exp(score − the slot's running maximum), in place.
+ * Whenever a maximum rises, the `sums` so far, [1+depth,SLOTS], are rescaled to match. */
+INLINE void online_softmax(float *scores, size count, float *peaks, float *sums, size depth) {
+    for (size slot = 0; slot < SLOTS; slot += VECTOR_SIZE) {
         vec before = load(peaks + slot);
-        vec peak = peak_of(scores + slot, count, before);
-        if (largest_lane(peak - before)[0] > 0) {
+        vec peak = running_maximum(scores + slot, count, before);
+        if (reduce_max(peak - before)[0] > 0) {
             vec decay = exponential(before - peak);
             for (size row = 0; row <= depth; row++) {
                 store(sums + row * SLOTS + slot, load(sums + row * SLOTS + slot) * decay);
@@ -36,24 +37,24 @@ INLINE void weigh_block(float *scores, size count, float *peaks, float *sums, si
     }
 }
 
-/* Linear attention's softmax over the pixels, taken as it goes. For each run of pixels, `out` gets [2+depth,SLOTS]:
- * the largest score, the sum of the exponentials below it, and their products with the pixels. */
-void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size run) {
+/* Linear attention's first pass, an online softmax over the pixels. For each chunk of pixels, `out` gets
+ * [2+depth,SLOTS]: the largest score, the sum of the weights, and the weighted sum of each channel. */
+void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk) {
 #pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size start = 0; start < pixels; start += run) {
-        float *peaks = call->out + start / run * (2 + depth) * SLOTS;
+    for (size start = 0; start < pixels; start += chunk) {
+        float *peaks = call->out + start / chunk * (2 + depth) * SLOTS;
         float *sums = peaks + SLOTS;
         float *scores = kernel_scratch(call);
         memset(sums, 0, (1 + depth) * SLOTS * sizeof(float));
         for (size slot = 0; slot < SLOTS; slot++) {
             peaks[slot] = -INFINITY;
         }
-        size end = least(start + run, pixels);
+        size end = min_size(start + chunk, pixels);
         for (size first = start; first < end; first += BLOCK) {
-            size count = least(BLOCK, end - first);
+            size count = min_size(BLOCK, end - first);
             const float *block = x + first * depth;
             multiply(scores, SLOTS, row_major(block, depth), packed(keys, depth), count, depth, SLOTS, REPLACE);
-            weigh_block(scores, count, peaks, sums, depth);
+            online_softmax(scores, count, peaks, sums, depth);
             Left transposed = {block, 1, depth};
             multiply(sums + SLOTS, SLOTS, transposed, (Right){scores, SLOTS, PANEL}, depth, count, SLOTS, ACCUMULATE);
         }
@@ -64,23 +65,23 @@ typedef struct {
     const float *x;
     const float *queries;
     const float *context;
-} Spreading;
+} ContextArguments;
 
 static void spread_block(const Call *call, const void *arguments, float *y, size first, size count) {
-    const Spreading *of = arguments;
+    const ContextArguments *args = arguments;
     size depth = call->channels;
     float *scores = kernel_scratch(call);
-    multiply(scores, SLOTS, row_major(of->x + first * depth, depth), packed(of->queries, depth), count, depth, SLOTS,
-             REPLACE);
+    multiply(scores, SLOTS, row_major(args->x + first * depth, depth), packed(args->queries, depth), count, depth,
+             SLOTS, REPLACE);
     for (size head = 0; head < count * HEADS; head++) {
         softmax(scores + head * HEAD, HEAD);
     }
-    multiply(y, depth, row_major(scores, SLOTS), packed(of->context, SLOTS), count, SLOTS, depth, REPLACE);
+    multiply(y, depth, row_major(scores, SLOTS), packed(args->context, SLOTS), count, SLOTS, depth, REPLACE);
 }
 
-/* Linear attention's second half: each pixel's softmax over each head, times the context. */
+/* Linear attention's second pass: the softmax of each pixel's queries within each head, times the context. */
 void spread_context(const Call *call, const float *x, const float *queries, const float *context) {
-    in_blocks(call, spread_block, &(Spreading){x, queries, context});
+    in_blocks(call, spread_block, &(ContextArguments){x, queries, context});
 }
 
 typedef struct {
@@ -91,22 +92,22 @@ typedef struct {
 } Attention;
 
 static void attend_block(const Call *call, const void *arguments, float *y, size first, size count) {
-    const Attention *of = arguments;
+    const Attention *args = arguments;
     size pixels = call->height * call->width;
-    size step = of->padded | PANEL;
+    size step = args->padded | PANEL;
     float *scores = kernel_scratch(call);
     for (size head = 0; head < HEADS; head++) {
-        Left queries = row_major(of->queries + first * SLOTS + head * HEAD, SLOTS);
-        Right keys = packed(of->keys + head * HEAD * of->padded, HEAD);
-        Right values = packed(of->values + head * HEAD * of->padded, of->padded);
-        multiply(scores, step, queries, keys, count, HEAD, of->padded, REPLACE);
+        Left queries = row_major(args->queries + first * SLOTS + head * HEAD, SLOTS);
+        Right keys = packed(args->keys + head * HEAD * args->padded, HEAD);
+        Right values = packed(args->values + head * HEAD * args->padded, args->padded);
+        multiply(scores, step, queries, keys, count, HEAD, args->padded, REPLACE);
         for (size pixel = 0; pixel < count; pixel++) {
-            for (size i = pixels; i < of->padded; i++) {
+            for (size i = pixels; i < args->padded; i++) {
                 scores[pixel * step + i] = -INFINITY;
             }
-            softmax(scores + pixel * step, of->padded);
+            softmax(scores + pixel * step, args->padded);
         }
-        multiply(y + head * HEAD, SLOTS, row_major(scores, step), values, count, of->padded, HEAD, REPLACE);
+        multiply(y + head * HEAD, SLOTS, row_major(scores, step), values, count, args->padded, HEAD, REPLACE);
     }
 }
 

@@ -2,11 +2,11 @@
 
 #include <omp.h>
 
-#define BLOCK 48        /* pixels that go through the chain together */
-#define RUN (8 * BLOCK) /* pixels that a thread takes at a time */
-#define BETA 0.99f
+#define BLOCK 48          /* pixels that go through the chain together */
+#define CHUNK (8 * BLOCK) /* pixels that a thread takes at a time */
+#define BETA 0.99f        /* of the interaction block's geometric series */
 
-/* calls.py has the same codes. */
+/* table.py has the same codes. */
 typedef enum {
     END,
     ADD_IMAGE,
@@ -20,28 +20,29 @@ typedef enum {
     ADD_PROJECTED,
     INTERACT,
     ADD_SCALED,
-    SILU_SLOPE,
-    GELU_SLOPE
+    SILU_BACKWARD,
+    GELU_BACKWARD
 } Op;
 
+/* One op of a chain. */
 typedef struct {
     size op;
     const float *operand;
     const float *weights;
-    size depth; /* of `weights` */
+    size depth; /* rows of `weights` */
 } Link;
 
-/* Python works out the scratch memory, beside each call. */
+/* What every kernel is given first. The Python method that calls a kernel works out how much scratch it needs. */
 typedef struct {
     float *out;
     size height;
     size width;
-    size channels; /* these three are of `out` */
+    size channels; /* `out` is [height,width,channels] */
     const Link *chain;
     size threads;
     float *scratch;
     size scratch_size;       /* floats of scratch for each thread */
-    size chain_scratch_size; /* of which the chain has this many, and the kernel the rest */
+    size chain_scratch_size; /* the chain's part of that; the kernel has the rest */
 } Call;
 
 INLINE float *chain_scratch(const Call *call) {
@@ -52,13 +53,13 @@ INLINE float *kernel_scratch(const Call *call) {
     return chain_scratch(call) + call->chain_scratch_size;
 }
 
-/* The interaction block's four terms, which exist only for one block at a time. `w` has had its tanh. */
+/* The interaction block's four terms, for one block of pixels. `w` has already been through tanh. */
 static void interaction_terms(float *terms, float *a, const float *w, size pixels, size channels) {
-    for (size i = 0; i < pixels * channels; i += LANES) {
-        store(a + i, tangent(load(a + i)));
+    for (size i = 0; i < pixels * channels; i += VECTOR_SIZE) {
+        store(a + i, vector_tanh(load(a + i)));
     }
     for (size pixel = 0; pixel < pixels; pixel++) {
-        for (size c = 0; c < channels; c += LANES) {
+        for (size c = 0; c < channels; c += VECTOR_SIZE) {
             vec u = load(a + pixel * channels + c);
             vec v = load(w + pixel * channels + c);
             float *own = terms + 4 * pixel * channels + c;
@@ -71,19 +72,19 @@ static void interaction_terms(float *terms, float *a, const float *w, size pixel
 }
 
 INLINE void activate(vec (*function)(vec), float *y, size count) {
-    for (size i = 0; i < count; i += LANES) {
+    for (size i = 0; i < count; i += VECTOR_SIZE) {
         store(y + i, function(load(y + i)));
     }
 }
 
 INLINE void add(float *y, const float *x, size count) {
-    for (size i = 0; i < count; i += LANES) {
+    for (size i = 0; i < count; i += VECTOR_SIZE) {
         store(y + i, load(y + i) + load(x + i));
     }
 }
 
 INLINE void scale(float *y, const float *x, size count) {
-    for (size i = 0; i < count; i += LANES) {
+    for (size i = 0; i < count; i += VECTOR_SIZE) {
         store(y + i, load(y + i) * load(x + i));
     }
 }
@@ -91,25 +92,26 @@ INLINE void scale(float *y, const float *x, size count) {
 /* y += x · factors, which has one value for each channel. */
 INLINE void add_scaled(float *y, const float *x, const float *factors, size pixels, size channels) {
     for (size i = 0; i < pixels * channels; i += channels) {
-        for (size c = 0; c < channels; c += LANES) {
+        for (size c = 0; c < channels; c += VECTOR_SIZE) {
             store(y + i + c, load(y + i + c) + load(x + i + c) * load(factors + c));
         }
     }
 }
 
-/* Takes a gradient back through an activation, whose input was `x`. */
-INLINE void scale_by_derivative(vec (*slope)(vec), float *y, const float *x, size count) {
-    for (size i = 0; i < count; i += LANES) {
-        store(y + i, load(y + i) * slope(load(x + i)));
+/* An activation's backward pass: multiplies the gradient `y` by the derivative at the input `x`. */
+INLINE void scale_by_derivative(vec (*derivative)(vec), float *y, const float *x, size count) {
+    for (size i = 0; i < count; i += VECTOR_SIZE) {
+        store(y + i, load(y + i) * derivative(load(x + i)));
     }
 }
 
+/* A 1×1 convolution with the link's weights. */
 INLINE void project(float *y, const float *x, const Link *link, size pixels, size channels, Mode mode) {
     multiply(y, channels, row_major(x, link->depth), packed(link->weights, link->depth), pixels, link->depth, channels,
              mode);
 }
 
-/* The chain, on up to BLOCK pixels of the result, from the pixel `first` on. */
+/* Applies the chain to at most BLOCK pixels of the result, starting at the pixel `first`. */
 static void run_chain(const Call *call, size first, size pixels) {
     size channels = call->channels;
     size count = pixels * channels;
@@ -140,7 +142,7 @@ static void run_chain(const Call *call, size first, size pixels) {
             activate(gelu, y, count);
             break;
         case TANH:
-            activate(tangent, y, count);
+            activate(vector_tanh, y, count);
             break;
         case PROJECT:
             memcpy(scratch, y, count * sizeof(float));
@@ -156,26 +158,26 @@ static void run_chain(const Call *call, size first, size pixels) {
         case ADD_SCALED:
             add_scaled(y, link->operand + first * channels, link->weights, pixels, channels);
             break;
-        case SILU_SLOPE:
-            scale_by_derivative(silu_slope, y, link->operand + first * channels, count);
+        case SILU_BACKWARD:
+            scale_by_derivative(silu_derivative, y, link->operand + first * channels, count);
             break;
-        case GELU_SLOPE:
-            scale_by_derivative(gelu_slope, y, link->operand + first * channels, count);
+        case GELU_BACKWARD:
+            scale_by_derivative(gelu_derivative, y, link->operand + first * channels, count);
             break;
         }
     }
 }
 
-/* Gives `count` pixels of the result, from the pixel `first` on, at `y`. */
+/* Computes `count` pixels of the result, starting at the pixel `first`, and writes them to `y`. */
 typedef void BlockKernel(const Call *call, const void *arguments, float *y, size first, size count);
 
 /* Runs a kernel and then the chain on every block of the result. */
 static void in_blocks(const Call *call, BlockKernel *kernel, const void *arguments) {
     size pixels = call->height * call->width;
 #pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size start = 0; start < pixels; start += RUN) {
-        for (size first = start; first < least(start + RUN, pixels); first += BLOCK) {
-            size count = least(BLOCK, pixels - first);
+    for (size start = 0; start < pixels; start += CHUNK) {
+        for (size first = start; first < min_size(start + CHUNK, pixels); first += BLOCK) {
+            size count = min_size(BLOCK, pixels - first);
             kernel(call, arguments, call->out + first * call->channels, first, count);
             run_chain(call, first, count);
         }
@@ -187,7 +189,7 @@ static void copy_block(const Call *call, const void *arguments, float *y, size f
     memcpy(y, x + first * call->channels, count * call->channels * sizeof(float));
 }
 
-/* The chain alone. */
+/* Applies the chain to a copy of `x`. */
 void copy(const Call *call, const float *x) {
     in_blocks(call, copy_block, x);
 }

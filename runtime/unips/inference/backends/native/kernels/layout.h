@@ -2,35 +2,35 @@
 
 #define SQUARE 16 /* floats in a cache line */
 
-/* For a group norm. `out` gets a row for each run of pixels: the sums of each channel of `x`, and then of its
+/* For a group norm. `out` gets a row for each chunk of pixels: the sums of each channel of `x`, and then of its
  * products with `y`. */
-void moments(const Call *call, const float *x, const float *y, size pixels, size run) {
+void moments(const Call *call, const float *x, const float *y, size pixels, size chunk) {
     size channels = call->channels / 2;
 #pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size first = 0; first < pixels; first += run) {
-        float *row = call->out + first / run * 2 * channels;
+    for (size first = 0; first < pixels; first += chunk) {
+        float *row = call->out + first / chunk * 2 * channels;
         for (size c = 0; c < channels; c += PANEL) {
             vec sums[ACROSS] = {0};
             vec products[ACROSS] = {0};
-            for (size pixel = first; pixel < least(first + run, pixels); pixel++) {
+            for (size pixel = first; pixel < min_size(first + chunk, pixels); pixel++) {
 #pragma GCC unroll 16
                 for (int j = 0; j < ACROSS; j++) {
-                    size place = pixel * channels + c + j * LANES;
-                    sums[j] += load(x + place);
-                    products[j] += load(x + place) * load(y + place);
+                    size offset = pixel * channels + c + j * VECTOR_SIZE;
+                    sums[j] += load(x + offset);
+                    products[j] += load(x + offset) * load(y + offset);
                 }
             }
 #pragma GCC unroll 16
             for (int j = 0; j < ACROSS; j++) {
-                store(row + c + j * LANES, sums[j]);
-                store(row + channels + c + j * LANES, products[j]);
+                store(row + c + j * VECTOR_SIZE, sums[j]);
+                store(row + channels + c + j * VECTOR_SIZE, products[j]);
             }
         }
     }
 }
 
-/* Channels first to channels last, or back: `x` is [channels, pixels] of `out`.
- * Whole cache lines go in and out, through a small square, since the long side is often a power of two. */
+/* Channels first to channels last, or back. `out` is [pixels,channels], and `x` its transpose.
+ * It copies whole cache lines through a small square, since a stride that is a power of two would thrash the cache. */
 void transpose(const Call *call, const float *x) {
     size rows = call->height * call->width;
     size columns = call->channels;
@@ -39,8 +39,8 @@ void transpose(const Call *call, const float *x) {
     for (size block = 0; block < divide_up(rows, SQUARE) * across; block++) {
         size top = block / across * SQUARE;
         size left = block % across * SQUARE;
-        size height = least(SQUARE, rows - top);
-        size width = least(SQUARE, columns - left);
+        size height = min_size(SQUARE, rows - top);
+        size width = min_size(SQUARE, columns - left);
         float square[SQUARE][SQUARE];
         for (size j = 0; j < width; j++) {
             for (size i = 0; i < height; i++) {
@@ -55,7 +55,8 @@ void transpose(const Call *call, const float *x) {
     }
 }
 
-/* `planes` is [bands, height·cell, width·cell]. Each pixel of `out` gets one cell's values: by place, then by band. */
+/* `planes` is [bands, height·cell, width·cell]. Each pixel of `out` gets one cell's values: by position, then by band.
+ */
 void cells_from_planes(const Call *call, const float *planes, size cell) {
     size bands = call->channels / (cell * cell);
     size row_step = call->width * cell;
@@ -63,9 +64,9 @@ void cells_from_planes(const Call *call, const float *planes, size cell) {
 #pragma omp parallel for num_threads(call->threads)
     for (size row = 0; row < call->height; row++) {
         for (size channel = 0; channel < call->channels; channel++) {
-            size place = channel / bands;
+            size position = channel / bands;
             const float *source =
-                planes + channel % bands * plane_step + (row * cell + place / cell) * row_step + place % cell;
+                planes + channel % bands * plane_step + (row * cell + position / cell) * row_step + position % cell;
             float *target = call->out + row * call->width * call->channels + channel;
             for (size column = 0; column < call->width; column++) {
                 target[column * call->channels] = source[column * cell];
@@ -74,36 +75,36 @@ void cells_from_planes(const Call *call, const float *planes, size cell) {
     }
 }
 
-/* The way back, through a `matrix` [depth,PANEL]. `out` is [bands, rows, columns], and `x` has a `depth` of channels
- * for each place in a cell. */
+/* The reverse of `cells_from_planes`, which also multiplies each pixel by `matrix` [depth,PANEL].
+ * `out` is [bands, rows, columns], and `x` has `depth` channels for each position in a cell. */
 void planes_from_cells(const Call *call, const float *x, size depth, const float *matrix, size cell) {
     size bands = call->height;
     size rows = call->width;
     size columns = call->channels;
-    size places = cell * columns; /* in one row of cells */
+    size pixels = cell * columns; /* in one row of cells */
 #pragma omp parallel for num_threads(call->threads)
     for (size top = 0; top < rows; top += cell) {
         float *mixed = kernel_scratch(call);
-        multiply(mixed, PANEL, row_major(x + top * columns * depth, depth), packed(matrix, depth), places, depth, PANEL,
+        multiply(mixed, PANEL, row_major(x + top * columns * depth, depth), packed(matrix, depth), pixels, depth, PANEL,
                  REPLACE);
         for (size band = 0; band < bands; band++) {
-            for (size place = 0; place < cell * cell; place++) {
-                float *target = call->out + (band * rows + top + place / cell) * columns + place % cell;
+            for (size position = 0; position < cell * cell; position++) {
+                float *target = call->out + (band * rows + top + position / cell) * columns + position % cell;
                 for (size column = 0; column < columns; column += cell) {
-                    target[column] = mixed[(column * cell + place) * PANEL + band];
+                    target[column] = mixed[(column * cell + position) * PANEL + band];
                 }
             }
         }
     }
 }
 
-static void double_block(const Call *call, const void *arguments, float *y, size first, size count) {
+static void upsample_block(const Call *call, const void *arguments, float *y, size first, size count) {
     size channels = call->channels;
     size row = first / call->width;
     size column = first % call->width;
     for (size pixel = 0; pixel < count; pixel++) {
         const float *source = (const float *)arguments + (row / 2 * (call->width / 2) + column / 2) * channels;
-        for (size c = 0; c < channels; c += LANES) {
+        for (size c = 0; c < channels; c += VECTOR_SIZE) {
             store(y + pixel * channels + c, load(source + c));
         }
         if (++column == call->width) {
@@ -113,13 +114,13 @@ static void double_block(const Call *call, const void *arguments, float *y, size
     }
 }
 
-/* Each pixel of `x` becomes 2×2. */
-void double_pixels(const Call *call, const float *x) {
-    in_blocks(call, double_block, x);
+/* Nearest-neighbour upsampling by 2. */
+void upsample(const Call *call, const float *x) {
+    in_blocks(call, upsample_block, x);
 }
 
 /* The mean of each 2×2 of `x`, which may have any number of channels. */
-void halve(const Call *call, const float *x) {
+void average_pool(const Call *call, const float *x) {
     size channels = call->channels;
     size row_step = 2 * call->width * channels; /* of `x` */
 #pragma omp parallel for num_threads(call->threads)

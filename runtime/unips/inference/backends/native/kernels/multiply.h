@@ -5,17 +5,17 @@
  * does about as many loads as multiplications in a cycle, so the block is as square as the registers allow.
  */
 
-#define PANEL 16               /* every channel count divides by it */
-#define ACROSS (PANEL / LANES) /* vectors in a panel's row */
+#define PANEL 16                     /* every channel count is a multiple of it */
+#define ACROSS (PANEL / VECTOR_SIZE) /* vectors in a panel's row */
 
 /* The block: DOWN rows by up to WIDEST panels. */
-#if LANES == 16 /* AVX-512: 24 sums in 32 registers */
+#if VECTOR_SIZE == 16 /* AVX-512: 24 sums in 32 registers */
 #define DOWN 6
 #define WIDEST 4
-#elif LANES == 8 /* AVX2: 12 sums in 16 registers */
+#elif VECTOR_SIZE == 8 /* AVX2: 12 sums in 16 registers */
 #define DOWN 6
 #define WIDEST 1
-#elif defined(__aarch64__) /* NEON: 16 sums in 32 registers. It also holds a row's value for each row */
+#elif defined(__aarch64__) /* NEON: 16 sums in 32 registers. Each row's broadcast value takes one too */
 #define DOWN 4
 #define WIDEST 1
 #else /* SSE: 12 sums in 16 registers */
@@ -57,6 +57,7 @@ typedef struct {
     int panels;
 } Block;
 
+/* The micro-kernel: one block of the result, summed over the whole depth. */
 INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, size depth, Mode mode) {
     const int vectors = block.panels * ACROSS;
     vec sums[DOWN][WIDEST * ACROSS];
@@ -69,7 +70,8 @@ INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, 
         for (int i = 0; i < block.rows; i++) {
 #pragma GCC unroll 16
             for (int j = 0; j < vectors; j++) {
-                sums[i][j] += a.data[i * a.row_step] * load(b.data + j / ACROSS * b.panel_step + j % ACROSS * LANES);
+                sums[i][j] +=
+                    a.data[i * a.row_step] * load(b.data + j / ACROSS * b.panel_step + j % ACROSS * VECTOR_SIZE);
             }
         }
         a.data += a.column_step;
@@ -78,7 +80,7 @@ INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, 
     for (int i = 0; i < block.rows; i++) {
 #pragma GCC unroll 16
         for (int j = 0; j < vectors; j++) {
-            float *place = out + i * out_step + j * LANES;
+            float *place = out + i * out_step + j * VECTOR_SIZE;
             vec sum = sums[i][j];
             if (mode == ACCUMULATE) {
                 sum += load(place);
@@ -88,12 +90,12 @@ INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, 
     }
 }
 
-/* As many passes as fit from `row` on. Gives the first row that is left. */
+/* Runs as many passes as fit from `row` on, and returns the first row that remains. */
 INLINE size passes(const Block block, size row, size rows, float *out, size out_step, Left a, Right b, size depth,
                    Mode mode) {
     for (; row + block.rows <= rows; row += block.rows) {
-        Left own = {a.data + row * a.row_step, a.row_step, a.column_step};
-        pass(block, out + row * out_step, out_step, own, b, depth, mode);
+        Left a_rows = {a.data + row * a.row_step, a.row_step, a.column_step};
+        pass(block, out + row * out_step, out_step, a_rows, b, depth, mode);
     }
     return row;
 }
@@ -109,7 +111,7 @@ INLINE void strip(const int panels, size rows, float *out, size out_step, Left a
 static __attribute__((noinline)) void multiply(float *out, size out_step, Left a, Right b, size rows, size depth,
                                                size columns, Mode mode) {
     for (size left = columns / PANEL; left > 0; left -= WIDEST) {
-        switch (least(left, WIDEST)) {
+        switch (min_size(left, WIDEST)) {
 #if WIDEST == 4
         case 4:
             strip(4, rows, out, out_step, a, b, depth, mode);

@@ -1,4 +1,4 @@
-/* Vectors of the machine's own width. */
+/* SIMD vectors of the CPU's own width. VECTOR_SIZE is the number of floats in one. */
 
 #include <math.h>
 #include <stddef.h>
@@ -7,27 +7,27 @@
 #include <immintrin.h>
 #endif
 
-#ifndef LANES
+#ifndef VECTOR_SIZE
 #if defined(__AVX512F__)
-#define LANES 16
+#define VECTOR_SIZE 16
 #elif defined(__AVX__)
-#define LANES 8
+#define VECTOR_SIZE 8
 #else
-#define LANES 4
+#define VECTOR_SIZE 4
 #endif
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
 
 typedef ptrdiff_t size;
-typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef int bits __attribute__((vector_size(4 * LANES)));
+typedef float vec __attribute__((vector_size(4 * VECTOR_SIZE), aligned(4), may_alias));
+typedef int bits __attribute__((vector_size(4 * VECTOR_SIZE)));
 
-INLINE size least(size a, size b) {
+INLINE size min_size(size a, size b) {
     return a < b ? a : b;
 }
 
-INLINE size most(size a, size b) {
+INLINE size max_size(size a, size b) {
     return a > b ? a : b;
 }
 
@@ -43,60 +43,63 @@ INLINE void store(float *place, vec value) {
     *(vec *)place = value;
 }
 
+/* A vector with `x` in every element. */
 INLINE vec splat(float x) {
     return x - (vec){0};
 }
 
-INLINE vec pick(bits first, vec a, vec b) {
-    return (vec)((first & (bits)a) | (~first & (bits)b));
+/* `a` where the mask is set, and `b` elsewhere. */
+INLINE vec pick(bits mask, vec a, vec b) {
+    return (vec)((mask & (bits)a) | (~mask & (bits)b));
 }
 
-/* This and `smaller` give `b` if it is NaN. */
-INLINE vec larger(vec a, vec b) {
-#if LANES == 16 && defined(__AVX512F__)
+/* `maximum` and `minimum` return `b` if it is NaN. */
+INLINE vec maximum(vec a, vec b) {
+#if VECTOR_SIZE == 16 && defined(__AVX512F__)
     return _mm512_max_ps(a, b);
-#elif LANES == 8 && defined(__AVX__)
+#elif VECTOR_SIZE == 8 && defined(__AVX__)
     return _mm256_max_ps(a, b);
 #else
     return pick(a > b, a, b);
 #endif
 }
 
-INLINE vec smaller(vec a, vec b) {
-#if LANES == 16 && defined(__AVX512F__)
+INLINE vec minimum(vec a, vec b) {
+#if VECTOR_SIZE == 16 && defined(__AVX512F__)
     return _mm512_min_ps(a, b);
-#elif LANES == 8 && defined(__AVX__)
+#elif VECTOR_SIZE == 8 && defined(__AVX__)
     return _mm256_min_ps(a, b);
 #else
     return pick(a < b, a, b);
 #endif
 }
 
-INLINE vec within(vec x, float limit) {
-    return smaller(splat(limit), larger(splat(-limit), x));
+/* Limits `x` to ±limit. */
+INLINE vec clamp(vec x, float limit) {
+    return minimum(splat(limit), maximum(splat(-limit), x));
 }
 
-/* Each lane changes places with the one `distance` away. Folding by halves so leaves a result in every lane. */
+/* Swaps each element with the one `distance` away. The reductions below so leave their result in every element. */
 INLINE vec swapped(vec x, int distance) {
     vec result;
 #pragma GCC unroll 16
-    for (int lane = 0; lane < LANES; lane++) {
-        result[lane] = x[lane ^ distance];
+    for (int i = 0; i < VECTOR_SIZE; i++) {
+        result[i] = x[i ^ distance];
     }
     return result;
 }
 
-INLINE vec largest_lane(vec x) {
+INLINE vec reduce_max(vec x) {
 #pragma GCC unroll 16
-    for (int distance = LANES / 2; distance; distance /= 2) {
-        x = larger(x, swapped(x, distance));
+    for (int distance = VECTOR_SIZE / 2; distance; distance /= 2) {
+        x = maximum(x, swapped(x, distance));
     }
     return x;
 }
 
-INLINE vec sum_of_lanes(vec x) {
+INLINE vec reduce_sum(vec x) {
 #pragma GCC unroll 16
-    for (int distance = LANES / 2; distance; distance /= 2) {
+    for (int distance = VECTOR_SIZE / 2; distance; distance /= 2) {
         x += swapped(x, distance);
     }
     return x;

@@ -1,17 +1,17 @@
-/* Winograd's convolution. winograd.py explains it, and gives the compiler TILE_n, SPREAD_n and COLLECT_n.
+/* Winograd's convolution. winograd.py explains it, and gives the compiler its tile sizes and transforms.
  *
- * A group of tiles is spread into points, each point is one matrix product over the whole group, and the products are
- * collected into the tiles' results.
+ * The input transform turns each tile of a group into n×n points. Each point then takes one matrix product over the
+ * whole group, and the output transform turns the products into the tiles' results.
  */
 
-#define MOST_POINTS 10 /* along a tile's side */
+#define MAX_POINTS 10 /* along a tile's side */
 
 /* All of this is known when compiling, so the matrices' zeros and ones cost nothing. */
 typedef struct {
-    int results; /* along a tile's side */
-    int inputs;  /* along the side that it reads */
-    const float *spread;
-    const float *collect;
+    int results; /* the side of an output tile */
+    int inputs;  /* the side of an input tile */
+    const float *input_transform;
+    const float *output_transform;
 } Scheme;
 
 /* The sum of weights[j] · values[j], for every `step`-th j from `first` on. */
@@ -26,25 +26,25 @@ INLINE vec weighted(const float *weights, const vec *values, const int first, co
     return sum;
 }
 
-/* Between 0 and ∞, the points come in pairs, p and −p. A pair's rows of `spread` differ only in the signs of their odd
- * columns, so they share their work. */
-INLINE void spread_line(const Scheme scheme, const vec *in, vec *out) {
+/* The input transform along one axis. Between 0 and ∞, the points come in pairs, p and −p. A pair's rows differ only
+ * in the signs of their odd columns, so they share their work. */
+INLINE void transform_input_line(const Scheme scheme, const vec *in, vec *out) {
     const int n = scheme.inputs;
-    out[0] = weighted(scheme.spread, in, 0, 1, n);
+    out[0] = weighted(scheme.input_transform, in, 0, 1, n);
 #pragma GCC unroll 16
     for (int i = 1; i < n - 1; i += 2) {
-        vec even = weighted(scheme.spread + i * n, in, 0, 2, n);
-        vec odd = weighted(scheme.spread + i * n, in, 1, 2, n);
+        vec even = weighted(scheme.input_transform + i * n, in, 0, 2, n);
+        vec odd = weighted(scheme.input_transform + i * n, in, 1, 2, n);
         out[i] = even + odd;
         out[i + 1] = even - odd;
     }
-    out[n - 1] = weighted(scheme.spread + (n - 1) * n, in, 0, 1, n);
+    out[n - 1] = weighted(scheme.input_transform + (n - 1) * n, in, 0, 1, n);
 }
 
-/* Likewise, the even rows of `collect` need only each pair's sum, and the odd rows its difference. */
-INLINE void collect_line(const Scheme scheme, const vec *in, vec *out) {
+/* The output transform along one axis. Its even rows need only each pair's sum, and its odd rows the difference. */
+INLINE void transform_output_line(const Scheme scheme, const vec *in, vec *out) {
     const int n = scheme.inputs;
-    vec folded[2][MOST_POINTS];
+    vec folded[2][MAX_POINTS];
 #pragma GCC unroll 16
     for (int j = 1; j < n - 1; j += 2) {
         folded[0][j] = in[j] + in[j + 1];
@@ -52,43 +52,43 @@ INLINE void collect_line(const Scheme scheme, const vec *in, vec *out) {
     }
 #pragma GCC unroll 16
     for (int i = 0; i < scheme.results; i++) {
-        out[i] = weighted(scheme.collect + i * n, folded[i % 2], 1, 2, n - 1);
+        out[i] = weighted(scheme.output_transform + i * n, folded[i % 2], 1, 2, n - 1);
     }
     out[0] += in[0];
     out[scheme.results - 1] += in[n - 1];
 }
 
-/* The n×n pixels from `top` and `left` of an image, with zeros outside it. */
+/* Copies the n×n pixels from `top` and `left` of an image, with zeros outside it. */
 static void copy_edge_tile(float *tile, const float *x, size height, size width, size depth, size n, size top,
                            size left) {
-    size from = most(-left, 0);
-    size to = least(n, width - left);
+    size from = max_size(-left, 0);
+    size to = min_size(n, width - left);
     memset(tile, 0, n * n * depth * sizeof(float));
-    for (size i = most(-top, 0); i < least(n, height - top); i++) {
+    for (size i = max_size(-top, 0); i < min_size(n, height - top); i++) {
         const float *row = x + ((top + i) * width + left + from) * depth;
         memcpy(tile + (i * n + from) * depth, row, (to - from) * depth * sizeof(float));
     }
 }
 
 /* One tile's inputs → its points, which lie `point_step` apart. */
-INLINE void spread_tile(const Scheme scheme, const float *tile, size row_step, size depth, float *points,
-                        size point_step) {
+INLINE void transform_input(const Scheme scheme, const float *tile, size row_step, size depth, float *points,
+                            size point_step) {
     const int n = scheme.inputs;
-    vec line[MOST_POINTS], half[MOST_POINTS][MOST_POINTS], whole[MOST_POINTS];
-    for (size c = 0; c < depth; c += LANES) {
+    vec line[MAX_POINTS], half[MAX_POINTS][MAX_POINTS], whole[MAX_POINTS];
+    for (size c = 0; c < depth; c += VECTOR_SIZE) {
         for (int i = 0; i < n; i++) {
 #pragma GCC unroll 16
             for (int j = 0; j < n; j++) {
                 line[j] = load(tile + i * row_step + j * depth + c);
             }
-            spread_line(scheme, line, half[i]);
+            transform_input_line(scheme, line, half[i]);
         }
         for (int j = 0; j < n; j++) {
 #pragma GCC unroll 16
             for (int i = 0; i < n; i++) {
                 line[i] = half[i][j];
             }
-            spread_line(scheme, line, whole);
+            transform_input_line(scheme, line, whole);
 #pragma GCC unroll 16
             for (int i = 0; i < n; i++) {
                 store(points + (i * n + j) * point_step + c, whole[i]);
@@ -98,25 +98,25 @@ INLINE void spread_tile(const Scheme scheme, const float *tile, size row_step, s
 }
 
 /* One tile's products → the `rows` and `columns` of its results that lie inside the image. */
-INLINE void collect_tile(const Scheme scheme, const float *products, size point_step, size channels, float *tile,
-                         size row_step, size rows, size columns) {
+INLINE void transform_output(const Scheme scheme, const float *products, size point_step, size channels, float *tile,
+                             size row_step, size rows, size columns) {
     const int m = scheme.results;
     const int n = scheme.inputs;
-    vec line[MOST_POINTS], half[MOST_POINTS][MOST_POINTS], whole[MOST_POINTS];
-    for (size c = 0; c < channels; c += LANES) {
+    vec line[MAX_POINTS], half[MAX_POINTS][MAX_POINTS], whole[MAX_POINTS];
+    for (size c = 0; c < channels; c += VECTOR_SIZE) {
         for (int j = 0; j < n; j++) {
 #pragma GCC unroll 16
             for (int i = 0; i < n; i++) {
                 line[i] = load(products + (i * n + j) * point_step + c);
             }
-            collect_line(scheme, line, half[j]);
+            transform_output_line(scheme, line, half[j]);
         }
         for (int i = 0; i < rows; i++) {
 #pragma GCC unroll 16
             for (int j = 0; j < n; j++) {
                 line[j] = half[j][i];
             }
-            collect_line(scheme, line, whole);
+            transform_output_line(scheme, line, whole);
 #pragma GCC unroll 16
             for (int j = 0; j < m; j++) {
                 if (j < columns) {
@@ -127,23 +127,24 @@ INLINE void collect_tile(const Scheme scheme, const float *products, size point_
     }
 }
 
+/* Applies the chain to a rectangle of the result. */
 static void chain_rectangle(const Call *call, size top, size rows, size left, size right) {
     for (size row = top; row < top + rows; row++) {
         for (size column = left; column < right; column += BLOCK) {
-            run_chain(call, row * call->width + column, least(BLOCK, right - column));
+            run_chain(call, row * call->width + column, min_size(BLOCK, right - column));
         }
     }
 }
 
-/* Asks the cache for `count` pixels of an image that is as large as the result, from the pixel `first` on. */
+/* Prefetches `count` pixels of an image that is as large as the result, from the pixel `first` on. */
 INLINE void prefetch_pixels(const Call *call, const float *image, size channels, size first, size count) {
-    size end = least(first + count, call->height * call->width) * channels;
-    for (size i = most(first, 0) * channels; i < end; i += PANEL) {
+    size end = min_size(first + count, call->height * call->width) * channels;
+    for (size i = max_size(first, 0) * channels; i < end; i += PANEL) {
         __builtin_prefetch(image + i, 0, 2);
     }
 }
 
-/* `count` tiles from the tile `first` on, in the order of the image's rows. */
+/* Convolves `count` tiles from the tile `first` on, in the order of the image's rows. */
 INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x, size depth, const float *weights,
                            size first, size count) {
     const int m = scheme.results;
@@ -152,8 +153,8 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
     size width = call->width;
     size channels = call->channels;
     size across = divide_up(width, m);
-    /* An odd number of cache lines apart, or a tile's points would all fall in one set of the cache. */
-    size step = count * most(depth, channels) | PANEL;
+    /* Points lie an odd number of cache lines apart, or those of a tile would all fall in one set of the cache. */
+    size step = count * max_size(depth, channels) | PANEL;
     /* Each point's products take the place of the point before it, which is still in the cache. */
     float *products = kernel_scratch(call);
     float *points = products + step;
@@ -170,11 +171,11 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
         } else {
             copy_edge_tile(edge_tile, x, height, width, depth, n, top, left);
         }
-        spread_tile(scheme, source, row_step, depth, points + tile * depth, step);
+        transform_input(scheme, source, row_step, depth, points + tile * depth, step);
     }
 
-    /* The transforms wait for memory and the products do not. So each product fetches one piece of one row, of this
-     * group's results and of the next group's inputs. */
+    /* The transforms wait for memory and the products do not. So each product prefetches a piece of this
+     * group's results, and a piece of the next group's inputs. */
     size own_corner = (first / across * width + first % across) * m;
     size next_corner = ((first + count) / across * width + (first + count) % across) * m - (n - m) / 2 * width;
     size piece = divide_up(count * m, n);
@@ -193,10 +194,10 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
     for (size tile = 0; tile < count; tile++) {
         size top = (first + tile) / across * m;
         size left = (first + tile) % across * m;
-        size rows = least(m, height - top);
-        size columns = least(m, width - left);
+        size rows = min_size(m, height - top);
+        size columns = min_size(m, width - left);
         float *target = call->out + (top * width + left) * channels;
-        collect_tile(scheme, products + tile * channels, step, channels, target, width * channels, rows, columns);
+        transform_output(scheme, products + tile * channels, step, channels, target, width * channels, rows, columns);
         if (tile == count - 1 || left + m >= width) {
             chain_rectangle(call, top, rows, unchained, left + columns);
             unchained = 0;
@@ -207,21 +208,21 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
 /* Each side has a parallel loop of its own, because OpenMP would hide a shared one's scheme from the compiler. */
 
 void winograd_3(const Call *call, const float *x, size depth, const float *weights, size group) {
-    static const float spread[] = {SPREAD_3}, collect[] = {COLLECT_3};
+    static const float input_transform[] = {INPUT_TRANSFORM_3}, output_transform[] = {OUTPUT_TRANSFORM_3};
     size tiles = divide_up(call->height, TILE_3) * divide_up(call->width, TILE_3);
 #pragma omp parallel for schedule(dynamic) num_threads(call->threads)
     for (size first = 0; first < tiles; first += group) {
-        winograd_group((Scheme){TILE_3, TILE_3 + 2, spread, collect}, call, x, depth, weights, first,
-                       least(group, tiles - first));
+        winograd_group((Scheme){TILE_3, TILE_3 + 2, input_transform, output_transform}, call, x, depth, weights, first,
+                       min_size(group, tiles - first));
     }
 }
 
 void winograd_7(const Call *call, const float *x, size depth, const float *weights, size group) {
-    static const float spread[] = {SPREAD_7}, collect[] = {COLLECT_7};
+    static const float input_transform[] = {INPUT_TRANSFORM_7}, output_transform[] = {OUTPUT_TRANSFORM_7};
     size tiles = divide_up(call->height, TILE_7) * divide_up(call->width, TILE_7);
 #pragma omp parallel for schedule(dynamic) num_threads(call->threads)
     for (size first = 0; first < tiles; first += group) {
-        winograd_group((Scheme){TILE_7, TILE_7 + 6, spread, collect}, call, x, depth, weights, first,
-                       least(group, tiles - first));
+        winograd_group((Scheme){TILE_7, TILE_7 + 6, input_transform, output_transform}, call, x, depth, weights, first,
+                       min_size(group, tiles - first));
     }
 }

@@ -1,0 +1,109 @@
+/* The backward pass of the interaction block and of linear attention. `gradient` is that of the op's result. */
+
+typedef struct {
+    const float *gradient;
+    const float *a;
+    const float *w;
+    const float *weights; /* transposed, for the terms that depend on `a`: u, the exponential and the geometric */
+} InteractionBackward;
+
+static void interaction_backward_block(const Call *call, const void *arguments, float *y, size first, size count) {
+    const InteractionBackward *args = arguments;
+    size depth = call->channels;
+    float *terms_gradient = kernel_scratch(call);
+    multiply(terms_gradient, 3 * depth, row_major(args->gradient + first * depth, depth), packed(args->weights, depth),
+             count, depth, 3 * depth, REPLACE);
+    for (size pixel = 0; pixel < count; pixel++) {
+        for (size c = 0; c < depth; c += VECTOR_SIZE) {
+            size place = pixel * depth + c;
+            const float *own = terms_gradient + 3 * pixel * depth + c;
+            vec u = vector_tanh(load(args->a + first * depth + place));
+            vec w = load(args->w + first * depth + place);
+            vec geometric = 1 / (1 - BETA * u * w);
+            vec product_gradient =
+                load(own + depth) * small_exponential(u * w) + load(own + 2 * depth) * BETA * geometric * geometric;
+            store(y + place, (load(own) + product_gradient * w) * (1 - u * u));
+        }
+    }
+}
+
+void interaction_backward(const Call *call, const float *gradient, const float *a, const float *w,
+                          const float *weights) {
+    in_blocks(call, interaction_backward_block, &(InteractionBackward){gradient, a, w, weights});
+}
+
+/* A softmax's backward pass, in place: the gradient of its `probabilities` becomes that of its scores. */
+INLINE void softmax_gradient(float *gradient, const float *probabilities, size count) {
+    vec total = splat(0);
+    for (size i = 0; i < count; i += VECTOR_SIZE) {
+        total += load(gradient + i) * load(probabilities + i);
+    }
+    total = reduce_sum(total);
+    for (size i = 0; i < count; i += VECTOR_SIZE) {
+        store(gradient + i, load(probabilities + i) * (load(gradient + i) - total));
+    }
+}
+
+/* Linear attention's backward pass through the queries. `queries` and `context` are [depth,SLOTS].
+ * For each chunk of pixels, `context_gradient` gets that chunk's part of the sum, as [depth,SLOTS]. */
+void query_gradients(const Call *call, const float *gradient, const float *x, const float *queries,
+                     const float *context, const float *transposed_weights, float *context_gradient, size chunk) {
+    size depth = call->channels;
+    size pixels = call->height * call->width;
+#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
+    for (size start = 0; start < pixels; start += chunk) {
+        float *probabilities = kernel_scratch(call);
+        float *scores_gradient = probabilities + BLOCK * SLOTS;
+        float *sums = context_gradient + start / chunk * depth * SLOTS;
+        size end = min_size(start + chunk, pixels);
+        for (size first = start; first < end; first += BLOCK) {
+            size count = min_size(BLOCK, end - first);
+            const float *block = gradient + first * depth;
+            multiply(probabilities, SLOTS, row_major(x + first * depth, depth), packed(queries, depth), count, depth,
+                     SLOTS, REPLACE);
+            multiply(scores_gradient, SLOTS, row_major(block, depth), packed(context, depth), count, depth, SLOTS,
+                     REPLACE);
+            for (size head = 0; head < count * HEADS; head++) {
+                softmax(probabilities + head * HEAD, HEAD);
+                softmax_gradient(scores_gradient + head * HEAD, probabilities + head * HEAD, HEAD);
+            }
+            Left transposed = {block, 1, depth};
+            Mode mode = first == start ? REPLACE : ACCUMULATE;
+            multiply(sums, SLOTS, transposed, (Right){probabilities, SLOTS, PANEL}, depth, count, SLOTS, mode);
+            multiply(call->out + first * depth, depth, row_major(scores_gradient, SLOTS),
+                     packed(transposed_weights, SLOTS), count, SLOTS, depth, REPLACE);
+        }
+    }
+}
+
+/* Two products are taken as one: the keys' scores, and the gradient of each pixel's weight in the means. */
+typedef struct {
+    const float *x;
+    const float *weights; /* [depth,2·SLOTS]: the keys, then the means' gradient */
+    const float *offsets; /* [2·SLOTS]: the log of each softmax's total, then each mean's product with its gradient */
+    const float *transposed_weights; /* the transpose of `weights` */
+} KeyGradients;
+
+static void key_gradients_block(const Call *call, const void *arguments, float *y, size first, size count) {
+    const KeyGradients *args = arguments;
+    size depth = call->channels;
+    float *both = kernel_scratch(call);
+    multiply(both, 2 * SLOTS, row_major(args->x + first * depth, depth), packed(args->weights, depth), count, depth,
+             2 * SLOTS, REPLACE);
+    for (size pixel = 0; pixel < count; pixel++) {
+        for (size slot = 0; slot < SLOTS; slot += VECTOR_SIZE) {
+            float *own = both + 2 * SLOTS * pixel + slot;
+            vec probability = exponential(load(own) - load(args->offsets + slot));
+            store(own, probability * (load(own + SLOTS) - load(args->offsets + SLOTS + slot)));
+            store(own + SLOTS, probability);
+        }
+    }
+    multiply(y, depth, row_major(both, 2 * SLOTS), packed(args->transposed_weights, 2 * SLOTS), count, 2 * SLOTS, depth,
+             REPLACE);
+}
+
+/* Linear attention's backward pass through the keys and the means. */
+void key_gradients(const Call *call, const float *x, const float *weights, const float *offsets,
+                   const float *transposed_weights) {
+    in_blocks(call, key_gradients_block, &(KeyGradients){x, weights, offsets, transposed_weights});
+}
