@@ -6,7 +6,7 @@ C_SOURCES := $(wildcard runtime/unips/inference/backends/native/kernels/*)
 # Installs skip compiling, so Python must be free to keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-gpu lint bench ship
+.PHONY: demo test test-quick test-gpu lint bench ship
 
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
@@ -14,6 +14,10 @@ demo: $(VENV)/.demo
 # Two files at a time. PyTorch's idle threads would spin on the other's core.
 test: $(VENV)/.dev $(VENV)/onnxruntime-gpu $(VENV)/headless
 	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+# The runtime's tests, except those that need PyTorch, the Triton server or a Dask cluster.
+test-quick: $(VENV)/.test-quick
+	$(BIN)/pytest --quick --numprocesses 2 tests/runtime
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

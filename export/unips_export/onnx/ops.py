@@ -123,7 +123,7 @@ def unshuffle(x: Value, cell: int) -> Value:
 
 
 def shuffle(x: Value, cell: int) -> Value:
-    """The inverse_sigma of `unshuffle`."""
+    """The inverse of `unshuffle`."""
     if cell == 1:
         return x
     return x.graph.record(x.op("DepthToSpace", blocksize=cell), (x, lambda g: g.op("SpaceToDepth", blocksize=cell)))

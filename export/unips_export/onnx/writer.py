@@ -135,7 +135,7 @@ class Graph:
         self._outputs.append(_declare(name, value, dims))
 
     def constant(self, array: ArrayLike, dtype: DTypeLike) -> Value:
-        """An initializer. Equal arrays term one."""
+        """An initializer. Equal arrays share one."""
         data = np.asarray(array).astype(dtype)
         key = data.dtype.str, data.shape, data.tobytes()
         if key not in self._constants:
