@@ -20,13 +20,13 @@ from unips.imagery.labels import Label
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.machine import return_freed_memory
 from unips.inference.sampler import Network
+from unips.jobs.destination import check_output
 from unips.jobs.encoding import Encoding, choose_nodata
 from unips.jobs.formats import FileOptions, check_creation_options, choose_format
 from unips.jobs.job import Job, Runner, prepare_job
 from unips.jobs.profile import tiff_profile, write_metadata
 from unips.jobs.writer import SceneWriter
 from unips.options import Options
-from unips.storage.atomic import check_destination
 from unips.workers import Workers
 
 
@@ -106,7 +106,7 @@ def write_scene(
 ) -> None:
     """Sharpen `pair` into the file `out`. `backend` names the back end and its precision, for the file's tags."""
     selection, count = pair.selection, len(pair.selection.bands)
-    check_destination(out, selection.paths, file.overwrite)
+    check_output(out, pair, file.overwrite)
     dtype = np.dtype(file.dtype_name) if file.dtype else np.result_type(*(band.dtype for band in selection.bands))
     form = choose_format(out, file, count, dtype)
     check_creation_options(file, form, count, dtype)

@@ -8,18 +8,15 @@ import json
 import logging
 import os
 import shutil
-import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio.shutil
-from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
@@ -32,7 +29,7 @@ from unips.imagery.files.reader import open_quietly, root_cause
 from unips.jobs.formats import Conversion, FileOptions
 from unips.jobs.journal import Journal, changed_settings, why_outdated
 from unips.jobs.tiling import Layout
-from unips.storage.aliases import readable, utf8_path
+from unips.jobs.work_folder import WorkFolder
 from unips.storage.atomic import check_destination
 from unips.workers import Workers
 
@@ -40,8 +37,6 @@ SAVE_SECONDS = 5.0
 CHECKED_RUN = 32  # The number of tiles that one thread reads back at a time.
 _GDAL_ERRORS = RasterioError, CPLE_BaseError
 _READ_BACK_FAILED = "it does not read back as written"
-SET_ASIDE = "earlier-"  # The prefix of a folder that keeps tiles which this release cannot use.
-_STALE_SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 log = logging.getLogger(__name__)
 
@@ -61,23 +56,16 @@ class SceneWriter:
     ) -> None:
         self.out, self.layout, self.profile, self.conversion, self.file = out, layout, profile, conversion, file
         self.identity = json.loads(json.dumps(identity))
-        self.target = Path(os.path.realpath(out))
-        self.folder = self.target.with_name(f"{self.target.name[-200:]}.partial")
-        self.journal = self.folder / "journal.json"
+        self.folder = WorkFolder(out)
         self.checksums: list[int] = []
         self._dataset: DatasetWriter | None = None
         self._saved = time.monotonic()
         self._workers = workers
 
-    @cached_property
-    def staged(self) -> Path:
-        """Where the finished file waits to be renamed, in a folder that holds only it and its sidecars."""
-        return utf8_path(self.folder) / "out" / readable(self.target.name)
-
     @property
     def tiles_path(self) -> Path:
         """The GeoTIFF that the tiles go to."""
-        return self.staged.parents[1] / "tiles.tif" if self.conversion else self.staged
+        return self.folder.unconverted if self.conversion else self.folder.staged
 
     @contextmanager
     def writing(self, write_metadata: Callable[[DatasetWriter], None]) -> Iterator[None]:
@@ -85,8 +73,8 @@ class SceneWriter:
 
         `write_metadata` is called on a newly created file.
         """
-        with silent_libtiff(), self._locked():
-            if self.file.resume and self.journal.exists():
+        with silent_libtiff(), self.folder.locked():
+            if self.file.resume and self.folder.journal.exists():
                 self._resume()
             try:
                 if not self.checksums:
@@ -95,7 +83,6 @@ class SceneWriter:
                 self._finish()
             except BaseException as error:
                 self._stop(error)
-        shutil.rmtree(self.folder, ignore_errors=True)
 
     def write(self, data: NDArray[Any]) -> None:
         """Write the next tile's core."""
@@ -109,33 +96,13 @@ class SceneWriter:
             if self._valid_tiles(len(self.checksums) - 1) < len(self.checksums):
                 raise OSError(_READ_BACK_FAILED)
 
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        """Create the work folder, and keep other runs out of it."""
-        occupied = self.folder.is_file() or (self.folder.is_dir() and any(self.folder.iterdir()))
-        if occupied and not (self.folder / "lock").exists():
-            raise OutputError(f"{self.folder} is in the way, and unips did not make it: move it")
-        try:
-            self.folder.mkdir(exist_ok=True)
-            lock = FileLock(self.folder / "lock", timeout=0)
-            lock.acquire()
-        except Timeout:
-            raise OutputError(f"another run is writing {self.out}") from None
-        except OSError as error:
-            raise OutputError(f"cannot write {self.out}: {error.strerror}") from None
-        try:
-            yield
-        finally:
-            lock.release()
-
     def _window(self, index: int) -> Window:
         return Window.from_slices(*self.layout[index].core)
 
     def _create(self, write_metadata: Callable[[DatasetWriter], None]) -> None:
         """Start an empty GeoTIFF, in place of what an earlier run left."""
-        shutil.rmtree(self.staged.parent, ignore_errors=True)
-        self.staged.parent.mkdir()
-        self.tiles_path.unlink(missing_ok=True)
+        self.folder.clear()
+        self.folder.staged.parent.mkdir(exist_ok=True)
         # Without SPARSE_OK, GDAL would write out every empty block when the file is first closed.
         self._dataset = open_quietly(self.tiles_path, "w", **self.profile | {"SPARSE_OK": "TRUE"})
         write_metadata(self._dataset)
@@ -146,7 +113,7 @@ class SceneWriter:
         if self._dataset is not None:
             dataset, self._dataset = self._dataset, None
             dataset.close()
-        Journal(self.identity, self.checksums).write(self.journal)
+        Journal(self.identity, self.checksums).write(self.folder.journal)
         self._saved = time.monotonic()
 
     def _first_invalid(self, tiles: range) -> int | None:
@@ -166,20 +133,12 @@ class SceneWriter:
         invalid = [index for index in self._workers.map(self._first_invalid, runs) if index is not None]
         return min(invalid, default=written)
 
-    def _set_aside(self) -> Path:
-        """Move the stopped run's journal and tiles to a folder of their own, which the new run does not write to."""
-        aside = Path(tempfile.mkdtemp(prefix=SET_ASIDE, dir=self.folder))
-        for path in (self.journal, self.folder / "out", self.folder / "tiles.tif"):
-            if path.exists():
-                path.rename(aside / path.name)
-        return aside
-
     def _resume(self) -> None:
         """Take over a stopped run's valid tiles, if its inputs and options were the same."""
-        stopped = Journal.read(self.journal)
+        stopped = Journal.read(self.folder.journal)
         if cause := why_outdated(stopped.identity, self.identity):
             message = "%s was begun by %s, so its tiles are done again. Until that ends, the earlier ones are in %s"
-            log.warning(message, self.out, cause, self._set_aside())
+            log.warning(message, self.out, cause, self.folder.set_aside())
             return
         if changed := changed_settings(stopped.identity, self.identity):
             raise InputError(
@@ -204,8 +163,10 @@ class SceneWriter:
         """Copy the tiles into the final format, and check that the copy can be read."""
         if conversion.lossy:
             self._mask_gaps()
-        rasterio.shutil.copy(self.tiles_path, self.staged, conversion.driver, **conversion.options)
-        with open_quietly(self.staged) as copy:  # Whole rows are read, because PNG and JPEG only decode in order.
+        rasterio.shutil.copy(self.tiles_path, self.folder.staged, conversion.driver, **conversion.options)
+        with open_quietly(
+            self.folder.staged
+        ) as copy:  # Whole rows are read, because PNG and JPEG only decode in order.
             rows = max(copy.block_shapes[0][0], 16)
             for top in range(0, copy.height, rows):
                 copy.read(window=Window(0, top, copy.width, min(rows, copy.height - top)))
@@ -218,27 +179,22 @@ class SceneWriter:
             raise OSError(_READ_BACK_FAILED)
         if self.conversion:
             self._convert(self.conversion)
-        with self.staged.open("r+b") as file:
+        with self.folder.staged.open("r+b") as file:
             os.fsync(file.fileno())
         check_destination(self.out, [], self.file.overwrite)
-        for suffix in _STALE_SIDECARS:
-            with suppress(OSError):
-                Path(f"{self.target}{suffix}").unlink()
-        for path in sorted(self.staged.parent.iterdir(), key=lambda path: path == self.staged):
-            path.replace(self.target.with_name(path.name.replace(self.staged.stem, self.target.stem, 1)))
+        self.folder.publish()
 
     def _stop(self, error: BaseException) -> None:
         """Save the tiles that are done, then raise `error` with a hint on how to resume."""
         with suppress(OSError, OutputError, *_GDAL_ERRORS):
             self._save()
         if isinstance(error, (OSError, *_GDAL_ERRORS)):
-            full = shutil.disk_usage(self.folder).free < 1 << 20
+            full = shutil.disk_usage(self.folder.path).free < 1 << 20
             error = OutputError(f"cannot write {self.out}: {'the disk is full' if full else root_cause(error)}")
         if not self.checksums:
-            if not any(self.folder.glob(f"{SET_ASIDE}*")):
-                shutil.rmtree(self.folder, ignore_errors=True)
+            self.folder.clear()
             raise error from None
-        hint = f"run again with --resume to go on from {self.folder}"
+        hint = f"run again with --resume to go on from {self.folder.path}"
         if isinstance(error, InputError):
             hint = f"if the fault passes, {hint}"
         if isinstance(error, UnipsError):

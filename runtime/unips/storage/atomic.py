@@ -2,16 +2,17 @@
 
 import json
 import os
-import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from unips.errors import OutputError
-from unips.storage.formats import decode_text
+from unips.storage.ownership import may_write_into, written_before
+
+STAGE_PREFIX = ".unips-stage-"
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -52,24 +53,59 @@ def make_folder(folder: Path) -> None:
         raise OutputError(f"cannot make the folder {folder}: {error.strerror}") from None
 
 
-@contextmanager
-def staged_folder(folder: Path, marker: str, kind: str) -> Iterator[Path]:
-    """Give an empty folder that replaces `folder` only if the block succeeds.
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each source to its target. If one fails, or the user interrupts, those that are done are undone."""
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(moves):
+            if not os.path.lexists(source) and os.path.lexists(target):
+                target.rename(source)
+        raise
 
-    A folder with other contents is refused, unless its `marker` file shows that unips made it as this `kind`.
+
+def _merge(stage: Path, folder: Path, manifest: Path, trash: Path) -> None:
+    """Move the staged files into `folder`, and those that unips wrote there before into `trash`."""
+    old = written_before(folder, stage, manifest)
+    new = {path.relative_to(stage) for path in stage.rglob("*") if not path.is_dir()}
+    for name in sorted(new - old):
+        if os.path.lexists(folder / name):
+            raise OutputError(f"{folder / name} is not from unips, so it will not be replaced: choose another folder")
+    # The manifest changes after the obsolete files have gone and before any other file comes. Even after a kill, it
+    # then lists all that is ours, and its hashes show that the bundle is incomplete.
+    moves = [(folder / name, trash / name) for name in old - new]
+    for name in sorted(new, key=lambda name: name != manifest):
+        if name in old:
+            moves.append((folder / name, trash / name))
+        moves.append((stage / name, folder / name))
+    _move_all(moves)
+    for emptied in sorted({parent for name in old - new for parent in name.parents[:-1]}, reverse=True):
+        with suppress(OSError):  # It still holds files.
+            (folder / emptied).rmdir()
+
+
+@contextmanager
+def staged_folder(folder: Path, manifest: str, kind: str) -> Iterator[Path]:
+    """Give an empty folder, whose files move into `folder` if the block succeeds.
+
+    They replace the bundle or repository that unips wrote there before, and nothing else. `manifest` is the relative
+    path of the bundle's manifest, and `kind` names the folder in a message.
     """
     folder = folder.resolve()
-    ours = (folder / marker).is_file() and '"unips ' in decode_text((folder / marker).read_bytes())
-    if folder.exists() and not ours and (folder.is_file() or any(folder.iterdir())):
-        raise OutputError(f"{folder} exists and is not a {kind}, so it will not be replaced: choose another folder")
-    make_folder(folder.parent)
     try:
-        with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=folder.parent) as scratch:
-            stage = Path(scratch, "new")
+        if not may_write_into(folder, Path(manifest)):
+            raise OutputError(f"{folder} exists and is not a {kind}, so it will not be replaced: choose another folder")
+        make_folder(folder.parent)
+        # A folder that exists may be a mount point, which can neither be renamed nor take files from its parent.
+        with tempfile.TemporaryDirectory(prefix=STAGE_PREFIX, dir=folder if folder.exists() else folder.parent) as work:
+            stage = Path(work, "new")
             stage.mkdir()
             yield stage
             if folder.exists():
-                shutil.move(folder, Path(scratch, "old"))
-            stage.rename(folder)
+                _merge(stage, folder, Path(manifest), Path(work, "old"))
+            else:
+                stage.rename(folder)
     except OSError as error:
         raise OutputError(f"cannot write {folder}: {error.strerror}") from None

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import accumulate
@@ -12,6 +13,7 @@ from unips.storage.atomic import make_folder, write_atomically
 
 CACHED_BYTES = 1 << 30  # of each kind
 DIGEST_BYTES = 32  # every entry ends with the SHA-256 of the rest
+_ENTRY_NAME = re.compile(r"[0-9a-f]{24}(\.\w+)?")
 
 
 def _entry(kind: str, key: object, suffix: str) -> Path:
@@ -35,7 +37,9 @@ def remember(kind: str, key: object, content: bytes, suffix: str = "") -> None:
     with suppress(OSError, OutputError):  # a read-only cache only costs time
         make_folder(path.parent)
         write_atomically(path, content + hashlib.sha256(content).digest())
-        newest = sorted(path.parent.iterdir(), key=lambda each: -each.stat().st_mtime)
+        # UNIPS_CACHE may name a folder that also holds other files.
+        entries = [each for each in path.parent.iterdir() if _ENTRY_NAME.fullmatch(each.name)]
+        newest = sorted(entries, key=lambda each: -each.stat().st_mtime)
         for each, total in zip(newest, accumulate(each.stat().st_size for each in newest), strict=True):
             if total > CACHED_BYTES:
                 each.unlink()

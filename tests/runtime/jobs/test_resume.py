@@ -5,7 +5,6 @@ import resource
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -15,10 +14,18 @@ from unips.errors import InputError, ServerError
 from unips.jobs.job import Job
 from unips.jobs.writer import SceneWriter
 
-# Saving after every tile makes a short run stand for a long one.
-EAGER_SAVER = "import sys, unips.cli, unips.jobs.writer as w; w.SAVE_SECONDS = 0; sys.exit(unips.cli.main())"
-
-
+# This saves after every tile, and sends itself a signal when the seventh has been written and not yet saved.
+STOPS_ITSELF = """
+import os, sys, unips.cli, unips.jobs.writer as writer
+writer.SAVE_SECONDS, save = 0, writer.SceneWriter._save
+def stop_or_save(self):
+    if len(self.checksums) == 7:
+        writer.SceneWriter._save = save
+        os.kill(os.getpid(), {signal})
+    save(self)
+writer.SceneWriter._save = stop_or_save
+sys.exit(unips.cli.main())
+"""
 LONG = ["--tile", "64", "--steps", "2", "--backend", "onnxruntime", "-q"]
 
 
@@ -34,15 +41,10 @@ def long_job(tmp_path, cli):
 def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_path, stop, monkeypatch):
     (arguments, expected), journal = long_job, tmp_path / "out.tif.partial" / "journal.json"
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  (a shell ignores it in background jobs)
-    with subprocess.Popen(
-        [sys.executable, "-c", EAGER_SAVER, *arguments], stderr=subprocess.PIPE, preexec_fn=restore
-    ) as run:
-        while run.poll() is None and not (
-            journal.exists() and journal.read_text().partition("checksums")[2].count(",") > 4
-        ):
-            time.sleep(0.005)
-        run.send_signal(stop)
-        assert b"Traceback" not in run.stderr.read()
+    command = [sys.executable, "-c", STOPS_ITSELF.format(signal=int(stop)), *arguments]
+    run = subprocess.run(command, capture_output=True, preexec_fn=restore, check=False)
+    assert run.returncode == (130 if stop == signal.SIGINT else -stop)
+    assert b"Traceback" not in run.stderr
     assert not (tmp_path / "out.tif").exists()
     refused([*arguments, "--resume", "--steps", 3], "cannot resume", "steps")
 
@@ -51,7 +53,7 @@ def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_pa
     assert cli(*arguments, "--resume") == (0, "", "")
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
     assert not journal.parent.exists()
-    assert 0 < len(fused) <= (25 if stop == signal.SIGKILL else 20)  # a kill in mid-write can cost every tile
+    assert len(fused) == 25 - (7 if stop == signal.SIGINT else 6)  # Only Ctrl-C leaves time to save the seventh.
 
 
 def test_a_failed_write_leaves_no_output_and_can_be_resumed(long_job, cli, refused, tmp_path):
