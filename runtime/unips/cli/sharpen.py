@@ -1,6 +1,8 @@
 """`unips sharpen`."""
 
 import argparse
+import glob
+import os
 
 from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options, model_options
 from unips.errors import InputError
@@ -14,6 +16,13 @@ def _key_value(text: str) -> tuple[str, str]:
     if not key or not value:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return key, value
+
+
+def _expanded(names: list[str]) -> list[str]:
+    """Expand * and ? on Windows, whose shells do not. A pattern that matches nothing stays as it is."""
+    if os.name != "nt":
+        return names
+    return [path for name in names for path in sorted(glob.glob(name.replace("[", "[[]"))) or [name]]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,9 +64,9 @@ def run(args: argparse.Namespace) -> None:
     options = fusion_options(args)
     from unips import sharpen_file
 
-    pan, *ms, out = args.files
+    pan, *ms = _expanded(args.files[:-1])
     output = {"format": args.format, "dtype": args.dtype, "creation_options": dict(args.co)}
     output.update(overwrite=args.overwrite, resume=args.resume, progress=not args.quiet)
     output.update(window=args.window, bounds=args.bounds)
     output.update(server=args.server, timeout=args.timeout, scheduler=args.scheduler)
-    sharpen_file(pan, ms or None, out, **options, **output, **model_options(args))
+    sharpen_file(pan, ms or None, args.files[-1], **options, **output, **model_options(args))

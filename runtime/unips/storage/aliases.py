@@ -1,6 +1,7 @@
-"""Symbolic links for files whose own names GDAL cannot take. The links last as long as the process."""
+"""Links for files whose own names GDAL cannot take. The links last as long as the process."""
 
 import os
+import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -20,17 +21,28 @@ def readable(name: str) -> str:
 
 @cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="unips-links-")
+    return tempfile.TemporaryDirectory(prefix="unips-links-", ignore_cleanup_errors=True)
 
 
 def _new_folder() -> Path:
     return Path(tempfile.mkdtemp(dir=_scratch().name))
 
 
+def _link(link: Path, target: Path) -> None:
+    """Windows lets few users make symbolic links. A hard link does as well on the same drive, and a copy anywhere."""
+    try:
+        link.symlink_to(target)
+    except OSError:
+        try:
+            link.hardlink_to(target)
+        except OSError:
+            shutil.copyfile(target, link)
+
+
 def link_as(path: Path, name: str) -> Path:
-    """A temporary symbolic link to `path`, called `name`."""
+    """A temporary link to `path`, called `name`."""
     link = _new_folder() / name
-    link.symlink_to(path.absolute())
+    _link(link, path.absolute())
     return link
 
 
@@ -44,5 +56,5 @@ def utf8_path(path: Path) -> Path:
     folder = _new_folder()
     for sibling in path.parent.iterdir():
         if sibling.name.startswith(path.stem):
-            (folder / readable(sibling.name)).symlink_to(sibling)
+            _link(folder / readable(sibling.name), sibling)
     return folder / readable(path.name)

@@ -31,6 +31,17 @@ def write_json(path: Path, content: Any) -> None:
     write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())
 
 
+def _is_held_open(path: Path) -> bool:
+    """Whether Windows would refuse to replace the file. Renaming it to its own name tests that, and changes nothing."""
+    if os.name != "nt":
+        return False
+    try:
+        os.rename(path, path)
+    except PermissionError:
+        return True
+    return False
+
+
 def check_destination(out: Path, inputs: Sequence[str | Path], overwrite: bool) -> None:
     """Refuse to write to a folder, to one of the `inputs`, or over a file unless `overwrite` allows it."""
     if os.path.isdir(out):
@@ -44,6 +55,8 @@ def check_destination(out: Path, inputs: Sequence[str | Path], overwrite: bool) 
             raise OutputError(f"{out} is not a regular file")
         if not overwrite:
             raise OutputError(f"{out} exists: give --overwrite to replace it")
+        if _is_held_open(out):
+            raise OutputError(f"{out} is open in another program: close it there, or name another file to write")
 
 
 def make_folder(folder: Path) -> None:

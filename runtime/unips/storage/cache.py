@@ -8,6 +8,8 @@ from contextlib import suppress
 from itertools import accumulate
 from pathlib import Path
 
+import platformdirs
+
 from unips.errors import OutputError
 from unips.storage.atomic import make_folder, write_atomically
 
@@ -58,4 +60,4 @@ def cache_folder() -> Path:
     """Where compiled graphs and the server's environment are kept. All of it can be deleted at any time."""
     if chosen := os.environ.get("UNIPS_CACHE"):
         return Path(chosen).absolute()
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "unips")
+    return platformdirs.user_cache_path("unips", appauthor=False)

@@ -10,6 +10,7 @@ import numpy as np
 from unips.arrays import Span
 from unips.host.gdal import block_cache
 from unips.imagery.area import Area, surroundings, under
+from unips.imagery.deliveries.saturation import without_flags
 from unips.imagery.files.rasters import Band, on_one_grid, source_of
 from unips.imagery.files.reader import PathLike
 from unips.imagery.geometry.frame import Frame
@@ -89,7 +90,8 @@ def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span) -> Sc
     bands, ms_span = list(coarse.bands.values()), coarse.frame.whole
     if span != selection.sharp[0].raster.frame.whole:
         ms_span = under(span, coarse.to_pan, coarse.frame, coarse.names[1])
-    ms, grids = place(coarse.to_pan.between(ms_span, span), pan.shape[1:], source_of(bands, ms_span))
+    source = without_flags(source_of(bands, ms_span), [band.label for band in bands])
+    ms, grids = place(coarse.to_pan.between(ms_span, span), pan.shape[1:], source)
     gains = tuple(selection.gains[place] for place in coarse.bands)
     grids = replace(grids, mtf=gains if len(set(gains)) > 1 else gains[:1])
     highest = max(2**band.label.bits - 1 if band.label.bits else math.inf for band in bands)
@@ -108,6 +110,7 @@ def open_pair(
         span, inner = surroundings(wanted, raster.frame, ratio)
 
         sharp = source_of(selection.sharp, span)
+        sharp = without_flags(sharp, [band.label for band in selection.sharp], interpolate=True)
         scenes = [_scene(selection, coarse, sharp, span) for coarse in grids]
         kept = {place: band for place, band in enumerate(selection.bands) if band in selection.sharp}
         unchanged = source_of(list(kept.values()), span) if kept else None
