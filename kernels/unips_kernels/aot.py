@@ -14,7 +14,7 @@ from triton.compiler import ASTSource
 from unips_kernels.catalogue import Kernel
 
 ARCHITECTURES = 80, 89, 90, 100, 120
-PTX_VERSION = 88  # Triton's default from sm 90 on is newer than CUDA 13.0 reads
+OTHER_ARCHITECTURES = 75, 86, 103, 110, 121  # The report compiles for these only when asked.
 WARP = 32
 
 
@@ -52,6 +52,11 @@ class Binary:
         return self.ptx[: header.start(1)] + ",".join(kept) + "\n" + body
 
 
+def _ptx_version(architecture: int) -> int:
+    """9.0 is the newest PTX that CUDA 13.0 reads, and sm 110 needs it. Below sm 90, Triton's assembler stops at 8.8."""
+    return 88 if architecture < 90 else 90
+
+
 def compile_kernel(kernel: Kernel, architecture: int) -> Binary:
     """Compile for one compute capability, such as 89.
 
@@ -66,6 +71,6 @@ def compile_kernel(kernel: Kernel, architecture: int) -> Binary:
     compiled = triton.compile(
         ASTSource(kernel.function, signature, dict(kernel.constants), aligned),
         target=GPUTarget("cuda", architecture, WARP),
-        options=kernel.options | {"ptx_version": PTX_VERSION},
+        options=kernel.options | {"ptx_version": _ptx_version(architecture)},
     )
     return Binary(compiled.metadata.name, compiled.asm["ptx"], compiled.asm["cubin"], compiled.metadata.shared)

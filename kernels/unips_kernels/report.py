@@ -27,17 +27,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m unips_kernels", description=__doc__.partition(": ")[2])
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", required=True, help="where the .cubin and .ptx files go")
-    add("--sm", type=int, nargs="+", metavar="N", help="only these architectures (default: 80 89 90 100 120)")
+    add("--sm", type=int, nargs="+", metavar="N", help="the architectures to compile for (default: 80 89 90 100 120)")
     add("--widest", type=int, default=256, metavar="N", help="leave out wider blocks (default: %(default)s)")
     args = parser.parse_args(argv)
     if not importlib.util.find_spec("triton"):
         sys.exit(f'{parser.prog}: error: this needs the kernels extra: in the repository, run pip install ".[kernels]"')
     os.environ.pop("TRITON_INTERPRET", None)
-    from unips_kernels.aot import ARCHITECTURES
+    from unips_kernels.aot import ARCHITECTURES, OTHER_ARCHITECTURES
     from unips_kernels.catalogue import every_kernel
 
-    if unknown := set(args.sm or ()) - set(ARCHITECTURES):
-        parser.error(f"--sm takes {', '.join(map(str, ARCHITECTURES))}, not {min(unknown)}")
+    known = sorted(ARCHITECTURES + OTHER_ARCHITECTURES)
+    if unknown := set(args.sm or ()) - set(known):
+        parser.error(f"--sm takes {', '.join(map(str, known))}, not {min(unknown)}")
     names = [kernel.name for kernel in every_kernel() if kernel.constants["WIDTH"] <= args.widest]
     tasks = list(product(names, args.sm or ARCHITECTURES))
     try:

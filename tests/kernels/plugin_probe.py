@@ -1,71 +1,101 @@
-"""Registers the plugins with NVIDIA's own `tensorrt.plugin`, over a stand-in for the library under it.
+"""Takes the plugins through NVIDIA's real Python bindings, with the calls that TensorRT makes as it builds an engine.
 
-Prints what each would launch. It runs in a process of its own, where Triton compiles and does not interpret.
+Prints what each would launch. It needs a process of its own, with tensorrt_stubs.c in place of TensorRT's libraries,
+and where Triton compiles and does not interpret. Only the registry and the symbolic sizes are mocks, since those live
+in the libraries.
 """
 
-import importlib.util
+import importlib
 import json
 import operator
 import sys
-from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import MagicMock
+
+import numpy as np
+import tensorrt_bindings as trt
+
+ARCHITECTURE = 89
+OPERATIONS = {"SUM": operator.add, "PROD": operator.mul, "FLOOR_DIV": operator.floordiv}
+DIMENSIONS = "grid_x", "grid_y", "grid_z", "block_x"
 
 
 class Size:
     def __init__(self, value):
-        self.value = value
+        self.value = operator.index(value)
 
 
-trt = sys.modules["tensorrt"] = MagicMock(IDimensionExpr=Size, Dims=MagicMock(MAX_DIMS=8))
-trt.DimensionOperation = SimpleNamespace(SUM=operator.add, PROD=operator.mul, FLOOR_DIV=operator.floordiv)
-for name in ("V3", "V3QuickCore", "V3QuickBuild", "V3QuickRuntime", "V3QuickAOTBuild", "CreatorV3Quick"):
-    setattr(trt, f"IPlugin{name}", type(name, (), {}))
-trt.TensorFormat = SimpleNamespace(LINEAR="LINEAR", HWC="HWC", HWC8="HWC8")
-trt.float32, trt.float16 = trt.DataType.FLOAT, trt.DataType.HALF
-trt.ISymExpr = type("ISymExpr", (), {})
-trt.get_plugin_registry().get_creator.return_value = None
-folder = Path(importlib.util.find_spec("tensorrt_bindings").origin).with_name("plugin")
-spec = importlib.util.spec_from_file_location("tensorrt.plugin", folder / "__init__.py")
-trtp = trt.plugin = sys.modules["tensorrt.plugin"] = importlib.util.module_from_spec(spec)
-spec.loader.exec_module(trtp)
-trtp._tensor.SymIntExpr._exprBuilder = SimpleNamespace(
-    constant=Size, operation=lambda op, a, b: Size(op(a.value, b.value))
-)
+class Registry(dict):
+    def register_creator(self, creator, namespace):
+        self[creator.name, creator.plugin_version, namespace] = creator
 
-importlib.import_module("unips_kernels.plugins").register(89)
+    def get_creator(self, *key):
+        return self.get(key)
 
 
-def describe(definition, inputs, width, outputs):
-    entry, ptx, launch, extras = definition.aot_impl_func(*inputs, width, outputs, 0)
+class Extras(dict):
+    """Takes the attribute `nbSymExprs`, and the extra arguments by index."""
+
+
+sizes = SimpleNamespace(constant=Size, operation=lambda op, a, b: Size(OPERATIONS[op.name](a.value, b.value)))
+registry = Registry()
+trt.get_plugin_registry = lambda: registry
+trt.IDimensionExpr, trt.ISymExpr, trt.DimsExprs = Size, type("ISymExpr", (), {}), lambda rank: [None] * rank
+sys.modules["tensorrt"] = trt
+trtp = sys.modules["tensorrt.plugin"] = importlib.import_module("tensorrt_bindings.plugin")
+importlib.import_module("unips_kernels.plugins").register(ARCHITECTURE)
+
+
+def create(name, width):
+    """The plugin for an ONNX node. The parser gives each attribute the type that the plugin's creator declares."""
+    creator = registry.get_creator(name, "1", "unips")
+    (declared,) = creator.field_names
+    value = np.array([width], declared.type.name.lower())
+    fields = trt.PluginFieldCollection([trt.PluginField(declared.name, value, declared.type)])
+    request = trt.QuickPluginCreationRequest.STRICT_AOT
+    return creator.create_plugin(name, "unips", fields, trt.TensorRTPhase.BUILD, request)
+
+
+def describe(shape, dtype, layout=trt.TensorFormat.LINEAR):
+    port = trt.DynamicPluginTensorDesc()
+    port.desc.dims, port.desc.type, port.desc.format = shape, dtype, layout
+    return port
+
+
+def launch(plugin, inputs, ports):
+    """What the plugin would launch, once TensorRT has chosen the types and layouts of its `ports`."""
+    count, settings, extras = len(inputs), SimpleNamespace(), Extras()
+    plugin.configure_plugin(ports[:count], ports[count:])
+    plugin.set_tactic(next(iter(plugin.get_valid_tactics()), 0))
+    plugin.get_launch_params(inputs, ports, count, settings, extras, sizes)
+    entry, ptx = plugin.get_kernel(*([port.desc for port in side] for side in (ports[:count], ports[count:])))
     return {
         "entry": entry,
-        "ptx": ptx,
-        "inputs": definition.input_tensor_names,
-        "extras": [extra._expr.value for extra in extras if isinstance(extra, trtp.SymInt32)],
-        "outputs": [[size._expr.value for size in output.shape_expr] for output in outputs],
-        "grid": [getattr(launch, name)._expr.value for name in ("grid_x", "grid_y", "grid_z", "block_x")],
+        "ptx": ptx.decode(),
+        "extras": [extras[index].expr.value for index in range(extras.nbSymExprs)],
+        "outputs": [list(port.desc.dims) for port in ports[count:]],
+        "grid": [getattr(settings, name).expr.value for name in DIMENSIONS],
+        "layouts": [port.desc.format.name for port in ports],
     }
 
 
-def probe(plugin, shape, width, dtype):
-    """A launch for each combination of layouts that the plugin offers."""
-    definition = trtp._lib.QDP_REGISTRY[f"unips::{plugin}"]
-    names = definition.input_tensor_names
-    inputs = [trtp.from_shape_expr(shape, trt.float32 if name == "b" else dtype) for name in names]
-    outputs = definition.register_func(*inputs, width=width)
-    outputs = outputs if isinstance(outputs, tuple) else (outputs,)
-    if definition.autotune_func is None:
-        return [describe(definition, inputs, width, outputs)]
+def probe(name, width, shape, dtype):
+    """A launch for each combination of layouts that the plugin offers. `shape` and `dtype` are its first input's."""
+    plugin, names = create(name, width).clone(), trtp._lib.QDP_REGISTRY[f"unips::{name}"].input_tensor_names
+    others = {"weight": (width, 4 * width), "bias": (width,), "mask": shape[:2]}
+    shapes = [others.get(each, shape) for each in names]
+    types = [trt.float32 if each == "b" else dtype for each in names]
+    inputs = [[Size(size) for size in each] for each in shapes]
+    types = types + plugin.get_output_data_types(types, [len(each) for each in shapes])
+    shapes += [[size.value for size in each] for each in plugin.get_output_shapes(inputs, [], sizes)]
+    offers = plugin.get_supported_format_combinations(list(map(describe, shapes, types)), len(names))
     launches = []
-    for offer in definition.autotune_func(*inputs, width, outputs):
-        (combination,) = offer._get_combinations()
-        for port, kind, layout in zip([*inputs, *outputs], combination.types, combination.layouts, strict=True):
-            assert port.dtype == kind
-            port._immutable, port._shape, port.format = False, shape, layout  # as TensorRT does before it asks
-        launches.append(describe(definition, inputs, width, outputs) | {"layouts": combination.layouts})
+    for start in range(0, len(offers), len(shapes)):
+        offer = offers[start : start + len(shapes)]
+        assert [port.type for port in offer] == types
+        ports = list(map(describe, shapes, types, [port.format for port in offer]))
+        launches.append(launch(plugin, inputs, ports) | {"inputs": names})
     return launches
 
 
-report = {name: probe(name, (3, 48, 10, 13), 48, trt.float16) for name in ("interaction", "interaction_backward")}
-print(json.dumps(report | {"cayley": probe("cayley", (3, 16, 64), 64, trt.float32)}))
+report = {name: probe(name, 48, (3, 48, 10, 13), trt.float16) for name in ("interaction", "interaction_backward")}
+print(json.dumps(report | {"cayley": probe("cayley", 64, (3, 16, 64), trt.float32)}))

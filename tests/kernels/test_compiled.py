@@ -11,7 +11,7 @@ import pytest
 import triton
 
 from unips_kernels import catalogue
-from unips_kernels.aot import ARCHITECTURES, WARP
+from unips_kernels.aot import ARCHITECTURES, OTHER_ARCHITECTURES, WARP
 
 STATIC_SHARED = 48 << 10  # more would need an opt-in from whoever launches the kernel
 KERNELS = {kernel.name: kernel for kernel in catalogue.every_kernel()}
@@ -66,11 +66,26 @@ def test_plugins_move_whole_vectors_and_keep_a_path_for_unaligned_rows(compiled)
             assert ("" in stores) != kernel.constants["CHANNELS_LAST"], kernel.name
 
 
+def test_every_other_gpu_has_a_ptx_version_that_targets_it_and_that_cuda_13_reads(tmp_path):
+    command = [sys.executable, "-m", "unips_kernels", "--out", tmp_path, "--widest", "16", "--sm"]
+    subprocess.run([*command, *map(str, OTHER_ARCHITECTURES)], check=True)
+    for sm in OTHER_ARCHITECTURES:
+        ptx = (tmp_path / f"cayley_fp32_16.sm_{sm}.ptx").read_text()
+        assert f".target sm_{sm}" in ptx
+        assert float(re.search(r"\.version (\S+)", ptx)[1]) <= 9.0
+
+
 @pytest.fixture(scope="module")
-def launches():
+def launches(tmp_path_factory):
+    stubs = tmp_path_factory.mktemp("tensorrt")
+    for library in ("nvinfer", "nvinfer_plugin", "nvonnxparser"):
+        source = Path(__file__).with_name("tensorrt_stubs.c")
+        subprocess.run(["cc", "-shared", "-fPIC", source, "-o", stubs / f"lib{library}.so.10"], check=True)
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    environment["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, [str(stubs), os.environ.get("LD_LIBRARY_PATH")]))
     command = [sys.executable, Path(__file__).with_name("plugin_probe.py")]
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(printed.splitlines()[-1])  # NVIDIA's package logs a line before it
 
 
 @pytest.mark.parametrize(
