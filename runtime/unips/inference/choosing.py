@@ -54,8 +54,10 @@ def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threa
     pairs, threads = _ranked(bundle, backend, precision), threads or default_threads()
     if precision == "auto" and BF16 in pairs and not _may_default_to_bf16(bundle, threads):
         pairs.remove(BF16)
+    reasons = []
     for pair in pairs:
         if (reason := why_unavailable(*pair, bundle)) is None:
             choice = Choice(*pair, threads)
             return _faster_of(bundle, choice) if pair == NATIVE and BF16 in pairs else choice
-    raise BackendError(reason)
+        reasons.append(reason)
+    raise BackendError("; ".join(dict.fromkeys(reasons)))

@@ -4,6 +4,8 @@ import ctypes
 import math
 import os
 import platform
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -44,13 +46,21 @@ def default_threads() -> int:
     return min(int(asked), usable_cores()) if asked.isdecimal() and int(asked) else usable_cores()
 
 
+def _cpu_model() -> str:
+    """The CPU's model, on systems that have no /proc/cpuinfo."""
+    if sys.platform == "darwin":
+        command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+        return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+    return os.environ.get("PROCESSOR_IDENTIFIER", "")  # Windows' family, model and stepping
+
+
 @cache
 def _cpu_facts() -> dict[str, str]:
-    """Linux's description of the first core, or nothing."""
+    """Linux's description of the first core. Other systems give only its model."""
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         return {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
-    return {}
+    return {"model name": _cpu_model()}
 
 
 def cpu_name() -> str:

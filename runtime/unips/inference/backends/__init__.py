@@ -11,7 +11,10 @@ def why_unavailable(backend: str, precision: str, bundle: Bundle | None = None) 
     """Why this machine cannot run this pair, or None if it can. TensorRT also needs a `bundle` with engines."""
     if precision not in BACKENDS[backend]:
         return f"the {backend} back end runs {' or '.join(BACKENDS[backend])}, not {precision}"
-    return backend_module(backend).why_unavailable(backend, precision, bundle)
+    try:
+        return backend_module(backend).why_unavailable(backend, precision, bundle)
+    except ImportError as error:  # such as a DLL that Windows cannot find
+        return f"the {backend} back end cannot be loaded: {error}"
 
 
 def runnable(bundle: Bundle | None = None) -> list[tuple[str, str]]:

@@ -1,5 +1,7 @@
 """OpenVINO on the CPU, in fp32 or bf16."""
 
+import os
+import platform
 import threading
 from collections.abc import Mapping
 from functools import cache, lru_cache
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from unips.arrays import Array
+from unips.errors import BackendError
 from unips.inference.backends.base import Choice, Graph, Tensor, is_usual
 from unips.inference.backends.offline import import_openvino
 from unips.inference.bundle import Bundle, Port
@@ -15,11 +18,32 @@ from unips.inference.machine import cpu_identity
 from unips.storage.cache import cached
 
 KEPT_SHAPES = 4
+# A dynamic graph keeps the kernels that it makes for each new shape: by default, 5,000 of each kind on x86-64.
+# This many still hold the few shapes of one scene. On other CPUs OpenVINO turns that cache off, and it must stay so.
+KERNEL_CACHE = {"CPU_RUNTIME_CACHE_CAPACITY": "256"} if platform.machine() in ("x86_64", "AMD64") else {}
+FORKED = (
+    "OpenVINO cannot run in a process that was forked after it was used: start the process with multiprocessing's"
+    ' "spawn" or "forkserver" method, or use the native back end'
+)
+
+_threads_owner: int | None = None  # the id of the process in which OpenVINO started its threads
 
 
 @cache
 def _core() -> Any:
     return import_openvino().Core()
+
+
+def _is_forked() -> bool:
+    return _threads_owner not in (None, os.getpid())
+
+
+def _claim_threads() -> None:
+    """Call this before any work for OpenVINO's threads. They do not survive a fork, so a child would wait for ever."""
+    global _threads_owner
+    if _is_forked():
+        raise BackendError(FORKED)
+    _threads_owner = os.getpid()
 
 
 def has_bf16() -> bool:
@@ -29,6 +53,7 @@ def has_bf16() -> bool:
 
 def computes_bf16() -> bool:
     """Whether a request for bf16 is honoured here, by instructions or by the emulation that AVX-512 allows."""
+    _claim_threads()
     ov = import_openvino()
     image = ov.opset13.parameter([1], np.float32)
     compiled = _core().compile_model(
@@ -50,6 +75,7 @@ class OpenVino:
             "INFERENCE_NUM_THREADS": self.threads,
             "NUM_STREAMS": streams,
             "ENABLE_CPU_PINNING": False,
+            **KERNEL_CACHE,
         }
         path, ports, lock = self.bundle.file(f"{graph}.onnx"), self.bundle.ports(graph), threading.Lock()
         inputs = [port.name for port in ports[0]]
@@ -59,6 +85,7 @@ class OpenVino:
 
         @lru_cache(maxsize=KEPT_SHAPES)
         def runner(shapes: tuple[tuple[int, ...], ...] | None) -> _Runner:
+            _claim_threads()
             images = {
                 port.name for side in ports for port in side if shapes and self.channels_last and _is_feature_map(port)
             }
@@ -75,6 +102,8 @@ class OpenVino:
             return _Runner(_core().import_model(blob, "CPU", settings), inputs, images)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            if streams > 1:  # A single stream runs in the calling thread.
+                _claim_threads()
             fixed = probe is not None and is_usual(*(downscale * side for side in feeds[probe].shape[2:]))
             with lock:
                 chosen = runner(tuple(feeds[name].shape for name in inputs) if fixed else None)
@@ -132,6 +161,9 @@ class _Runner:
 
 
 def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
+    if _is_forked():
+        return FORKED
+    import_openvino()  # The caller reports an ImportError.
     return "this CPU has no bf16 instructions: use precision fp32" if precision == "bf16" and not has_bf16() else None
 
 
