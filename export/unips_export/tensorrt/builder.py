@@ -28,7 +28,8 @@ def _parse(trt: Any, builder: Any, logger: Any, path: Path) -> tuple[Any, Any]:
     network = builder.create_network(0 if typed is None else 1 << int(typed))
     parser = trt.OnnxParser(network, logger)
     if not parser.parse_from_file(str(path)):
-        raise BackendError(f"cannot parse the {path.stem} graph: {parser.get_error(0)}")
+        causes = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
+        raise BackendError(f"cannot parse the {path.stem} graph: {causes}")
     if any(network.get_output(index).shape[0] != -1 for index in range(network.num_outputs)):
         raise BackendError(f"the {path.stem} graph has a fixed batch size")
     return network, parser
@@ -58,6 +59,8 @@ def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -
     for name, shapes in shape_profile(bundle, graph).items():
         profile.set_shape(name, *shapes)
     config.add_optimization_profile(profile)
+    # Without this, a context needs the scratch memory of the profile's largest shape, whatever shape it runs.
+    config.set_preview_feature(trt.PreviewFeature.RUNTIME_ACTIVATION_RESIZE_10_10, True)
     if engines.precision == "fp32" or not bundle.info.allows_half(graph):
         config.clear_flag(trt.BuilderFlag.TF32)  # TF32 rounds as coarsely as fp16
     if engines.target == "tensorrt-rtx":  # it times nothing as it builds, so it has no use for a timing cache
@@ -77,10 +80,12 @@ def build_engine(bundle: Bundle, graph: str, source: Path, engines: EngineSet) -
 def _build_all(folder: str, sources: str, description: str) -> None:
     """Write a .plan into the bundle for each graph in `sources`. `description` is an `EngineSet` as JSON."""
     bundle, engines = Bundle.open(Path(folder)), EngineSet(**json.loads(description))
+    make_logger(import_tensorrt(engines.target)).echo = True
     if engines.plugins:
         os.environ.pop("TRITON_INTERPRET", None)
         importlib.import_module("unips_kernels.plugins").register(engines.gpus[0])
     for graph in GRAPHS:
+        print(f"Building the {graph} graph", file=sys.stderr, flush=True)
         plan = build_engine(bundle, graph, Path(sources, f"{graph}.onnx"), engines)
         write_atomically(bundle.folder / f"{graph}.plan", plan)
 

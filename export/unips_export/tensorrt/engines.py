@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import signal
 import subprocess
 import sys
 import tempfile
@@ -10,17 +11,19 @@ from pathlib import Path
 
 import onnx
 
-from unips.errors import BackendError, last_error, require_extra
+from unips.errors import BackendError, OutputError, last_error, require_extra
 from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import MODULES, import_tensorrt
 from unips.inference.bundle import GRAPHS, MANIFEST, Bundle, ModelInfo
 from unips.inference.engines import EngineSet
-from unips.storage.atomic import write_json
+from unips.storage.atomic import make_folder, write_atomically, write_json
+from unips.storage.cache import cache_folder
 from unips.storage.formats import sha256
 from unips_export.onnx.catalogue import make_graph
 from unips_export.onnx.half import to_half
 from unips_model.network import UniPS
 
+BUILDER = "unips_export.tensorrt.builder"
 RTX_GPUS = [80, 86, 89, 120, 121]  # TensorRT-RTX compiles its kernels at run time, so one engine serves them all
 
 
@@ -49,6 +52,32 @@ def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugi
     return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
 
 
+def failure_log() -> Path:
+    """Where the latest build that failed left all its output."""
+    return cache_folder() / "failed-engine-build.log"
+
+
+def _run_builder(bundle: Bundle, sources: str, engines: EngineSet) -> None:
+    """Run the builder in a child process. If it fails, or even crashes, keep its whole output."""
+    description = json.dumps(asdict(engines))
+    command = [sys.executable, "-X", "faulthandler", "-m", BUILDER, str(bundle.folder), sources, description]
+    result = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False)
+    if not result.returncode:
+        return
+    output = result.stdout.decode(errors="replace")
+    crashed = result.returncode < 0
+    cause = f"the builder ended on a signal ({signal.strsignal(-result.returncode)})" if crashed else last_error(output)
+    log, where = f"{description}\n{output}", f"in {failure_log()}"
+    try:
+        make_folder(failure_log().parent)
+        write_atomically(failure_log(), log.encode())
+    except OutputError:
+        print(log, file=sys.stderr)
+        where = "above"
+    advice = "; --standard-ops builds without the plugins" if engines.plugins else ""
+    raise BackendError(f"{engines.target} failed: {cause}; the whole log is {where}{advice}")
+
+
 def add_engines(bundle: Bundle, model: UniPS, engines: EngineSet) -> Bundle:
     """Build the engines in a child process, and add them to the bundle's folder and manifest."""
     with tempfile.TemporaryDirectory() as sources:
@@ -56,18 +85,7 @@ def add_engines(bundle: Bundle, model: UniPS, engines: EngineSet) -> Bundle:
             onnx.save(
                 engine_graph(name, model, bundle.info, engines.precision, engines.plugins), f"{sources}/{name}.onnx"
             )
-        command = [
-            sys.executable,
-            "-m",
-            "unips_export.tensorrt.builder",
-            str(bundle.folder),
-            sources,
-            json.dumps(asdict(engines)),
-        ]
-        result = subprocess.run(command, capture_output=True, text=True, check=False)
-    if result.returncode:
-        advice = "; --standard-ops builds without the plugins" if engines.plugins else ""
-        raise BackendError(f"{engines.target} failed: {last_error(result.stderr)}{advice}")
+        _run_builder(bundle, sources, engines)
     files = bundle.manifest["files"] | {f"{name}.plan": sha256(Path(bundle.folder, f"{name}.plan")) for name in GRAPHS}
     write_json(bundle.folder / MANIFEST, bundle.manifest | {"files": files, "engines": asdict(engines)})
     return Bundle.open(bundle.folder)

@@ -22,7 +22,7 @@ from unips_export.build import write_bundle
 from unips_export.command import main
 from unips_export.onnx.writer import Graph
 from unips_export.tensorrt.builder import build_engine
-from unips_export.tensorrt.engines import add_engines, describe_engines, engine_graph
+from unips_export.tensorrt.engines import add_engines, describe_engines, engine_graph, failure_log
 from unips_export.verify.cases import Case, psnr, relative_error
 from unips_export.verify.evaluator import Evaluator
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
@@ -107,17 +107,42 @@ def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):
 
 
 @pytest.mark.parametrize("precision", ["fp16", "fp32"])
-def test_an_rtx_engine_can_be_captured_and_its_fp32_is_not_tf32(monkeypatch, precision):
+def test_an_rtx_engine_can_be_captured_avoids_tf32_and_sizes_its_memory_by_shape(monkeypatch, precision):
     trt, bundle, flags = import_tensorrt("tensorrt-rtx"), load_bundle(), []
     build = trt.Builder.build_serialized_network
 
     def spy(builder, network, config):
         flags.extend(config.get_flag(flag) for flag in (trt.BuilderFlag.REQUIRE_USER_ALLOCATION, trt.BuilderFlag.TF32))
+        flags.append(config.get_preview_feature(trt.PreviewFeature.RUNTIME_ACTIVATION_RESIZE_10_10))
         return build(builder, network, config)
 
     monkeypatch.setattr(trt.Builder, "build_serialized_network", spy)
     build_engine(bundle, "mit", bundle.file("mit.onnx"), describe_engines("tensorrt-rtx", precision, False))
-    assert flags == [True, False]
+    assert flags == [True, False, True]
+
+
+def test_a_failed_build_keeps_its_whole_log(tmp_path, monkeypatch, capsys):
+    """TensorRT-RTX has no plugins, so the real builder fails on the first graph that needs one."""
+    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(
+        "unips_export.tensorrt.engines.engine_graph", lambda *a: engine_graph(*a[:4], plugins=a[0] == "step")
+    )
+    assert main(["--target", "tensorrt-rtx", "--out", str(tmp_path / "bundle")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "cannot parse the step graph" in line and str(failure_log()) in line
+    log = failure_log().read_text()
+    assert log.index("Building the mit graph") < log.index("[INFO]") < log.index("[ERROR]") < log.index("cannot parse")
+    assert not (tmp_path / "bundle").exists()
+
+
+def test_a_builder_that_crashes_is_reported_with_its_output(tmp_path, monkeypatch, capsys):
+    (tmp_path / "crashing.py").write_text("import os; print('the last words', flush=True); os.abort()")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "crashing.py" / "no cache"))
+    monkeypatch.setattr("unips_export.tensorrt.engines.BUILDER", "crashing")
+    assert main(["--target", "tensorrt-rtx"]) == 1
+    said = capsys.readouterr().err
+    assert "the last words" in said and "signal (Aborted); the whole log is above" in said
 
 
 def test_a_size_baked_into_a_graph_fails_the_build(tmp_path):

@@ -20,6 +20,8 @@ from unips.inference.backends.offline import import_onnxruntime
 from unips.inference.bundle import GRAPHS, load_bundle
 from unips.inference.engines import ENGINE_SIDE
 
+SPECIALISATION = tensorrt_rtx.DynamicShapesKernelSpecializationStrategy
+
 
 def view(address, shape, dtype=np.float32):
     return np.frombuffer((ctypes.c_char * (4 * math.prod(shape))).from_address(address), dtype).reshape(shape)
@@ -130,46 +132,68 @@ class Context:
 
 
 class Kernels:
-    """TensorRT-RTX's runtime cache, and the config that holds it."""
+    """TensorRT-RTX's runtime cache: the shapes that it has kernels for."""
 
-    content, strategy, in_use = b"", None, False
+    def __init__(self):
+        self.shapes = set()
 
     def deserialize(self, blob):
-        self.content = blob
+        self.shapes = set(json.loads(blob))
 
     def serialize(self):
-        return self.content
+        return json.dumps(sorted(self.shapes)).encode()
+
+
+class RuntimeConfig:
+    __slots__ = "dynamic_shapes_kernel_specialization_strategy", "kernels", "strategy"
+
+    def __init__(self):
+        self.dynamic_shapes_kernel_specialization_strategy = SPECIALISATION.LAZY
 
     def create_runtime_cache(self):
-        return self
+        return Kernels()
 
     def set_runtime_cache(self, cache):
-        self.in_use = cache is self
+        self.kernels = cache
 
     def set_execution_context_allocation_strategy(self, strategy):
         self.strategy = strategy
 
 
+class RtxContext(Context):
+    """Compiles a shape's kernels on its first run if it is eager. A lazy one never finishes, and falls back."""
+
+    def __init__(self, cuda, session, config):
+        super().__init__(cuda, session)
+        self.config = config
+
+    def execute_async_v3(self, stream):
+        shape, compiled = str(self.shapes), self.config.kernels.shapes
+        if shape not in compiled and self.config.dynamic_shapes_kernel_specialization_strategy == SPECIALISATION.EAGER:
+            self.cuda.calls["compilations"] += 1
+            compiled.add(shape)
+        assert shape in compiled or stream not in self.cuda.captures, "the fallback kernels were captured"
+        return super().execute_async_v3(stream)
+
+
 def pretend_tensorrt(cuda):
     """A module whose engines are ONNX files."""
-    for ours, real in ((Context, ["IExecutionContext"]), (Kernels, ["IRuntimeCache", "IRuntimeConfig"])):
-        methods = {name for name, value in vars(ours).items() if callable(value) and name[0] != "_"}
-        assert methods <= {name for each in real for name in dir(getattr(tensorrt_rtx, each))}
+    for ours, real in ((Context, "IExecutionContext"), (Kernels, "IRuntimeCache"), (RuntimeConfig, "IRuntimeConfig")):
+        names = {name for name in vars(ours) if name[0] != "_"} - {"kernels", "strategy"}
+        assert names <= set(dir(getattr(tensorrt_rtx, real)))
 
     def deserialize_cuda_engine(plan):
         session = import_onnxruntime().InferenceSession(plan)
 
         def create_execution_context(how):
-            if isinstance(how, Kernels):
-                assert how.in_use
-                cuda.calls["compilations"] += not how.content
-                how.content, how = b"compiled", how.strategy
-            assert how == tensorrt_rtx.ExecutionContextAllocationStrategy.USER_MANAGED
-            return Context(cuda, session)
+            rtx = isinstance(how, RuntimeConfig)
+            assert (how.strategy if rtx else how) == tensorrt_rtx.ExecutionContextAllocationStrategy.USER_MANAGED
+            return RtxContext(cuda, session, how) if rtx else Context(cuda, session)
 
-        return SimpleNamespace(create_execution_context=create_execution_context, create_runtime_config=Kernels)
+        return SimpleNamespace(create_execution_context=create_execution_context, create_runtime_config=RuntimeConfig)
 
-    real = {name: getattr(tensorrt_rtx, name) for name in ("ILogger", "ExecutionContextAllocationStrategy")}
+    borrowed = "ILogger", "ExecutionContextAllocationStrategy", "DynamicShapesKernelSpecializationStrategy"
+    real = {name: getattr(tensorrt_rtx, name) for name in borrowed}
     loader = SimpleNamespace(deserialize_cuda_engine=deserialize_cuda_engine)
     return type("tensorrt", (), {"__version__": "11.4", "Runtime": lambda logger: loader, **real})
 

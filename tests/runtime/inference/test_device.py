@@ -3,7 +3,9 @@
 import gc
 import os
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -71,11 +73,16 @@ def test_a_tile_past_the_profile_is_refused(gpu, bundle):
         Sharpener(bundle.folder)(*make_pair(32, 800)[:2], tile=800)
 
 
-def test_onnx_runtime_works_on_our_buffers(gpu, monkeypatch):
-    """Its CPU provider stands in, which runs at once, so the queue must too."""
+@pytest.fixture
+def ort(gpu, monkeypatch):
+    """ONNX Runtime, whose CPU provider stands in for CUDA. That runs at once, so the queue must too."""
     monkeypatch.setitem(onnxruntime_gpu.PROVIDERS, "onnxruntime-cuda", "CPUExecutionProvider")
     monkeypatch.setattr(onnxruntime_gpu, "DEVICE", "cpu")
     monkeypatch.setattr(gpu, "queue", lambda stream, work: work())
+    return import_onnxruntime()
+
+
+def test_onnx_runtime_works_on_our_buffers(ort):
     bundle, model = load_bundle(), load_checkpoint("nano").model
     sampler = Sampler(bundle.info, choose(bundle, "onnxruntime-cuda").open(bundle))
     for side, guidance in ((32, 0), (256, 0), (32, 1), (256, 0)):
@@ -85,9 +92,9 @@ def test_onnx_runtime_works_on_our_buffers(gpu, monkeypatch):
         )
 
 
-def test_no_session_opens_or_closes_while_another_worker_captures(gpu, monkeypatch):
+def test_no_session_opens_or_closes_while_another_worker_captures(ort, monkeypatch):
     """ONNX Runtime waits for the whole device then, and it captures inside a session's first run."""
-    ort, capturing, clashes, opened = import_onnxruntime(), set(), [], []
+    capturing, clashes, opened = set(), [], []
 
     class Watched(ort.InferenceSession):
         def __init__(self, *arguments, **options):
@@ -108,23 +115,52 @@ def test_no_session_opens_or_closes_while_another_worker_captures(gpu, monkeypat
             clashes.extend(capturing)
 
     monkeypatch.setattr(ort, "InferenceSession", Watched)
-    monkeypatch.setitem(onnxruntime_gpu.PROVIDERS, "onnxruntime-cuda", "CPUExecutionProvider")
-    monkeypatch.setattr(onnxruntime_gpu, "DEVICE", "cpu")
-    monkeypatch.setattr(gpu, "queue", lambda stream, work: work())
     Sharpener(backend="onnxruntime-cuda", threads=3)(*make_pair(800, 800)[:2])
     gc.collect()
     assert len(opened) >= 3 * 3
     assert not clashes
 
 
-def test_tensorrt_rtx_keeps_its_kernels_for_the_next_process(gpu, tmp_path, monkeypatch):
+def test_a_session_keeps_one_thread_and_replays_outside_the_capture_lock(ort, monkeypatch):
+    """Each request has a new thread, and ONNX Runtime would capture a new CUDA graph for each."""
+    runs, run = {}, ort.InferenceSession.run_with_iobinding
+
+    def watched(session, *arguments):
+        runs.setdefault(id(session), []).append((threading.current_thread(), cuda.CAPTURE_LOCK._is_owned()))
+        run(session, *arguments)
+
+    monkeypatch.setattr(ort.InferenceSession, "run_with_iobinding", watched)
+    bundle, case = load_bundle(), Case.make(1, 3, 256, 256)
+    sampler = Sampler(bundle.info, choose(bundle, "onnxruntime-cuda").open(bundle))
+    for _ in range(3):
+        with ThreadPoolExecutor(1) as request:
+            request.submit(case.through_bundle, sampler, 2).result()
+    assert {len({thread for thread, _ in each}) for each in runs.values()} == {1}
+    assert [locked for _, locked in max(runs.values(), key=len)] == [True] * 3 + [False] * 3
+
+
+@pytest.mark.parametrize(
+    ("message", "fatal"),
+    [
+        ("unips_step: unable to enqueue for inference unips_step_0_0", True),
+        ("unips_step: unable to execute graph for inference unips_step_0_0: hardware stack error", True),
+        ("cudaStreamSynchronize failed with cudaErrorIllegalAddress", True),
+        ("unips_step: request specifies invalid shape for input 'state'", False),
+        ("cudaMalloc failed with cudaErrorMemoryAllocation", False),
+    ],
+)
+def test_errors_that_lose_the_gpu_are_told_from_others(message, fatal):
+    assert cuda.is_fatal(RuntimeError(message)) == fatal
+
+
+def test_tensorrt_rtx_captures_only_compiled_kernels_and_keeps_them(gpu, tmp_path, monkeypatch):
     monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "cache"))
     monkeypatch.setitem(sys.modules, "tensorrt_rtx", pretend_tensorrt(gpu))
     bundle = pretend_engines(SHIPPED, tmp_path / "rtx", target="tensorrt-rtx")
-    for compilations in (4, 0):
+    for side, compilations, captures in ((256, 3, 1), (256, 0, 1), (32, 0, 0)):
         gpu.calls.clear()
-        Case.make(1, 4, 32, 32).through_bundle(Sampler(bundle.info, choose(bundle).open(bundle)), 4)
-        assert (gpu.calls["compilations"], gpu.calls["cudaStreamBeginCapture"]) == (compilations, 1)
+        Case.make(1, 4, side, side).through_bundle(Sampler(bundle.info, choose(bundle).open(bundle)), 4)
+        assert (gpu.calls["compilations"], gpu.calls["cudaStreamBeginCapture"]) == (compilations, captures)
 
 
 @without_gpu

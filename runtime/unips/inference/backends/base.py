@@ -27,6 +27,11 @@ def is_usual(height: int, width: int) -> bool:
     return height == width >= 256 and height % USUAL_MULTIPLE == 0
 
 
+def has_usual_shape(sizes: Mapping[str, int]) -> bool:
+    """`is_usual`, for the sizes of a graph's named dims. A graph that takes no tile has no usual shape."""
+    return is_usual(sizes.get("height", 0), sizes.get("width", 0))
+
+
 def is_zero(array: Array) -> bool:
     """Whether this is one zero, broadcast, as the sampler's first state is. A back end may then skip work."""
     return not any(array.strides) and not array.flat[0]

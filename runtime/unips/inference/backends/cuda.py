@@ -12,6 +12,7 @@ import numpy as np
 from unips.errors import BackendError
 from unips.inference.backends.base import is_zero
 
+DRIVER = 580  # the oldest NVIDIA driver that runs CUDA 13
 ALIGNMENT = 256
 STAGING = 1 << 20  # the least pinned memory that a stream holds, in bytes
 # No thread may wait for the whole device while another captures a graph, in any capture mode. Both hold this.
@@ -21,7 +22,9 @@ _STICKY = re.compile(
     "cudaError(IllegalAddress|IllegalInstruction|MisalignedAddress|InvalidAddressSpace|InvalidPc|HardwareStackError"
     "|LaunchFailure|LaunchTimeout|Assert|ECCUncorrectable|Contained|TensorMemoryLeak)"
     "|illegal memory access|illegal instruction was|misaligned address|unspecified launch failure|launch timed out"
-    "|device-side assert|uncorrectable ECC"
+    "|device-side assert|uncorrectable ECC|hardware stack error|invalid program counter"
+    # Triton's TensorRT backend gives no cause. Once the inputs' shapes are right, only a lost GPU is left.
+    "|unable to enqueue for inference"
 )
 
 
@@ -63,7 +66,10 @@ def why_unavailable() -> str | None:
         return str(error)
     except RuntimeError:  # some releases of the bindings raise when they find no CUDA library
         return "there is no usable NVIDIA GPU (CUDA's library cannot be loaded)"
-    return None if count and not int(status) else f"there is no usable NVIDIA GPU ({status.name})"
+    if count and not int(status):
+        return None
+    needs = f", and CUDA 13 needs driver {DRIVER} or later" if status.name == "cudaErrorInsufficientDriver" else ""
+    return f"there is no usable NVIDIA GPU ({status.name}){needs}"
 
 
 def why_backend_unavailable(backend: str) -> str | None:

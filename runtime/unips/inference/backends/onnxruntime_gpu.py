@@ -1,13 +1,18 @@
 """ONNX Runtime's CUDA and TensorRT providers, in fp32. Never run on a GPU.
 
-A session waits for the whole device as it opens and closes, and captures its graph inside an early run. So every call
-to one holds the capture lock. A run only queues its work, so the streams still overlap on the GPU.
+A session waits for the whole device as it opens and closes, and it sets itself up and captures its CUDA graph in its
+first runs. All of those hold the capture lock. Later runs do not, because the TensorRT provider waits for its stream at
+each replay, and would keep the other streams idle.
+
+The CUDA provider keeps a CUDA graph for each thread that has run it, until the session closes. Callers' threads come
+and go, so each session runs on a lasting thread of its own.
 """
 
 import importlib.util
 import weakref
 from collections.abc import Callable, Mapping
-from contextlib import redirect_stdout, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +21,7 @@ import numpy as np
 
 from unips.errors import BackendError, require_extra
 from unips.inference.backends import cuda
-from unips.inference.backends.base import Choice, is_usual
+from unips.inference.backends.base import Choice, has_usual_shape
 from unips.inference.backends.device import Device, DeviceTensor
 from unips.inference.backends.offline import import_onnxruntime
 from unips.inference.bundle import SHIPPED, Bundle, dim_sizes, split_dim
@@ -27,6 +32,7 @@ from unips.storage.cache import cache_folder
 CUDA, TENSORRT = "CUDAExecutionProvider", "TensorrtExecutionProvider"
 PROVIDERS = {"onnxruntime-cuda": CUDA, "onnxruntime-tensorrt": TENSORRT}
 DEVICE = "cuda"
+SETUP_RUNS = 3  # ONNX Runtime captures after at most two plain runs
 
 
 def _load_libraries(ort: Any, provider: str) -> None:
@@ -75,11 +81,12 @@ def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str 
     return cuda.why_backend_unavailable(backend)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Binding:
     session: Any
     ports: Any  # ONNX Runtime's IOBinding
     tensors: Mapping[str, DeviceTensor]
+    runs: int = 0
 
 
 def _close(bindings: dict[str, _Binding]) -> None:
@@ -96,6 +103,7 @@ class Session:
         # The "dynamic" one and the "captured" one. Nothing else refers to them, so they close only under the lock.
         self._bindings: dict[str, _Binding] = {}
         weakref.finalize(self, _close, self._bindings).atexit = False
+        self._thread = ThreadPoolExecutor(1, "unips-onnxruntime", cuda.ignore_other_captures)
         self._options = import_onnxruntime().RunOptions()
         self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
 
@@ -131,16 +139,18 @@ class Session:
         return _Binding(session, binding, tensors)
 
     def _run(self, kind: str) -> None:
-        with cuda.CAPTURE_LOCK:
+        binding = self._bindings[kind]
+        with cuda.CAPTURE_LOCK if binding.runs < SETUP_RUNS else nullcontext():
+            binding.runs += 1
             try:
-                self._bindings[kind].session.run_with_iobinding(self._bindings[kind].ports, self._options)
+                binding.session.run_with_iobinding(binding.ports, self._options)
             except RuntimeError as error:
                 raise BackendError(f"{self.provider} failed: {' '.join(str(error).split())[-200:]}") from None
 
     def bind(self, tensors: Mapping[str, DeviceTensor]) -> Callable[[], None]:
         inputs, bindings = self.bundle.ports(self.graph)[0], self._bindings
         sizes = dim_sizes(inputs, [tensors[port.name].shape for port in inputs])
-        kind = "captured" if is_usual(sizes.get("height", 0), sizes.get("width", 0)) else "dynamic"
+        kind = "captured" if has_usual_shape(sizes) else "dynamic"
         with cuda.CAPTURE_LOCK:
             if kind == "dynamic":
                 bindings[kind] = self._attach(bindings[kind].session if kind in bindings else self._open({}), tensors)
@@ -150,7 +160,7 @@ class Session:
                 named = [(dim, *split_dim(dim)) for port in inputs for dim in port.dims if isinstance(dim, str)]
                 fixed = {dim: sizes[name] // downscale for dim, name, downscale in named}
                 bindings[kind] = self._attach(self._open(fixed), tensors)
-        return partial(self._run, kind)
+        return lambda: self._thread.submit(self._run, kind).result()
 
 
 def open_backend(bundle: Bundle, choice: Choice) -> Device:

@@ -1,6 +1,7 @@
 """TensorRT and TensorRT-RTX, which share their runtime's interface. Never run on a GPU."""
 
 import importlib
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -9,9 +10,9 @@ from typing import Any
 
 from unips.errors import BackendError
 from unips.inference.backends import cuda
-from unips.inference.backends.base import Choice
+from unips.inference.backends.base import Choice, has_usual_shape
 from unips.inference.backends.device import Device, DeviceTensor
-from unips.inference.bundle import Bundle
+from unips.inference.bundle import Bundle, Port, dim_sizes
 from unips.inference.engines import ENGINE_BATCH, ENGINE_SIDE, EngineSet, build_command
 from unips.storage.cache import recall, remember
 
@@ -34,8 +35,11 @@ def make_logger(trt: Any) -> Any:
         def __init__(self) -> None:
             trt.ILogger.__init__(self)
             self.messages: deque[str] = deque(maxlen=1000)
+            self.echo = False  # whether to print all but the verbose messages too
 
         def log(self, severity: Any, message: str) -> None:
+            if self.echo and int(severity) <= int(trt.ILogger.Severity.INFO):
+                print(f"[{severity.name}] {message}", file=sys.stderr, flush=True)
             if int(severity) <= int(trt.ILogger.Severity.WARNING):
                 self.messages.append(" ".join(message.split()))
 
@@ -62,10 +66,11 @@ class _Engine:
     def __init__(self, trt: Any, engine: Any) -> None:
         self.engine, self.strategy = engine, trt.ExecutionContextAllocationStrategy.USER_MANAGED
 
-    def make_context(self) -> Any:
+    def make_context(self, usual: bool) -> Any:
+        """A context for tiles of the usual shape, or for all others."""
         return self.engine.create_execution_context(self.strategy)
 
-    def can_capture(self, context: Any, stream: cuda.Stream) -> bool:
+    def can_capture(self, context: Any, stream: cuda.Stream, usual: bool) -> bool:
         return True
 
     def keep_kernels(self) -> None:
@@ -73,24 +78,32 @@ class _Engine:
 
 
 class _RtxEngine(_Engine):
-    """TensorRT-RTX compiles its kernels on the GPU's machine, in the background. They are kept for the next process."""
+    """TensorRT-RTX compiles kernels for each shape at run time. They are cached for the next process.
+
+    By default it runs slow fallback kernels until those are ready, and a CUDA graph would keep the slow ones for good.
+    So the usual shape has its kernels compiled before its first run, and only that is captured. Any other shape is
+    too rare to wait for.
+    """
 
     def __init__(self, trt: Any, engine: Any, digest: str) -> None:
         super().__init__(trt, engine)
         self.key, self._lock = (digest, trt.__version__, cuda.architecture()), threading.Lock()
-        self.config = engine.create_runtime_config()
-        self.config.set_execution_context_allocation_strategy(self.strategy)
-        self.kernels = self.config.create_runtime_cache()
+        self.eager, self.lazy = engine.create_runtime_config(), engine.create_runtime_config()
+        self.kernels = self.eager.create_runtime_cache()
         self.kept = recall(RTX_CACHE, self.key)
         if self.kept:
             self.kernels.deserialize(self.kept)  # it turns down what another driver or GPU made, and stays empty
-        self.config.set_runtime_cache(self.kernels)
+        when = trt.DynamicShapesKernelSpecializationStrategy
+        for config, specialisation in ((self.eager, when.EAGER), (self.lazy, when.LAZY)):
+            config.dynamic_shapes_kernel_specialization_strategy = specialisation
+            config.set_execution_context_allocation_strategy(self.strategy)
+            config.set_runtime_cache(self.kernels)
 
-    def make_context(self) -> Any:
-        return self.engine.create_execution_context(self.config)
+    def make_context(self, usual: bool) -> Any:
+        return self.engine.create_execution_context(self.eager if usual else self.lazy)
 
-    def can_capture(self, context: Any, stream: cuda.Stream) -> bool:
-        return bool(context.is_stream_capturable(int(stream.handle)))
+    def can_capture(self, context: Any, stream: cuda.Stream, usual: bool) -> bool:
+        return usual and bool(context.is_stream_capturable(int(stream.handle)))
 
     def keep_kernels(self) -> None:
         with self._lock:
@@ -123,55 +136,65 @@ class LoadedEngines:
             return _RtxEngine(self.trt, engine, self.bundle.manifest["files"][path.name])
         return _Engine(self.trt, engine)
 
-    def executor(self, graph: str, stream: cuda.Stream) -> "_Context":
-        # Loading an engine or making a context may wait for the whole device.
-        with cuda.CAPTURE_LOCK:
+    def executor(self, graph: str, stream: cuda.Stream) -> "_Executor":
+        with cuda.CAPTURE_LOCK:  # Loading an engine may wait for the whole device.
             if graph not in self._engines:
                 self._engines[graph] = self._load(graph)
-            return _Context(self, self._engines[graph], [port.name for port in self.bundle.ports(graph)[0]], stream)
+        return _Executor(self, self._engines[graph], self.bundle.ports(graph)[0], stream)
 
 
-class _Context:
-    """One engine's execution context on one stream. It replays a CUDA graph from its second run on."""
+class _Executor:
+    """One engine on one stream. From the second run of a shape on, it replays a CUDA graph if it can."""
 
-    def __init__(self, engines: LoadedEngines, engine: _Engine, inputs: list[str], stream: cuda.Stream) -> None:
+    def __init__(self, engines: LoadedEngines, engine: _Engine, inputs: list[Port], stream: cuda.Stream) -> None:
         self.engines, self.engine, self.inputs, self.stream = engines, engine, inputs, stream
-        self.context = engine.make_context()
-        if self.context is None:
-            raise BackendError(engines.failure("cannot make a TensorRT context"))
+        self.contexts: dict[bool, Any] = {}  # by whether they are for the usual shape
         self.scratch = cuda.Memory(cuda.ALIGNMENT)
 
-    def _enqueue(self) -> None:
-        if not self.context.execute_async_v3(int(self.stream.handle)):
-            raise BackendError(self.engines.failure("a TensorRT engine failed"))
+    def _context(self, usual: bool) -> Any:
+        if usual not in self.contexts:
+            with cuda.CAPTURE_LOCK:  # Making a context may wait for the whole device.
+                context = self.engine.make_context(usual)
+            if context is None:
+                raise BackendError(self.engines.failure("cannot make a TensorRT context"))
+            self.contexts[usual] = context
+        return self.contexts[usual]
 
-    def bind(self, tensors: Mapping[str, DeviceTensor]) -> Callable[[], None]:
-        context = self.context
-        for name, tensor in tensors.items():
-            if name in self.inputs and not context.set_input_shape(name, tensor.shape):
+    def _attach(self, context: Any, tensors: Mapping[str, DeviceTensor]) -> None:
+        """Give the context its tensors, and enough scratch memory for their shapes."""
+        for port in self.inputs:
+            if not context.set_input_shape(port.name, shape := tensors[port.name].shape):
                 limit = f"{ENGINE_BATCH} tiles of {ENGINE_SIDE} pixels with their halo"
-                raise BackendError(
-                    f"the engines take at most {limit}, and {name} is {tensor.shape}: give a smaller tile"
-                )
+                raise BackendError(f"the engines take at most {limit}, and {port.name} is {shape}: give a smaller tile")
+        for name, tensor in tensors.items():
             context.set_tensor_address(name, tensor.address)
         if (size := context.update_device_memory_size_for_shapes()) > self.scratch.size:
             self.scratch = cuda.Memory(size)
         context.set_device_memory(self.scratch.address, self.scratch.size)
-        launch: Callable[[], None] | None = None
+
+    def bind(self, tensors: Mapping[str, DeviceTensor]) -> Callable[[], None]:
+        usual = has_usual_shape(dim_sizes(self.inputs, [tensors[port.name].shape for port in self.inputs]))
+        context = self._context(usual)
+        self._attach(context, tensors)
+        replay: Callable[[], None] | None = None
         warm = False
 
+        def enqueue() -> None:
+            if not context.execute_async_v3(int(self.stream.handle)):
+                raise BackendError(self.engines.failure("a TensorRT engine failed"))
+
         def run() -> None:
-            """The first run after a change of shape does work that cannot be captured."""
-            nonlocal launch, warm
+            """The first run after a change of shape loads or compiles kernels, which cannot be captured."""
+            nonlocal replay, warm
             if not warm:
-                self._enqueue()
+                with cuda.CAPTURE_LOCK:
+                    enqueue()
                 self.engine.keep_kernels()
                 warm = True
                 return
-            if launch is None and self.engine.can_capture(context, self.stream):
-                launch = self.stream.capture(self._enqueue)
-                self.engine.keep_kernels()
-            (launch or self._enqueue)()
+            if replay is None and self.engine.can_capture(context, self.stream, usual):
+                replay = self.stream.capture(enqueue)
+            (replay or enqueue)()
 
         return run
 
