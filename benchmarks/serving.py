@@ -25,7 +25,6 @@ from tritonclient.utils import InferenceServerException
 
 from unips import Sharpener
 from unips.arrays import Array
-from unips.cli.serve import PORTS
 from unips.console import Parser
 from unips.errors import UnipsError
 from unips.inference.bundle import load_bundle
@@ -34,7 +33,10 @@ from unips.limits import MAX_STEPS, check_number
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 from unips.serving.client import unregister
-from unips.serving.launcher import Server, serve, stat_fields
+from unips.serving.launcher import serve
+from unips.serving.processes import stat_fields
+from unips.serving.settings import PORTS, ServerSettings
+from unips.serving.supervisor import Server
 from unips_export.verify.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"
@@ -172,10 +174,10 @@ def behind(server: Server, args: argparse.Namespace) -> Rows:
     with caller(server, "grpc") as call:
 
         def row(count: int) -> dict[str, Any]:
-            times = _timed(lambda: call(*small), args.requests)
+            times = _timed(lambda: call(*small, steps=args.steps), args.requests)
             return {"behind": count, "p50": np.median(times), "slowest": max(times), "busy_cores": _busy_cores(server)}
 
-        call(*small)
+        call(*small, steps=args.steps)
         idle = row(0)
         for _ in range(args.behind):
             _abandon(server, heavy)
@@ -226,7 +228,7 @@ def measure(args: argparse.Namespace) -> Rows:
     for name, low, high in (("steps", 1, MAX_STEPS), ("size", 32, 2048), ("requests", 1, 10_000), ("soak", 0, 100_000)):
         check_number(f"--{name}", getattr(args, name), low, high, whole=True)
     bundle, sharpener = load_bundle(args.model), Sharpener(args.model)
-    with serve(bundle, choose(bundle), "127.0.0.1", free_ports()) as server:
+    with serve(bundle, choose(bundle), ServerSettings("127.0.0.1", free_ports())) as server:
         if args.soak:
             return soak(server, sharpener, args.soak)
         return behind(server, args) if args.behind else latencies(server, sharpener, args)

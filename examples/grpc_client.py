@@ -16,6 +16,8 @@ for name, path in (("PAN", pan), ("MS", ms)):
         batch = file.read(out_dtype="float32")[None]
     inputs.append(triton.InferInput(name, batch.shape, "FP32").set_data_from_numpy(batch))
 
+# The paper's setting: ten steps with bridge posterior sampling (BPS). Leave it out for the model's own default.
+parameters = {"steps": 10, "guidance": "1.0"}
 with triton.InferenceServerClient(address) as client:
-    fused = client.infer("unips", inputs, parameters={"steps": 3}).as_numpy("FUSED")
+    fused = client.infer("unips", inputs, parameters=parameters).as_numpy("FUSED")
 np.save(out, fused[0])

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from unips.cli.flags import add_deadline_flag, deadline_of
+from unips.console import one_line
 from unips.errors import InputError
 from unips.inference.backend_table import CONTAINER_TENSORRT
 
@@ -32,4 +33,4 @@ def run(args: argparse.Namespace) -> None:
     from unips.serving.repository import lay_out_native
 
     lay_out_native(load_bundle(args.model), args.out, args.backend, args.device, deadline_of(args), args.tensorrt)
-    print(f"Wrote {args.out}. docs/serving.md shows how to run it in NVIDIA's container")
+    print(f"Wrote {one_line(args.out)}. docs/serving.md shows how to run it in NVIDIA's container")

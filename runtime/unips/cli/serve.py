@@ -5,10 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from unips.cli.flags import add_deadline_flag, add_model_flags, deadline_of
-from unips.limits import check_number
+from unips.serving.settings import ServerSettings, add_server_flags
 
 SUMMARY = "serve the model over gRPC and HTTP, on NVIDIA's Triton Inference Server"
-PORTS = {"http": 8000, "grpc": 8001, "metrics": 8002}
 READY = """\
 unips is ready, with {model} on {backend} {precision}: HTTP {host}:{http}, gRPC {host}:{grpc}, metrics {host}:{metrics}
 Call it with `unips sharpen --server {host}:{grpc} PAN MS OUT`, or from Python:
@@ -21,19 +20,17 @@ print(triton.InferenceServerClient("{host}:{grpc}").infer("unips", inputs).as_nu
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--host", default="127.0.0.1", help="the server has no authentication (default: %(default)s)")
-    for service, port in PORTS.items():
-        parser.add_argument(f"--{service}-port", type=int, default=port, metavar="PORT", help="(default: %(default)s)")
+    add_server_flags(parser, host="127.0.0.1")
     parser.add_argument("--log", type=Path, metavar="FILE", help="keep Triton's own log here")
     add_deadline_flag(parser)
     add_model_flags(parser)
+    parser.add_argument("triton_args", nargs="*", metavar="TRITON_FLAG", help="after --, flags for tritonserver")
+    # Intermixed parsing, which the other commands need for their file names, drops the "--".
+    parser.parse_intermixed_args = parser.parse_args  # type: ignore[method-assign]
 
 
 def run(args: argparse.Namespace) -> None:
-    ports = {service: getattr(args, f"{service}_port") for service in PORTS}
-    for service, port in ports.items():
-        check_number(f"--{service}-port", port, 1, 65535, whole=True)
-    deadline = deadline_of(args)
+    settings, deadline = ServerSettings.from_flags(args, args.triton_args), deadline_of(args)
     with suppress(KeyboardInterrupt):  # Ctrl-C, SIGTERM and SIGHUP are how a server is meant to end
         from unips.serving.environment import check_platform
 
@@ -44,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
 
         bundle = load_bundle(args.model)
         choice = choose(bundle, args.backend, args.precision, args.threads)
-        with serve(bundle, choice, args.host, ports, args.log, deadline) as server:
+        with serve(bundle, choice, settings, args.log, deadline) as server:
             host = f"[{server.host}]" if ":" in server.host else server.host
-            print(READY.format(model=bundle.info.name, host=host, **vars(choice), **ports), flush=True)
+            print(READY.format(model=bundle.info.name, host=host, **vars(choice), **settings.ports), flush=True)
             server.watch()

@@ -1,6 +1,8 @@
 """The network behind a server, for a scene that stays with the client."""
 
 import logging
+import random
+import re
 import shutil
 import threading
 import time
@@ -24,9 +26,11 @@ from unips.serving.repository import model_name
 MODEL = model_name("tiles")
 TILES_IN_FLIGHT = 4
 RETRY_PAUSES = 0.5, 1.0, 2.0
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 5.0  # seconds between tries at a busy server
 UNREGISTER_PAUSES = 0, 0.01, 0.1, 1.0
 CONNECT_SECONDS = 10.0
 _REPLY_MARGIN = 1 << 16  # for the header, the mapping and the norms
+_LOST = re.compile(r"UNAVAILABLE|^\[50[23]\]")  # gRPC's status for a lost connection, and a proxy's
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +57,7 @@ class RemoteNetwork:
         self._on_loopback = parts.hostname in ("localhost", "127.0.0.1", "::1")
         self._shares_memory = self._on_loopback and SHARED_MEMORY.is_dir()
         self._local = threading.local()  # the HTTP client belongs to the thread that made it
-        self.info = ModelInfo(**self._call(wire.pack({"call": "info"}))[0])
+        self.info = ModelInfo(**self._call(wire.pack_info_request())[0])
         if self._shares_memory:
             self._clear_dead_regions()
 
@@ -104,23 +108,32 @@ class RemoteNetwork:
         return ServerError(f"the server at {self.url} {what}")
 
     def _call(self, message: bytes, reply_bytes: int = 0) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Send a message and unpack the reply. A timeout is not retried, since the call may still be running."""
-        for pause in (*RETRY_PAUSES, None):
+        """Send a message and unpack the reply.
+
+        A full or draining server is asked again until the timeout, and a lost connection a few times. A timeout is
+        not retried, since the call may still be running.
+        """
+        give_up, reconnections, backoff = time.monotonic() + self._timeout, iter(RETRY_PAUSES), FIRST_BACKOFF
+        while True:
             try:
                 return wire.unpack(self._exchange(message, reply_bytes))
-            except Exception as error:  # the two clients raise their own errors, gevent's and the socket's
+            except Exception as error:  # The two clients raise their own errors, gevent's and the socket's.
+                # A new connection lets a load balancer choose another server.
                 self._local.client, cause = None, " ".join(str(error).split()) or type(error).__name__
                 if isinstance(error, TimeoutError) or "DEADLINE_EXCEEDED" in cause:
                     raise self._failure(f"gave no answer within the timeout of {self._timeout:g} s") from None
-                if (
-                    isinstance(error, InputError | self._library.InferenceServerException)
-                    and "UNAVAILABLE" not in cause
-                ):
+                if wire.BUSY in cause:
+                    pause: float | None = backoff * random.uniform(0.5, 1)
+                    backoff = min(2 * backoff, LONGEST_BACKOFF)
+                    if time.monotonic() + backoff > give_up:
+                        raise self._failure(f"stayed busy for the timeout of {self._timeout:g} s: {cause}") from None
+                elif isinstance(error, InputError | self._library.InferenceServerException) and not _LOST.search(cause):
                     raise self._failure(f"failed: {cause}") from None
+                else:
+                    pause = next(reconnections, None)
                 if pause is None:
                     raise self._failure(f"cannot be reached: {cause}") from None
                 time.sleep(pause)
-        raise AssertionError("the last try raises")
 
     def _exchange(self, message: bytes, reply_bytes: int) -> bytes:
         """One attempt at a call. If the reply's size is known, both messages may go by shared memory."""

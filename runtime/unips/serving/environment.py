@@ -19,6 +19,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from unips.errors import BackendError
+from unips.serving.settings import address_flags
 from unips.storage.atomic import make_folder
 from unips.storage.cache import cache_folder
 
@@ -41,19 +42,23 @@ class Environment:
     def triton(self) -> Path:
         return self.packages / "pytriton" / "tritonserver"
 
+    def program(self) -> list[str]:
+        """Triton's command, but for its models and its addresses."""
+        return [
+            str(self.triton / "bin" / "tritonserver"),
+            f"--backend-directory={self.triton / 'backends'}",
+            "--disable-auto-complete-config",
+            "--pinned-memory-pool-byte-size=0",
+        ]
+
     def command(self, repository: Path, host: str, ports: dict[str, int]) -> list[str]:
-        """The command that starts Triton. `ports` has one for each of http, grpc and metrics."""
-        command = [str(self.triton / "bin" / "tritonserver"), f"--model-repository={repository}"]
-        command += [f"--backend-directory={self.triton / 'backends'}", "--disable-auto-complete-config"]
-        command += ["--allow-gpu-metrics=false", "--pinned-memory-pool-byte-size=0", "--exit-timeout-secs=5"]
-        for service, port in ports.items():
-            address = f"[{host}]" if ":" in host and service == "grpc" else host
-            command += [f"--{service}-address={address}", f"--{service}-port={port}"]
-        return command
+        """The whole command of a server with no supervisor."""
+        return [*self.program(), f"--model-repository={repository}", *address_flags(host, ports)]
 
     def variables(self) -> dict[str, str]:
         """Triton's environment variables. Its Python backend ignores PYTHONPATH, and uses the first python3 on PATH."""
-        own = [*site.getsitepackages(), *(path for path in sys.path[1:] if os.path.isdir(path))]
+        # In this process's order, so that the models import the same unips as it does.
+        own = [*(path for path in sys.path[1:] if os.path.isdir(path)), *site.getsitepackages()]
         prefixes = {"PATH": str(self.folder / "bin"), "LD_LIBRARY_PATH": sysconfig.get_config_var("LIBDIR")}
         variables = {
             name: os.pathsep.join(filter(None, (first, os.environ.get(name)))) for name, first in prefixes.items()

@@ -1,8 +1,10 @@
 """The Python models. Each `model.py` in `triton_repo/` only names one of these."""
 
+import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,32 +12,70 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.plan import make_plan
-from unips.fusion.statistics.first_pass import band_groups, gather_statistics
+from unips.fusion.statistics.first_pass import SceneStatistics, band_groups, gather_statistics
 from unips.imagery.arrays.from_numpy import scene_from_arrays
+from unips.imagery.scene import Scene
 from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice
 from unips.inference.bundle import ModelInfo, dim_sizes
 from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler, SamplerInputs, trim_mapping
-from unips.jobs.job import planned_job, threaded
+from unips.jobs.encoding import Encoding
+from unips.jobs.job import Job, planned_job, threaded
 from unips.limits import MAX_STEPS, check_number
 from unips.options import Options
 from unips.serving import wire
+from unips.serving.admission import Admission
+from unips.serving.bls import Bls
 from unips.serving.repository import model_name
-from unips.serving.requests import STEPS, check_shapes, parse_parameters
-from unips.serving.scheduler import Ticket
-from unips.serving.stub import Bls, Model, refuse, respond, tensor
+from unips.serving.requests import check_shapes, parse_parameters, uint16_nodata
+from unips.serving.scheduler import CancelledError
+from unips.serving.stub import Model, Outputs, QueuedModel, Work, respond, tensor
 from unips.workers import Workers
 
 GUIDED_COST = 3  # A guided step takes about as long as this many plain ones.
 GPU_WORKERS = 3
+UINT16 = "_UINT16"  # ends the names of the tensors that `unips_uint16` passes in place of the FP32 ones
 
 
-def _images(request: Any) -> tuple[Options, Array, Array]:
-    """A request's options, PAN and MS, once they are checked."""
-    options, pan, ms = parse_parameters(request.parameters()), tensor(request, "PAN"), tensor(request, "MS")
-    check_shapes(pan.shape, ms.shape)
-    return options, pan, ms
+@dataclass(frozen=True)
+class _Images:
+    """A request to one of the ensembles, once it is checked."""
+
+    options: Options
+    pans: Array
+    mss: Array
+
+    @classmethod
+    def of(cls, request: Any) -> Self:
+        suffix = "" if tensor(request, "PAN") is not None else UINT16
+        pans, mss = tensor(request, f"PAN{suffix}"), tensor(request, f"MS{suffix}")
+        if pans is None or mss is None:
+            raise InputError("this is an inner model, which needs a PAN and an MS of one type: call the model unips")
+        options = parse_parameters(request.parameters())
+        check_shapes(pans.shape, mss.shape, pans.itemsize)
+        if suffix:
+            uint16_nodata(options)
+        return cls(options, pans, mss)
+
+    @property
+    def answer_shape(self) -> tuple[int, ...]:
+        return *self.mss.shape[:2], *self.pans.shape[2:]
+
+    @property
+    def size(self) -> int:
+        """The bytes of the inputs and of the answer, which is FP32 until it is sent."""
+        return self.pans.nbytes + self.mss.nbytes + 4 * math.prod(self.answer_shape)
+
+    def scene(self, index: int) -> Scene:
+        return scene_from_arrays(self.pans[index], self.mss[index], self.options)
+
+    def encode(self, job: Job, fused: Array) -> Any:
+        """A result in the inputs' type, with its missing pixels marked as theirs are."""
+        if self.pans.dtype != np.uint16:
+            return job.filled(fused, self.options.fill_value())
+        nodata = job.met_fill if self.options.nodata is None else uint16_nodata(self.options)
+        return Encoding(np.dtype(np.uint16), nodata)(fused)
 
 
 def _choice(model: Model) -> Choice:
@@ -54,7 +94,7 @@ class _ScheduledNetwork:
     """The network for one request, which waits for its turn before each step."""
 
     sampler: Sampler
-    ticket: Ticket
+    before_step: Callable[[], None]
 
     @property
     def specialises(self) -> bool:
@@ -71,27 +111,34 @@ class _ScheduledNetwork:
         return replace(self, sampler=self.sampler.with_streams(count))
 
     def sample(self, inputs: SamplerInputs) -> tuple[Array, Array]:
-        return self.sampler.sample(inputs, before_step=self.ticket.wait)
+        return self.sampler.sample(inputs, before_step=self.before_step)
 
 
-class Prepare(Model):
-    """Checks a request, and takes each image's statistics, alignment and mosaic."""
+class Prepare(QueuedModel):
+    """Checks and admits a request, and takes each image's statistics, alignment and mosaic."""
 
-    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
-        options, pans, mss = _images(request)
+    is_last = False
+
+    def plan(self, request: Any) -> Work:
+        images = _Images.of(request)
+        admission = Admission(images.size)
+        return Work(admission, partial(self._measure, images, admission))
+
+    def _measure(self, images: _Images, admission: Admission) -> Outputs:
         all_statistics = []
-        with self.scheduler.ticket(pans.size + mss.size, arrived) as ticket:
-            for pan, ms in zip(pans, mss, strict=True):
-                ticket.wait()
-                all_statistics.append(gather_statistics(scene_from_arrays(pan, ms, options), options))
+        with self.scheduler.turn(images.pans.size + images.mss.size, admission.began) as before_step:
+            for index in range(len(images.pans)):
+                before_step()
+                all_statistics.append(gather_statistics(images.scene(index), images.options))
+        messages = [[wire.pack_statistics(statistics, asdict(admission))] for statistics in all_statistics]
         return {
-            "SURVEY": np.array([[wire.pack_statistics(statistics, arrived)] for statistics in all_statistics], object),
+            "SURVEY": np.array(messages, object),
             "MOSAIC": np.stack([statistics.mosaics[0] for statistics in all_statistics]),
         }
 
 
-class Bridge(Model):
-    """Runs the sampler over each image's tiles: on a back end in this process, or else by BLS calls."""
+class _SamplerModel(QueuedModel):
+    """A model that runs the sampler: on a back end in this process, or else by BLS calls."""
 
     def load(self) -> None:
         if "backend" in self.settings:
@@ -104,65 +151,88 @@ class Bridge(Model):
         # Tiles in flight, so that a GPU works on one while the host prepares the next.
         self.tiles_in_flight = int(self.settings.get("lanes", GPU_WORKERS if on_gpu else 1))
 
-    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
-        options, pans, mss = _images(request)
-        all_statistics = [wire.unpack_statistics(message) for message in tensor(request, "SURVEY")[:, 0]]
-        mappings, inverses, results = tensor(request, "MAPPING"), tensor(request, "INVERSE"), []
-        cost = _cost(pans.size, mss.shape[1], options.steps or STEPS, bool(options.guidance))
+
+class Bridge(_SamplerModel):
+    """The ensembles' last model, which fuses each image tile by tile."""
+
+    is_first = False
+
+    def plan(self, request: Any) -> Work:
+        images = _Images.of(request)
+        all_statistics, records = zip(*map(wire.unpack_statistics, tensor(request, "SURVEY")[:, 0]), strict=True)
+        admission = Admission(**records[0])
+        return Work(admission, partial(self._fuse, request, images, all_statistics, admission), images.pans.size)
+
+    def _fuse(
+        self, request: Any, images: _Images, all_statistics: Sequence[SceneStatistics], admission: Admission
+    ) -> Outputs:
+        options, mappings, inverses = images.options, tensor(request, "MAPPING"), tensor(request, "INVERSE")
+        steps = options.steps or self.bundle.info.steps
+        cost, results = _cost(images.pans.size, images.mss.shape[1], steps, bool(options.guidance)), []
         # Each request has its own threads, because a request that waits for its turn would block a shared pool.
-        with (
-            self.scheduler.ticket(cost, began=all_statistics[0][1]) as ticket,
-            Workers(self.tiles_in_flight) as workers,
-        ):
-            network = _ScheduledNetwork(self.sampler, ticket)
-            for index, (statistics, _) in enumerate(all_statistics):
+        with self.scheduler.turn(cost, admission.began) as before_step, Workers(self.tiles_in_flight) as workers:
+            network = _ScheduledNetwork(self.sampler, before_step)
+            for index, statistics in enumerate(all_statistics):
                 # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
                 first = trim_mapping(mappings[index, None], inverses[index, None], statistics.groups[0].bands.stop)
-                plan = make_plan(statistics, options, network, first)
-                job = planned_job(scene_from_arrays(pans[index], mss[index], options), plan, network)
-                results.append(job.filled(job.assemble(threaded(network, workers)), options.fill_value()))
-        return {self.output_names[0]: results[0][None] if len(results) == 1 else np.stack(results)}
+                job = planned_job(images.scene(index), make_plan(statistics, options, network, first), network)
+                results.append(images.encode(job, job.assemble(threaded(network, workers))))
+        name = self.output_names[0] + (UINT16 if images.pans.dtype == np.uint16 else "")
+        return {name: results[0][None] if len(results) == 1 else np.stack(results)}
+
+
+class Tiles(_SamplerModel):
+    """The network for `unips sharpen --server`, whose client keeps the scene and sends a tile at a time."""
+
+    def plan(self, request: Any) -> Work:
+        message, info = tensor(request, "REQUEST"), self.bundle.info
+        header, arrays = wire.unpack(message.tobytes())
+        admission = Admission(2 * message.nbytes)  # A reply is never larger than its request.
+        if header.get("call") == "info":
+            return Work(admission, lambda: _reply(wire.pack_info(info, header)))
+        if header.get("digest") != info.digest:
+            raise InputError("the server's model is no longer the one that this scene was begun with")
+        if header.get("call") == "mapping":
+            return Work(admission, partial(self._map, arrays["mosaic"]))
+        check_number("steps", header.get("steps"), 1, MAX_STEPS, whole=True)
+        inputs = wire.unpack_sampler_inputs(header, arrays)
+        return Work(
+            admission, partial(self._sample, inputs, admission, request.get_response_sender()), inputs.ms[:, 0].size
+        )
+
+    def _map(self, mosaic: Array) -> Outputs:
+        mapping, inverse = self.sampler.mapping(mosaic)
+        return _reply(wire.pack({}, {"mapping": mapping, "inverse": inverse}))
+
+    def _sample(self, inputs: SamplerInputs, admission: Admission, sender: Any) -> Outputs:
+        cost = _cost(inputs.ms[:, 0].size, 1, inputs.steps, bool(inputs.guidance))
+        with self.scheduler.turn(cost, admission.began) as wait_for_turn:
+
+            def before_step() -> None:
+                wait_for_turn()
+                if sender.is_cancelled():  # Triton tells only a model that is called directly, and only by gRPC.
+                    raise CancelledError("the client has cancelled the request")
+
+            change, norms = self.sampler.sample(inputs, before_step=before_step)
+        return _reply(wire.pack({}, {"change": change, "norms": norms}))
+
+
+def _reply(message: bytes) -> Outputs:
+    return {"REPLY": np.frombuffer(message, np.uint8)}
 
 
 class Finish(Model):
     """The last stage of a repository that the first release wrote. The bridge now does its work."""
 
-    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
-        return {"FUSED": tensor(request, "ROUGH")}
-
-
-class Tiles(Bridge):
-    """The network for `unips sharpen --server`, whose client keeps the scene and sends a tile at a time."""
-
-    def _sample(self, header: dict[str, Any], arrays: dict[str, Array], arrived: float) -> dict[str, Array]:
-        check_number("steps", header.get("steps"), 1, MAX_STEPS, whole=True)
-        inputs = wire.unpack_sampler_inputs(header, arrays)
-        with self.scheduler.ticket(
-            _cost(inputs.ms[:, 0].size, 1, inputs.steps, bool(inputs.guidance)), arrived
-        ) as ticket:
-            change, norms = _ScheduledNetwork(self.sampler, ticket).sample(inputs)
-        return {"change": change, "norms": norms}
-
-    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
-        header, arrays = wire.unpack(tensor(request, "REQUEST").tobytes())
-        info = self.bundle.info
-        if header.get("call") == "info":
-            reply = wire.pack(asdict(info))
-        elif header.get("digest") != info.digest:
-            raise InputError("the server's model is no longer the one that this scene was begun with")
-        elif header.get("call") == "mapping":
-            mapping, inverse = self.sampler.mapping(arrays["mosaic"])
-            reply = wire.pack({}, {"mapping": mapping, "inverse": inverse})
-        else:
-            reply = wire.pack({}, self._sample(header, arrays, arrived))
-        return {"REPLY": np.frombuffer(reply, np.uint8)}
+    def execute(self, requests: list[Any]) -> list[Any]:
+        return [respond({"FUSED": tensor(request, "ROUGH")}) for request in requests]
 
 
 class Fetch(Model):
     """Returns its input, which Triton has copied from the GPU to the host."""
 
-    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
-        return {"ON_HOST": tensor(request, "ON_DEVICE")}
+    def execute(self, requests: list[Any]) -> list[Any]:
+        return [respond({"ON_HOST": tensor(request, "ON_DEVICE")}) for request in requests]
 
 
 class Network(Model):
@@ -194,7 +264,7 @@ class Network(Model):
             joined = batch[0] if len(batch) == 1 else [np.concatenate(arrays) for arrays in zip(*batch, strict=True)]
             outputs = self.graph(dict(zip(self.inputs, joined, strict=True)))
         except Exception as error:  # find the request at fault, so that it alone fails
-            return [refuse(error)] if len(batch) == 1 else [self._run([arrays])[0] for arrays in batch]
+            return [self.refuse(error)[0]] if len(batch) == 1 else [self._run([arrays])[0] for arrays in batch]
         cuts = np.cumsum([len(arrays[0]) for arrays in batch])[:-1]
         # Copied, because Triton reads a response only after the engine may have reused its buffers.
         parts = [np.split(self.backend.fetch(outputs[name]).copy(), cuts) for name in self.outputs]

@@ -1,5 +1,6 @@
 """Laying out a Triton model repository for a bundle, from the models in `triton_repo/`."""
 
+import re
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,8 @@ _PACKAGED = Path(__file__).parent / "triton_repo"
 TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "triton_repo"  # a wheel, or a checkout
 BUNDLE = Path("unips_bridge", "1", "bundle")
 CONFIG = "config.pbtxt"
+PUBLIC_MODELS = "unips", "unips_uint16"
+DIGEST = "weights_sha256"  # a parameter in the config of each public model
 PLAN, BUILD_SCRIPT = Path("1", "model.plan"), "build_plans.sh"
 NATIVE_LOOPS = 2  # instances of the bridge, over graphs on Triton's own backends
 THREADS_PER_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
@@ -60,12 +63,22 @@ def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
     )
 
 
-def _instances(count: int) -> str:
+def instances(count: int) -> str:
+    """The line of a config that asks for this many instances, on the CPU."""
     return f"instance_group [ {{ count: {count} kind: KIND_CPU }} ]\n"
 
 
-def _parameters(**settings: object) -> str:
+def parameters(**settings: object) -> str:
+    """The lines of a config that hold these settings."""
     return "".join(f'parameters {{ key: "{k}" value {{ string_value: "{v}" }} }}\n' for k, v in settings.items())
+
+
+def record_digest(repository: Path, bundle: Bundle) -> None:
+    """Put the digest of the bundle's weights in the public models' configs, in place of any that is there."""
+    for config in (repository / name / CONFIG for name in PUBLIC_MODELS):
+        if config.is_file():
+            text = re.sub(rf'(?m)^parameters {{ key: "{DIGEST}".*\n', "", config.read_text())
+            config.write_text(text.rstrip() + "\n" + parameters(**{DIGEST: bundle.info.digest}))
 
 
 def _write_models(bundle: Bundle, folder: Path, left_out: Sequence[str], additions: Mapping[str, str]) -> None:
@@ -74,6 +87,7 @@ def _write_models(bundle: Bundle, folder: Path, left_out: Sequence[str], additio
     shutil.copytree(TEMPLATE, folder, dirs_exist_ok=True, ignore=ignore, copy_function=shutil.copyfile)
     (folder / BUNDLE).mkdir()
     shutil.copyfile(bundle.folder / MANIFEST, folder / BUNDLE / MANIFEST)
+    record_digest(folder, bundle)
     for name, text in additions.items():
         with (folder / model_name(name) / CONFIG).open("a") as config:
             config.write(text)
@@ -81,9 +95,9 @@ def _write_models(bundle: Bundle, folder: Path, left_out: Sequence[str], additio
 
 def _additions(loops: int, deadline: float | None, **settings: object) -> dict[str, str]:
     """The text to append to each Python model's config. The sampler gets `loops` instances and these `settings`."""
-    limit = "" if deadline is None else _parameters(deadline=deadline)
-    sampler_config = _instances(loops) + _parameters(**settings) + limit
-    return {"prepare": _instances(1) + limit, "bridge": sampler_config, "tiles": sampler_config}
+    limit = "" if deadline is None else parameters(deadline=deadline)
+    sampler_config = instances(loops) + parameters(**settings) + limit
+    return {"prepare": instances(1) + limit, "bridge": sampler_config, "tiles": sampler_config}
 
 
 def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | None = None) -> None:
@@ -99,7 +113,7 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | 
         _write_models(bundle, folder, ["fetch", *(graph for graph in GRAPHS if graph != "mit")], additions)
         for name in bundle.manifest["files"].keys() - {WEIGHTS}:
             shutil.copyfile(bundle.file(name), folder / BUNDLE / name)
-        config = graph_config(bundle, "mit", "python") + _instances(1) + _parameters(**settings)
+        config = graph_config(bundle, "mit", "python") + instances(1) + parameters(**settings)
         (folder / model_name("mit") / CONFIG).write_text(config)
 
 
@@ -129,7 +143,7 @@ def lay_out_native(
     if engines and engines.target == backend:
         _check_engines(bundle, engines, tensorrt)
     # The bridge asks for its tensors on GPU 0, so the graphs must run there.
-    settings = "instance_group [ { count: 1 kind: KIND_GPU gpus: [0] } ]\n" if on_gpu else _instances(1)
+    settings = "instance_group [ { count: 1 kind: KIND_GPU gpus: [0] } ]\n" if on_gpu else instances(1)
     if on_gpu and backend == "onnxruntime":
         settings += NO_TF32
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:

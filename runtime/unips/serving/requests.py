@@ -1,13 +1,14 @@
-"""What the served model `unips` accepts."""
+"""What the served models `unips` and `unips_uint16` accept."""
 
 import json
 import math
 from contextlib import suppress
 
+import numpy as np
+
 from unips.errors import InputError
 from unips.options import Options
 
-STEPS = 10  # the paper's, whatever the bundle's own default
 PARAMETERS = "steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata"
 MAX_BATCH = 8
 MAX_PIXELS = 4096**2  # of the PAN, over the batch
@@ -30,17 +31,27 @@ def parse_parameters(text: str) -> Options:
                 given[name] = kind(given[name])
     if isinstance(given.get("consistent"), str):
         given["consistent"] = _SWITCHES.get(given["consistent"].lower(), given["consistent"])
-    return Options(**{"steps": STEPS, **given})
+    return Options(**given)
 
 
-def check_shapes(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
+def uint16_nodata(options: Options) -> int | None:
+    """The `nodata` parameter, once a UINT16 answer is known to be able to hold it."""
+    value = options.fill_value()
+    if value is None or math.isnan(value):
+        return None
+    if not 0 <= value <= np.iinfo(np.uint16).max or value != int(value):
+        raise InputError(f"nodata must be a whole number from 0 to 65535 for UINT16 images, not {value:g}")
+    return int(value)
+
+
+def check_shapes(pan: tuple[int, ...], ms: tuple[int, ...], itemsize: int) -> None:
     """PAN [N,1,H,W] and MS [N,B,h,w]. Triton itself has checked their ranks and types."""
     if pan[0] != ms[0]:
         raise InputError(f"PAN has a batch of {pan[0]} and MS one of {ms[0]}")
     pixels = math.prod(pan)
     if pixels > MAX_PIXELS:
         raise InputError(f"PAN has {pixels:,} pixels, and the limit is {MAX_PIXELS:,}: use unips sharpen --server")
-    size = 4 * max(pixels + math.prod(ms), pixels * ms[1])
+    size = itemsize * max(pixels + math.prod(ms), pixels * ms[1])
     if size > MAX_MESSAGE:
         raise InputError(
             f"the request or its answer is {size >> 20} MB, and the limit on a message is {MAX_MESSAGE >> 20} MB"

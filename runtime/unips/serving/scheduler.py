@@ -1,60 +1,87 @@
-"""Sharing one model among the requests that it holds: the smallest runs, and the others wait between steps.
+"""Sharing one model among its requests. One runs, and the others wait between their steps.
 
-Triton passes no cancellation into an ensemble, so an abandoned request looks like any other. With this order it
-delays no smaller request, and a deadline ends it.
+The cheapest request runs first, so heavy work delays no small request for long. But the oldest is owed as much time as
+the others take from it, so no request starves.
 """
 
 import itertools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from unips.errors import ServerError
 
+TIME_SLICE = 0.1  # The oldest request gets its turn once it is owed this many seconds.
+# Takes the seconds of work and of waiting since its last call, and how many requests wait now.
+LoadReport = Callable[[float, float, int], None]
 
-class DeadlineError(ServerError):
-    """A request has had all the time that the server allows."""
+
+class CancelledError(ServerError):
+    """A request has had all the time that the server allows, or its client has gone."""
 
 
 @dataclass(order=True)
 class Ticket:
     cost: float
     number: int
-    scheduler: "Scheduler" = field(compare=False)
     began: float = field(compare=False)  # by `time.time`, since an earlier model may have begun the request
-
-    def wait(self) -> None:
-        """Return once no cheaper request is under way."""
-        scheduler, deadline = self.scheduler, self.scheduler.deadline
-        with scheduler.changed:
-            left = None if deadline is None else self.began + deadline - time.time()
-            if (left is not None and left <= 0) or not scheduler.changed.wait_for(
-                lambda: min(scheduler.held) is self, left
-            ):
-                raise DeadlineError(
-                    f"the request passed the server's deadline of {deadline:g} s: ask for fewer steps or pixels"
-                )
 
 
 class Scheduler:
-    def __init__(self, deadline: float | None) -> None:
+    def __init__(self, deadline: float | None, report: LoadReport, clock: Callable[[], float] = time.monotonic) -> None:
         self.deadline = deadline  # seconds for each request
-        self.held: list[Ticket] = []
-        self.changed = threading.Condition()
+        self.running: Ticket | None = None
+        self._tickets: list[Ticket] = []  # oldest first
+        self._owed = 0.0  # seconds, to the oldest
+        self._report, self._clock, self._accounted_until = report, clock, clock()
+        self._changed = threading.Condition()
         self._numbers = itertools.count()
 
+    def update(self, add: Ticket | None = None, remove: Ticket | None = None) -> None:
+        """Account for the time since the last update, change the queue, and choose the request that runs next."""
+        with self._changed:
+            tickets, now = self._tickets, self._clock()
+            elapsed = now - self._accounted_until if tickets else 0.0
+            waited = elapsed * (len(tickets) - 1) if tickets else 0.0
+            oldest_ran = bool(tickets) and self.running is tickets[0]
+            self._owed = max(self._owed + (-elapsed if oldest_ran else elapsed), 0.0)
+            self._accounted_until = now
+            if add:
+                tickets.append(add)
+            if remove:
+                tickets.remove(remove)
+            if not tickets:
+                self._owed = 0.0
+            oldest_is_due = self._owed > (0.0 if oldest_ran else TIME_SLICE)
+            chosen = tickets[0] if oldest_is_due else min(tickets, default=None)
+            if chosen is not self.running:
+                self.running = chosen
+                self._changed.notify_all()
+            self._report(elapsed, waited, max(len(tickets) - 1, 0))
+
+    def _wait(self, ticket: Ticket) -> None:
+        """Return when it is this request's turn, or raise when its deadline has passed."""
+        with self._changed:
+            left = None if self.deadline is None else ticket.began + self.deadline - time.time()
+            if (left is not None and left <= 0) or not self._changed.wait_for(lambda: self.running is ticket, left):
+                raise CancelledError(
+                    f"the request passed the server's deadline of {self.deadline:g} s: ask for fewer steps or pixels"
+                )
+
     @contextmanager
-    def ticket(self, cost: float, began: float) -> Iterator[Ticket]:
-        """Queue a request for as long as the block runs. The block starts when it is the request's turn."""
-        with self.changed:
-            ticket = Ticket(cost, next(self._numbers), self, began)
-            self.held.append(ticket)
+    def turn(self, cost: float, began: float) -> Iterator[Callable[[], None]]:
+        """Queue a request, and start the block on its turn. It gets a function to call before each step."""
+        ticket = Ticket(cost, next(self._numbers), began)
+
+        def before_step() -> None:
+            self.update()
+            self._wait(ticket)
+
+        self.update(add=ticket)
         try:
-            ticket.wait()
-            yield ticket
+            self._wait(ticket)
+            yield before_step
         finally:
-            with self.changed:
-                self.held.remove(ticket)
-                self.changed.notify_all()
+            self.update(remove=ticket)

@@ -7,9 +7,9 @@ import json
 import os
 import signal
 import threading
-import time
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,51 +17,31 @@ import numpy as np
 import triton_python_backend_utils as triton
 from threadpoolctl import threadpool_limits
 
-from unips.arrays import Array
 from unips.errors import InputError
 from unips.inference.backends import cuda
-from unips.inference.backends.base import Graph, Tensor
 from unips.inference.bundle import SHIPPED, Bundle
-from unips.serving.repository import BUNDLE, model_name
-from unips.serving.scheduler import DeadlineError, Scheduler
+from unips.serving.admission import Admission, Ledger, UnavailableError, cuda_failure
+from unips.serving.metrics import Metrics
+from unips.serving.repository import BUNDLE
+from unips.serving.scheduler import CancelledError, Scheduler
 
-MAX_HELD = 256  # requests in one model at once. Later ones wait in Triton's queue, in their order
 LAST_ANSWER_SECONDS = 0.5
+Outputs = Mapping[str, Any]
 
 
 def tensor(request: Any, name: str) -> Any:
-    """A request's input, as an array."""
-    return triton.get_input_tensor_by_name(request, name).as_numpy()
+    """A request's input as an array, or None if it has no such input."""
+    found = triton.get_input_tensor_by_name(request, name)
+    return None if found is None else found.as_numpy()
 
 
-def respond(outputs: Mapping[str, Any]) -> Any:
+def respond(outputs: Outputs) -> Any:
     """A successful response that holds these arrays."""
     return triton.InferenceResponse([triton.Tensor(name, np.ascontiguousarray(x)) for name, x in outputs.items()])
 
 
-def _end_server(error: Exception) -> None:
-    """After a fatal CUDA error every later request would fail, and only a new process helps."""
-    triton.Logger.log_error(f"the GPU cannot be used again by this process, so the server ends: {error}")
-    threading.Timer(LAST_ANSWER_SECONDS, os.kill, (os.getppid(), signal.SIGTERM)).start()
-
-
-def refuse(error: Exception) -> Any:
-    """An error for one request. Its traceback holds the server's paths, so that goes only to the log."""
-    if isinstance(error, InputError):
-        message, code = str(error), triton.TritonError.INVALID_ARG
-    elif isinstance(error, DeadlineError):
-        message, code = str(error), triton.TritonError.CANCELLED
-    else:
-        triton.Logger.log_error("".join(traceback.format_exception(error)))
-        message = f"unips failed with {type(error).__name__}: the server's log has the cause"
-        code = triton.TritonError.INTERNAL
-        if cuda.is_fatal(error):
-            _end_server(error)
-    return triton.InferenceResponse(error=triton.TritonError(message, code))
-
-
 class Model:
-    """Triton's interface. A subclass gives `load` if it needs to, and `answer` for one request."""
+    """Triton's interface. A subclass gives `execute`, and `load` if it needs to."""
 
     def initialize(self, args: dict[str, str]) -> None:
         probe = np.arange(12, dtype=np.float32).reshape(3, 4)
@@ -74,75 +54,92 @@ class Model:
         self.output_names = [output["name"] for output in config["output"]]
         own = Path(args["model_repository"]).parent / BUNDLE
         self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
-        self.scheduler = Scheduler(float(self.settings["deadline"]) if "deadline" in self.settings else None)
-        self._capacity = threading.Semaphore(MAX_HELD)
+        self.ledger = Ledger.of_this_server()
         threadpool_limits(1, "blas")  # This process serves only this model, so the limit is never lifted.
         self.load()
 
     def load(self) -> None:
         pass
 
-    def answer(self, request: Any, arrived: float) -> Mapping[str, Any]:
+    def _end_server(self, message: str) -> None:
+        """End the server with a status other than 0. After SIGTERM, Triton would exit with 0."""
+        triton.Logger.log_error(message)
+        if self.ledger.shared:
+            with self.ledger.locked() as state:
+                state.fatal_error = message
+        else:
+            threading.Timer(LAST_ANSWER_SECONDS, os.kill, (os.getppid(), signal.SIGABRT)).start()
+
+    def refuse(self, error: Exception) -> tuple[Any, str]:
+        """The response and the outcome for an error. A traceback holds the server's paths, so only the log gets it."""
+        message = str(error)
+        if isinstance(error, InputError):
+            code, outcome = triton.TritonError.INVALID_ARG, "refused"
+        elif isinstance(error, UnavailableError):
+            code, outcome = triton.TritonError.UNAVAILABLE, "refused"
+        elif isinstance(error, CancelledError):
+            code, outcome = triton.TritonError.CANCELLED, "cancelled"
+        else:
+            triton.Logger.log_error("".join(traceback.format_exception(error)))
+            message = f"unips failed with {type(error).__name__}: the server's log has the cause"
+            code, outcome = triton.TritonError.INTERNAL, "failed"
+            if cuda.is_fatal(error):
+                self._end_server(cuda_failure(error))
+        return triton.InferenceResponse(error=triton.TritonError(message, code)), outcome
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a model has to do for one request."""
+
+    admission: Admission
+    run: Callable[[], Outputs]
+    pixels: int = 0  # of the PAN, that it fuses
+
+
+class QueuedModel(Model):
+    """A model that admits, schedules and counts its requests. A subclass gives `plan`."""
+
+    is_first = is_last = True  # among the queued models that a request passes through
+
+    def initialize(self, args: dict[str, str]) -> None:
+        super().initialize(args)
+        self.metrics = Metrics(args["model_instance_name"])
+        deadline = float(self.settings["deadline"]) if "deadline" in self.settings else None
+        self.scheduler = Scheduler(deadline, self.metrics.report_load)
+
+    def finalize(self) -> None:
+        del self.metrics, self.scheduler  # Triton must still be listening when the metrics are deleted.
+
+    def plan(self, request: Any) -> Work:
+        """Check a request, and describe its work. This must be quick, since the next request waits for it."""
         raise NotImplementedError
 
-    def _reply(self, request: Any, sender: Any, arrived: float) -> None:
+    def _answer(self, work: Work, sender: Any) -> None:
         try:
-            response = respond(self.answer(request, arrived))
-        except Exception as error:  # whatever it is, it must not fail the other requests
-            response = refuse(error)
-        self._capacity.release()
-        sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+            response, outcome = respond(work.run()), "done"
+        except Exception as error:  # Whatever it is, it must not fail the other requests.
+            response, outcome = self.refuse(error)
+        if outcome == "done" and not self.is_last:
+            self.ledger.hand_over(work.admission)
+            sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+            return
+        try:
+            self.metrics.count_request(outcome, work.pixels if outcome == "done" else 0)
+            sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+        finally:
+            self.ledger.release(work.admission)  # Only now may a draining server stop.
 
-    def execute(self, requests: list[Any]) -> list[Any] | None:
-        """Each request is answered from a thread of its own, so that Triton can hand over the next at once."""
+    def execute(self, requests: list[Any]) -> None:
+        """Each admitted request is answered from a thread of its own, so that Triton can hand over the next at once."""
         for request in requests:
-            arguments = request, request.get_response_sender(), time.time()
-            self._capacity.acquire()
-            threading.Thread(target=self._reply, args=arguments, daemon=True).start()
-        return None
-
-
-class Bls:
-    """A back end whose graphs are other models of this server, called by business logic scripting.
-
-    With `on_gpu`, what one graph hands to the next stays on the GPU. That has never run on a GPU.
-    """
-
-    specialises = True
-
-    def __init__(self, bundle: Bundle, on_gpu: bool) -> None:
-        self.bundle, self.on_gpu = bundle, on_gpu
-
-    def _named(self, name: str, value: Tensor) -> Any:
-        """An array, or another model's output, as a Triton tensor with this name."""
-        if not isinstance(value, triton.Tensor):
-            return triton.Tensor(name, np.ascontiguousarray(value))
-        if value.name() == name:
-            return value  # already in shared memory, or on the GPU
-        if value.is_cpu():
-            return self._named(name, value.as_numpy())
-        return triton.Tensor.from_dlpack(name, value.to_dlpack())
-
-    def _call(self, model: str, inputs: Mapping[str, Tensor], outputs: list[str], on_gpu: bool) -> dict[str, Tensor]:
-        """Run another model, and ask for its outputs on the GPU or on the host."""
-        memory = triton.TRITONSERVER_MEMORY_GPU if on_gpu else triton.TRITONSERVER_MEMORY_CPU
-        response = triton.InferenceRequest(
-            model_name=model_name(model),
-            inputs=[self._named(name, value) for name, value in inputs.items()],
-            requested_output_names=outputs,
-            preferred_memory=triton.PreferredMemory(memory, 0),
-        ).exec()
-        if response.has_error():
-            raise RuntimeError(f"{model_name(model)}: {response.error().message()}")
-        return {output.name(): output for output in response.output_tensors()}
-
-    def load(self, graph: str, streams: int) -> Graph:
-        inputs, outputs = ([port.name for port in ports] for ports in self.bundle.ports(graph))
-        keep_on_gpu = self.on_gpu and graph not in ("mit", "decode")
-        return lambda feeds: self._call(graph, {name: feeds[name] for name in inputs}, outputs, keep_on_gpu)
-
-    def fetch(self, tensor: Tensor) -> Array:
-        if not tensor.is_cpu():
-            # Triton brings a Python model's inputs to the host, which spares the server a CUDA library.
-            tensor = self._call("fetch", {"ON_DEVICE": tensor}, ["ON_HOST"], False)["ON_HOST"]
-        return tensor.as_numpy()
+            sender = request.get_response_sender()
+            try:
+                work = self.plan(request)
+                (self.ledger.admit if self.is_first else self.ledger.take_over)(work.admission)
+            except Exception as error:
+                response, outcome = self.refuse(error)
+                self.metrics.count_request(outcome)
+                sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+            else:
+                threading.Thread(target=self._answer, args=(work, sender), daemon=True).start()

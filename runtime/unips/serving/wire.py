@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import is_dataclass, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,28 @@ from unips.fusion.statistics.first_pass import Group, SceneStatistics
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Radiometry
 from unips.imagery.geometry.warp import DisplacementField, Warp
+from unips.inference.bundle import ModelInfo
 from unips.inference.sampler import SamplerInputs
 
 VERSION = 2
+# Starts the error of a full or draining server. The HTTP client of release 0.1.0 retries only on the first word.
+BUSY = "UNAVAILABLE: the server is"
 _HEADER = "facts"
 # Each array of `SamplerInputs`, and its name in a message.
 _SAMPLER_ARRAYS = {"ms": "ms", "conditioning": "cues", "optics": "optics", "mapping": "mapping", "inverse": "inverse"}
+# The fields of `ModelInfo` that a client knows if it does not list them, as that of release 0.1.0 does not.
+_FIRST_INFO_FIELDS = (
+    "name",
+    "digest",
+    "trained",
+    "steps",
+    "lean",
+    "latent",
+    "multiple",
+    "state_channels",
+    "state_shrink",
+    "takes_bands",
+)
 _STATISTICS_PARTS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (SceneStatistics, Group, Radiometry, Agreement, Alignment, Warp, DisplacementField, list, tuple)
@@ -45,6 +61,18 @@ def unpack(message: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
     return header, arrays
 
 
+def pack_info_request() -> bytes:
+    return pack({"call": "info", "fields": [field.name for field in fields(ModelInfo)]})
+
+
+def pack_info(info: ModelInfo, request: Mapping[str, Any]) -> bytes:
+    """The fields that the client knows. One that it does not know can be left out only if it has its default."""
+    known, values = request.get("fields", _FIRST_INFO_FIELDS), asdict(info)
+    if any(field.name not in known and values[field.name] != field.default for field in fields(info)):
+        raise InputError(f"its model {info.name} needs a later release of unips than this client's: upgrade the client")
+    return pack({name: value for name, value in values.items() if name in known})
+
+
 def pack_sampler_inputs(inputs: SamplerInputs, digest: str) -> bytes:
     arrays = {name: getattr(inputs, field) for field, name in _SAMPLER_ARRAYS.items()}
     header = {"call": "walk", "steps": inputs.steps, "reuse": inputs.reuse, "digest": digest}
@@ -56,8 +84,8 @@ def unpack_sampler_inputs(header: dict[str, Any], arrays: dict[str, Array]) -> S
     return SamplerInputs(**named, steps=header["steps"], guidance=arrays, reuse=bool(header.get("reuse")))
 
 
-def pack_statistics(statistics: SceneStatistics, began: float) -> bytes:
-    """A scene's statistics, and when its request `began`. The first mosaic is left out: it is its own tensor."""
+def pack_statistics(statistics: SceneStatistics, admission: Mapping[str, Any]) -> bytes:
+    """A scene's statistics, and its request's `admission`. The first mosaic is left out: it is its own tensor."""
     arrays: dict[str, Any] = {}
 
     def describe(value: Any) -> Any:
@@ -73,11 +101,11 @@ def pack_statistics(statistics: SceneStatistics, began: float) -> bytes:
         return value
 
     mosaics = [np.zeros(0, np.float32), *statistics.mosaics[1:]]
-    return pack({"survey": describe(replace(statistics, mosaics=mosaics)), "began": began}, arrays)
+    return pack({"survey": describe(replace(statistics, mosaics=mosaics)), "admission": admission}, arrays)
 
 
-def unpack_statistics(message: bytes) -> tuple[SceneStatistics, float]:
-    """The statistics, with an empty first mosaic, and when their request began."""
+def unpack_statistics(message: bytes) -> tuple[SceneStatistics, dict[str, Any]]:
+    """The statistics, with an empty first mosaic, and their request's admission."""
     header, arrays = unpack(message)
 
     def build(value: Any) -> Any:
@@ -88,8 +116,8 @@ def unpack_statistics(message: bytes) -> tuple[SceneStatistics, float]:
                 return slice(*ends)
             case {"kind": kind, "items": items}:
                 return _STATISTICS_PARTS[kind](map(build, items))
-            case {"kind": kind, "fields": fields}:
-                return _STATISTICS_PARTS[kind](**{name: build(x) for name, x in fields.items()})
+            case {"kind": kind, "fields": values}:
+                return _STATISTICS_PARTS[kind](**{name: build(x) for name, x in values.items()})
         return value
 
-    return build(header["survey"]), header["began"]
+    return build(header["survey"]), header["admission"]

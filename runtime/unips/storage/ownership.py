@@ -14,7 +14,7 @@ from unips.storage.formats import decode_text
 # What a system puts in a new volume or an empty folder.
 _SYSTEM_FILES = {"lost+found", "System Volume Information", "$RECYCLE.BIN", "Thumbs.db", "desktop.ini"}
 # Every model that any release has put in a repository, and every file that one can have.
-_MODELS = re.compile(r"unips(_(bridge|condition|decode|fetch|finish|guided_step|mit|prepare|step|tiles))?")
+_MODELS = re.compile(r"unips(_(bridge|condition|decode|fetch|finish|guided_step|mit|prepare|step|tiles|uint16))?")
 _MODEL_FILES = "config.pbtxt", "1/.keep", "1/model.py", "1/model.onnx", "1/model.plan", "1/__pycache__/model.*.pyc"
 _BUILD_SCRIPT, _BUILD_SCRIPT_START = "build_plans.sh", b"#!/bin/sh\n# Never run on a GPU"
 

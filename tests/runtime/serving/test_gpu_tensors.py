@@ -5,8 +5,7 @@ import os
 import signal
 import sys
 import threading
-import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from types import SimpleNamespace
 from unittest.mock import MagicMock
@@ -14,10 +13,11 @@ from unittest.mock import MagicMock
 import pytest
 
 from tests.support import make_pair
-from unips.errors import BackendError
+from unips.errors import BackendError, InputError
 from unips.inference.backends import Choice
 from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler
+from unips.serving.admission import Ledger
 from unips.serving.scheduler import Scheduler
 from unips_export.verify.cases import Case, relative_error
 
@@ -30,6 +30,9 @@ class Tensor:
 
     def name(self):
         return self.label
+
+    def shape(self):
+        return list(self.array.shape)
 
     def is_cpu(self):
         return self.memory == "cpu"
@@ -46,8 +49,21 @@ class Tensor:
         return cls(name, *capsule)
 
 
+@pytest.fixture
+def inside_triton(monkeypatch):
+    """Imports one of our modules over a stand-in for what Triton gives its models."""
+
+    def load(module, utilities):
+        monkeypatch.setitem(sys.modules, "triton_python_backend_utils", utilities)
+        for name in ("bls", "metrics", "stub", "models"):
+            monkeypatch.delitem(sys.modules, f"unips.serving.{name}", raising=False)
+        return importlib.import_module(f"unips.serving.{module}")
+
+    return load
+
+
 @pytest.mark.parametrize(("guidance", "fetches"), [(0, 0), (1, 4)])
-def test_the_state_and_the_context_stay_on_the_gpu(monkeypatch, guidance, fetches):
+def test_the_state_and_the_context_stay_on_the_gpu(inside_triton, guidance, fetches):
     bundle, calls = load_bundle(), []
     backend = Choice("onnxruntime", "fp32", 1).open(bundle)
 
@@ -60,15 +76,19 @@ def test_the_state_and_the_context_stay_on_the_gpu(monkeypatch, guidance, fetche
 
     utilities = SimpleNamespace(Tensor=Tensor, InferenceRequest=request, PreferredMemory=lambda kind, device: kind)
     utilities.TRITONSERVER_MEMORY_GPU, utilities.TRITONSERVER_MEMORY_CPU = "gpu", "cpu"
-    monkeypatch.setitem(sys.modules, "triton_python_backend_utils", utilities)
-    monkeypatch.delitem(sys.modules, "unips.serving.stub", raising=False)
-    served = Sampler(bundle.info, importlib.import_module("unips.serving.stub").Bls(bundle, on_gpu=True))
+    served = Sampler(bundle.info, inside_triton("bls", utilities).Bls(bundle, on_gpu=True))
     case = Case.make(1, 3, 16, 16)
     results = (case.through_bundle(sampler, 3, guidance) for sampler in (served, Sampler(bundle.info, backend)))
     assert relative_error(*results) < 1e-6
     steps = [(places["state"], places["stem"]) for graph, places in calls if graph.endswith("step")]
     assert steps == [("cpu", "gpu"), ("gpu", "gpu"), ("gpu", "gpu")]
     assert [graph for graph, _ in calls].count("fetch") == fetches
+
+    calls.clear()
+    inputs = case.sampler_inputs(served, 1, 0)
+    with pytest.raises(InputError, match="does not fit"):
+        served.sample(replace(inputs, ms=inputs.ms[:, :, :8]))
+    assert [graph for graph, _ in calls] == ["mit"]
 
 
 @pytest.mark.parametrize(
@@ -79,30 +99,27 @@ def test_the_state_and_the_context_stay_on_the_gpu(monkeypatch, guidance, fetche
         (BackendError("cudaMalloc failed with cudaErrorMemoryAllocation: try a smaller tile"), False),
     ],
 )
-def test_a_fatal_cuda_error_ends_the_server(monkeypatch, error, ends):
-    monkeypatch.setitem(sys.modules, "triton_python_backend_utils", MagicMock())
-    monkeypatch.delitem(sys.modules, "unips.serving.stub", raising=False)
-    stub, signals = importlib.import_module("unips.serving.stub"), []
+def test_a_fatal_cuda_error_ends_a_server_that_has_no_supervisor(inside_triton, monkeypatch, error, ends):
+    stub, signals = inside_triton("stub", MagicMock()), []
     monkeypatch.setattr(stub.os, "kill", lambda *arguments: signals.append(arguments))
     monkeypatch.setattr(stub.threading, "Timer", lambda _, call, args: SimpleNamespace(start=lambda: call(*args)))
-    stub.refuse(error)
-    assert signals == ([(os.getppid(), signal.SIGTERM)] if ends else [])
+    model = stub.Model()
+    model.ledger = Ledger.of_this_server()
+    assert model.refuse(error)[1] == "failed"
+    assert signals == ([(os.getppid(), signal.SIGABRT)] if ends else [])
 
 
-def test_a_requests_tiles_overlap(monkeypatch):
+def test_a_requests_tiles_overlap(inside_triton, monkeypatch):
     """Each of the first two tiles waits for the other, so one tile at a time would break the barrier."""
-    monkeypatch.setitem(sys.modules, "triton_python_backend_utils", MagicMock())
-    for name in ("stub", "models"):
-        monkeypatch.delitem(sys.modules, f"unips.serving.{name}", raising=False)
-    models, (pan, ms, _) = importlib.import_module("unips.serving.models"), make_pair(64, 1400)
+    models, (pan, ms, _) = inside_triton("models", MagicMock()), make_pair(64, 1400)
     tensors, request = {"PAN": pan[None], "MS": ms[None]}, SimpleNamespace(parameters=lambda: '{"steps": 1}')
     monkeypatch.setattr(models, "tensor", lambda request, name: tensors[name])
     prepare, bridge, bundle = models.Prepare(), models.Bridge(), load_bundle()
-    prepare.scheduler, bridge.scheduler = Scheduler(None), Scheduler(None)
+    prepare.scheduler, bridge.scheduler = (Scheduler(None, MagicMock()) for _ in range(2))
     bridge.bundle, bridge.settings, bridge.output_names = bundle, {"device": "gpu"}, ["FUSED"]
     monkeypatch.setattr(models, "Bls", lambda bundle, on_gpu: Choice("onnxruntime", "fp32", 1).open(bundle))
     bridge.load()
-    tensors |= prepare.answer(request, time.time())
+    tensors |= prepare.plan(request).run()
     mapped = Choice("onnxruntime", "fp32", 1).open(bundle).load("mit", 1)({"mosaic": tensors["MOSAIC"]})
     tensors |= {name.upper(): value for name, value in mapped.items()}
 
@@ -117,5 +134,5 @@ def test_a_requests_tiles_overlap(monkeypatch):
         return sample(*arguments, before_step=step)
 
     monkeypatch.setattr(Sampler, "sample", meet)
-    assert bridge.answer(request, time.time())["FUSED"].shape == (1, 4, 64, 1400)
+    assert bridge.plan(request).run()["FUSED"].shape == (1, 4, 64, 1400)
     assert next(calls) > 2

@@ -1,14 +1,10 @@
-"""The real `tritonserver`, on loopback."""
+"""The answers of the real `tritonserver`, on loopback."""
 
-import os
-import re
-import signal
-import socket
+import hashlib
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,47 +15,13 @@ import tritonclient.grpc as grpc
 from tritonclient.utils import InferenceServerException
 
 from benchmarks.serving import caller, free_ports, soak
-from tests.support import ROOT, landsat, make_pair, psnr, read, unips_command, write_pair
+from tests.runtime.serving.servers import infer, metric, running, wait_until
+from tests.support import ROOT, landsat, make_pair, psnr, read, write_pair
 from unips import Sharpener, UnipsError
-from unips.errors import InputWarning
-from unips.inference.bundle import GRAPHS, load_bundle
-from unips.jobs.writer import SceneWriter
-from unips.serving import launcher, leftovers
+from unips.inference.bundle import load_bundle
+from unips.serving import wire
 from unips.serving.client import RemoteNetwork, unregister
-from unips.serving.environment import prepare_environment
-from unips.serving.repository import TEMPLATE, graph_config
-
-
-@contextmanager
-def running(*flags, **options):
-    ports, regions = free_ports(), set(os.listdir("/dev/shm"))
-    command = unips_command("serve", *flags, *(f"--{name}-port={port}" for name, port in ports.items()))
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options) as process:
-        try:
-            lines = [process.stdout.readline() for _ in range(7)]
-            assert "ready" in lines[0], process.stderr.read()
-            triton = int(subprocess.check_output(["pgrep", "-P", str(process.pid)]))
-            members = launcher._living(triton)
-            maps = "".join(Path(f"/proc/{member}/maps").read_text() for member in members)
-            mapped = set(re.findall(r"/dev/shm/(\S+)", maps))
-            assert mapped
-
-            def own_regions():
-                """Another test file may be running a Triton of its own."""
-                return {name for name in set(os.listdir("/dev/shm")) - regions if name in mapped or "unips" in name}
-
-            yield SimpleNamespace(
-                process=process,
-                host="127.0.0.1",
-                ports=ports,
-                snippet="".join(lines[2:]),
-                triton=triton,
-                members=members,
-                leftovers=lambda: launcher._living(triton) or own_regions(),
-                url=f"127.0.0.1:{ports['grpc']}",
-            )
-        finally:
-            process.terminate()
+from unips_export.verify.cases import Case
 
 
 @pytest.fixture(scope="module")
@@ -83,13 +45,14 @@ def test_the_printed_snippet_and_the_examples_work(server, sharpener, tmp_path):
     for name in ("grpc", "http"):
         arguments = f"127.0.0.1:{server.ports[name]}", *write_pair(tmp_path, pan, ms), tmp_path / f"{name}.npy"
         subprocess.run([sys.executable, ROOT / "examples" / f"{name}_client.py", *arguments], check=True)
-        assert psnr(np.load(arguments[-1]), sharpener(pan, ms, 3)) > 55
+        assert psnr(np.load(arguments[-1]), sharpener(pan, ms, 10, 1.0)) > 80
 
 
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
         ((48, 64, 4, 4), {}),
+        ((32, 32, 4, 4), {"steps": 10}),
         ((45, 39, 1, 3), {"steps": 2, "align": "none"}),
         ((50, 40, 19, 2.5), {"steps": 2, "guidance": 50.0}),
         ((48, 48, 8, 6), {"steps": 1, "sensor": "worldview-3"}),
@@ -100,7 +63,7 @@ def test_the_printed_snippet_and_the_examples_work(server, sharpener, tmp_path):
 def test_the_ensemble_returns_what_sharpen_does(call, sharpener, shape, options):
     pairs = [make_pair(*shape, seed=seed)[:2] for seed in range(2)]
     results = call(*map(np.stack, zip(*pairs, strict=True)), **options)
-    local = {"steps": 10, **options, "guidance": float(options.get("guidance", 0))}
+    local = {**options, "guidance": float(options.get("guidance", 0))}
     for pair, result in zip(pairs, results, strict=True):
         assert psnr(result, sharpener(*pair, **local)) > 80
 
@@ -197,6 +160,7 @@ def test_a_scene_through_the_server_equals_the_local_one(server, fuse, cli, tmp_
     assert cli("sharpen", *files, tmp_path / "served.tif", *flags) == (0, "", "")
     assert psnr(read(tmp_path / "served.tif"), fuse(*files, steps=2, guidance=5, tile=64)) > 90
     assert [region is not None for region in regions] == [shared] * 7
+    assert not any(Path("/dev/shm", region.name).exists() for region in regions if region)
 
 
 @pytest.mark.parametrize("scheme", ["grpc", "http"])
@@ -212,95 +176,12 @@ def test_mistakes_in_starting_or_calling(server, refused, tmp_path, monkeypatch)
     refused([*job, "ftp://127.0.0.1"], "grpc://HOST:PORT")
     refused([*job, server.url, "--precision", "fp32"], "its own model")
     refused(["serve", "--http-port", server.ports["http"]], "--http-port", "in use")
-
-
-def test_risks_are_warned_of(monkeypatch):
-    with pytest.warns(InputWarning, match="no authentication"):
-        launcher.warn_of_risks("0.0.0.0")
-    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=64 << 20))
-    with pytest.warns(InputWarning, match="--shm-size"):
-        launcher.warn_of_risks("127.0.0.1")
-
-
-@pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")
-def test_the_papers_network_is_served_until_a_model_dies_in_mid_scene(small_bundle, refused, tmp_path, monkeypatch):
-    pan, ms, _ = make_pair(32, 700)
-    with running("--model", small_bundle.folder, "--backend", "onnxruntime") as server:
-        with caller(server, "grpc") as call:
-            assert (
-                psnr(call(pan[None], ms[None], steps=2)[0], Sharpener(small_bundle.folder, "onnxruntime")(pan, ms, 2))
-                > 55
-            )
-        stub = next(pid for pid in server.members if b"unips_tiles" in Path(f"/proc/{pid}/cmdline").read_bytes())
-        original = SceneWriter.write
-
-        def write_and_kill(writer, data):
-            if not writer.checksums:
-                os.kill(stub, signal.SIGKILL)
-            original(writer, data)
-
-        monkeypatch.setattr(SceneWriter, "write", write_and_kill)
-        monkeypatch.setattr("unips.inference.sampler.ModelInfo.warn_if_untrained", lambda _: None)
-        files = write_pair(tmp_path, pan, ms)
-        refused(
-            ["sharpen", *files, tmp_path / "out.tif", "-q", "--tile", 32, "--server", server.url],
-            server.url,
-            "--resume",
-        )
-        assert sorted(tmp_path.iterdir()) == sorted([*files, tmp_path / "out.tif.partial"])
-        assert server.process.wait(30) == 1
-        assert "died" in server.process.stderr.read()
-        assert not server.leftovers()
-
-
-def test_the_committed_configs_are_those_of_the_shipped_bundle():
-    for graph in GRAPHS:
-        assert (TEMPLATE / f"unips_{graph}" / "config.pbtxt").read_text() == graph_config(
-            load_bundle(), graph, "python"
-        )
-
-
-def test_the_real_server_accepts_the_native_configs_up_to_their_missing_backend(cli, tmp_path):
-    assert cli("repository", tmp_path / "models", "--device", "cpu")[0] == 0
-    assert (tmp_path / "models" / "unips_step" / "1" / "model.onnx").read_bytes() == load_bundle().file(
-        "step.onnx"
-    ).read_bytes()
-    assert cli("repository", tmp_path / "plans", "--backend", "tensorrt")[0] == 0
-    assert cli("repository", tmp_path / "cuda")[0] == 0
-    for_cuda = (tmp_path / "cuda" / "unips_mit" / "config.pbtxt").read_text()
-    assert 'key: "use_tf32" value: "0"' in for_cuda
-    (tmp_path / "models" / "unips_mit" / "config.pbtxt").write_text(for_cuda.replace("KIND_GPU gpus: [0]", "KIND_CPU"))
-    for graph in GRAPHS:
-        (tmp_path / "models" / f"plan_{graph}" / "1").mkdir(parents=True)
-        config = (tmp_path / "plans" / f"unips_{graph}" / "config.pbtxt").read_text()
-        config = config.replace(f"unips_{graph}", f"plan_{graph}").replace(
-            "KIND_GPU gpus: [0]", "KIND_CPU"
-        )  # refused with no GPU
-        (tmp_path / "models" / f"plan_{graph}" / "config.pbtxt").write_text(config)
-    (tmp_path / "plans" / "unips_fetch").rename(tmp_path / "models" / "unips_fetch")
-    (tmp_path / "models" / "unsound" / "1").mkdir(parents=True)
-    (tmp_path / "models" / "unsound" / "config.pbtxt").write_text(
-        config.replace("plan_guided_step", "unsound").replace("-1", "-2")
-    )
-
-    environment, ports = prepare_environment(), free_ports()
-    command = [*environment.command(tmp_path / "models", "127.0.0.1", ports), "--model-control-mode=explicit"]
-    with subprocess.Popen(command, env=environment.variables(), stderr=subprocess.DEVNULL) as process:
-        try:
-            with socket.socket() as probe:
-                while probe.connect_ex(("127.0.0.1", ports["grpc"])) and process.poll() is None:
-                    time.sleep(0.1)
-            client = grpc.InferenceServerClient(f"127.0.0.1:{ports['grpc']}")
-            causes = {f"unips_{g}": "backend 'onnxruntime'" for g in GRAPHS} | {
-                f"plan_{g}": "backend 'tensorrt'" for g in GRAPHS
-            }
-            for model, cause in (causes | {"unsound": "failed to poll"}).items():
-                with pytest.raises(InferenceServerException, match=cause):
-                    client.load_model(model)
-            client.load_model("unips_bridge")
-            client.load_model("unips_fetch")
-        finally:
-            process.terminate()
+    refused(["serve", "--drain", -1], "--drain")
+    refused(["serve", "--queue-mb", 0], "--queue-mb")
+    refused(["serve", "nano"], "unexpected argument 'nano'")
+    refused(["serve", "--", "--http-port=9"], "before the --")
+    ports = [f"--{name}-port={port}" for name, port in free_ports().items()]
+    refused(["serve", *ports, "--", "--no-such-flag"], "did not start", "--no-such-flag")
 
 
 def test_a_region_that_is_briefly_in_use_is_still_unregistered():
@@ -314,67 +195,47 @@ def test_a_region_that_is_briefly_in_use_is_still_unregistered():
     assert len(list(answers)) == 1
 
 
-def test_heavy_and_abandoned_work_holds_up_no_small_request_and_ends_at_the_deadline():
-    """No time is asserted: behind the heavy ones, the small request would itself pass the deadline."""
-    heavy, small = ([image[None] for image in make_pair(side, side)[:2]] for side in (384, 64))
-    inputs = [
-        grpc.InferInput(n, x.shape, "FP32").set_data_from_numpy(x) for n, x in zip(("PAN", "MS"), heavy, strict=True)
-    ]
-    with (
-        running("--deadline", 6) as server,
-        grpc.InferenceServerClient(server.url) as client,
-        ThreadPoolExecutor(8) as pool,
-    ):
-        send = partial(client.infer, "unips", inputs, parameters={"steps": 1000})
-        abandoned = [pool.submit(send, client_timeout=1) for _ in range(4)]
-        waiting = [pool.submit(send) for _ in range(4)]
-        assert all("DEADLINE_EXCEEDED" in future.exception().status() for future in abandoned)
-        with caller(server, "http") as call:
-            assert call(*small).shape == (1, 4, 64, 64)
-        assert not any(future.done() for future in waiting)
-        for future in waiting:
-            assert future.exception().status() == "StatusCode.CANCELLED"
-            assert "deadline of 6 s" in future.exception().message()
+@pytest.mark.parametrize("nodata", [None, 7])
+def test_uint16_is_the_local_result_rounded_and_clipped(server, sharpener, nodata):
+    pan, ms = (image.astype("float32") for image in (landsat()[0][:, :96, :96], landsat()[1][:3, :48, :48]))
+    low, high = np.percentile(ms, [5, 95])  # stretched so that the result passes the type's largest value
+    pan, ms = (((image - low) * 65535 / (high - low)).clip(8, 65534).astype("uint16") for image in (pan, ms))
+    options = {} if nodata is None else {"nodata": nodata}
+    if nodata:
+        ms[:, :9, :9] = nodata
+    result, expected = infer(server, pan, ms, "unips_uint16", **options), sharpener(pan, ms, **options)
+    assert result.dtype == np.uint16
+    assert expected.max() > 65536
+    error = result - expected.clip(0, 65535)
+    assert abs(error.mean()) < 0.05  # Truncation would give −0.5.
+    assert np.abs(error).max() < (1.6 if nodata else 0.6)  # A valid pixel is kept off the nodata value.
+    if nodata:
+        np.testing.assert_array_equal(result == nodata, expected == nodata)
 
 
-def test_what_killed_processes_leave_is_cleared(tmp_path):
-    environment = os.environ | {"TMPDIR": str(tmp_path)}
-    with running(env=environment) as killed:
-        killed.process.kill()
-    (folder,) = tmp_path.glob("unips-serve-*")
-    with running(env=environment) as server, grpc.InferenceServerClient(server.url) as client:
-        assert not folder.exists()
-        assert not list(Path("/dev/shm").glob(f"{folder.name}*"))
-
-        hang = "import contextlib, sys, unips.serving.client as c; s = contextlib.ExitStack()"
-        hang += f"; c.RemoteNetwork('{server.url}', 9)._share(s, 4096); print(flush=True); sys.stdin.read()"
-        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        with subprocess.Popen([sys.executable, "-c", hang], start_new_session=True, **pipes) as other:
-            other.stdout.readline()
-            time.sleep(leftovers.GRACE)
-            RemoteNetwork(server.url, 9)
-            (name,) = client.get_system_shared_memory_status().regions
-            os.killpg(other.pid, signal.SIGKILL)
-        RemoteNetwork(f"http://127.0.0.1:{server.ports['http']}", 9)
-        assert not client.get_system_shared_memory_status().regions
-        assert not Path("/dev/shm", name).exists()
-
-        os.kill(server.triton, signal.SIGKILL)
-        assert server.process.wait(30) == 1
-        assert server.process.stderr.read().startswith("unips: error: tritonserver died: it was ended by SIGKILL")
-    assert not list(tmp_path.glob("unips-serve-*"))
+@pytest.mark.parametrize("nodata", ["-1", "0.5", "65536"])
+def test_uint16_refuses_a_nodata_that_it_cannot_hold(server, nodata):
+    pan, ms = (image.astype("uint16") for image in make_pair(32, 32)[:2])
+    with pytest.raises(InferenceServerException, match=r"INVALID_ARGUMENT.*nodata must be a whole number"):
+        infer(server, pan, ms, "unips_uint16", nodata=nodata)
 
 
-def test_a_hang_up_ends_the_server_cleanly(tmp_path):
-    with running(
-        env=os.environ | {"TMPDIR": str(tmp_path)}, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
-    ) as server:
-        server.process.send_signal(signal.SIGHUP)
-        assert server.process.wait(30) == 0
-    assert not list(tmp_path.glob("unips-serve-*"))
+def test_the_configs_give_the_weights_digest(server):
+    with grpc.InferenceServerClient(server.url) as client:
+        for model in ("unips", "unips_uint16"):
+            digest = client.get_model_config(model).config.parameters["weights_sha256"].string_value
+            assert digest == hashlib.sha256(load_bundle().file("weights.safetensors").read_bytes()).hexdigest()
 
 
-def test_off_linux_the_server_says_so_first(refused, monkeypatch):
-    monkeypatch.setattr("platform.system", lambda: "Darwin")
-    monkeypatch.setattr(launcher, "SHARED_MEMORY", Path("/no/such/folder"))
-    refused(["serve"], "needs Linux")
+def test_a_tile_whose_client_has_gone_is_cancelled(server):
+    cancelled = partial(metric, server, "unips_requests_total", outcome="cancelled")
+    before, work = cancelled(), metric(server, "unips_compute_seconds_total", worker="unips_tiles")
+    network = RemoteNetwork(server.url, 600)
+    inputs = replace(Case.make(1, 3, 256, 256).sampler_inputs(network, 1, 0), steps=1000)
+    message = np.frombuffer(wire.pack_sampler_inputs(inputs, network.info.digest), np.uint8)
+    with grpc.InferenceServerClient(server.url) as client:
+        request = grpc.InferInput("REQUEST", message.shape, "UINT8").set_data_from_numpy(message)
+        call = client.async_infer("unips_tiles", [request], lambda result, error: None)
+        wait_until(lambda: metric(server, "unips_compute_seconds_total", worker="unips_tiles") > work)
+        call.cancel()
+        wait_until(lambda: cancelled() > before)

@@ -1,0 +1,77 @@
+"""Serving a repository that is stored on a volume, as NVIDIA's container does. Never run on a GPU.
+
+Triton gets a private copy of our models. So the volume may be read-only, and may change under a running server.
+"""
+
+import os
+import re
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from unips.errors import ServerError
+from unips.fusion.statistics.mosaic import MOSAIC
+from unips.inference.backends import cuda
+from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle
+from unips.inference.engines import EngineSet
+from unips.serving.admission import cuda_failure
+from unips.serving.repository import BUNDLE, CONFIG, PLAN, instances, model_name, parameters, record_digest
+from unips.serving.settings import ServerSettings
+from unips.serving.supervisor import Server, supervising
+
+PROBE_SECONDS = 10.0
+
+
+def _run_engines_in_process(repository: Path, engines: EngineSet) -> None:
+    """Give the sampler its own TensorRT back end, which keeps its inputs in place and replays a CUDA graph.
+
+    A BLS call cannot do that: Triton's TensorRT backend copies every input into its own buffers, at each step.
+    """
+    for graph in GRAPHS:
+        shutil.copyfile(repository / model_name(graph) / PLAN, repository / BUNDLE / f"{graph}.plan")
+    for unused in {*GRAPHS, "fetch"} - {"mit"}:
+        shutil.rmtree(repository / model_name(unused), ignore_errors=True)
+    for name in ("bridge", "tiles"):
+        config = repository / model_name(name) / CONFIG
+        # One instance, since processes take turns on a GPU and each would load the engines.
+        text = re.sub(r"(?m)^instance_group .*\]\n", instances(1), config.read_text())
+        config.write_text(text + parameters(backend=engines.target, precision=engines.precision))
+
+
+def stage_repository(models: Path, out: Path, bls: bool) -> None:
+    """Copy our models to `out`, and link the user's others."""
+    out.mkdir()
+    for model in models.iterdir():
+        if model.name == "unips" or model.name.startswith(model_name("")):
+            # Not `copytree`, which would make the copy of a read-only folder read-only.
+            for source in (model, *sorted(model.rglob("*"))):
+                if source.is_dir():
+                    (out / source.relative_to(models)).mkdir()
+                elif source.name != WEIGHTS:
+                    shutil.copyfile(source, out / source.relative_to(models))
+        elif model.is_dir() and model.name != "lost+found":
+            (out / model.name).symlink_to(model.absolute())
+    if (out / BUNDLE / MANIFEST).is_file():
+        bundle = Bundle.open(out / BUNDLE)
+        record_digest(out, bundle)
+        engines = EngineSet.of(bundle)
+        if engines and not bls and all((out / model_name(graph) / PLAN).is_file() for graph in GRAPHS):
+            _run_engines_in_process(out, engines)
+
+
+def _check_gpu(server: Server) -> None:
+    """MiT runs in Triton's own process. If that has lost the GPU, requests fail before any of our code sees why."""
+    error = server.infer(model_name("mit"), {"mosaic": [1, 1, MOSAIC, MOSAIC]}, PROBE_SECONDS)
+    if error and cuda.is_fatal(RuntimeError(error)):
+        raise ServerError(cuda_failure(error))
+
+
+def serve_stored(models: Path, program: Sequence[str], settings: ServerSettings, bls: bool = False) -> None:
+    """Serve until SIGTERM, and drain. `program` is Triton's command, and its log goes to our own output."""
+    with suppress(KeyboardInterrupt), supervising(settings) as supervisor:
+        stage_repository(models, supervisor.repository, bls)
+        with supervisor.run(program, os.environ, log=None) as server:
+            while True:
+                _check_gpu(server)
+                server.watch(PROBE_SECONDS)

@@ -1,0 +1,98 @@
+"""The container's way of serving, on the real `tritonserver` with a stand-in for its ONNX Runtime backend."""
+
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+from tritonclient.utils import InferenceServerException
+
+from benchmarks.serving import free_ports
+from tests.runtime.inference.pretend_gpu import pretend_engines
+from tests.runtime.serving.servers import infer, metric, wait_until
+from tests.support import make_pair, psnr
+from unips.errors import ServerError
+from unips.inference.bundle import GRAPHS, SHIPPED, Bundle
+from unips.inference.engines import EngineSet
+from unips.serving import stored
+from unips.serving.environment import prepare_environment
+from unips.serving.repository import BUNDLE, CONFIG, lay_out_native
+
+# It runs the shipped graphs, and loses its "GPU" on an image of five bands.
+STAND_IN = """
+from unips.inference.bundle import load_bundle
+from unips.serving.models import Network
+from unips.serving.stub import tensor, triton
+
+class TritonPythonModel(Network):
+    def load(self):
+        self.bundle, self.settings = load_bundle(), {"backend": "onnxruntime"}
+        super().load()
+
+    def execute(self, requests):
+        if self.name == "unips_condition" and tensor(requests[0], "ms").shape[1] == 5:
+            return [triton.InferenceResponse(error=triton.TritonError("an illegal memory access was encountered"))]
+        return super().execute(requests)
+"""
+SERVE = """
+import pathlib, sys
+from unips.console import report_errors
+from unips.serving.settings import ServerSettings
+from unips.serving.stored import serve_stored
+settings = ServerSettings("127.0.0.1", {ports})
+sys.exit(report_errors("container", lambda: serve_stored(pathlib.Path(sys.argv[1]), sys.argv[2:], settings)))
+"""
+
+
+def test_it_serves_through_bls_until_a_fatal_cuda_error_ends_it_with_status_1(cli, sharpener, tmp_path):
+    models, backends, log = tmp_path / "models", tmp_path / "backends", tmp_path / "log"
+    assert cli("repository", models, "--device", "cpu")[0] == 0
+    (models / "lost+found").mkdir()
+    before, environment, server = sorted(models.rglob("*")), prepare_environment(), SimpleNamespace(ports=free_ports())
+    (backends / "onnxruntime").mkdir(parents=True)
+    (backends / "onnxruntime" / "model.py").write_text(STAND_IN)
+    (backends / "python").symlink_to(environment.triton / "backends" / "python")
+    program = *environment.program(), f"--backend-directory={backends}"
+    command = [sys.executable, "-c", SERVE.format(ports=server.ports), models, *program]
+    with log.open("w") as output, subprocess.Popen(command, env=environment.variables(), stderr=output) as process:
+        try:
+            wait_until(lambda: "Started Metrics Service" in log.read_text() or process.poll() is not None)
+            assert process.poll() is None, log.read_text()
+            wait_until(lambda: metric(server, "unips_requests_total", outcome="done"))
+            pan, ms, _ = make_pair(48, 64)
+            assert psnr(infer(server, pan, ms, steps=3), sharpener(pan, ms, 3)) > 80
+            with pytest.raises(InferenceServerException):
+                infer(server, *make_pair(48, 64, bands=5)[:2])
+            assert process.wait(300) == 1
+        finally:
+            process.terminate()
+    assert "container: error: the GPU cannot be used again" in log.read_text()
+    assert sorted(models.rglob("*")) == before
+
+
+@pytest.mark.parametrize(("error", "ends"), [("an illegal memory access", True), ("no memory", False), (None, False)])
+def test_a_gpu_that_tritons_own_process_has_lost_ends_the_server(error, ends):
+    try:
+        stored._check_gpu(SimpleNamespace(infer=lambda *_: error))
+    except ServerError:
+        assert ends
+    else:
+        assert not ends
+
+
+@pytest.mark.parametrize("bls", [False, True])
+def test_the_sampler_gets_the_engines_unless_bls_is_asked_for(tmp_path, bls):
+    built, models, out = pretend_engines(SHIPPED, tmp_path / "bundle"), tmp_path / "models", tmp_path / "out"
+    lay_out_native(built, models, "tensorrt", "gpu", deadline=7, tensorrt=EngineSet.of(built).version)
+    (models / "resnet").mkdir()
+    config = models / "unips" / CONFIG
+    config.write_text(config.read_text().replace(built.info.digest, "of-other-weights"))
+    stored.stage_repository(models, out, bls)
+
+    assert (out / "resnet").resolve() == models / "resnet"
+    public, bridge = ((out / model / CONFIG).read_text() for model in ("unips", "unips_bridge"))
+    assert (built.info.digest in public, "of-other-weights" in public, "deadline" in bridge) == (True, False, True)
+    assert ((out / "unips_step").exists(), (out / "unips_mit").exists()) == (bls, True)
+    assert ('string_value: "tensorrt"' in bridge, "count: 1 " in bridge) == (not bls, not bls)
+    for graph in [] if bls else GRAPHS:  # `file` checks each against the manifest
+        assert Bundle.open(out / BUNDLE).file(f"{graph}.plan").read_bytes() == built.file(f"{graph}.plan").read_bytes()
