@@ -1,9 +1,11 @@
 """OpenVINO in a process that lasts, that forks, or that cannot load it."""
 
+import gc
 import multiprocessing
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import unips
@@ -61,7 +63,16 @@ def test_a_forked_child_is_refused_what_would_hang():
         assert '"spawn"' in in_a_fork(lambda: sharpener(pan, ms, tile=64))
         assert (in_a_fork(lambda: sharpener(pan, ms)) == whole).all()  # one tile needs none of OpenVINO's threads
     assert '"spawn"' in in_a_fork(lambda: unips.sharpen(pan, ms, **on_openvino | {"threads": 1}))
-    assert in_a_fork(lambda: unips.Sharpener().backend) == "native"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_default_back_end_runs_in_a_forked_child(threads):
+    """It hands MiT to OpenVINO, which would give the child the threads of a model that the parent has closed."""
+    pan, ms, _ = make_pair(128, 128)
+    expected = unips.sharpen(pan, ms, backend="native", threads=threads, tile=64)
+    gc.collect()
+    np.testing.assert_allclose(in_a_fork(lambda: unips.sharpen(pan, ms, threads=threads, tile=64)), expected, 1e-5)
 
 
 def test_a_broken_install_is_named(monkeypatch):

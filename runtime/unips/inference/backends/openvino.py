@@ -22,8 +22,8 @@ KEPT_SHAPES = 4
 # This many still hold the few shapes of one scene. On other CPUs OpenVINO turns that cache off, and it must stay so.
 KERNEL_CACHE = {"CPU_RUNTIME_CACHE_CAPACITY": "256"} if platform.machine() in ("x86_64", "AMD64") else {}
 FORKED = (
-    "OpenVINO cannot run in a process that was forked after it was used: start the process with multiprocessing's"
-    ' "spawn" or "forkserver" method, or use the native back end'
+    "the openvino back end cannot run in a child that was forked after unips had run: use the native back end, or"
+    ' start the child with the "spawn" or "forkserver" method'
 )
 
 _threads_owner: int | None = None  # the id of the process in which OpenVINO started its threads
@@ -38,12 +38,17 @@ def _is_forked() -> bool:
     return _threads_owner not in (None, os.getpid())
 
 
-def _claim_threads() -> None:
-    """Call this before any work for OpenVINO's threads. They do not survive a fork, so a child would wait for ever."""
+def _thread_settings(threads: int, streams: int) -> dict[str, int]:
+    """The settings for a model that is about to be compiled, which starts OpenVINO's threads.
+
+    They do not survive a fork, and a child would wait for them for ever. The native back end needs OpenVINO for MiT
+    even there, so a child compiles with no stream, which does all the work in the calling thread.
+    """
     global _threads_owner
     if _is_forked():
-        raise BackendError(FORKED)
+        return {"INFERENCE_NUM_THREADS": 1, "NUM_STREAMS": 0}
     _threads_owner = os.getpid()
+    return {"INFERENCE_NUM_THREADS": threads, "NUM_STREAMS": streams}
 
 
 def has_bf16() -> bool:
@@ -53,11 +58,12 @@ def has_bf16() -> bool:
 
 def computes_bf16() -> bool:
     """Whether a request for bf16 is honoured here, by instructions or by the emulation that AVX-512 allows."""
-    _claim_threads()
     ov = import_openvino()
     image = ov.opset13.parameter([1], np.float32)
     compiled = _core().compile_model(
-        ov.Model([ov.opset13.relu(image)], [image]), "CPU", {"INFERENCE_PRECISION_HINT": "bf16"}
+        ov.Model([ov.opset13.relu(image)], [image]),
+        "CPU",
+        {"INFERENCE_PRECISION_HINT": "bf16", **_thread_settings(1, 1)},
     )
     return compiled.get_property("INFERENCE_PRECISION_HINT") == ov.Type.bf16
 
@@ -70,13 +76,7 @@ class OpenVino:
 
     def load(self, graph: str, streams: int) -> Graph:
         half = self.precision == "bf16" and self.bundle.info.allows_half(graph)
-        settings = {
-            "INFERENCE_PRECISION_HINT": "bf16" if half else "f32",
-            "INFERENCE_NUM_THREADS": self.threads,
-            "NUM_STREAMS": streams,
-            "ENABLE_CPU_PINNING": False,
-            **KERNEL_CACHE,
-        }
+        common = {"INFERENCE_PRECISION_HINT": "bf16" if half else "f32", "ENABLE_CPU_PINNING": False, **KERNEL_CACHE}
         path, ports, lock = self.bundle.file(f"{graph}.onnx"), self.bundle.ports(graph), threading.Lock()
         inputs = [port.name for port in ports[0]]
         # The input whose height and width tell a tile's shape, and how much smaller than the tile it is.
@@ -85,7 +85,7 @@ class OpenVino:
 
         @lru_cache(maxsize=KEPT_SHAPES)
         def runner(shapes: tuple[tuple[int, ...], ...] | None) -> _Runner:
-            _claim_threads()
+            settings = common | _thread_settings(self.threads, streams)
             images = {
                 port.name for side in ports for port in side if shapes and self.channels_last and _is_feature_map(port)
             }
@@ -102,8 +102,8 @@ class OpenVino:
             return _Runner(_core().import_model(blob, "CPU", settings), inputs, images)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            if streams > 1:  # A single stream runs in the calling thread.
-                _claim_threads()
+            if streams > 1 and _is_forked():  # A single stream runs in the calling thread.
+                raise BackendError(FORKED)
             fixed = probe is not None and is_usual(*(downscale * side for side in feeds[probe].shape[2:]))
             with lock:
                 chosen = runner(tuple(feeds[name].shape for name in inputs) if fixed else None)
