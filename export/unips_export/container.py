@@ -1,9 +1,11 @@
 """What NVIDIA's container runs: build the engines against its own TensorRT, then serve them. Never run on a GPU."""
 
 import argparse
+import logging
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -13,92 +15,147 @@ from unips.console import Parser, report_errors
 from unips.errors import BackendError, InputError, OutputError
 from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import import_tensorrt
-from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle
-from unips.inference.engines import EngineSet
-from unips.serving.repository import BUILD_SCRIPT, BUNDLE, PLAN, lay_out_native, model_name
-from unips_export import command
+from unips.inference.bundle import GRAPHS, MANIFEST, SHIPPED, WEIGHTS, Bundle
+from unips.inference.engines import EngineSet, printing_failure_log
+from unips.serving.repository import BUILD_SCRIPT, BUNDLE, CONFIG, PLAN, lay_out_native, model_name
+from unips.serving.settings import ServerSettings, add_server_flags
+from unips.serving.stored import serve_stored
+from unips.storage.atomic import staged_folder, write_json
+from unips.storage.ownership import is_vacant
 
 # Every tile in flight keeps its conditioning and its state in Triton's pool, whose default of 64 MB holds hardly one.
 POOL_BYTES = 2 << 30
 SERVER = "tritonserver", "--disable-auto-complete-config", f"--cuda-memory-pool-byte-size=0:{POOL_BYTES}"
+IMAGE_MODEL = "nano"
+FOLLOWS_IMAGE = "follows_image"  # a key of the volume's manifest: its weights are the image's, and change with it
+STANDARD_OPS = "--standard-ops"
+USAGE_STATUS = 2
+
+log = logging.getLogger("unips.container")
 
 
-def _plans(models: Path) -> list[Path]:
-    return [models / model_name(graph) / PLAN for graph in GRAPHS]
+def _require_gpu() -> None:
+    if reason := cuda.why_unavailable():
+        raise BackendError(f"{reason}: give docker run --gpus all")
+
+
+def _export(flags: Sequence[str]) -> int:
+    """Run `build_engines.py` in a child process, since a faulty plugin can leave a process unable to use the GPU."""
+    with printing_failure_log():
+        return subprocess.run([sys.executable, "-m", "unips_export", *flags], check=False).returncode
 
 
 def _install(fresh: Path, models: Path) -> None:
-    """Copy the new repository `fresh` into `models`, which is often a mount and so cannot be replaced whole.
-
-    An existing repository gets only the new bundle and engines. Its Python models keep their settings.
-    """
-    try:
-        if not (models / BUNDLE / MANIFEST).is_file():
-            shutil.copytree(fresh, models, dirs_exist_ok=True)
-            return
-        for plan in _plans(models):  # so that an interrupted copy is built again, and never mixes two models
-            plan.unlink(missing_ok=True)
-        for part in (str(BUNDLE), *map(model_name, GRAPHS)):
-            shutil.copytree(fresh / part, models / part, dirs_exist_ok=True)
-    except OSError as error:
-        raise OutputError(f"cannot write the engines to {models}: {error}") from None
+    """Move the repository `fresh` into `models`. Python models that are there already keep their settings."""
+    graphs = set(map(model_name, GRAPHS))
+    with staged_folder(models, str(BUNDLE / MANIFEST), "unips repository") as stage:
+        shutil.copytree(fresh, stage, dirs_exist_ok=True)
+        for config in stage.glob(f"*/{CONFIG}"):
+            if config.parent.name not in graphs and (old := models / config.relative_to(stage)).is_file():
+                shutil.copyfile(old, config)
 
 
-def _build(models: Path, flags: Sequence[str]) -> int:
-    """Run `build_engines.py`, on the repository's own weights unless `flags` name a model."""
-    own = ["--model", str(models / BUNDLE)] if (models / BUNDLE / WEIGHTS).is_file() else []
+def _build(models: Path, model: str, flags: Sequence[str]) -> int:
+    """Build the engines of `model` into `models`, and return the exporter's exit status."""
+    _require_gpu()
+    if models.exists() and not os.access(models, os.W_OK):
+        raise OutputError(f"cannot write the engines to {models}: mount it writable, and chown it to {os.getuid()}")
     with tempfile.TemporaryDirectory() as scratch:
         built, fresh = Path(scratch, "bundle"), Path(scratch, "models")
-        if status := command.main([*own, *flags, "--target", "tensorrt", "--out", str(built)]):
-            return status
-        lay_out_native(Bundle.open(built), fresh, "tensorrt", "gpu", tensorrt=import_tensorrt("tensorrt").__version__)
+        flags = ["--model", model, *flags, "--target", "tensorrt", "--out", str(built)]
+        status = _export(flags)
+        if status not in (0, USAGE_STATUS) and STANDARD_OPS not in flags:
+            log.warning("the build with the fused kernels failed, so it is tried again with %s", STANDARD_OPS)
+            status = _export([STANDARD_OPS, *flags])
+        if status:
+            return max(status, 1)  # A signal gives a negative one.
+        bundle = Bundle.open(built)
+        write_json(built / MANIFEST, bundle.manifest | {FOLLOWS_IMAGE: model == IMAGE_MODEL})
+        lay_out_native(bundle, fresh, "tensorrt", "gpu", tensorrt=import_tensorrt("tensorrt").__version__)
         _install(fresh, models)
     return 0
 
 
-def _check(models: Path) -> None:
+def _rebuild_command(models: Path, flags: str) -> str:
+    return f"in this container, run sh {shlex.quote(str(models / BUILD_SCRIPT))} {flags}"
+
+
+def _follow_image(models: Path, stored: Bundle) -> None:
+    """Replace the weights that another image put in the volume by this one's. A user's own choice stays."""
+    shipped, engines = Bundle.open(SHIPPED).info, EngineSet.of(stored)
+    if stored.info.name != shipped.name or stored.info.digest == shipped.digest or engines is None:
+        return
+    if not stored.manifest.get(FOLLOWS_IMAGE):
+        command = _rebuild_command(models, f"--model {IMAGE_MODEL}")
+        log.warning(
+            "%s holds other weights of %s than this image's. To replace them, %s", models, shipped.name, command
+        )
+        return
+    log.info("%s holds another image's weights, so its engines are built again", models)
+    try:
+        if _build(models, IMAGE_MODEL, ["--precision", engines.precision]):
+            raise BackendError("the build failed")
+    except (BackendError, OutputError) as error:
+        log.warning("the other image's weights stay in use: %s", error)
+
+
+def _check_engines(models: Path) -> None:
     """Refuse engines from another TensorRT version or GPU. Triton would too, without saying how to rebuild them."""
-    if reason := cuda.why_unavailable():
-        raise BackendError(f"{reason}: give docker run --gpus all")
+    _require_gpu()
     engines = EngineSet.of(Bundle.open(models / BUNDLE))
     if engines and (problem := engines.misfit(import_tensorrt("tensorrt").__version__, cuda.architecture())):
-        rebuild = f"sh {shlex.quote(str(models / BUILD_SCRIPT))} --precision {engines.precision}"
-        raise BackendError(f"{models} {problem}: in this container, run {rebuild}")
+        raise BackendError(f"{models} {problem}: {_rebuild_command(models, f'--precision {engines.precision}')}")
+    if engines and not engines.plugins:
+        log.info("the engines are of standard ops, without the fused kernels")
 
 
-def _serve(models: Path) -> None:
-    """Replace this process with the server, so that Docker's signals reach it."""
+def _prepare(models: Path, model: str | None, flags: Sequence[str], rebuild: bool) -> int:
+    """Give the volume engines, if it lacks them or if `rebuild` asks. Return the exporter's exit status."""
+    if is_vacant(models):
+        return _build(models, model or IMAGE_MODEL, flags)
+    stored = Bundle.open(models / BUNDLE)
+    if rebuild or not all((models / model_name(graph) / PLAN).is_file() for graph in GRAPHS):
+        own = IMAGE_MODEL if stored.manifest.get(FOLLOWS_IMAGE) else str(models / BUNDLE)
+        return _build(models, model or own, flags)
+    _follow_image(models, stored)
+    return 0
+
+
+def _start(args: argparse.Namespace, flags: Sequence[str], triton_args: Sequence[str]) -> int:
+    """Build the engines if they are needed, and then serve."""
+    models, settings = args.models, ServerSettings.from_flags(args, triton_args)
+    if models.is_file():
+        raise InputError(f"--models {models} is a file, not a folder")
+    rebuild = bool(args.model or flags or args.build_only)
+    # Only a TensorRT repository has weights. Any other is served as it is, the first release's too.
+    has_engines = is_vacant(models) or (models / BUNDLE / WEIGHTS).is_file()
+    if rebuild and not has_engines:
+        raise InputError(f"{models} is not from `unips repository --backend tensorrt`, so it takes no engines")
+    if has_engines and (status := _prepare(models, args.model, flags, rebuild)):
+        return status
+    if args.build_only:
+        return 0
+    if has_engines:
+        _check_engines(models)
     if not shutil.which(SERVER[0]):
         raise BackendError("there is no tritonserver: outside NVIDIA's container, use unips serve")
-    sys.stdout.flush()
-    os.execvp(SERVER[0], [*SERVER, f"--model-repository={models}"])
-
-
-def _start(args: argparse.Namespace, flags: Sequence[str]) -> int:
-    """Build the engines if they are missing or were asked for, and then serve."""
-    models = args.models
-    empty = not models.is_dir() or not any(models.iterdir())
-    # Only a TensorRT repository has weights. Any other is served as it is, the first release's too.
-    ours = empty or (models / BUNDLE / WEIGHTS).is_file()
-    if not ours and (flags or args.build_only):
-        raise InputError(f"{models} is not from `unips repository --backend tensorrt`, so it takes no engines")
-    needs_engines = ours and not all(plan.is_file() for plan in _plans(models))
-    if (needs_engines or flags or args.build_only) and (status := _build(models, flags)):
-        return status
-    if not args.build_only:
-        if ours:
-            _check(models)
-        _serve(models)
+    serve_stored(models, SERVER, settings, bls=args.bls)
     return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    epilog = "Any other flag is for build_engines.py, and builds the engines again."
+    words = list(sys.argv[1:] if argv is None else argv)
+    cut = words.index("--") if "--" in words else len(words)
+    epilog = "Any other flag is for build_engines.py, and builds the engines again. Words after -- go to tritonserver."
     parser = Parser(prog="python3 -m unips_export.container", description=__doc__, epilog=epilog, allow_abbrev=False)
-    parser.add_argument("--models", type=Path, default=Path("/models"), metavar="DIR", help="(default: %(default)s)")
-    parser.add_argument("--build-only", action="store_true", help="build the engines again, and do not serve")
-    args, flags = parser.parse_known_args(argv)
-    return report_errors(parser.prog, lambda: _start(args, flags))
+    add = parser.add_argument
+    add("--models", type=Path, default=Path("/models"), metavar="DIR", help="the volume (default: %(default)s)")
+    add("--model", help="build the engines again, for this model (default: the volume's own, or else nano)")
+    add("--build-only", action="store_true", help="build the engines again, and do not serve")
+    add("--bls", action="store_true", help="run each step on Triton's TensorRT backend, which copies its inputs")
+    add_server_flags(parser, host="0.0.0.0")
+    args, flags = parser.parse_known_args(words[:cut])
+    return report_errors(parser.prog, lambda: _start(args, flags, words[cut + 1 :]))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What the container runs, on a pretend GPU. The builder and the server are stand-ins."""
 
+import json
 import math
 import os
 import re
@@ -12,7 +13,7 @@ import pytest
 from tests.runtime.inference.pretend_gpu import pretend_engines
 from tests.support import ROOT
 from unips.inference.backend_table import CONTAINER_TENSORRT
-from unips.inference.bundle import GRAPHS, SHIPPED
+from unips.inference.bundle import GRAPHS, SHIPPED, Bundle
 from unips.inference.engines import ENGINE_SIDE
 from unips.serving.repository import BUNDLE, NATIVE_LOOPS
 from unips_export import container
@@ -22,42 +23,118 @@ from unips_model.checkpoint import load_checkpoint
 
 @pytest.fixture
 def start(gpu, monkeypatch, tmp_path):
-    """Runs the entry point, and gives its status, the builder's flags and the server's command."""
+    """Runs the entry point, and gives its status, the last build's flags and the server's arguments.
+
+    `start.fails` decides, from its flags, each build's exit status.
+    """
     builds, servers = [], []
 
     def build(flags):
         builds.append(flags)
-        version = sys.modules["tensorrt"].__version__
-        pretend_engines(SHIPPED, Path(flags[-1]), version=version, gpus=[gpu.architecture])
+        if status := run.fails(flags):
+            return status
+        version, plugins = sys.modules["tensorrt"].__version__, "--standard-ops" not in flags
+        pretend_engines(SHIPPED, Path(flags[-1]), version=version, gpus=[gpu.architecture], plugins=plugins)
         return 0
 
-    monkeypatch.setattr(container.command, "main", build)
+    monkeypatch.setattr(container, "_export", build)
     monkeypatch.setattr("shutil.which", lambda name: name)
-    monkeypatch.setattr(os, "execvp", lambda name, command: servers.append(command))
+    monkeypatch.setattr(container, "serve_stored", lambda *arguments, bls: servers.append((*arguments, bls)))
 
     def run(*flags):
         builds.clear()
         servers.clear()
         status = container.main(["--models", str(tmp_path / "models"), *flags])
-        return status, builds[0] if builds else None, servers[0] if servers else None
+        return status, builds[-1] if builds else None, servers[0] if servers else None
 
+    run.fails = lambda flags: 0
     return run
 
 
+def age(models):
+    """Make the volume's weights those of an earlier image."""
+    path = models / BUNDLE / "manifest.json"
+    manifest = json.loads(path.read_text())
+    manifest["files"]["weights.safetensors"] = "0" * 64
+    path.write_text(json.dumps(manifest))
+
+
 def test_the_first_start_builds_and_the_next_only_serves(start, tmp_path):
-    (tmp_path / "models").mkdir()
+    (tmp_path / "models" / "lost+found").mkdir(parents=True)
     status, flags, server = start()
-    assert (status, flags[:2], server[-1]) == (0, ["--target", "tensorrt"], f"--model-repository={tmp_path}/models")
+    assert (status, flags[:4], server[0]) == (0, ["--model", "nano", "--target", "tensorrt"], tmp_path / "models")
     assert all((tmp_path / "models" / f"unips_{graph}" / "1" / "model.plan").is_file() for graph in GRAPHS)
     assert start() == (0, None, server)
 
 
-def test_a_repository_is_built_from_its_own_weights_and_keeps_its_settings(start, cli, tmp_path):
-    assert cli("repository", tmp_path / "models", "--backend", "tensorrt", "--deadline", 7)[0] == 0
+def test_the_servers_flags_reach_it_and_build_nothing(start):
+    start()
+    status, flags, (_, _, settings, bls) = start("--drain", "5", "--bls", "--", "--log-verbose=1")
+    assert (status, flags, settings.drain, settings.triton_args, bls) == (0, None, 5, ("--log-verbose=1",), True)
+
+
+def test_a_repository_is_built_from_its_own_weights_and_keeps_its_settings_and_other_files(start, cli, tmp_path):
+    models = tmp_path / "models"
+    assert cli("repository", models, "--backend", "tensorrt", "--deadline", 7)[0] == 0
+    theirs = [models / "mine" / "config.pbtxt", models / "unips_step" / "notes.txt", models / BUNDLE / "notes.txt"]
+    for path in theirs:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("theirs")
     status, flags, server = start("--build-only", "--standard-ops")
-    assert (status, flags[:3], server) == (0, ["--model", str(tmp_path / "models" / BUNDLE), "--standard-ops"], None)
-    assert "deadline" in (tmp_path / "models" / "unips_bridge" / "config.pbtxt").read_text()
+    assert (status, flags[:3], server) == (0, ["--model", str(models / BUNDLE), "--standard-ops"], None)
+    assert "deadline" in (models / "unips_bridge" / "config.pbtxt").read_text()
+    assert [path.read_text() for path in theirs] == ["theirs"] * 3
     assert start()[:2] == (0, None)
+
+
+@pytest.mark.parametrize("failure", [1, -11])
+def test_if_the_plugins_fail_it_builds_without_them_and_says_so(start, capsys, failure):
+    start.fails = lambda flags: 0 if "--standard-ops" in flags else failure
+    status, flags, server = start()
+    assert (status, "--standard-ops" in flags, bool(server)) == (0, True, True)
+    assert "tried again with --standard-ops" in capsys.readouterr().err
+    assert start()[:2] == (0, None)
+    assert "without the fused kernels" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("failure", "expected", "retried"), [(1, 1, True), (-6, 1, True), (2, 2, False)])
+def test_a_build_that_fails_serves_nothing_and_leaves_nothing(start, tmp_path, failure, expected, retried):
+    start.fails = lambda flags: failure
+    status, flags, server = start()
+    assert (status, "--standard-ops" in flags, server) == (expected, retried, None)
+    assert not (tmp_path / "models").exists()
+
+
+def test_an_older_images_weights_are_replaced(start, tmp_path):
+    start()
+    age(tmp_path / "models")
+    assert start()[1][:4] == ["--model", "nano", "--precision", "fp32"]
+    assert Bundle.open(tmp_path / "models" / BUNDLE).info.digest == Bundle.open(SHIPPED).info.digest
+    assert start()[:2] == (0, None)
+
+
+def test_weights_that_the_user_chose_stay(start, cli, tmp_path, capfd):
+    cli("repository", tmp_path / "models", "--backend", "tensorrt")
+    start()
+    age(tmp_path / "models")
+    assert start()[:2] == (0, None)
+    assert "build_plans.sh --model nano" in capfd.readouterr().err
+
+
+def test_a_volume_that_cannot_be_written_is_served_as_it_is(start, tmp_path, capsys, monkeypatch):
+    start()
+    age(tmp_path / "models")
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK)
+    status, flags, server = start()
+    assert (status, flags, bool(server)) == (0, None, True)
+    assert "weights stay in use" in capsys.readouterr().err
+    assert start("--build-only") == (1, None, None)
+    assert "chown it to" in capsys.readouterr().err
+
+
+def test_the_real_exporters_failure_is_passed_on(gpu, tmp_path, capfd):
+    assert container.main(["--models", str(tmp_path), "--precision", "fp8"]) == 2
+    assert "build_engines.py: error: argument --precision" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize("cause", ["this is 11.5", "this GPU is sm 120"])
@@ -85,7 +162,7 @@ def test_any_other_repository_is_served_as_it_is(start, cli, tmp_path):
     assert start("--build-only") == (1, None, None)
 
 
-def test_the_script_reaches_the_real_builder(cli, tmp_path):
+def test_the_script_reaches_the_entry_point(cli, tmp_path):
     cli("repository", tmp_path / "my models", "--backend", "tensorrt")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.defpath}", "CUDA_VISIBLE_DEVICES": ""}
     result = subprocess.run(["sh", tmp_path / "my models" / "build_plans.sh"], env=environment, capture_output=True)

@@ -15,9 +15,8 @@ from unips.errors import BackendError, OutputError, last_error, require_extra
 from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import MODULES, import_tensorrt
 from unips.inference.bundle import GRAPHS, MANIFEST, Bundle, ModelInfo
-from unips.inference.engines import EngineSet
+from unips.inference.engines import EngineSet, failure_log
 from unips.storage.atomic import make_folder, write_atomically, write_json
-from unips.storage.cache import cache_folder
 from unips.storage.formats import sha256
 from unips_export.onnx.catalogue import make_graph
 from unips_export.onnx.half import to_half
@@ -50,11 +49,6 @@ def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugi
     """The ONNX graph that an engine is built from. It has the same inputs and outputs as the bundle's own graph."""
     graph = make_graph(name, model, "tensorrt" if plugins else None)
     return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
-
-
-def failure_log() -> Path:
-    """Where the latest build that failed left all its output."""
-    return cache_folder() / "failed-engine-build.log"
 
 
 def _run_builder(bundle: Bundle, sources: str, engines: EngineSet) -> None:

@@ -1,11 +1,16 @@
-"""A bundle's TensorRT engines: what they were built for, and the shapes that they take."""
+"""A bundle's TensorRT engines: what they were built for, the shapes that they take, and their builder's log."""
 
 import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from unips.errors import ModelError
 from unips.inference.bundle import MANIFEST, Bundle
 from unips.limits import GROUP_BANDS, MAX_RATIO, MIN_RATIO
+from unips.storage.cache import cache_folder
 
 ENGINE_SIDE = 768  # holds a default tile with its halo, at any ratio
 USUAL_SIDE = 448
@@ -55,6 +60,23 @@ def build_command(bundle: Bundle, target: str, precision: str | None = None) -> 
             flags += " --standard-ops"
         flags += f" --out {folder}"
     return f"python export/build_engines.py {flags}"
+
+
+def failure_log() -> Path:
+    """Where the latest build of engines that failed left all its output."""
+    return cache_folder() / "failed-engine-build.log"
+
+
+@contextmanager
+def printing_failure_log() -> Iterator[None]:
+    """Print the log of a build that fails in this block, for a caller whose output outlasts its files."""
+    with suppress(OSError):
+        failure_log().unlink()
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            print(failure_log().read_text(errors="replace"), file=sys.stderr, flush=True)
 
 
 def largest_batch(graph: str) -> int:

@@ -13,7 +13,7 @@ from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import import_tensorrt
 from unips.inference.bundle import GRAPHS, Bundle, load_bundle
-from unips.inference.engines import EngineSet
+from unips.inference.engines import EngineSet, failure_log
 from unips.inference.sampler import Sampler
 from unips.jobs.job import prepare_job, threaded
 from unips.options import Options
@@ -22,7 +22,7 @@ from unips_export.build import write_bundle
 from unips_export.command import main
 from unips_export.onnx.writer import Graph
 from unips_export.tensorrt.builder import build_engine
-from unips_export.tensorrt.engines import add_engines, describe_engines, engine_graph, failure_log
+from unips_export.tensorrt.engines import add_engines, describe_engines, engine_graph
 from unips_export.verify.cases import Case, psnr, relative_error
 from unips_export.verify.evaluator import Evaluator
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
