@@ -59,6 +59,9 @@ class Cuda:
     def GetDeviceCount(self):
         return 1
 
+    def DriverGetVersion(self):
+        return 13010
+
     def DeviceGetAttribute(self, attribute, device):
         return divmod(self.architecture, 10)[attribute.name.endswith("Minor")]
 
