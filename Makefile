@@ -2,11 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
-C_SOURCES := $(wildcard runtime/unips/inference/backends/native/kernels/*)
+C_SOURCES := $(wildcard runtime/unips/inference/backends/native/kernels/*.[ch])
 # Installs skip compiling, so Python must be free to keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-gpu lint bench ship
+.PHONY: demo test test-quick test-gpu lint bench ship wheels
 
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
@@ -46,6 +46,10 @@ $(VENV)/gpu/.dev: pyproject.toml constraints.txt
 # Rebuild the shipped bundle: from its own weights, or with `make ship MODEL=CHECKPOINT STEPS=N`.
 ship: $(VENV)/.dev
 	$(BIN)/python export/build_engines.py --model $(or $(MODEL),nano) $(if $(STEPS),--steps $(STEPS)) --target cpu --out runtime/unips/nano
+
+# A wheel for each platform, with the kernels compiled, in dist/. Zig's cache keeps the C runtimes that it builds.
+wheels: $(VENV)/.wheels
+	ZIG_GLOBAL_CACHE_DIR=$(abspath $(VENV))/zig-cache $(BIN)/python wheels/backend.py
 
 # For one test, and kept apart because it would overwrite onnxruntime.
 $(VENV)/onnxruntime-gpu: | $(BIN)/pip

@@ -1,12 +1,11 @@
 """Choosing a back end and a precision."""
 
-import os
 from itertools import cycle
 
 import pytest
 
 import unips
-from tests.support import psnr, run_unips
+from tests.support import psnr
 from unips.inference import autotune, machine
 from unips.inference.backends import openvino
 from unips.inference.bundle import load_bundle
@@ -79,11 +78,3 @@ def test_threads_follow_a_containers_quota_and_the_users_setting(monkeypatch, tm
     assert choose(load_bundle(), "native").threads == cores
     monkeypatch.setenv("OMP_NUM_THREADS", "2,1")
     assert choose(load_bundle(), "native").threads == min(cores, 2)
-
-
-@pytest.mark.parametrize(("settings", "policy"), [({}, "PASSIVE"), ({"OMP_WAIT_POLICY": "active"}, "ACTIVE")])
-def test_openmp_waits_passively_unless_the_user_says_otherwise(settings, policy):
-    inherited = {name: value for name, value in os.environ.items() if "OMP_" not in name}
-    said = run_unips("info", env=inherited | settings | {"OMP_DISPLAY_ENV": "verbose"}).stderr
-    assert f"OMP_WAIT_POLICY = '{policy}'" in said
-    assert ("GOMP_SPINCOUNT = '0'" in said) == (policy == "PASSIVE")

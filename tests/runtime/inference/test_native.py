@@ -1,7 +1,6 @@
-"""Our own CPU kernels against float64 PyTorch, and what happens where they cannot run."""
+"""The native kernels against float64 PyTorch."""
 
 import json
-import multiprocessing
 import shutil
 from dataclasses import replace
 
@@ -13,12 +12,11 @@ from torch.nn import functional as F
 from tests.support import SMALL, make_pair
 from unips import Sharpener, UnipsError
 from unips.inference.backends import Choice
-from unips.inference.backends.native.library import library, load
+from unips.inference.backends.native.library import load_from_source
 from unips.inference.backends.native.ops import Ops, pack_convolution
 from unips.inference.backends.native.pool import Pool
 from unips.inference.bundle import SHIPPED, load_bundle
 from unips.inference.choosing import choose
-from unips.inference.loader import Loader
 from unips.inference.sampler import Sampler
 from unips_export.build import write_bundle
 from unips_export.verify.cases import Case, relative_error
@@ -30,7 +28,7 @@ PAPER = replace(SMALL, latent=32, width=16)
 @pytest.fixture(scope="module", params=[4, 8, 16], ids=lambda size: f"vectors of {size}")
 def kernels(request):
     """Every width of vector, whichever this CPU has. The compiler splits those that are too wide for it."""
-    return load(f"-DVECTOR_SIZE={request.param}")
+    return load_from_source(f"-DVECTOR_SIZE={request.param}")
 
 
 @pytest.fixture(scope="module")
@@ -104,29 +102,6 @@ def test_a_result_is_not_overwritten_while_it_is_held():
     assert address in [array.ctypes.data for array in (pool.empty(100), pool.empty(100))]
 
 
-@pytest.fixture
-def no_compiler(monkeypatch, tmp_path):
-    def remove(command="no-such-compiler"):
-        monkeypatch.setenv("CC", command)
-        monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "cache"))
-        library.cache_clear()
-
-    yield remove
-    library.cache_clear()
-
-
-@pytest.mark.parametrize("command", ["no-such-compiler", "false"])
-def test_with_no_compiler_auto_goes_to_openvino_and_native_is_refused(no_compiler, command):
-    bundle = load_bundle()
-    sent_to_a_worker = Loader.of(bundle, choose(bundle, threads=5), "auto")
-    no_compiler(command)
-    assert sent_to_a_worker.choice.backend == "native"
-    assert type(sent_to_a_worker.network().backend).__name__ == "OpenVino"
-    assert choose(bundle).backend == "openvino"
-    with pytest.raises(UnipsError, match="needs a C compiler"):
-        choose(bundle, "native")
-
-
 def test_a_bundle_from_before_the_programs_still_runs(sharpener, tmp_path):
     folder = shutil.copytree(SHIPPED, tmp_path / "old", ignore=shutil.ignore_patterns("*.program"))
     manifest = json.loads((folder / "manifest.json").read_text())
@@ -135,38 +110,6 @@ def test_a_bundle_from_before_the_programs_still_runs(sharpener, tmp_path):
     old, pair = Sharpener(folder, precision="fp32"), make_pair()[:2]
     assert old.backend == "openvino"
     assert relative_error(old(*pair), sharpener(*pair)) < 1e-5
-
-
-def test_a_forked_process_does_not_wait_for_its_parents_threads():
-    ops, x = Ops(library(), Pool(), 2), normal(1, 16, 64, 64)
-    ops.copy([], x)
-    child = multiprocessing.get_context("fork").Process(target=ops.copy, args=([], x), daemon=True)
-    child.start()
-    child.join(20)
-    code = child.exitcode
-    child.kill()
-    assert code == 0
-
-
-@pytest.mark.parametrize("kept", [0, 5000])
-def test_a_damaged_library_in_the_cache_is_built_again(tmp_path, monkeypatch, kept):
-    monkeypatch.setenv("UNIPS_CACHE", str(tmp_path))
-    load("-O0")
-    (path,) = (tmp_path / "native").iterdir()
-    size = path.stat().st_size
-    path.write_bytes(path.read_bytes()[:kept])
-    assert load("-O0").winograd_3
-    assert path.stat().st_size == size
-
-
-def test_a_failed_compile_is_not_tried_on_every_run(no_compiler, tmp_path):
-    compiler = tmp_path / "cc"
-    compiler.write_text(f"#!/bin/sh\necho tried >> {tmp_path}/tries\necho 'error: no omp.h' >&2\nexit 1\n")
-    compiler.chmod(0o755)
-    for _ in range(2):
-        no_compiler(str(compiler))
-        assert "no omp.h" in library()
-    assert (tmp_path / "tries").read_text() == "tried\n"
 
 
 def test_a_lean_network_is_right_at_every_width_of_vector(kernels, monkeypatch):

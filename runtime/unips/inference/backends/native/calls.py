@@ -1,7 +1,6 @@
 """Calling a C kernel on one image. An image is [1,C,H,W], as in ONNX, but a view of channels-last memory."""
 
 import ctypes
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +17,6 @@ BLOCK = 48  # pixels that a kernel works on at a time
 HEADS = 4  # attention heads
 SLOTS = 128  # channels of all the heads together
 END = 0  # the code that ends a chain
-_PROCESS = os.getpid()
 
 # Pixelwise ops that are fused onto a kernel's result. Each is a name, an operand and packed weights.
 Chain = Sequence[tuple[str, Array | None, Array | None]]
@@ -71,14 +69,12 @@ class Calls:
     def call(self, kernel: str, shape: Sequence[int], chain: Chain, scratch_size: int, *arguments: Argument) -> Array:
         """Run a kernel whose result has three axes, usually [H,W,C]. Each thread gets `scratch_size` floats."""
         out, links = self.pool.empty(*shape), self._links(chain, shape[2])
-        # OpenMP's threads do not survive a fork, and the child would wait for them for ever.
-        threads = self.threads if os.getpid() == _PROCESS else 1
         chain_scratch_size = 4 * BLOCK * shape[2] if any(weights is not None for _, _, weights in chain) else 0
         scratch_size += chain_scratch_size + -scratch_size % PANEL
         words = np.array([*(_word(field) for link in links for field in link), END], np.intp)
-        scratch = self.pool.empty(threads * scratch_size + 1)
+        scratch = self.pool.empty(self.threads * scratch_size + 1)
         call = np.array(
-            [_word(out), *shape, _word(words), threads, _word(scratch), scratch_size, chain_scratch_size], np.intp
+            [_word(out), *shape, _word(words), self.threads, _word(scratch), scratch_size, chain_scratch_size], np.intp
         )
         getattr(self.library, kernel)(*(ctypes.c_ssize_t(_word(x)) for x in (call, *arguments)))
         return out

@@ -1,88 +1,61 @@
-"""Compiling the kernels for this very CPU, once, with the machine's C compiler."""
+"""Loading the kernels: from a wheel, which carries them compiled, or in a checkout, from their source."""
 
 import ctypes
-import datetime
+import hashlib
 import os
-import shlex
-import shutil
-import subprocess
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-from unips.errors import BackendError
-from unips.inference.backends.native.winograd import definitions
-from unips.inference.machine import cpu_identity
-from unips.storage.cache import cache_folder, cached, recall, remember
-from unips.storage.formats import sha256
+from unips.errors import BackendError, OutputError
+from unips.inference.backends.native.compiler import SUFFIX, compile_kernels
+from unips.storage.atomic import make_folder, write_atomically
+from unips.storage.cache import cache_folder
 
-KERNELS = Path(__file__).with_name("kernels")
-# No fast-math: the exponential rounds by adding a constant and taking it away again.
-FLAGS = ["-O2", "-march=native", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC"]
-NEED = "the native back end needs a C compiler with OpenMP"
+COMPILED = Path(__file__).with_name("compiled")  # Only a wheel has it. It holds a build for each instruction set.
 
 
-def _compile(command: list[str], key: object) -> bytes:
-    compiler = shutil.which(command[0])
-    if not compiler:
-        raise BackendError(f"{NEED}, and there is no {command[0]}")
-    # A failure is not tried again until the compiler changes, or the day does: OpenMP may be installed by then.
-    attempt = key, compiler, os.stat(compiler).st_mtime_ns, datetime.date.today()
-    cause = recall("native", attempt, ".failed")
-    if cause is None:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "kernels.so")
-            result = subprocess.run([*command, KERNELS / "all.c", "-o", path], capture_output=True, check=False)
-            if result.returncode == 0 and path.exists():
-                return path.read_bytes()
-        cause = next((line for line in result.stderr.splitlines() if b"error" in line), b"it failed")
-        remember("native", attempt, cause, ".failed")
-    raise BackendError(
-        f"{NEED}, and {command[0]} says: {cause.decode(errors='replace')}. "
-        f"To try it again today, delete {cache_folder() / 'native'}"
-    )
+def load_compiled(folder: Path) -> ctypes.CDLL:
+    """The fastest of the builds in `folder` that this CPU can run."""
+    baseline = ctypes.CDLL(str(folder / f"baseline{SUFFIX}"))
+    baseline.best_build.restype = ctypes.c_char_p
+    return ctypes.CDLL(str(folder / f"{baseline.best_build().decode()}{SUFFIX}"))
 
 
-def _open(code: bytes, parent: Path | None) -> ctypes.CDLL:
-    """From a private copy: a library that is changed while it is mapped kills the process."""
+def _load_private_copy(code: bytes, parent: Path | None) -> ctypes.CDLL:
+    """The copy is deleted at once, since a library that is changed while it is mapped kills the process."""
     with tempfile.TemporaryDirectory(dir=parent) as folder:
-        path = Path(folder, "kernels.so")
+        path = Path(folder, f"kernels{SUFFIX}")
         path.write_bytes(code)
         return ctypes.CDLL(str(path))
 
 
-@contextmanager
-def _waiting_passively() -> Iterator[None]:
-    """OpenMP's idle threads would spin on cores that other jobs need. It reads its settings as it loads."""
-    if {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT", "KMP_BLOCKTIME"} & os.environ.keys():
-        yield
-        return
-    os.environ["OMP_WAIT_POLICY"] = "passive"
+def _load_shared_copy(code: bytes) -> ctypes.CDLL:
+    """Windows lets nobody change or delete a loaded library. So all processes load one copy, which stays."""
+    path = cache_folder() / "native" / f"{hashlib.sha256(code).hexdigest()[:24]}{SUFFIX}"
+    if not path.is_file() or path.read_bytes() != code:
+        make_folder(path.parent)
+        write_atomically(path, code)
+    return ctypes.CDLL(str(path))
+
+
+def load_from_source(*flags: str) -> ctypes.CDLL:
+    """The kernels as their source now stands, compiled for this CPU with any extra `flags`."""
+    code = compile_kernels(*flags)
+    if os.name == "nt":
+        return _load_shared_copy(code)
     try:
-        yield
-    finally:
-        os.environ.pop("OMP_WAIT_POLICY", None)
-
-
-def load(*flags: str) -> ctypes.CDLL:
-    command = [*shlex.split(os.environ.get("CC") or "cc"), *FLAGS, *definitions(), *flags]
-    key = command[1:], cpu_identity(), [sha256(path) for path in sorted(KERNELS.iterdir())]
-    code = cached("native", key, lambda: _compile(command, key), ".so")
-    with _waiting_passively():
-        try:
-            return _open(code, None)
-        except OSError:  # the temporary folder may be mounted noexec
-            return _open(code, cache_folder())
+        return _load_private_copy(code, None)
+    except OSError:  # the temporary folder may be mounted noexec
+        return _load_private_copy(code, cache_folder())
 
 
 @cache
 def library() -> ctypes.CDLL | str:
     """The kernels, or why there are none."""
     try:
-        return load()
+        return load_compiled(COMPILED) if COMPILED.is_dir() else load_from_source()
     except BackendError as error:
         return str(error)
-    except OSError as error:
+    except (OSError, OutputError) as error:
         return f"the native back end cannot load its kernels: {error}"

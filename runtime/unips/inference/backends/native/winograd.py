@@ -22,34 +22,16 @@ def tile_side(side: int) -> int:
 
 
 @cache
-def matrices(side: int) -> tuple[Matrix, Matrix, Matrix]:
-    """The filter transform [n,side], the input transform [n,n] and the output transform [m,n]."""
+def _filter_transform(side: int) -> Matrix:
+    """G, [n,side]. kernels/transforms.h has the other two transforms."""
     points = np.array(POINTS[side], np.float64)
-
-    def evaluate(terms: int) -> Matrix:
-        return np.vstack([np.vander(points, terms, increasing=True), np.eye(terms)[-1]])
-
-    others = [np.delete(points, index) for index in range(len(points))]
-    input_transform = np.array([*(np.append(np.poly(roots)[::-1], 0) for roots in others), np.poly(points)[::-1]])
-    scales = np.array([*(np.prod(point - roots) for point, roots in zip(points, others, strict=True)), 1])
-    return evaluate(side) / scales[:, None], input_transform, evaluate(tile_side(side)).T
-
-
-def definitions() -> list[str]:
-    """The compiler's flags that give kernels/winograd.h these matrices."""
-    flags = []
-    for side in POINTS:
-        inputs, outputs = (",".join(map(repr, matrix.ravel().tolist())) for matrix in matrices(side)[1:])
-        flags += [
-            f"-DTILE_{side}={tile_side(side)}",
-            f"-DINPUT_TRANSFORM_{side}={inputs}",
-            f"-DOUTPUT_TRANSFORM_{side}={outputs}",
-        ]
-    return flags
+    scales = [np.prod(point - np.delete(points, index)) for index, point in enumerate(points)]
+    finite = np.vander(points, side, increasing=True) / np.array(scales)[:, None]
+    return np.vstack([finite, np.eye(side)[-1]])
 
 
 def transform_filter(weight: NDArray[np.float32]) -> Matrix:
     """Apply the filter transform along both axes: [out,in,side,side] → [n·n,in,out]."""
-    matrix = matrices(weight.shape[-1])[0]
+    matrix = _filter_transform(weight.shape[-1])
     taps = weight.transpose(2, 3, 1, 0).reshape(matrix.shape[1] ** 2, -1)
     return (np.kron(matrix, matrix) @ taps).reshape(-1, *weight.shape[1::-1])

@@ -37,28 +37,37 @@ INLINE void online_softmax(float *scores, size count, float *peaks, float *sums,
     }
 }
 
+typedef struct {
+    const float *x;
+    size depth; /* the channels of `x` */
+    const float *keys;
+    size chunk;
+} GatherArguments;
+
+static void gather_chunk(const Call *call, const void *arguments, size start, size pixels) {
+    const GatherArguments *args = arguments;
+    size depth = args->depth;
+    float *peaks = call->out + start / args->chunk * (2 + depth) * SLOTS;
+    float *sums = peaks + SLOTS;
+    float *scores = kernel_scratch(call);
+    memset(sums, 0, (1 + depth) * SLOTS * sizeof(float));
+    for (size slot = 0; slot < SLOTS; slot++) {
+        peaks[slot] = -INFINITY;
+    }
+    for (size first = start; first < start + pixels; first += BLOCK) {
+        size count = min_size(BLOCK, start + pixels - first);
+        const float *block = args->x + first * depth;
+        multiply(scores, SLOTS, row_major(block, depth), packed(args->keys, depth), count, depth, SLOTS, REPLACE);
+        online_softmax(scores, count, peaks, sums, depth);
+        Left transposed = {block, 1, depth};
+        multiply(sums + SLOTS, SLOTS, transposed, (Right){scores, SLOTS, PANEL}, depth, count, SLOTS, ACCUMULATE);
+    }
+}
+
 /* Linear attention's first pass, an online softmax over the pixels. For each chunk of pixels, `out` gets
  * [2+depth,SLOTS]: the largest score, the sum of the weights, and the weighted sum of each channel. */
 void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk) {
-#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size start = 0; start < pixels; start += chunk) {
-        float *peaks = call->out + start / chunk * (2 + depth) * SLOTS;
-        float *sums = peaks + SLOTS;
-        float *scores = kernel_scratch(call);
-        memset(sums, 0, (1 + depth) * SLOTS * sizeof(float));
-        for (size slot = 0; slot < SLOTS; slot++) {
-            peaks[slot] = -INFINITY;
-        }
-        size end = min_size(start + chunk, pixels);
-        for (size first = start; first < end; first += BLOCK) {
-            size count = min_size(BLOCK, end - first);
-            const float *block = x + first * depth;
-            multiply(scores, SLOTS, row_major(block, depth), packed(keys, depth), count, depth, SLOTS, REPLACE);
-            online_softmax(scores, count, peaks, sums, depth);
-            Left transposed = {block, 1, depth};
-            multiply(sums + SLOTS, SLOTS, transposed, (Right){scores, SLOTS, PANEL}, depth, count, SLOTS, ACCUMULATE);
-        }
-    }
+    parallel_for(call, gather_chunk, &(GatherArguments){x, depth, keys, chunk}, pixels, chunk);
 }
 
 typedef struct {

@@ -44,36 +44,46 @@ INLINE void softmax_gradient(float *gradient, const float *probabilities, size c
     }
 }
 
-/* Linear attention's backward pass through the queries. `queries` and `context` are [depth,SLOTS].
- * For each chunk of pixels, `context_gradient` gets that chunk's part of the sum, as [depth,SLOTS]. */
-void query_gradients(const Call *call, const float *gradient, const float *x, const float *queries,
-                     const float *context, const float *transposed_weights, float *context_gradient, size chunk) {
+typedef struct {
+    const float *gradient;
+    const float *x;
+    const float *queries; /* [depth,SLOTS] */
+    const float *context; /* [depth,SLOTS] */
+    const float *transposed_queries;
+    float *context_gradient; /* [depth,SLOTS] for each chunk of pixels, which is that chunk's part of the sum */
+    size chunk;
+} QueryGradients;
+
+static void query_gradients_chunk(const Call *call, const void *arguments, size start, size pixels) {
+    const QueryGradients *args = arguments;
     size depth = call->channels;
-    size pixels = call->height * call->width;
-#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size start = 0; start < pixels; start += chunk) {
-        float *probabilities = kernel_scratch(call);
-        float *scores_gradient = probabilities + BLOCK * SLOTS;
-        float *sums = context_gradient + start / chunk * depth * SLOTS;
-        size end = min_size(start + chunk, pixels);
-        for (size first = start; first < end; first += BLOCK) {
-            size count = min_size(BLOCK, end - first);
-            const float *block = gradient + first * depth;
-            multiply(probabilities, SLOTS, row_major(x + first * depth, depth), packed(queries, depth), count, depth,
-                     SLOTS, REPLACE);
-            multiply(scores_gradient, SLOTS, row_major(block, depth), packed(context, depth), count, depth, SLOTS,
-                     REPLACE);
-            for (size head = 0; head < count * HEADS; head++) {
-                softmax(probabilities + head * HEAD, HEAD);
-                softmax_gradient(scores_gradient + head * HEAD, probabilities + head * HEAD, HEAD);
-            }
-            Left transposed = {block, 1, depth};
-            Mode mode = first == start ? REPLACE : ACCUMULATE;
-            multiply(sums, SLOTS, transposed, (Right){probabilities, SLOTS, PANEL}, depth, count, SLOTS, mode);
-            multiply(call->out + first * depth, depth, row_major(scores_gradient, SLOTS),
-                     packed(transposed_weights, SLOTS), count, SLOTS, depth, REPLACE);
+    float *probabilities = kernel_scratch(call);
+    float *scores_gradient = probabilities + BLOCK * SLOTS;
+    float *sums = args->context_gradient + start / args->chunk * depth * SLOTS;
+    for (size first = start; first < start + pixels; first += BLOCK) {
+        size count = min_size(BLOCK, start + pixels - first);
+        const float *block = args->gradient + first * depth;
+        multiply(probabilities, SLOTS, row_major(args->x + first * depth, depth), packed(args->queries, depth), count,
+                 depth, SLOTS, REPLACE);
+        multiply(scores_gradient, SLOTS, row_major(block, depth), packed(args->context, depth), count, depth, SLOTS,
+                 REPLACE);
+        for (size head = 0; head < count * HEADS; head++) {
+            softmax(probabilities + head * HEAD, HEAD);
+            softmax_gradient(scores_gradient + head * HEAD, probabilities + head * HEAD, HEAD);
         }
+        Left transposed = {block, 1, depth};
+        Mode mode = first == start ? REPLACE : ACCUMULATE;
+        multiply(sums, SLOTS, transposed, (Right){probabilities, SLOTS, PANEL}, depth, count, SLOTS, mode);
+        multiply(call->out + first * depth, depth, row_major(scores_gradient, SLOTS),
+                 packed(args->transposed_queries, SLOTS), count, SLOTS, depth, REPLACE);
     }
+}
+
+/* Linear attention's backward pass through the queries. */
+void query_gradients(const Call *call, const float *gradient, const float *x, const float *queries,
+                     const float *context, const float *transposed_queries, float *context_gradient, size chunk) {
+    QueryGradients arguments = {gradient, x, queries, context, transposed_queries, context_gradient, chunk};
+    parallel_for(call, query_gradients_chunk, &arguments, call->height * call->width, chunk);
 }
 
 /* Two products are taken as one: the keys' scores, and the gradient of each pixel's weight in the means. */

@@ -1,6 +1,4 @@
-/* A kernel's call, and the chain of pixelwise ops that follows it while its block is still in the cache. */
-
-#include <omp.h>
+/* The chain: pixelwise ops that are applied to each block of a kernel's result while it is still in the cache. */
 
 #define BLOCK 48          /* pixels that go through the chain together */
 #define CHUNK (8 * BLOCK) /* pixels that a thread takes at a time */
@@ -25,33 +23,12 @@ typedef enum {
 } Op;
 
 /* One op of a chain. */
-typedef struct {
+struct Link {
     size op;
     const float *operand;
     const float *weights;
     size depth; /* rows of `weights` */
-} Link;
-
-/* What every kernel is given first. The Python method that calls a kernel works out how much scratch it needs. */
-typedef struct {
-    float *out;
-    size height;
-    size width;
-    size channels; /* `out` is [height,width,channels] */
-    const Link *chain;
-    size threads;
-    float *scratch;
-    size scratch_size;       /* floats of scratch for each thread */
-    size chain_scratch_size; /* the chain's part of that; the kernel has the rest */
-} Call;
-
-INLINE float *chain_scratch(const Call *call) {
-    return call->scratch + omp_get_thread_num() * call->scratch_size;
-}
-
-INLINE float *kernel_scratch(const Call *call) {
-    return chain_scratch(call) + call->chain_scratch_size;
-}
+};
 
 /* The interaction block's four terms, for one block of pixels. `w` has already been through tanh. */
 static void interaction_terms(float *terms, float *a, const float *w, size pixels, size channels) {
@@ -116,7 +93,7 @@ static void run_chain(const Call *call, size first, size pixels) {
     size channels = call->channels;
     size count = pixels * channels;
     float *y = call->out + first * channels;
-    float *scratch = chain_scratch(call);
+    float *scratch = call->scratch;
     for (const Link *link = call->chain; link->op != END; link++) {
         switch (link->op) {
         case ADD_IMAGE:
@@ -171,17 +148,23 @@ static void run_chain(const Call *call, size first, size pixels) {
 /* Computes `count` pixels of the result, starting at the pixel `first`, and writes them to `y`. */
 typedef void BlockKernel(const Call *call, const void *arguments, float *y, size first, size count);
 
+typedef struct {
+    BlockKernel *kernel;
+    const void *arguments;
+} Blocks;
+
+static void run_blocks(const Call *call, const void *arguments, size start, size pixels) {
+    const Blocks *args = arguments;
+    for (size first = start; first < start + pixels; first += BLOCK) {
+        size count = min_size(BLOCK, start + pixels - first);
+        args->kernel(call, args->arguments, call->out + first * call->channels, first, count);
+        run_chain(call, first, count);
+    }
+}
+
 /* Runs a kernel and then the chain on every block of the result. */
 static void in_blocks(const Call *call, BlockKernel *kernel, const void *arguments) {
-    size pixels = call->height * call->width;
-#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size start = 0; start < pixels; start += CHUNK) {
-        for (size first = start; first < min_size(start + CHUNK, pixels); first += BLOCK) {
-            size count = min_size(BLOCK, pixels - first);
-            kernel(call, arguments, call->out + first * call->channels, first, count);
-            run_chain(call, first, count);
-        }
-    }
+    parallel_for(call, run_blocks, &(Blocks){kernel, arguments}, call->height * call->width, CHUNK);
 }
 
 static void copy_block(const Call *call, const void *arguments, float *y, size first, size count) {

@@ -1,42 +1,50 @@
 /* Passes over a whole image: its sums, and changes of its layout. */
 
-#define SQUARE 16 /* floats in a cache line */
+#define SQUARE 16        /* floats in a cache line */
+#define SQUARE_CHUNK 128 /* squares that a thread transposes at a time */
+#define ROW_CHUNK 8      /* rows that a thread takes at a time */
 
-/* For a group norm. `out` gets a row for each chunk of pixels: the sums of each channel of `x`, and then of its
- * products with `y`. */
-void moments(const Call *call, const float *x, const float *y, size pixels, size chunk) {
+typedef struct {
+    const float *x;
+    const float *y;
+    size chunk;
+} Moments;
+
+static void moments_chunk(const Call *call, const void *arguments, size first, size count) {
+    const Moments *args = arguments;
     size channels = call->channels / 2;
-#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size first = 0; first < pixels; first += chunk) {
-        float *row = call->out + first / chunk * 2 * channels;
-        for (size c = 0; c < channels; c += PANEL) {
-            vec sums[ACROSS] = {0};
-            vec products[ACROSS] = {0};
-            for (size pixel = first; pixel < min_size(first + chunk, pixels); pixel++) {
-#pragma GCC unroll 16
-                for (int j = 0; j < ACROSS; j++) {
-                    size offset = pixel * channels + c + j * VECTOR_SIZE;
-                    sums[j] += load(x + offset);
-                    products[j] += load(x + offset) * load(y + offset);
-                }
-            }
+    float *row = call->out + first / args->chunk * 2 * channels;
+    for (size c = 0; c < channels; c += PANEL) {
+        vec sums[ACROSS] = {0};
+        vec products[ACROSS] = {0};
+        for (size pixel = first; pixel < first + count; pixel++) {
 #pragma GCC unroll 16
             for (int j = 0; j < ACROSS; j++) {
-                store(row + c + j * VECTOR_SIZE, sums[j]);
-                store(row + channels + c + j * VECTOR_SIZE, products[j]);
+                size offset = pixel * channels + c + j * VECTOR_SIZE;
+                sums[j] += load(args->x + offset);
+                products[j] += load(args->x + offset) * load(args->y + offset);
             }
+        }
+#pragma GCC unroll 16
+        for (int j = 0; j < ACROSS; j++) {
+            store(row + c + j * VECTOR_SIZE, sums[j]);
+            store(row + channels + c + j * VECTOR_SIZE, products[j]);
         }
     }
 }
 
-/* Channels first to channels last, or back. `out` is [pixels,channels], and `x` its transpose.
- * It copies whole cache lines through a small square, since a stride that is a power of two would thrash the cache. */
-void transpose(const Call *call, const float *x) {
+/* For a group norm. `out` gets a row for each chunk of pixels: the sums of each channel of `x`, and then of its
+ * products with `y`. */
+void moments(const Call *call, const float *x, const float *y, size pixels, size chunk) {
+    parallel_for(call, moments_chunk, &(Moments){x, y, chunk}, pixels, chunk);
+}
+
+static void transpose_squares(const Call *call, const void *arguments, size first, size count) {
+    const float *x = arguments;
     size rows = call->height * call->width;
     size columns = call->channels;
     size across = divide_up(columns, SQUARE);
-#pragma omp parallel for num_threads(call->threads)
-    for (size block = 0; block < divide_up(rows, SQUARE) * across; block++) {
+    for (size block = first; block < first + count; block++) {
         size top = block / across * SQUARE;
         size left = block % across * SQUARE;
         size height = min_size(SQUARE, rows - top);
@@ -55,18 +63,29 @@ void transpose(const Call *call, const float *x) {
     }
 }
 
-/* `planes` is [bands, height·cell, width·cell]. Each pixel of `out` gets one cell's values: by position, then by band.
- */
-void cells_from_planes(const Call *call, const float *planes, size cell) {
+/* Channels first to channels last, or back. `out` is [pixels,channels], and `x` its transpose.
+ * It copies whole cache lines through a small square, since a stride that is a power of two would thrash the cache. */
+void transpose(const Call *call, const float *x) {
+    size squares = divide_up(call->height * call->width, SQUARE) * divide_up(call->channels, SQUARE);
+    parallel_for(call, transpose_squares, x, squares, SQUARE_CHUNK);
+}
+
+typedef struct {
+    const float *planes;
+    size cell;
+} Planes;
+
+static void cell_rows(const Call *call, const void *arguments, size first, size count) {
+    const Planes *args = arguments;
+    size cell = args->cell;
     size bands = call->channels / (cell * cell);
     size row_step = call->width * cell;
     size plane_step = call->height * cell * row_step;
-#pragma omp parallel for num_threads(call->threads)
-    for (size row = 0; row < call->height; row++) {
+    for (size row = first; row < first + count; row++) {
         for (size channel = 0; channel < call->channels; channel++) {
             size position = channel / bands;
-            const float *source =
-                planes + channel % bands * plane_step + (row * cell + position / cell) * row_step + position % cell;
+            const float *source = args->planes + channel % bands * plane_step +
+                                  (row * cell + position / cell) * row_step + position % cell;
             float *target = call->out + row * call->width * call->channels + channel;
             for (size column = 0; column < call->width; column++) {
                 target[column * call->channels] = source[column * cell];
@@ -75,18 +94,30 @@ void cells_from_planes(const Call *call, const float *planes, size cell) {
     }
 }
 
-/* The reverse of `cells_from_planes`, which also multiplies each pixel by `matrix` [depth,PANEL].
- * `out` is [bands, rows, columns], and `x` has `depth` channels for each position in a cell. */
-void planes_from_cells(const Call *call, const float *x, size depth, const float *matrix, size cell) {
+/* `planes` is [bands, height·cell, width·cell]. Each pixel of `out` gets a cell's values, by position and then band. */
+void cells_from_planes(const Call *call, const float *planes, size cell) {
+    parallel_for(call, cell_rows, &(Planes){planes, cell}, call->height, ROW_CHUNK);
+}
+
+typedef struct {
+    const float *x;
+    size depth;
+    const float *matrix;
+    size cell;
+} Cells;
+
+static void plane_rows(const Call *call, const void *arguments, size first, size count) {
+    const Cells *args = arguments;
+    size cell = args->cell;
+    size depth = args->depth;
     size bands = call->height;
     size rows = call->width;
     size columns = call->channels;
     size pixels = cell * columns; /* in one row of cells */
-#pragma omp parallel for num_threads(call->threads)
-    for (size top = 0; top < rows; top += cell) {
-        float *mixed = kernel_scratch(call);
-        multiply(mixed, PANEL, row_major(x + top * columns * depth, depth), packed(matrix, depth), pixels, depth, PANEL,
-                 REPLACE);
+    float *mixed = kernel_scratch(call);
+    for (size top = first; top < first + count; top += cell) {
+        multiply(mixed, PANEL, row_major(args->x + top * columns * depth, depth), packed(args->matrix, depth), pixels,
+                 depth, PANEL, REPLACE);
         for (size band = 0; band < bands; band++) {
             for (size position = 0; position < cell * cell; position++) {
                 float *target = call->out + (band * rows + top + position / cell) * columns + position % cell;
@@ -96,6 +127,13 @@ void planes_from_cells(const Call *call, const float *x, size depth, const float
             }
         }
     }
+}
+
+/* The reverse of `cells_from_planes`, which also multiplies each pixel by `matrix` [depth,PANEL].
+ * `out` is [bands, rows, columns], and `x` has `depth` channels for each position in a cell. */
+void planes_from_cells(const Call *call, const float *x, size depth, const float *matrix, size cell) {
+    size rows = call->width;
+    parallel_for(call, plane_rows, &(Cells){x, depth, matrix, cell}, rows, ROW_CHUNK * cell);
 }
 
 static void upsample_block(const Call *call, const void *arguments, float *y, size first, size count) {
@@ -119,12 +157,11 @@ void upsample(const Call *call, const float *x) {
     in_blocks(call, upsample_block, x);
 }
 
-/* The mean of each 2×2 of `x`, which may have any number of channels. */
-void average_pool(const Call *call, const float *x) {
+static void average_rows(const Call *call, const void *arguments, size first, size count) {
+    const float *x = arguments;
     size channels = call->channels;
     size row_step = 2 * call->width * channels; /* of `x` */
-#pragma omp parallel for num_threads(call->threads)
-    for (size row = 0; row < call->height; row++) {
+    for (size row = first; row < first + count; row++) {
         for (size column = 0; column < call->width; column++) {
             const float *upper = x + 2 * row * row_step + 2 * column * channels;
             const float *lower = upper + row_step;
@@ -135,4 +172,9 @@ void average_pool(const Call *call, const float *x) {
             }
         }
     }
+}
+
+/* The mean of each 2×2 of `x`, which may have any number of channels. */
+void average_pool(const Call *call, const float *x) {
+    parallel_for(call, average_rows, x, call->height, ROW_CHUNK);
 }

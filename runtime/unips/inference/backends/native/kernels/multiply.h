@@ -65,16 +65,24 @@ INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, 
     for (int i = 0; i < block.rows * vectors; i++) {
         sums[i / vectors][i % vectors] = splat(0);
     }
+    /* The empty asm hides how the rows' addresses are related. Otherwise Clang derives each from the one before, on
+     * every step, and that chain of additions takes longer than the multiplications. */
+    const float *a_rows[DOWN];
+#pragma GCC unroll 16
+    for (int i = 0; i < block.rows; i++) {
+        a_rows[i] = a.data + i * a.row_step;
+        __asm__("" : "+r"(a_rows[i]));
+    }
+    size column = 0;
     for (const float *end = b.data + depth * b.row_step; b.data != end; b.data += b.row_step) {
 #pragma GCC unroll 16
         for (int i = 0; i < block.rows; i++) {
 #pragma GCC unroll 16
             for (int j = 0; j < vectors; j++) {
-                sums[i][j] +=
-                    a.data[i * a.row_step] * load(b.data + j / ACROSS * b.panel_step + j % ACROSS * VECTOR_SIZE);
+                sums[i][j] += a_rows[i][column] * load(b.data + j / ACROSS * b.panel_step + j % ACROSS * VECTOR_SIZE);
             }
         }
-        a.data += a.column_step;
+        column += a.column_step;
     }
 #pragma GCC unroll 16
     for (int i = 0; i < block.rows; i++) {

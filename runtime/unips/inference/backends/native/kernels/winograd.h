@@ -1,4 +1,4 @@
-/* Winograd's convolution. winograd.py explains it, and gives the compiler its tile sizes and transforms.
+/* Winograd's convolution. winograd.py explains it, and transforms the filters.
  *
  * The input transform turns each tile of a group into n×n points. Each point then takes one matrix product over the
  * whole group, and the output transform turns the products into the tiles' results.
@@ -205,24 +205,32 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
     }
 }
 
-/* Each side has a parallel loop of its own, because OpenMP would hide a shared one's scheme from the compiler. */
+typedef struct {
+    const float *x;
+    size depth; /* the channels of `x` */
+    const float *weights;
+} Winograd;
+
+/* Each filter size has a task of its own, in which the compiler knows the scheme. */
+
+static void winograd_3_group(const Call *call, const void *arguments, size first, size count) {
+    const Winograd *args = arguments;
+    const Scheme scheme = {TILE_3, TILE_3 + 2, INPUT_TRANSFORM_3, OUTPUT_TRANSFORM_3};
+    winograd_group(scheme, call, args->x, args->depth, args->weights, first, count);
+}
+
+static void winograd_7_group(const Call *call, const void *arguments, size first, size count) {
+    const Winograd *args = arguments;
+    const Scheme scheme = {TILE_7, TILE_7 + 6, INPUT_TRANSFORM_7, OUTPUT_TRANSFORM_7};
+    winograd_group(scheme, call, args->x, args->depth, args->weights, first, count);
+}
 
 void winograd_3(const Call *call, const float *x, size depth, const float *weights, size group) {
-    static const float input_transform[] = {INPUT_TRANSFORM_3}, output_transform[] = {OUTPUT_TRANSFORM_3};
     size tiles = divide_up(call->height, TILE_3) * divide_up(call->width, TILE_3);
-#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size first = 0; first < tiles; first += group) {
-        winograd_group((Scheme){TILE_3, TILE_3 + 2, input_transform, output_transform}, call, x, depth, weights, first,
-                       min_size(group, tiles - first));
-    }
+    parallel_for(call, winograd_3_group, &(Winograd){x, depth, weights}, tiles, group);
 }
 
 void winograd_7(const Call *call, const float *x, size depth, const float *weights, size group) {
-    static const float input_transform[] = {INPUT_TRANSFORM_7}, output_transform[] = {OUTPUT_TRANSFORM_7};
     size tiles = divide_up(call->height, TILE_7) * divide_up(call->width, TILE_7);
-#pragma omp parallel for schedule(dynamic) num_threads(call->threads)
-    for (size first = 0; first < tiles; first += group) {
-        winograd_group((Scheme){TILE_7, TILE_7 + 6, input_transform, output_transform}, call, x, depth, weights, first,
-                       min_size(group, tiles - first));
-    }
+    parallel_for(call, winograd_7_group, &(Winograd){x, depth, weights}, tiles, group);
 }

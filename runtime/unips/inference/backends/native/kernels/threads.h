@@ -1,0 +1,151 @@
+/* A kernel's call, and the pool of threads that runs its parallel loops.
+ *
+ * The calling thread starts on a loop at once, and workers join it as they wake, so it never waits for one that has no
+ * core. Idle workers sleep, and end after a while. Any number of threads may run loops at the same time.
+ */
+
+typedef struct Link Link;
+
+/* What every kernel is given first. The Python method that calls a kernel works out how much scratch it needs. */
+typedef struct {
+    float *out;
+    size height;
+    size width;
+    size channels; /* `out` is [height,width,channels] */
+    const Link *chain;
+    size threads;
+    float *scratch;          /* in a task, this thread's own */
+    size scratch_size;       /* floats of scratch for each thread */
+    size chain_scratch_size; /* the chain's part of that; the kernel has the rest */
+} Call;
+
+INLINE float *kernel_scratch(const Call *call) {
+    return call->scratch + call->chain_scratch_size;
+}
+
+/* The body of a parallel loop. It does `count` iterations, starting at `first`. */
+typedef void Task(const Call *call, const void *arguments, size first, size count);
+
+/* A running loop. It lives on its caller's stack. */
+typedef struct Loop {
+    const Call *call;
+    Task *task;
+    const void *arguments;
+    size count;
+    size chunk;
+    size next;         /* the first iteration that no thread has taken; atomic */
+    size vacancies;    /* how many more workers may join */
+    size workers;      /* how many are running it now */
+    Condition drained; /* signalled when `workers` falls to 0 */
+    struct Loop *older;
+} Loop;
+
+#define IDLE_SECONDS 2
+
+/* `lock` guards all of this, and every field of a running loop that changes, except `next`. */
+static struct Pool {
+    Lock lock;
+    Condition work;
+    Loop *newest; /* the list of loops that workers may join */
+    size workers; /* how many exist */
+    size wanted;  /* how many the running loops could use */
+} pool = {.lock = NEW_LOCK, .work = NEW_CONDITION};
+
+#ifndef _WIN32
+/* A forked child has only the thread that forked it, so it starts with an empty pool. */
+static void empty_pool(void) {
+    pool = (struct Pool){.lock = NEW_LOCK, .work = NEW_CONDITION};
+}
+
+static __attribute__((constructor)) void prepare_for_forks(void) {
+    pthread_atfork(NULL, NULL, empty_pool);
+}
+#endif
+
+/* Takes chunks of the loop until none is left. Each of its threads has its own `index`, and so its own scratch. */
+static void run_chunks(Loop *loop, size index) {
+    Call call = *loop->call;
+    call.scratch += index * call.scratch_size;
+    size first;
+    while ((first = __atomic_fetch_add(&loop->next, loop->chunk, __ATOMIC_RELAXED)) < loop->count) {
+        loop->task(&call, loop->arguments, first, min_size(loop->chunk, loop->count - first));
+    }
+}
+
+static Loop *loop_with_vacancy(void) {
+    Loop *loop = pool.newest;
+    while (loop && !loop->vacancies) {
+        loop = loop->older;
+    }
+    return loop;
+}
+
+static void run_worker(void) {
+    lock(&pool.lock);
+    for (;;) {
+        Loop *loop = loop_with_vacancy();
+        if (!loop) {
+            /* Loops count on the workers that exist, so one may end only while it is not wanted. */
+            if (!wait_at_most(&pool.work, &pool.lock, IDLE_SECONDS) && pool.workers > pool.wanted) {
+                break;
+            }
+            continue;
+        }
+        size index = loop->vacancies--;
+        loop->workers++;
+        unlock(&pool.lock);
+        run_chunks(loop, index);
+        lock(&pool.lock);
+        if (--loop->workers == 0) {
+            wake_one(&loop->drained);
+        }
+    }
+    pool.workers--;
+    unlock(&pool.lock);
+}
+
+/* Offers the loop to `helpers` workers. If the system refuses new threads, the loop runs on those that there are. */
+static void open_loop(Loop *loop, size helpers) {
+    lock(&pool.lock);
+    loop->vacancies = helpers;
+    loop->older = pool.newest;
+    pool.newest = loop;
+    pool.wanted += helpers;
+    while (pool.workers < pool.wanted && start_thread(run_worker)) {
+        pool.workers++;
+    }
+    unlock(&pool.lock);
+    for (size i = 0; i < helpers; i++) {
+        wake_one(&pool.work);
+    }
+}
+
+/* Lets no more workers join the loop, and waits for those that did. */
+static void close_loop(Loop *loop, size helpers) {
+    lock(&pool.lock);
+    Loop **entry = &pool.newest;
+    while (*entry != loop) {
+        entry = &(*entry)->older;
+    }
+    *entry = loop->older;
+    while (loop->workers) {
+        wait_at_most(&loop->drained, &pool.lock, IDLE_SECONDS);
+    }
+    pool.wanted -= helpers;
+    unlock(&pool.lock);
+    destroy_condition(&loop->drained);
+}
+
+/* Runs `task` on iterations 0 to `count`, in chunks of `chunk`, on up to `call->threads` threads.
+ * The chunks are the same on any number of threads. */
+static void parallel_for(const Call *call, Task *task, const void *arguments, size count, size chunk) {
+    Loop loop = {call, task, arguments, count, chunk, .drained = NEW_CONDITION};
+    size helpers = min_size(call->threads, divide_up(count, chunk)) - 1;
+    if (helpers > 0) {
+        open_loop(&loop, helpers);
+    }
+    run_chunks(&loop, 0);
+    if (helpers > 0) {
+        close_loop(&loop, helpers);
+    }
+}
