@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, datetime
 from typing import Literal
 
 from unips.errors import InputError
@@ -32,6 +32,11 @@ class Acquisition:
     sun_elevation: float | None = None  # degrees above the horizon
     sun_azimuth: float | None = None  # degrees clockwise from north
     sun_distance: float | None = None  # astronomical units, if the metadata states it
+
+    @property
+    def iso_time(self) -> str | None:
+        """Such as 2015-06-04T18:23:55Z, or the date alone."""
+        return self.time.isoformat()[:19] + "Z" * isinstance(self.time, datetime) if self.time else None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Opening the files or the product that a user names, and choosing the result's bands. No pixel is read."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import rasterio
 
-from unips.errors import InputError
+from unips.errors import InputError, InputWarning
 from unips.imagery.deliveries import open_product
 from unips.imagery.deliveries.archives import is_archive
 from unips.imagery.deliveries.images import open_image
@@ -27,6 +28,7 @@ class Selection:
     gains: tuple[float, ...]  # each one's MTF gain: the user's, or else the fallback
     paths: list[str]  # every file that is read, a VRT's sources and a product's archive too
     keeps_sharp: bool = False  # whether the sharp bands may be in the result, as Sentinel-2's are
+    left_out: tuple[str, ...] = ()  # the parts of a delivery that no result holds, and why
 
 
 def _gains(options: Options, labels: Sequence[Label], count: int, chosen: Sequence[int]) -> tuple[float, ...]:
@@ -54,10 +56,15 @@ def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, stack: 
 def _from_product(path: PathLike, options: Options, stack: ExitStack) -> Selection:
     """Select from a vendor's product, and open only the images that are needed."""
     product = stack.enter_context(open_product(path))
+    if product.fetch_metadata:
+        product = product.fetch_metadata()
     offered = product.bands()
     chosen = choose_bands(options, [image.labels[place] for image, place in offered])
     if options.bands is None:
         chosen = [index for index in chosen if not offered[index][0].optional]
+        for part in product.left_out:
+            if not part.routine:
+                warnings.warn(f"the result leaves out {part.text}", InputWarning, stacklevel=2)
     wanted = [offered[index] for index in chosen]
     opened = {image: open_image(image, stack) for image in dict.fromkeys([*product.sharp, *(i for i, _ in wanted)])}
     sharp = [band for image in product.sharp for band in opened[image]]
@@ -68,7 +75,7 @@ def _from_product(path: PathLike, options: Options, stack: ExitStack) -> Selecti
     if os.path.isdir(path) or not is_archive(Path(path)):
         paths += [path for file in files for path in file.paths]
     gains = _gains(options, [band.label for band in bands], len(offered), chosen)
-    return Selection(sharp, bands, gains, paths, product.keeps_sharp)
+    return Selection(sharp, bands, gains, paths, product.keeps_sharp, tuple(part.text for part in product.left_out))
 
 
 def _with_nodata(bands: list[Band], nodata: float) -> list[Band]:

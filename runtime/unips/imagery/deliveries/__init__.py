@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from unips.errors import InputError
@@ -40,13 +41,13 @@ def scenes_in(listing: Listing) -> list[Found]:
     if listing.index and not ORDER_INDEX.fullmatch(posixpath.basename(listing.index)):
         found = [scene for scene in found if listing.index in scene.indexes]
     # STAC comes last, because an item often lies beside the vendor's own metadata, which is more complete.
-    return found or stac.find(listing)
+    return found if not all(scene.is_guess for scene in found) else stac.find(listing) or found
 
 
 def _only_scene(listing: Listing) -> Product:
     """Read the listing's one scene, and refuse a listing that has none or several."""
-    found = scenes_in(listing)
-    found = [scene for scene in found if not scene.unusable] or found[:1]
+    every = scenes_in(listing)
+    found = [scene for scene in every if not scene.unusable] or every[:1]
     if not found:
         held = [posixpath.basename(name) for name in listing.names]
         contents = "" if listing.index else f": it holds {_abridged(held) or 'nothing'}"
@@ -60,7 +61,8 @@ def _only_scene(listing: Listing) -> Product:
             f"{listing.path} holds {len(found)} scenes ({_abridged([scene.name for scene in found])}): "
             f"name the folder or the index file of one{example}"
         )
-    return found[0].read()
+    product = found[0].read()
+    return replace(product, left_out=(*product.left_out, *(scene.unusable for scene in every if scene.unusable)))
 
 
 def _listing_around(path: str) -> Listing:

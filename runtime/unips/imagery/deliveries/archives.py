@@ -11,12 +11,17 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import IO
+from xml.sax.saxutils import escape
+
+import rasterio
+from rasterio.errors import RasterioError
 
 from unips.errors import InputError
-from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing
+from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing, is_hidden
+from unips.imagery.files.reader import open_quietly
 from unips.storage.aliases import is_utf8, link_as
 
 # The offset and the bytes of each format's magic number.
@@ -31,8 +36,20 @@ SIGNATURES = {
     "zstd": (0, b"\x28\xb5\x2f\xfd"),
 }
 METADATA = ".xml", ".txt", ".json", ".imd", ".til", ".rpb"
-_ZIP_IN_PLACE = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
-_DAMAGE = tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, OSError, NotImplementedError
+DEFLATE64 = 9  # the zip method that Windows chooses for large files
+_ZIP_IN_PLACE = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, DEFLATE64}
+_ZIP_METHODS = {DEFLATE64: "Deflate64", 93: "Zstandard", 95: "XZ", 98: "PPMd"}
+_DAMAGE = (
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    OSError,
+    NotImplementedError,
+    RasterioError,
+    UnicodeDecodeError,
+)
 
 
 def _kind(path: Path) -> str | None:
@@ -54,20 +71,25 @@ def _normalised(member: str) -> str:
     return posixpath.normpath(member.replace("\\", "/")).lstrip("/")
 
 
+def _gdal_prefix(path: Path, kind: str) -> str:
+    """What GDAL wants before a member's name."""
+    archive = path.absolute()
+    # GDAL detects gzip from the suffix, and takes the path between braces. An unsuitable name gets an alias.
+    gzipped = archive.name.lower().endswith((".tar.gz", ".tgz"))
+    if gzipped != (kind == "tar.gz") or not is_utf8(str(archive)) or {"{", "}"} & set(str(archive)):
+        archive = link_as(archive, f"archive.{kind}")
+    return f"/vsi{kind[:3]}/{{{archive}}}/"
+
+
 class _InPlace(Listing):
     """An archive that GDAL reads without unpacking it.
 
     `texts` holds the members that may be metadata, because seeking back to one would decompress a tar again.
     """
 
-    def __init__(self, path: Path, kind: str, names: list[str], texts: dict[str, bytes]) -> None:
+    def __init__(self, path: Path, prefix: str, names: list[str], texts: dict[str, bytes]) -> None:
         super().__init__(str(path), str(path), names)
-        self.texts, archive = texts, path.absolute()
-        # GDAL detects gzip from the suffix, and takes the path between braces. An unsuitable name gets an alias.
-        gzipped = archive.name.lower().endswith((".tar.gz", ".tgz"))
-        if gzipped != (kind == "tar.gz") or not is_utf8(str(archive)) or {"{", "}"} & set(str(archive)):
-            archive = link_as(archive, f"archive.{kind}")
-        self.prefix = f"/vsi{kind[:3]}/{{{archive}}}/"
+        self.prefix, self.texts = prefix, texts
 
     def location(self, name: str) -> str:
         return self.prefix + name
@@ -76,15 +98,24 @@ class _InPlace(Listing):
         return self.texts.get(name, b"")
 
 
-def _members(path: Path, kind: str) -> Iterator[tuple[str, int, IO[bytes]]]:
-    """Each regular file's name, size and content, in the archive's order."""
+def _read_through_gdal(location: str, size: int) -> bytes:
+    """A file's first `size` bytes. Rasterio opens only rasters, so the file is described as one row of raw pixels."""
+    source = f"<SourceFilename>{escape(location)}</SourceFilename>"
+    band = f'<VRTRasterBand dataType="Byte" subClass="VRTRawRasterBand">{source}</VRTRasterBand>'
+    with (
+        rasterio.Env(GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE="ALL"),
+        open_quietly(f'<VRTDataset rasterXSize="{size}" rasterYSize="1">{band}</VRTDataset>') as row,
+    ):
+        return bytes(row.read())
+
+
+def _members(path: Path, kind: str) -> Iterator[tuple[str, int, IO[bytes] | None]]:
+    """Each regular file's name, size and content, in the archive's order. Python cannot give Deflate64's content."""
     if kind == "zip":
         with zipfile.ZipFile(path) as zipped:
             for entry in zipped.infolist():
-                if entry.flag_bits & 1:
-                    raise InputError(f"{path} is locked with a password: unpack it, and name the folder")
                 if not entry.is_dir():
-                    with zipped.open(entry) as content:
+                    with nullcontext() if entry.compress_type == DEFLATE64 else zipped.open(entry) as content:
                         yield _normalised(entry.filename), entry.file_size, content
         return
     with tarfile.open(path) as archive:
@@ -95,15 +126,16 @@ def _members(path: Path, kind: str) -> Iterator[tuple[str, int, IO[bytes]]]:
 
 def _list(path: Path, kind: str) -> _InPlace:
     """List the archive in one pass, and keep its metadata in memory."""
-    names, texts, held = [], {}, 0
-    for name, _, content in _members(path, kind):
+    names, texts, held, prefix = [], {}, 0, _gdal_prefix(path, kind)
+    for name, size, content in _members(path, kind):
         names.append(name)
-        if name.lower().endswith(METADATA):
-            texts[name] = content.read(LARGEST_METADATA + 1)
+        if size and name.lower().endswith(METADATA) and not is_hidden(name):
+            most = min(size, LARGEST_METADATA + 1)
+            texts[name] = content.read(most) if content else _read_through_gdal(prefix + name, most)
             held += len(texts[name])
             if held > 8 * LARGEST_METADATA:
                 raise InputError(f"{path} holds too much metadata for one product: unpack it, and name one scene")
-    return _InPlace(path, kind, names, texts)
+    return _InPlace(path, prefix, names, texts)
 
 
 def _unpack(path: Path, kind: str, folder: Path) -> Listing:
@@ -111,6 +143,8 @@ def _unpack(path: Path, kind: str, folder: Path) -> Listing:
     for name, size, content in _members(path, kind):
         if name.startswith(".."):
             continue
+        if content is None:
+            raise _unsupported(path, DEFLATE64)
         if size > shutil.disk_usage(folder).free:
             raise InputError(
                 f"{folder.parent} has too little free space to unpack {path}: set TMPDIR, or unpack it yourself"
@@ -124,11 +158,22 @@ def _unpack(path: Path, kind: str, folder: Path) -> Listing:
 
 
 def _gdal_reads(path: Path, kind: str) -> bool:
-    """Whether GDAL can read every member in place."""
-    if kind == "zip":
-        with zipfile.ZipFile(path) as zipped:
-            return all(entry.compress_type in _ZIP_IN_PLACE for entry in zipped.infolist())
-    return kind in ("tar", "tar.gz")
+    """Whether GDAL can read every member in place. A zip that neither it nor Python can read is refused."""
+    if kind != "zip":
+        return kind in ("tar", "tar.gz")
+    with zipfile.ZipFile(path) as zipped:
+        entries = zipped.infolist()
+    if any(entry.flag_bits & 1 for entry in entries):
+        raise InputError(f"{path} is locked with a password: unpack it, and name the folder")
+    methods = {entry.compress_type for entry in entries}
+    for method in methods - {*_ZIP_IN_PLACE, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}:
+        raise _unsupported(path, method)
+    return methods <= _ZIP_IN_PLACE
+
+
+def _unsupported(path: Path, method: int) -> InputError:
+    name = _ZIP_METHODS.get(method, f"method {method}")
+    return InputError(f"{path} is compressed with {name}, which cannot be read here: unpack it, and name the folder")
 
 
 @contextmanager

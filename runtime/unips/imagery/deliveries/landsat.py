@@ -9,9 +9,9 @@ from functools import partial
 
 from unips.errors import InputError, InputWarning
 from unips.imagery.deliveries.listing import Listing
-from unips.imagery.deliveries.metadata import number, read_text
-from unips.imagery.deliveries.product import Found, Image, Product
-from unips.imagery.labels import RADIANCE, REFLECTANCE, Label
+from unips.imagery.deliveries.metadata import acquisition_of, check_entries, number, positive, read_text
+from unips.imagery.deliveries.product import Found, Image, Product, cirrus_and_thermal, warn_if_uncalibrated
+from unips.imagery.labels import RADIANCE, REFLECTANCE, Acquisition, Label
 
 PAN_BAND = 8
 # Each band's name and edges in nanometres. The thermal bands are left out, as is cirrus, which does not see the ground.
@@ -32,13 +32,19 @@ ETM = {
     5: ("swir1", 1547, 1749),
     7: ("swir2", 2064, 2345),
 }
+# In W/(m2 um), as Collection 2's rescaling implies. Only older Landsat 7 products, which give radiance, need them.
+ETM_IRRADIANCES = {1: 2036, 2: 1856, 3: 1525, 4: 1071, 5: 221.6, 7: 81.36}
 LEVEL_2 = (
     "is a Landsat Level-2 product, which has no PAN: "
     "download the same scene's Collection 2 Level-1 product (L1TP), from Landsat 7, 8 or 9"
 )
-_BAND_FILE = r"(?P<scene>.*?)(?P<kind>_GM|_SR|_ST)?_B(?P<band>\d+)\.TIFF?"  # GM is a gap mask
+_BAND_FILE = r"(?P<scene>.*?)(?P<kind>_GM|_SR|_ST)?_B(?P<band>\d{1,3})(_VCID_[12])?\.TIFF?"  # GM is a gap mask
 _OLD_ETM = re.compile(r"L7[12](?=\d{6}_)", re.IGNORECASE)  # before 2012; these files ended in _B10 to _B80
 _MISSION = re.compile(r"L[COETM]0?([1-9])|L(7)", re.IGNORECASE)
+# A key and its value, in the MTL's text, XML and JSON forms alike.
+_FIELD = re.compile(r'\b(\w++)(?:"?[ \t]*+[=:][ \t]*+"?|>\s*+)([^"<,{}\n]*+)')
+
+Mtl = dict[str, str]  # its values by their keys in capitals, without their groups
 
 
 def find(listing: Listing) -> list[Found]:
@@ -73,39 +79,65 @@ def _mtls(listing: Listing, scene: str, bands: dict[int, str]) -> list[str]:
     return sorted(own, key=lambda name: (name != listing.index, not name.lower().endswith(".txt")))
 
 
-def calibrated(label: Label, band: int, mtl: str) -> Label:
-    """The label with the MTL's rescaling: to reflectance, not corrected for the sun's elevation, or else radiance."""
-    for quantity, unit in (("REFLECTANCE", REFLECTANCE), ("RADIANCE", RADIANCE)):
-        # This reads the text, the XML and the JSON alike.
-        found = [
-            re.search(rf'{quantity}_{term}_BAND_{band}["\s=:>]+([-+.\dE]+)', mtl, re.I) for term in ("MULT", "ADD")
-        ]
-        scale, offset = (match and number(match[1]) for match in found)
-        if isinstance(scale, float) and isinstance(offset, float):
-            return replace(label, scale=scale, offset=offset, unit=unit)
+def parse_mtl(shown: str, text: str) -> Mtl:
+    """Of a key that is in several groups, the first value is kept."""
+    fields = _FIELD.findall(check_entries(shown, text, "=:>"))
+    return {key.upper(): value.strip() for key, value in reversed(fields) if value.strip()}
+
+
+def described(label: Label, mission: str, band: int, mtl: Mtl) -> Label:
+    """The label with the MTL's date, sun and rescaling: to reflectance if it has that, and otherwise to radiance."""
+    time = f"{mtl.get('DATE_ACQUIRED', '')}T{mtl.get('SCENE_CENTER_TIME', '')}"
+    acquisition = acquisition_of(time, *map(mtl.get, ("SUN_ELEVATION", "SUN_AZIMUTH", "EARTH_SUN_DISTANCE")))
+    if acquisition != Acquisition():
+        label = replace(label, acquisition=acquisition)
+    for quantity in ("REFLECTANCE", "RADIANCE"):
+        scale, offset = (
+            positive(mtl.get(f"{quantity}_MULT_BAND_{band}")),
+            number(mtl.get(f"{quantity}_ADD_BAND_{band}")),
+        )
+        if scale and offset is not None:
+            label = replace(label, scale=scale, offset=offset)
+            if quantity == "REFLECTANCE":
+                return replace(label, unit=REFLECTANCE, corrected_for="nothing")
+            return replace(label, unit=RADIANCE, solar_irradiance=ETM_IRRADIANCES.get(band) if mission == "7" else None)
     return label
 
 
+def bands_of(mission: str) -> dict[int, tuple[str, int, int]]:
+    """The bands that are fused, for Landsat 7, 8 or 9."""
+    return ETM if mission == "7" else OLI
+
+
+def _fullest_mtl(listing: Listing, mtls: list[str]) -> tuple[str, Mtl]:
+    """The name and content of the MTL that has most rescaling factors, so that a damaged one gives way to another."""
+    parsed = [(name, parse_mtl(listing.shown(name), read_text(listing, name))) for name in mtls]
+    return max(parsed, key=lambda each: sum("_ADD_BAND_" in key for key in each[1]), default=("", {}))
+
+
 def _read(listing: Listing, scene: str, bands: dict[int, str], mtls: list[str]) -> Product:
-    path, mtl = listing.path, read_text(listing, mtls[0]) if mtls else ""
+    path = listing.path
     if PAN_BAND not in bands:
         if re.search("_L2S[PR]_|_S[RT]_B", "".join(bands.values()), re.IGNORECASE):
             raise InputError(f"{path} {LEVEL_2}")
         raise InputError(f"{path} has no panchromatic band (B8). Only Level-1 products of Landsat 7, 8 and 9 have one")
-    match = re.search(r"LANDSAT_?([789])", mtl, re.IGNORECASE) or _MISSION.match(scene)
+    mtl_name, mtl = _fullest_mtl(listing, mtls)
+    match = re.match(r"LANDSAT_?([789])", mtl.get("SPACECRAFT_ID", ""), re.IGNORECASE) or _MISSION.match(scene)
     if match is None:
         raise InputError(f"cannot tell which Landsat took {scene}: name its MTL file, or give PAN MS OUT")
     mission = next(filter(None, match.groups()))
-    wanted = ETM if mission == "7" else OLI
+    wanted = bands_of(mission)
     if not wanted.keys() & bands.keys():
         raise InputError(f"{path} holds only the PAN, and none of the reflective bands: download B1 to B7 too")
     if absent := [f"B{band}" for band in wanted if band not in bands]:
         warnings.warn(f"{path} lacks {', '.join(absent)}, so the result does too", InputWarning, stacklevel=2)
 
-    coarse = []
+    coarse, why = [], None if mtls else "the product has no MTL file: download that too"
     for band, (name, *edges) in wanted.items():
         if band in bands:
-            label = Label(name, f"B{band}", nodata=0).spanning(*edges)
-            coarse.append(Image([listing.piece(bands[band])], [calibrated(label, band, mtl)]))
+            label = Label(name, f"B{band}", nodata=0, why_uncalibrated=why).spanning(*edges)
+            coarse.append(Image([listing.piece(bands[band])], [described(label, mission, band, mtl)]))
+    warn_if_uncalibrated(listing.shown(mtl_name), (image.labels[0] for image in coarse))
     pan = Image([listing.piece(bands[PAN_BAND])], [Label("pan", "B8", nodata=0)])
-    return Product(scene, f"Landsat {mission}", [pan], coarse)
+    left_out = cirrus_and_thermal([f"B{band}" for band in sorted(bands.keys() - {PAN_BAND, *wanted})])
+    return Product(scene, f"Landsat {mission}", [pan], coarse, left_out=left_out)

@@ -1,13 +1,14 @@
 """The description of a product that each vendor's module builds from its metadata."""
 
-from collections.abc import Callable, Collection
+import warnings
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from rasterio import Affine
 from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
-from unips.errors import InputError
+from unips.errors import InputError, InputWarning
 from unips.imagery.labels import Label
 
 
@@ -36,12 +37,23 @@ class Image:
 
 
 @dataclass(frozen=True)
+class LeftOut:
+    """A part of a delivery that no result holds."""
+
+    text: str  # what it is, and why
+    routine: bool = True  # if not, a user may well have expected it in the result, and is warned
+
+
+@dataclass(frozen=True)
 class Product:
     name: str
     sensor: str
     sharp: list[Image]  # the PAN, or the finest bands
     coarse: list[Image]
     keeps_sharp: bool = False  # whether the sharp bands belong in the result too
+    left_out: tuple[LeftOut, ...] = ()
+    # Reads the product again with metadata that has to be fetched, which merely describing a product never does.
+    fetch_metadata: "Callable[[], Product] | None" = None
 
     def bands(self) -> list[tuple[Image, int]]:
         """Every band that a result could have, as an image and an index into its labels."""
@@ -62,7 +74,15 @@ class Found:
     name: str
     indexes: Collection[str]
     read: Callable[[], Product]
-    unusable: bool = False  # whether it has neither a PAN nor an MS, so that any other scene is preferred
+    unusable: LeftOut | None = None  # set if it has neither a PAN nor an MS, so that any other scene is preferred
+    is_guess: bool = False  # whether its files' names say so little that a STAC item among them is preferred
+
+
+def warn_if_uncalibrated(metadata: str, labels: Iterable[Label]) -> None:
+    """Warn of the bands that the file `metadata` should have calibrated, and did not."""
+    if bands := [str(label.vendor_name) for label in labels if not label.unit and not label.why_uncalibrated]:
+        message = f"{metadata} gives no calibration for {', '.join(bands)}, so the result has none: download it again"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def lone(path: str, kind: str, name: str) -> InputError:
@@ -72,6 +92,17 @@ def lone(path: str, kind: str, name: str) -> InputError:
         f"{path} holds only the {kind} of {name}, and no {other}: "
         "name the folder that holds both, or order the bundle of PAN and MS"
     )
+
+
+def cirrus_and_thermal(bands: Collection[str]) -> tuple[LeftOut, ...]:
+    """What a product leaves out, if it has such `bands`."""
+    return (
+        (LeftOut(f"{', '.join(bands)}: the PAN's detail does not apply to cirrus and thermal bands"),) if bands else ()
+    )
+
+
+def sharpened_copy(name: str) -> LeftOut:
+    return LeftOut(f"{name}, which is already pansharpened")
 
 
 def already_sharpened(path: str, name: str) -> InputError:

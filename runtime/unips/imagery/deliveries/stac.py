@@ -7,38 +7,78 @@ import json
 import os
 import posixpath
 import re
-from collections.abc import Callable
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from http.client import HTTPException
-from typing import Any
+from pathlib import Path
 from urllib.parse import unquote, urljoin, urlsplit
-from urllib.request import urlopen
+from urllib.request import url2pathname, urlopen
 
-from unips.errors import InputError
-from unips.imagery.deliveries import landsat, maxar, sentinel2
+from unips.errors import InputError, InputWarning
+from unips.imagery.deliveries import landsat, stac_sentinel2
 from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing
-from unips.imagery.deliveries.metadata import number, read_text
-from unips.imagery.deliveries.product import Found, Image, Piece, Product, already_sharpened, lone
-from unips.imagery.labels import Label
+from unips.imagery.deliveries.maxar_sensors import satellite_of
+from unips.imagery.deliveries.metadata import check_entries, read_text
+from unips.imagery.deliveries.product import (
+    Found,
+    Image,
+    Piece,
+    Product,
+    already_sharpened,
+    cirrus_and_thermal,
+    lone,
+    warn_if_uncalibrated,
+)
+from unips.imagery.deliveries.stac_bands import Fields, data_assets, label_of
+from unips.imagery.labels import FALLBACKS, Label
 from unips.storage.formats import decode_text
 
-REMOTE = "http", "https", "s3", "gs", "az"
-NOT_DATA = {"visual", "overview", "thumbnail", "metadata", "cloud", "data-mask"}  # as a role, or as an asset's key
+WEB = "http", "https"
+REMOTE = *WEB, "s3", "gs", "az"
 NO_GROUND = "cirrus", "lwir", "lwir11", "lwir12"
 PAN_NAMES = "pan", "band_p", "p", "panchromatic"
-TIMEOUT = 30  # seconds
+MTL_KEYS = "mtl.txt", "mtl.xml", "mtl.json", "mtl"
+MOST_ASSETS = 1000
 
-Item = dict[str, Any]
+Locate = Callable[[str], Piece]  # from an asset's link to its file
 
 
-def _parse(text: str) -> Item | None:
+def fetch(url: str, limit: int) -> tuple[str, bytes]:
+    """The URL after any redirects, and up to `limit` bytes of its content."""
+    try:
+        with urlopen(url, timeout=30) as response:
+            return response.url, response.read(limit)
+    except (OSError, HTTPException, ValueError) as error:
+        raise InputError(f"cannot read {url}: {getattr(error, 'reason', error)}") from None
+
+
+def _parse(shown: str, text: str) -> Fields | None:
     """The STAC object in this JSON text, or None if it is not one that has assets."""
+    if '"stac_version"' not in text:  # spares parsing a large GeoJSON that merely lies in the folder
+        return None
+    check_entries(shown, text, "{:")
     try:
         item = json.loads(text)
     except (ValueError, RecursionError):
         return None
     return item if isinstance(item, dict) and "stac_version" in item and isinstance(item.get("assets"), dict) else None
+
+
+@contextmanager
+def _checking(path: str, item: Fields) -> Iterator[None]:
+    """Turn the errors that a field of the wrong type causes into one that names the item."""
+    if len(item["assets"]) > MOST_ASSETS:
+        raise InputError(f"{path} has {len(item['assets'])} assets, and the limit is {MOST_ASSETS}")
+    try:
+        yield
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a well-formed STAC item ({type(error).__name__}: {error})") from None
 
 
 def find(listing: Listing) -> list[Found]:
@@ -47,46 +87,89 @@ def find(listing: Listing) -> list[Found]:
     for name, _ in listing.matching(r".*\.(geo)?json"):
         if (
             listing.index in (None, name)
-            and (item := _parse(read_text(listing, name)))
+            and (item := _parse(listing.shown(name), read_text(listing, name)))
             and item.get("type") == "Feature"
         ):
-            found.append(Found(str(item.get("id", name)), [name], partial(_from_file, listing, name, item)))
+            scene = item["id"] if isinstance(item.get("id"), str) else name
+            found.append(Found(scene, [name], partial(_from_file, listing, name, item)))
     return found
 
 
-def _from_file(listing: Listing, name: str, item: Item) -> Product:
+def _mtl_links(item: Fields) -> list[str]:
+    """The links to a Landsat item's MTL, which holds the calibration that the item lacks."""
+    assets = {key.lower(): asset for key, asset in item["assets"].items()}
+    return [str(assets[key]["href"]) for key in MTL_KEYS if key in assets]
+
+
+def _with_mtl(path: str, item: Fields, locate: Locate, shown_mtl: str, text: str) -> Product:
+    """The product, calibrated by the MTL that has this `text`."""
+    product = _product(path, item, locate, landsat.parse_mtl(shown_mtl, text))
+    warn_if_uncalibrated(shown_mtl, (label for image in product.coarse for label in image.labels))
+    return product
+
+
+def _with_remote_mtl(path: str, item: Fields, locate: Locate, url: str) -> Product:
+    """The pixels do not depend on the MTL, so a failure to fetch it is only a warning."""
+    try:
+        _, content = fetch(url, LARGEST_METADATA)
+    except InputError as error:
+        warnings.warn(f"{error}. The result has no calibration", InputWarning, stacklevel=2)
+        return _product(path, item, locate)
+    return _with_mtl(path, item, locate, url, decode_text(content))
+
+
+def _from_file(listing: Listing, name: str, item: Fields) -> Product:
     """The product of an item on disk or in an archive."""
 
-    def beside(link: str) -> str | None:
-        path = unquote(urlsplit(link).path)
-        return listing.beside(name, path) or listing.beside(name, posixpath.basename(path))
+    def path_of(link: str) -> str:
+        return unquote(urlsplit(link).path)
+
+    def on_disk(link: str) -> str | None:
+        """The path that a local link leads to. A static catalogue keeps its assets in other folders."""
+        if not isinstance(listing, Folder) or urlsplit(link).scheme in REMOTE:
+            return None
+        spellings = [url2pathname(urlsplit(link).path)] if link.startswith("file:") else [link, unquote(link)]
+        paths = [os.path.normpath(listing.folder / posixpath.dirname(name) / each) for each in spellings]
+        if any(each.replace("\\", "/").startswith("/vsi") for each in (*spellings, *paths)):
+            return None  # one of GDAL's virtual file systems, which could name any URL
+        return next(filter(os.path.isfile, paths), paths[0])
+
+    def downloaded(link: str) -> str | None:
+        """The file that the link leads to, or else one of its name beside the item, if no other asset has that name."""
+        path, elsewhere = path_of(link), on_disk(link)
+        target = listing.beside(name, path)
+        if target or (elsewhere and os.path.isfile(elsewhere)) or file_names[posixpath.basename(path)] > 1:
+            return target
+        return listing.beside(name, posixpath.basename(path))
 
     def locate(link: str) -> Piece:
-        if target := beside(link):
+        if target := downloaded(link):
             return listing.piece(target)
-        if urlsplit(link).scheme in REMOTE:
-            return Piece(link, link)
-        path = unquote(urlsplit(link).path) if link.startswith("file:") else link
-        if isinstance(listing, Folder):  # a static catalogue keeps its assets in other folders
-            path = os.path.normpath(listing.folder / posixpath.dirname(name) / path)
-            if not path.startswith("/vsi"):
-                return Piece(path, path)
-        return listing.piece(listing.linked(name, link))
+        location = link if urlsplit(link).scheme in REMOTE else on_disk(link)
+        return Piece(location, location) if location else listing.piece(listing.linked(name, link))
 
-    link = item["assets"].get("MTL.txt")
-    mtl = beside(str(link.get("href", ""))) if isinstance(link, dict) else None
-    return _product(listing.shown(name), item, locate, read_text(listing, mtl) if mtl else "")
+    shown = listing.shown(name)
+    with _checking(shown, item):
+        paths = {path_of(str(asset.get("href", ""))) for asset in item["assets"].values()}
+        file_names = Counter(map(posixpath.basename, paths))
+        links = _mtl_links(item)
+        for link in links:
+            if target := downloaded(link):
+                return _with_mtl(shown, item, locate, listing.shown(target), read_text(listing, target))
+            if (path := on_disk(link)) and os.path.isfile(path):
+                folder = Folder(path, Path(path).parent, depth=0)
+                return _with_mtl(shown, item, locate, path, read_text(folder, os.path.basename(path)))
+        url = next((link for link in links if urlsplit(link).scheme in WEB), None)
+        later = partial(_with_remote_mtl, shown, item, locate, url) if url else None
+        return replace(_product(shown, item, locate), fetch_metadata=later)
 
 
 def from_url(url: str) -> Product:
     """Fetch an item, whose assets must all be remote too."""
-    if urlsplit(url).scheme not in ("http", "https"):
+    if urlsplit(url).scheme not in WEB:
         raise InputError(f"cannot read {url}: a product's URL must be that of a STAC item, by http or https")
-    try:
-        with urlopen(url, timeout=TIMEOUT) as response:
-            base, item = response.url, _parse(decode_text(response.read(LARGEST_METADATA)))
-    except (OSError, HTTPException, ValueError) as error:
-        raise InputError(f"cannot read {url}: {getattr(error, 'reason', error)}") from None
+    base, content = fetch(url, LARGEST_METADATA)
+    item = _parse(url, decode_text(content))
     if item is None:
         raise InputError(f"{url} is not a STAC item. Download any other product, or give PAN MS OUT")
 
@@ -96,88 +179,57 @@ def from_url(url: str) -> Product:
             raise InputError(f"{url} links to {link}, and an item from the network may not name a local file")
         return Piece(target, target)
 
-    return _product(url, item, locate, "")
+    with _checking(url, item):
+        for link in (urljoin(base, link) for link in _mtl_links(item)):
+            if urlsplit(link).scheme in WEB:
+                return _with_remote_mtl(url, item, locate, link)
+        return _product(url, item, locate)
 
 
-def _labels(asset: Item) -> list[Label]:
-    """A label for each band that the asset describes."""
-    bands, labels = asset.get("eo:bands") or asset.get("bands") or [], []
-    rasters = asset.get("raster:bands") or [{}] * len(bands)
-    for band, raster in zip(bands, rasters, strict=False):
-        # STAC 1.1 prefixes the fields, and lets the asset state what all its bands share.
-        facts = {re.sub("^(eo|raster):", "", key): value for key, value in (asset | raster | band).items()}
-        name, bits = facts.get("common_name") or band.get("name"), number(facts.get("bits_per_sample"))
-        label = Label(
-            name=name and str(name),
-            vendor_name=band.get("name") and str(band["name"]),
-            wavelength=number(facts.get("center_wavelength")),
-            bandwidth=number(facts.get("full_width_half_max")),
-            scale=number(facts.get("scale")) or 1,
-            offset=number(facts.get("offset")) or 0,
-            unit=facts.get("unit") and str(facts["unit"]),
-            nodata=number(facts.get("nodata")),
-            bits=int(bits) if bits and bits <= 32 else None,
-        )
-        labels.append(label)
-    return labels
-
-
-def _known(label: Label, platform: str, mtl: str) -> Label:
-    """The label, completed from what the vendor's own module knows of the band."""
-    vendor_name = (label.vendor_name or "").upper()
-    if platform.startswith("LANDSAT") and vendor_name[1:].isdigit():
-        label = replace(label, nodata=label.nodata or 0)
-        return landsat.calibrated(label, int(vendor_name[1:]), mtl)
-    if platform in maxar.SATELLITES:
-        known = maxar.label_of(platform, vendor_name.removeprefix("BAND_"), [])
-        return replace(
-            label,
-            mtf=known.mtf,
-            wavelength=label.wavelength or known.wavelength,
-            bandwidth=label.bandwidth or known.bandwidth,
-        )
+def _from_landsat(label: Label, mission: str, mtl: landsat.Mtl | None) -> Label:
+    """The label with the MTL's calibration. Catalogues call a band B2, OLI_B2 or blue."""
+    label = replace(label, nodata=label.nodata or 0, why_uncalibrated=None)
+    if mtl is None:
+        return replace(label, why_uncalibrated="the item's MTL is out of reach: put that file beside the item")
+    if numbered := re.search(r"B(\d\d?)$", label.vendor_name or "", re.IGNORECASE):
+        return landsat.described(label, mission, int(numbered[1]), mtl)
+    for band, (name, *_) in landsat.bands_of(mission).items():
+        if label.name in (name, *FALLBACKS.get(name, ())):
+            return landsat.described(label, mission, band, mtl)
     return label
 
 
-def _sentinel2(path: str, scene: str, images: list[Image]) -> Product:
-    """Match the assets to Sentinel-2's bands, by ESA's names or the common ones."""
-    by_band: dict[str, Image] = {}
-    for image in images:
-        label = image.labels[0]
-        for band, (name, *_) in sentinel2.BANDS.items():
-            if len(image.labels) == 1 and (label.vendor_name or "").upper() in (
-                band,
-                band.replace("B0", "B"),
-                name.upper(),
-            ):
-                known = replace(sentinel2.label_of(band), scale=label.scale, offset=label.offset, unit=label.unit)
-                by_band.setdefault(band, replace(image, labels=[known]))
-    return sentinel2.from_bands(path, scene, "Sentinel-2", by_band)
+def _known(label: Label, platform: str, mtl: landsat.Mtl | None) -> Label:
+    """The label, completed from what the vendor's own module knows of the band."""
+    if platform.startswith("LANDSAT"):
+        return _from_landsat(label, platform[-1], mtl)
+    known = satellite_of(platform).label((label.vendor_name or "").upper().removeprefix("BAND_"))
+    return replace(
+        label,
+        mtf=known.mtf,
+        wavelength=label.wavelength or known.wavelength,
+        bandwidth=label.bandwidth or known.bandwidth,
+        solar_irradiance=label.solar_irradiance or known.solar_irradiance,
+    )
 
 
-def _product(path: str, item: Item, locate: Callable[[str], Piece], mtl: str) -> Product:
-    """Sort an item's assets into the PAN and the MS. `locate` turns an asset's link into a file."""
-    try:
-        scene, properties = str(item.get("id", path)), item.get("properties") or {}
-        platform, images = str(properties.get("platform", "")).upper(), []
-        for key, asset in item["assets"].items():
-            labels = [_known(label, platform, mtl) for label in _labels(asset)]
-            if labels and not NOT_DATA & {key.lower(), *(asset.get("roles") or ())}:
-                images.append(Image([locate(asset["href"])], labels))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{path} is not a well-formed STAC item ({type(error).__name__}: {error})") from None
-    if platform.startswith("SENTINEL-2"):
-        return _sentinel2(path, scene, images)
+def _product(path: str, item: Fields, locate: Locate, mtl: landsat.Mtl | None = None) -> Product:
+    """Sort an item's assets into the PAN and the MS."""
+    scene, properties, assets = str(item.get("id", path)), item.get("properties") or {}, data_assets(item)
+    if stac_sentinel2.is_sentinel2(properties):
+        return stac_sentinel2.product_of(path, scene, item, assets, locate)
 
-    pans = [image for image in images if [(label.name or "").lower() in PAN_NAMES for label in image.labels] == [True]]
-    coarse, seen = [], set(NO_GROUND)
-    for image in images:  # some catalogues offer each band in two formats
-        names = [label.name if label.name in NO_GROUND else label.vendor_name or label.name for label in image.labels]
-        if image not in pans and not seen.intersection(names):
-            coarse.append(image)
-            seen.update(filter(None, names))
+    platform, pans, coarse, seen, no_ground = str(properties.get("platform", "")).upper(), [], [], set[str](), []
+    for asset in assets:
+        labels = [_known(label_of(band, properties), platform, mtl) for band in asset.bands]
+        names = {label.vendor_name or label.name for label in labels if label.name}
+        if len(labels) == 1 and (labels[0].name or "").lower() in PAN_NAMES:
+            pans.append(Image([locate(asset.link)], labels))
+        elif any(label.name in NO_GROUND for label in labels):
+            no_ground.append(asset.key)
+        elif any(label.name or label.wavelength for label in labels) and not seen & names:
+            coarse.append(Image([locate(asset.link)], labels))
+            seen.update(filter(None, names))  # some catalogues offer each band in two formats
     if not pans and str(properties.get("landsat:correction", "")).startswith("L2"):
         raise InputError(f"{path} {landsat.LEVEL_2}")
     if not pans and not coarse:
@@ -188,4 +240,5 @@ def _product(path: str, item: Item, locate: Callable[[str], Piece], mtl: str) ->
         raise lone(path, "PAN" if pans else "MS", scene)
     if all(image.labels[0].wavelength for image in coarse):  # a catalogue may list an item's assets in any order
         coarse.sort(key=lambda image: image.labels[0].wavelength or 0)
-    return Product(scene, f"{properties.get('platform', 'unnamed')} (a STAC item)", pans[:1], coarse)
+    sensor = f"{properties.get('platform', 'unnamed')} (a STAC item)"
+    return Product(scene, sensor, pans[:1], coarse, left_out=cirrus_and_thermal(no_ground))

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from unips.imagery.deliveries.images import open_image
 from unips.imagery.deliveries.product import Image, Product
-from unips.imagery.labels import Label
+from unips.imagery.labels import Acquisition, Label
 
 
 def _describe_image(image: Image) -> str:
@@ -32,9 +32,17 @@ def _describe_band(label: Label) -> str:
     return ", ".join(facts)
 
 
+def _describe_acquisition(acquisition: Acquisition) -> str:
+    angles = {"elevation": acquisition.sun_elevation, "azimuth": acquisition.sun_azimuth}
+    facts = [acquisition.iso_time, *(f"sun {name} {angle:.1f}°" for name, angle in angles.items() if angle is not None)]
+    return ", ".join(filter(None, facts))
+
+
 def summarise(product: Product) -> list[tuple[str, str]]:
     """The rows that `unips info` prints, each a title and its text."""
     rows = [("product", product.name), ("sensor", product.sensor)]
+    if acquired := _describe_acquisition(product.coarse[0].labels[0].acquisition):
+        rows.append(("acquired", acquired))
     rows += [("sharp" if product.keeps_sharp else "PAN", _describe_image(image)) for image in product.sharp]
     rows += [("MS", _describe_image(image)) for image in product.coarse]
     for number, (image, place) in enumerate(product.bands(), 1):
@@ -42,4 +50,5 @@ def summarise(product: Product) -> list[tuple[str, str]]:
         if image.optional:
             remark = ", only if --bands names it"
         rows.append((f"band {number}", _describe_band(image.labels[place]) + remark))
+    rows += [("left out", part.text) for part in product.left_out]
     return rows

@@ -3,8 +3,10 @@
 import json
 import os
 import shutil
+import struct
 import tarfile
 import zipfile
+import zlib
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ import rasterio.shutil
 from tests.runtime.imagery.deliveries import vendors
 from tests.runtime.imagery.deliveries.vendors import MEANS
 from tests.support import CRS, SHARED, grid, http_server, needs_shared, psnr, read, run_unips, write, write_pair
+from unips.errors import InputError, InputWarning
 from unips.imagery.labels import RADIANCE
 
 FOUR = {"B": "blue", "G": "green", "R": "red", "N": "nir"}
@@ -58,7 +61,9 @@ def check_place(file, in_sensor_geometry):
 def test_maxar(product, tmp_path, tiled, basic):
     file = product(vendors.maxar(tmp_path / "order", tiled=tiled, basic=basic), list(vendors.EIGHT.values()))
     check_place(file, basic)
-    assert file.scales == pytest.approx(np.arange(1, 9) / 5)
+    gains = 1.203, 1.002, 0.953, 0.946, 0.955, 0.980, 0.966, 1.01
+    assert file.scales == pytest.approx(tuple(gains * np.arange(1, 9) / 5))
+    assert file.offsets == (-11.839, -9.835, -7.218, -5.675, -5.046, -6.114, -5.096, -4.059)
     assert (set(file.units), file.tags(1)["BIT_DEPTH"]) == ({RADIANCE}, "11")
     assert float(file.tags(4, ns="IMAGERY")["CENTRAL_WAVELENGTH_UM"]) == 0.605
 
@@ -175,6 +180,30 @@ def test_an_archive_is_told_by_its_content(fuse, refused, tmp_path, kind, name):
     refused(["sharpen", path, tmp_path / "x.tif"], name, "cut short")
 
 
+def zip_with_method(path, folder, method):
+    """A Deflate stream of literals alone is valid Deflate64 too, so only the method's number is changed."""
+    body = index = b""
+    files = [file for file in folder.rglob("*") if file.is_file()]
+    for file in files:
+        data, name = file.read_bytes(), file.relative_to(folder).as_posix().encode()
+        packer = zlib.compressobj(wbits=-15, strategy=zlib.Z_HUFFMAN_ONLY)
+        packed = packer.compress(data) + packer.flush()
+        header = struct.pack("<5H3I2H", 21, 0, method, 0, 33, zlib.crc32(data), len(packed), len(data), len(name), 0)
+        index += b"PK\1\2\x15\0" + header + struct.pack("<3H2I", 0, 0, 0, 0, len(body)) + name
+        body += b"PK\3\4" + header + name + packed
+    end = struct.pack("<4H2IH", 0, 0, len(files), len(files), len(index), len(body), 0)
+    path.write_bytes(body + index + b"PK\5\6" + end)
+    return path
+
+
+def test_a_zip_in_deflate64_is_read_and_another_method_is_named(fuse, refused, tmp_path):
+    root = vendors.dimap(tmp_path / "order")
+    expected, calibration = fuse(root, None), labels_of(fuse.out)
+    np.testing.assert_array_equal(fuse(zip_with_method(tmp_path / "a & b.zip", root, 9), None), expected)
+    assert labels_of(fuse.out) == calibration
+    refused(["info", zip_with_method(tmp_path / "c.zip", root, 98)], "c.zip", "PPMd", "unpack it")
+
+
 def test_an_empty_archive(refused, tmp_path):
     zipfile.ZipFile(tmp_path / "a.zip", "w").close()
     tarfile.open(tmp_path / "a.tar", "w").close()
@@ -198,6 +227,55 @@ def test_a_product_that_cannot_be_fused_says_what_it_holds(fuse, refused, tmp_pa
     assert len(fuse(next(several.glob("*P002_PAN/*.IMD")), None)) == 4
     next(vendors.dimap(tmp_path / "g", tiled=True).glob("*MS*/*R2C2.TIF")).unlink()
     refused(["info", tmp_path / "g" / "VOL_PHR.XML"], "R2C2.TIF, which is missing")
+
+
+@pytest.mark.parametrize("tiled", [False, True], ids=["whole", "tiled"])
+def test_the_views_of_a_stereo_order_are_never_mixed(refused, tmp_path, tiled):
+    for second in (17, 52):
+        shutil.copytree(
+            vendors.maxar(tmp_path / str(second), tiled=tiled, second=second), tmp_path / "order", dirs_exist_ok=True
+        )
+    refused(["info", tmp_path / "order"], "2 scenes", "181517", "181552")
+    for second in (17, 52):
+        product = vendors.read_product(next(tmp_path.glob(f"order/*MUL/*1815{second + 1}-*.IMD")))
+        assert product.coarse[0].labels[0].acquisition.time.second == second
+        assert all(f"1815{second}-P" in piece.name for piece in product.sharp[0].pieces)
+        assert all(f"1815{second + 1}-M" in piece.name for piece in product.coarse[0].pieces)
+
+    crossed = vendors.maxar(vendors.maxar(tmp_path / "crossed", halves="P"), halves="M", second=52)
+    refused(["info", crossed], "2 scenes")
+
+
+@pytest.mark.parametrize("mission", ["PHR", "PNEO"])
+def test_airbus_names_with_a_product_type_or_two_times(tmp_path, mission):
+    root = vendors.dimap(tmp_path / "order", mission)
+    expected = vendors.labels(root)
+    for dim in root.glob("*/DIM*"):
+        dim.rename(dim.with_name(dim.name.replace(f"{mission}1_", f"{mission}1_STD_")))
+    (dim,) = root.glob("*MS*/DIM*")
+    dim = dim.rename(dim.with_name(dim.name.replace("1549303", "1549311")))
+    assert vendors.labels(root) == expected
+    dim.rename(dim.with_name(dim.name.replace("1549311", "1549551")))
+    with pytest.raises(InputError, match="2 scenes"):
+        vendors.labels(root)
+
+
+def test_legion_has_wavelengths_and_no_adjustment(tmp_path):
+    bands = dict(zip(["C", "B", "G", "Y", "R", "RE1", "RE2", "N"], vendors.EIGHT.values(), strict=True))
+    *_, first, second, nir = vendors.labels(vendors.maxar(tmp_path / "order", bands, "LG02"))
+    assert (first.name, first.wavelength, second.wavelength, nir.name) == ("rededge1", 0.705, 0.74, "nir")
+    assert (nir.scale, nir.offset, nir.solar_irradiance) == (pytest.approx(1.6), 0, 1050)
+
+
+@pytest.mark.parametrize("order", [vendors.ORDER, "053792616020_01_P001"])
+def test_a_swir_that_is_left_out_is_named(cli, fuse, tmp_path, order, recwarn):
+    root = vendors.maxar(tmp_path / "order", FOUR)
+    (root / f"14JUN20181516-A2AS-{order}.TIF").touch()
+    fuse(root, None, bands="red")
+    assert not [warning for warning in recwarn if "SWIR" in str(warning.message)]
+    with pytest.warns(InputWarning, match=f"leaves out the SWIR of order {order}"):
+        fuse(root, None)
+    assert "left out  the SWIR" in cli("info", root)[1]
 
 
 def test_a_product_cannot_make_unips_read_anything_else(refused, tmp_path):

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import rasterio
 
+from tests.runtime.imagery.deliveries import vendors
 from tests.support import SHARED, grid, landsat, needs_shared, write
+from unips.errors import InputWarning
 
-SCENE = "LC08_L1TP_020039_20150804_20170226_01_T1"
+SCENE = vendors.LANDSAT
 
 
 @pytest.fixture
@@ -80,3 +82,19 @@ def test_level_2_is_told_what_to_download(refused, tmp_path):
     for band in ("SR_B2", "SR_B3", "ST_B10"):
         (tmp_path / f"{SCENE.replace('L1TP', 'L2SP')}_{band}.TIF").touch()
     refused(["sharpen", tmp_path, tmp_path / "out.tif"], "Level-2", "Level-1 product")
+
+
+def test_a_damaged_mtl_gives_way_to_another_and_the_last_is_warned_about(tmp_path):
+    root = vendors.landsat(tmp_path / "product")
+    expected = vendors.labels(root)
+    for form in ("txt", "json"):
+        (root / f"{SCENE}_MTL.{form}").write_text("")
+        assert vendors.labels(root) == expected
+    (root / f"{SCENE}_MTL.xml").write_text("")
+    with pytest.warns(InputWarning, match="MTL.txt gives no calibration for B1, B2"):
+        assert {label.unit for label in vendors.labels(root)} == {None}
+
+
+def test_info_names_the_thermal_band_as_left_out(cli, tmp_path):
+    _, printed, warned = cli("info", vendors.landsat(tmp_path / "product"))
+    assert ("left out  B10:" in printed, warned) == (True, "")

@@ -58,6 +58,34 @@ def test_ten_bands_at_ten_metres(fuse, tmp_path, level):
     np.testing.assert_array_equal(only_sharp, [result[band][20:60, 10:40] for band in ("B04", "B03")])
 
 
+@pytest.mark.parametrize("name", ["R{metres}m/{band}.jp2", "{band}.jp2", "{band}_{metres}m.jp2"])
+def test_a_tile_whose_files_are_named_for_their_bands_alone(tmp_path, name):
+    expected = {band: name.format(band=band, metres=metres) for band, (_, metres, *_) in BANDS.items()}
+    for file in (*expected.values(), "R60m/B05.jp2", "R20m/B02.jp2", "preview/B02.jp2", "qi/B03.jp2"):
+        (tmp_path / file).parent.mkdir(exist_ok=True)
+        (tmp_path / file).touch()
+    assert {label.unit for label in vendors.labels(tmp_path)} == {None}
+    tile_id = "S2A_OPER_MSI_L2A_TL_2APS_20240725T085851_A047476_T52SBF_N05.11"
+    (tmp_path / "metadata.xml").write_text(vendors.xml("Tile", TILE_ID=tile_id))
+    for path in (tmp_path, tmp_path / "metadata.xml"):
+        images = [image for image, _ in vendors.read_product(path).bands()]
+        found = {image.labels[0].vendor_name: Path(image.pieces[0].location) for image in images}
+        assert found == {band: tmp_path / file for band, file in expected.items()}
+        assert {(image.labels[0].scale, image.labels[0].offset) for image in images} == {(1e-4, -0.1)}
+
+
+def test_a_saturation_flag_does_not_spread(fuse, tmp_path):
+    bands = {band: (image.copy(), metres) for band, (image, metres) in real_bands().items() if band in TEN}
+    clean = fuse(vendors.sentinel2(tmp_path / "clean", bands, "1C"), None, bands="B11,red").astype(int)
+    bands["B11"][0][30:32, 30:32] = bands["B04"][0][126:130, 126:130] = 65535
+    swir, red = fuse(vendors.sentinel2(tmp_path / "flagged", bands, "1C"), None, bands="B11,red", tile=128)
+    np.testing.assert_array_equal(red, bands["B04"][0])
+    flagged = np.zeros_like(swir, bool)
+    flagged[60:64, 60:64] = True
+    np.testing.assert_array_equal(swir == 0, flagged)
+    assert np.abs(swir - clean[0])[~flagged].max() < 500
+
+
 def rival(fine, coarse):
     """MTF-GLP with a regressed PAN for each band, then back-projection."""
     grids = corner_aligned(fine, coarse)

@@ -7,10 +7,13 @@ import numpy as np
 from rasterio.rpc import RPC
 
 from tests.support import grid, make_pair, write
+from unips.imagery.deliveries import open_product
+from unips.imagery.deliveries.sentinel2 import BANDS
 
 MEANS = {"coastal": 100, "blue": 200, "green": 300, "yellow": 350, "red": 400, "rededge": 600, "nir": 800, "nir09": 900}
 MEANS["nir08"] = MEANS["nir"]
 ORDER = "053792616010_01_P001"
+LANDSAT = "LC08_L1TP_020039_20150804_20170226_01_T1"
 EIGHT = {"C": "coastal", "B": "blue", "G": "green", "Y": "yellow", "R": "red", "RE": "rededge"}
 EIGHT |= {"N": "nir08", "N2": "nir09"}
 
@@ -55,13 +58,13 @@ def pieces(image, pixel, tiled):
             yield 1 + top // side, 1 + left // side, top, left, image[:, top : top + side, left : left + side]
 
 
-def maxar(root, bands=EIGHT, satellite="WV02", tiled=False, basic=False, halves="PM", order=ORDER):
+def maxar(root, bands=EIGHT, satellite="WV02", tiled=False, basic=False, halves="PM", order=ORDER, second=17):
     for kind in halves:
         is_pan = kind == "P"
         folder = root / f"{order}_{'PAN' if is_pan else 'MUL'}"
         folder.mkdir(parents=True)
         image, pixel, letters = (pan_pixels(), 1, ["P"]) if is_pan else (ms_pixels(bands.values()), 4, bands)
-        stem, til = f"14JUN2018151{7 if is_pan else 8}-{kind}{'1B' if basic else '2A'}S", []
+        stem, til = f"14JUN201815{second + (not is_pan)}-{kind}{'1B' if basic else '2A'}S", []
         for row, column, top, left, piece in pieces(image, pixel, tiled):
             name = f"{stem}{f'_R{row}C{column}' if tiled else ''}-{order}.TIF"
             write(folder / name, piece, None if basic else grid(pixel, left * pixel, top * pixel))
@@ -78,7 +81,8 @@ def maxar(root, bands=EIGHT, satellite="WV02", tiled=False, basic=False, halves=
                 "\teffectiveBandwidth = 5.0e-02;",
             ]
             imd.append(f"END_GROUP = BAND_{letter}")
-        imd += ["BEGIN_GROUP = IMAGE_1", f'\tsatId = "{satellite}";', "END_GROUP = IMAGE_1", "END;"]
+        imd += ["BEGIN_GROUP = IMAGE_1", f'\tsatId = "{satellite}";', "\tmeanSunEl = 30.0;", "\tmeanSunAz = 160.5;"]
+        imd += [f"\tfirstLineTime = 2014-06-20T18:15:{second}.817939Z;", "END_GROUP = IMAGE_1", "END;"]
         for suffix, text in (("IMD", "\n".join(imd)), ("TIL", "\n".join(til)), ("RPB", rpb(pixel))):
             (folder / f"{stem}-{order}.{suffix}").write_text(text)
     return root
@@ -122,6 +126,10 @@ def dimap(root, mission="PHR", tiled=False, primary=False, kinds=("P", "MS")):
             for band, name in sorted(bands.items()):
                 measures.append(xml("Band_Radiance", BAND_ID=band, GAIN=MEANS[name] / 100, BIAS=1))
                 measures.append(xml("Band_Spectral_Range", BAND_ID=band, MIN=MEANS[name], MAX=MEANS[name] + 50))
+                measures.append(xml("Band_Solar_Irradiance", BAND_ID=band, VALUE=1000 + MEANS[name]))
+        for place, elevation in (("Top Center", 29), ("Center", 30)):
+            sun = {"TIME": "2021-08-27T15:49:31.0Z", "SUN_ELEVATION": elevation, "SUN_AZIMUTH": 115}
+            parts.append(xml("Located_Geometric_Values", LOCATION_TYPE=place, **sun))
         for text, count in (("NODATA", 0), ("SATURATED", 4095)):
             parts.append(xml("Special_Value", SPECIAL_VALUE_TEXT=text, SPECIAL_VALUE_COUNT=count))
         facts = {"MISSION": mission, "MISSION_INDEX": 1, "PROCESSING_LEVEL": "SENSOR" if primary else "ORTHO"}
@@ -144,6 +152,8 @@ def gaofen(root):
         stem = f"GF2_PMS1_E5.0_N45.0_20200101_L1A0004512345-{half}1"
         write(root / f"{stem}.tiff", image)
         (root / f"{stem}.rpb").write_text(rpb(pixel))
+        facts = {"CenterTime": "2020-05-11 01:03:20", "SolarZenith": 13.5, "SolarAzimuth": 86.7}
+        (root / f"{stem}.xml").write_text(xml("ProductMetaData", TopLeftLatitude=17.7, TopLeftLongitude=-91, **facts))
     return root
 
 
@@ -154,8 +164,34 @@ def kompsat(root):
     for letter, name in {"N": "nir", "B": "blue", "G": "green", "R": "red"}.items():
         write(root / f"{stem}_{letter}.tif", ms_pixels([name]), grid(4))
         entries.append(xml("MS", xml("Conversion", Gain=MEANS[name], Offset=-2), ImageFileName=f"{stem}_{letter}.tif"))
+    for second, elevation in ((16, 29), (20, 28), (24, 27)):
+        sun = xml("SunAngle", Azimuth=196, Elevation=elevation)
+        entries.append(xml("MetadataBlock", sun, Time=f"202101131329{second}.0000000"))
+    entries.append(xml("ImagingCenterTime", UTC="20210113132920.2144584"))
     (root / f"{stem}_Aux.xml").write_text(xml("Auxiliary", *entries))
     return root
+
+
+def landsat(root):
+    """Landsat 8, with a thermal band, and an MTL in each of its three forms."""
+    root.mkdir()
+    mtl = {"SPACECRAFT_ID": "LANDSAT_8", "DATE_ACQUIRED": "2015-08-04", "SCENE_CENTER_TIME": "16:19:21.7917421Z"}
+    mtl |= {"SUN_AZIMUTH": "120.5", "SUN_ELEVATION": "30.0", "EARTH_SUN_DISTANCE": "1.0145"}
+    write(root / f"{LANDSAT}_B8.TIF", pan_pixels(), grid(1))
+    for band, name in zip((1, 2, 3, 4, 5, 6, 7, 10), EIGHT.values(), strict=True):
+        write(root / f"{LANDSAT}_B{band}.TIF", ms_pixels([name]), grid(4))
+        mtl |= {f"REFLECTANCE_MULT_BAND_{band}": "2.0000E-05", f"REFLECTANCE_ADD_BAND_{band}": "-0.100000"}
+    (root / f"{LANDSAT}_MTL.txt").write_text("\n".join(f"  {key} = {value}" for key, value in mtl.items()))
+    (root / f"{LANDSAT}_MTL.xml").write_text(xml("LANDSAT_METADATA_FILE", **mtl))
+    (root / f"{LANDSAT}_MTL.json").write_text(json.dumps({"LANDSAT_METADATA_FILE": mtl}))
+    return root
+
+
+def write_item(path, assets, **properties):
+    path.parent.mkdir(exist_ok=True)
+    item = {"type": "Feature", "stac_version": "1.0.0", "id": "x", "properties": properties, "assets": assets}
+    path.write_text(json.dumps(item))
+    return path
 
 
 def stac_item(root, links="./", key="eo:bands"):
@@ -174,9 +210,29 @@ def stac_item(root, links="./", key="eo:bands"):
         }
         values = {"raster:scale": 1e-4, "nodata": 0} if prefix else {"raster:bands": [{"scale": 1e-4, "nodata": 0}]}
         assets[name] = {"href": f"{links}{name}.tif", key: [band], **values}
-    item = {"type": "Feature", "stac_version": "1.0.0", "id": "x", "properties": {"platform": "WV02"}, "assets": assets}
-    (root / "item.json").write_text(json.dumps(item))
-    return root / "item.json"
+    return write_item(root / "item.json", assets, platform="WV02")
+
+
+def small_sentinel2(root, level="2A"):
+    """Every band of 10 and 20 m, all with the same few pixels."""
+    sizes = {band: metres for band, (_, metres, *_) in BANDS.items() if metres < 60}
+    return sentinel2(root, {band: (pan_pixels()[0, :: m // 10, :: m // 10], m) for band, m in sizes.items()}, level)
+
+
+def read_product(path):
+    with open_product(path) as product:
+        return product
+
+
+def labels(path):
+    """Those of the bands that a result of this product could have."""
+    return [image.labels[index] for image, index in read_product(path).bands()]
+
+
+def edit(path, old, new):
+    text = path.read_text("utf-8")
+    assert old in text
+    path.write_text(text.replace(old, new), "utf-8")
 
 
 def sentinel2(root, bands, level):
@@ -191,5 +247,7 @@ def sentinel2(root, bands, level):
     if level == "2A":  # a coarse copy, which must not be taken for the band
         write(folder / "R20m" / "T31UFT_20240725T021611_B02_20m.jp2", np.ones((1, 9, 9), "uint16"), grid(20))
     offsets = [f'<{kind}_ADD_OFFSET band_id="{index}">{-1000 - index}</{kind}_ADD_OFFSET>' for index in range(13)]
+    sun = xml("Mean_Sun_Angle", ZENITH_ANGLE=60, AZIMUTH_ANGLE=131)
+    (folder.parent / "MTD_TL.xml").write_text(xml("Tile", sun, SENSING_TIME="2024-07-25T02:27:33.5Z"))
     (root / f"MTD_MSIL{level}.xml").write_text(xml('n1:Product xmlns:n1="urn:test"', *offsets, **{steps: 10000}))
     return root
