@@ -81,10 +81,11 @@ class Layout:
         """A tile's core, window and kept part along one axis."""
         start, stop = place * self.side, (place + 1) * self.side
         end, farthest = min(stop + self.blend, size), size + min(after, self.halo)
-        first, last = max(start - self.halo, -(before - before % self.multiple)), end + self.halo
+        earliest = -(before - before % self.multiple)
+        first, last = max(start - self.halo, earliest), end + self.halo
         if self.uniform:
             length = self.side + self.blend + 2 * self.halo
-            first = min(first, _round_up(farthest, self.multiple) - length)
+            first = max(min(first, _round_up(farthest, self.multiple) - length), earliest)
             last = first + length
         window = slice(before + first, before + min(last, farthest))
         return slice(start, min(stop, size)), window, slice(start - first, end - first)
