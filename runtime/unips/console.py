@@ -3,6 +3,7 @@
 import argparse
 import io
 import logging
+import re
 import signal
 import sys
 import warnings
@@ -11,7 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NoReturn, TypeVar
 
-from unips.errors import InputWarning, UnipsError, UntrainedWarning
+from unips.errors import InputWarning, UnipsError, UntrainedWarning, without_secrets
 
 Item = TypeVar("Item")
 PROGRESS = "{desc}{percentage:3.0f}%|{bar}| {n}/{total} {unit}, {elapsed} gone, {remaining} left"
@@ -38,12 +39,17 @@ def counted(windows: Iterable[Item], what: str, total: int) -> Iterable[Item]:
 
 
 def one_line(text: object) -> str:
-    """Escape what a terminal would act on, since file names and tags can hold anything."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    """Escape what a terminal would act on, since file names and tags can hold anything, and drop links' secrets."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in without_secrets(str(text)))
 
 
 class Parser(argparse.ArgumentParser):
-    """An argument parser whose errors take one line."""
+    """An argument parser whose errors take one line, and which takes any negative number as a value."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # Argparse's own pattern takes -3.4e+38, -inf and -1,2 for flags.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf(inity)?$|nan$)", re.IGNORECASE)
 
     def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
         # Every command starts here. Characters that the terminal cannot encode are escaped, as they are on stderr.

@@ -1,10 +1,26 @@
 """The errors and warnings that unips raises on purpose. Each message stands alone as one line."""
 
 import importlib.util
+import re
+
+# A password may hold an unescaped slash, but digits and a slash after the colon are a port.
+_CREDENTIALS = re.compile(r"(?<=://)(?:[^/\s?]*|[^/\s:@]+:(?!\d*/)[^\s@]*)@")
+_QUERY = re.compile(r"\?(?=[\w%])\S*[^\s:;,.)'\"]")
+
+
+def without_secrets(text: str) -> str:
+    """The text without the user, password or query of any link in it. A query is where a signature goes."""
+    link = re.search(r"(?<!zip)(?<!tar)(?<!file)://|/vsicurl", text)
+    if not link:
+        return text
+    return text[: link.start()] + _QUERY.sub("", _CREDENTIALS.sub("", text[link.start() :]))
 
 
 class UnipsError(Exception):
     """The base of every error whose cause the user can fix."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class InputError(UnipsError, ValueError):

@@ -1,15 +1,16 @@
 """The part of a scene that is asked for, and the surroundings that it is fused with."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from unips.arrays import Points, Span
-from unips.errors import InputError
+from unips.errors import InputError, InputWarning
 from unips.imagery.geometry.frame import Frame
-from unips.imagery.geometry.placement import Change, lattice
+from unips.imagery.geometry.placement import Change, lattice, lattice_in_ms
 from unips.imagery.sources import widen
 from unips.limits import check_number
 
@@ -36,7 +37,7 @@ class Area:
                 check_number("bounds", value, -1e12, 1e12)
 
     def within(self, frame: Frame, name: str) -> Span:
-        """The pixels of the image that the area touches."""
+        """The pixels of the image that the area touches. It warns if the area passes the image's edge."""
         if self.window is not None:
             left, top, width, height = _four_numbers("window", self.window, "")
             if min(width, height) < 1:
@@ -51,6 +52,11 @@ class Area:
         rows, columns = _touched(corners, frame)
         if rows.start >= rows.stop or columns.start >= columns.stop:
             raise InputError(f"the {asked} outside {name}, which {extent}")
+        # Bounds that were rounded for printing may pass the edge by a part of a pixel.
+        if corners.min() < -0.5 or (corners.max(1) > np.add([frame.width, frame.height], 0.5)).any():
+            size = f"{columns.stop - columns.start}×{rows.stop - rows.start} pixels"
+            message = f"the {asked} partly outside {name}, which {extent}, so the result is cut to {size}"
+            warnings.warn(message, InputWarning, stacklevel=2)
         return rows, columns
 
 
@@ -99,8 +105,9 @@ def surroundings(area: Span, frame: Frame, ratio: float) -> tuple[Span, Span]:
 def under(span: Span, to_pan: Change, ms: Frame, name: str) -> Span:
     """The MS pixels that lie under a span of PAN pixels."""
     rows, columns = span
-    points = lattice(rows.stop - rows.start, columns.stop - columns.start) + np.array([[columns.start], [rows.start]])
-    rows, columns = _touched(to_pan.inverse()(points), ms, SPARE)
-    if rows.start >= rows.stop or columns.start >= columns.stop:
+    points = lattice_in_ms(to_pan, (rows.stop - rows.start, columns.stop - columns.start), columns.start, rows.start)
+    if points.size:
+        rows, columns = _touched(points, ms, SPARE)
+    if not points.size or rows.start >= rows.stop or columns.start >= columns.stop:
         raise InputError(f"{name} does not reach the part of the scene that was asked for")
     return rows, columns

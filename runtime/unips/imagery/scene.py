@@ -1,6 +1,7 @@
 """A PAN and an MS whose grids have been related, read a window at a time."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from unips.arrays import Array, Mask, Span
 from unips.imagery.geometry.warp import Warp, read_warped
+from unips.imagery.nodata.coverage import Coverage
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.nodata.untagged_fill import met_fill
-from unips.imagery.sources import Source
+from unips.imagery.sources import Source, spread_windows
 from unips.resampling.grids import Grids
 
 MS_REACH, PAN_REACH = 4, 8  # How far into a gap values are interpolated, in each image's own pixels.
@@ -21,6 +23,11 @@ def _band_means(image: Array) -> Array:
     seen = ~np.isnan(image)
     sums = image.sum((1, 2), np.float64, keepdims=True, where=seen)
     return (sums / np.maximum(seen.sum((1, 2), keepdims=True), 1)).astype(np.float32)
+
+
+def black_level(scale: float, offset: float) -> float:
+    """The count at which a band's calibrated value, count · scale + offset, is zero. It is never negative."""
+    return max(0.0, -offset / scale) if scale > 0 else 0.0
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,8 @@ class Scene:
     names: tuple[str, str] = ("the PAN", "the MS")
     warp: Warp = field(default_factory=Warp)  # Co-registers the PAN with the MS.
     highest: float = math.inf  # The highest value that the MS's bit depth can hold.
+    coverage: Coverage | None = None  # Where the files store any pixels, if they are known to have empty parts.
+    black_levels: tuple[float, ...] = ()  # Each MS band's value for no light at all, if it is calibrated.
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -99,8 +108,18 @@ class Scene:
         in_ms = met_fill(self.ms)
         return 0 if in_ms is None and met_fill(self.pan) == 0 else in_ms
 
+    def windows_to_search(self, side: int) -> tuple[Iterator[Span], int]:
+        """The square windows that may have data, shuffled as by `spread_windows`, and their number."""
+        _, height, width = self.shape
+        if self.coverage is None:
+            return spread_windows(height, width, side), math.ceil(height / side) * math.ceil(width / side)
+        wanted = self.coverage.windows(side, (height, width))
+        return spread_windows(height, width, side, wanted), int(wanted.sum())
+
     def read(self, rows: slice, columns: slice) -> Window | None:
         """Read these rows and columns of the PAN and the MS under them. Returns None if no pixel is valid."""
+        if self.coverage and not self.coverage.touches(rows, columns):
+            return None
         (down, ms_rows), (across, ms_columns) = self.grids.rows.crop(rows), self.grids.columns.crop(columns)
         if not down.coarse or not across.coarse:
             return None
@@ -133,6 +152,12 @@ class Composite:
         """The composite that gives all of one scene."""
         bands, height, width = scene.shape
         return cls([scene], list(range(bands)), (slice(0, height), slice(0, width)))
+
+    @cached_property
+    def coverage(self) -> Coverage | None:
+        """Where any band of the result may have data, or None if that could be anywhere."""
+        known = [scene.coverage.cells for scene in self.scenes if scene.coverage]
+        return None if self.unchanged or len(known) < len(self.scenes) else Coverage(np.any(known, 0))
 
     @property
     def extent(self) -> tuple[int, int]:

@@ -1,14 +1,16 @@
 """Images that are read a window at a time, with their missing pixels as NaN."""
 
 import math
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unips.arrays import Array, Span
+from unips.arrays import Array, Mask, Span
 
 HUGE = 1e30  # A larger float is a fill value, such as −3.4e38, and its square would overflow.
 
@@ -58,12 +60,37 @@ def overlap(a: Span, b: Span) -> tuple[Span, Span] | None:
     return in_a, in_b
 
 
-def spread_windows(height: int, width: int, side: int) -> Iterator[Span]:
-    """Every square window of an image once, shuffled, so that the first few are already a fair sample."""
+def spread_windows(height: int, width: int, side: int, wanted: Mask | None = None) -> Iterator[Span]:
+    """Every square window of an image once, shuffled, so that the first few are already a fair sample.
+
+    `wanted` has an entry for each window, and leaves out those that are False.
+    """
     rows, columns = -(-height // side), -(-width // side)
-    for index in np.random.RandomState(0).permutation(rows * columns):  # this generator's stream never changes
+    order = np.random.RandomState(0).permutation(rows * columns)  # This generator's stream never changes.
+    for index in order if wanted is None else order[wanted.ravel()[order]]:
         top, left = (side * int(n) for n in divmod(index, columns))
         yield slice(top, min(top + side, height)), slice(left, min(left + side, width))
+
+
+def is_persisted(array: Any) -> bool:
+    """Whether a Dask array is made from chunks that a cluster holds."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and hasattr(array, "dask") and bool(distributed.futures_of(array))
+
+
+def _computed(window: Any, persisted: bool) -> NDArray[Any]:
+    """A Dask array's values. The caller may itself be a Dask task, so they are computed in its thread if possible."""
+    if not persisted:
+        return window.compute(scheduler="synchronous")
+    from distributed import get_worker, worker_client
+
+    try:
+        get_worker()
+    except ValueError:  # This is not a worker's task.
+        return window.compute()
+    # The task gives up its thread while it waits. The priority keeps other tiles from starting in the meantime.
+    with worker_client() as client:
+        return client.compute(window, priority=1 << 20).result()
 
 
 @dataclass(frozen=True)
@@ -78,10 +105,14 @@ class ArraySource:
     def shape(self) -> tuple[int, int, int]:
         return self.array.shape
 
+    @cached_property
+    def _persisted(self) -> bool:
+        return is_persisted(self.array)
+
     def read(self, rows: slice, columns: slice) -> Array:
         window = self.array[:, rows, columns]
-        if hasattr(window, "dask"):  # in this thread, which may itself be a Dask task
-            window = window.compute(scheduler="synchronous")
+        if hasattr(window, "dask"):
+            window = _computed(window, self._persisted)
         image = as_float(np.asarray(window), self.nodata)
         if np.ma.is_masked(window):
             image[np.ma.getmaskarray(window)] = np.nan

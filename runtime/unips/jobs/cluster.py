@@ -1,11 +1,15 @@
 """Spreading a scene's tiles over a Dask distributed cluster. Every worker must see the inputs at the same paths."""
 
+import math
 import pickle
 import threading
-from collections.abc import Generator, Iterable
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import rasterio
@@ -14,13 +18,16 @@ from unips.arrays import Array
 from unips.errors import BackendError, ServerError, UnipsError
 from unips.host.blas import one_blas_thread
 from unips.host.gdal import block_cache
-from unips.imagery.files.pair import SMALLEST_CACHE
+from unips.host.proj import working_proj_database
+from unips.imagery.files.block_cache import SMALLEST_CACHE
 from unips.inference.loader import Loader
 from unips.jobs.job import Job, Runner
 from unips.jobs.tiling import Tile
-from unips.workers import in_order
 
-WAIT_SECONDS = 30  # How long to wait for the scheduler, and for a worker whenever there is none.
+WAIT_SECONDS = 30  # How long to wait for the scheduler.
+NO_WORKERS_SECONDS, NO_WORKERS_SETTING = 60, "distributed.scheduler.no-workers-timeout"
+POLL_SECONDS = 0.5  # How often the workers are counted.
+BACKLOG = 16  # Tiles that are submitted beyond two for each thread. An adaptive cluster grows only if tasks wait.
 WORKER_CACHE = 8 * SMALLEST_CACHE  # bytes of GDAL's block cache, which a worker's threads share
 _loading = threading.Lock()
 
@@ -36,7 +43,8 @@ def _fuse(pickled: bytes, run: str, tile: Tile, loader: Loader) -> Array | None:
     from distributed import get_worker
 
     threads = get_worker().state.nthreads
-    with rasterio.Env(), block_cache(max(WORKER_CACHE // threads, SMALLEST_CACHE)), one_blas_thread():
+    cache = block_cache(max(WORKER_CACHE // threads, SMALLEST_CACHE))
+    with working_proj_database(), rasterio.Env(), cache, one_blas_thread():
         with _loading:
             job, network = _job(pickled, run), loader.worker_network(threads)
         return job.fuse(tile, network.with_streams(threads))
@@ -51,18 +59,38 @@ def _without_mosaics(job: Job) -> Job:
     return replace(job, parts=parts)
 
 
-class _Pending:
-    """A tile's future, which gives up once the cluster has been empty for a while."""
+def _patience() -> float:
+    """The seconds for which the cluster may have no worker. Dask has a setting for that, which is unset by default."""
+    import dask
 
-    def __init__(self, client: Any, future: Any) -> None:
-        self.client, self.future, self.cancel = client, future, future.cancel
+    return dask.utils.parse_timedelta(dask.config.get(NO_WORKERS_SETTING, None)) or NO_WORKERS_SECONDS
 
-    def result(self) -> Array | None:
+
+def _in_order(client: Any, submit: Callable[[Tile], Any], tiles: Iterable[Tile]) -> Generator[Any, None, None]:
+    """Each tile's result in order. The number of tiles under way follows the cluster as it grows and shrinks."""
+    waiting, pending, patience = iter(tiles), deque[Any](), _patience()
+    threads, counted_at, last_worker_at = 0, -math.inf, time.monotonic()
+    try:
         while True:
+            if (now := time.monotonic()) - counted_at >= POLL_SECONDS:
+                threads, counted_at = sum(client.nthreads().values()), now
+                last_worker_at = now if threads else last_worker_at
+                if now - last_worker_at > patience:
+                    raise TimeoutError(f"it had no worker for {patience:g} s. To wait longer, set {NO_WORKERS_SETTING}")
+            pending.extend(map(submit, islice(waiting, max(2 * threads + BACKLOG - len(pending), 0))))
+            if not pending:
+                return
             try:
-                return self.future.result(timeout=2)
+                result = pending[0].result(timeout=POLL_SECONDS)
             except TimeoutError:
-                self.client.wait_for_workers(1, timeout=WAIT_SECONDS)
+                if pending[0].status == "error":  # The task itself raised it.
+                    raise
+                continue
+            pending.popleft()
+            yield result
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def on_cluster(address: str, loader: Loader) -> Runner:
@@ -75,18 +103,17 @@ def on_cluster(address: str, loader: Loader) -> Runner:
     def run(job: Job, tiles: Iterable[Tile]) -> Generator[Array | None, None, None]:
         try:
             with Client(address, timeout=WAIT_SECONDS, set_as_default=False) as client:
-                client.wait_for_workers(1, timeout=WAIT_SECONDS)
                 # Every task carries the job. Scattered data would be lost if the worker that held it died.
                 pickled = pickle.dumps(_without_mosaics(job))
 
-                def submit(tile: Tile) -> _Pending:
-                    return _Pending(client, client.submit(_fuse, pickled, client.id, tile, loader, pure=False))
+                def submit(tile: Tile) -> Any:
+                    return client.submit(_fuse, pickled, client.id, tile, loader, pure=False)
 
-                with closing(in_order(submit, tiles, 2 * sum(client.nthreads().values()))) as results:
+                with closing(_in_order(client, submit, tiles)) as results:
                     yield from results
-        except UnipsError:
+        except (UnipsError, MemoryError):
             raise
-        except Exception as error:  # whatever a worker raised, or the connection did
-            raise ServerError(f"the Dask cluster at {address} failed: {error or type(error).__name__}") from None
+        except Exception as error:  # This is whatever a worker raised, or the connection did.
+            raise ServerError(f"the Dask cluster at {address} failed: {str(error) or type(error).__name__}") from None
 
     return run

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from unips.arrays import Array
 from unips.imagery.files.rasters import Band
+from unips.imagery.sources import HUGE
 from unips.jobs.job import Job
 
 
@@ -25,8 +26,8 @@ class Encoding:
         data = image.astype(self.dtype)
         if self.nodata is not None:
             nodata = self.dtype.type(self.nodata)
-            # GDAL takes floats within a few units of the last place for nodata too.
-            data[np.abs(data - nodata) <= 1e-6 * abs(nodata)] = nodata + max(2e-6 * abs(nodata), 1e-30)
+            if abs(nodata) < HUGE:  # GDAL takes floats within a few units of the last place for nodata too.
+                data[np.abs(data - nodata) <= 1e-6 * abs(nodata)] = nodata + max(2e-6 * abs(nodata), 1e-30)
             data[np.isnan(image)] = nodata
         return data
 
@@ -56,14 +57,22 @@ def _holds(dtype: np.dtype[Any], value: float) -> bool:
     return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value)
 
 
+def _snapped_to_limit(dtype: np.dtype[Any], value: float) -> float:
+    """A float type's extreme, as gdalinfo prints it, is rounded to a little past the type's range."""
+    limit = math.copysign(float(np.finfo(dtype).max), value) if dtype.kind == "f" else value
+    return limit if abs(value) > abs(limit) and math.isclose(value, limit, rel_tol=1e-5) else value
+
+
 def choose_nodata(bands: list[Band], job: Job, dtype: np.dtype[Any], marked: bool) -> float | None:
     """The output's nodata value: the MS's own, or else one that the scene does not use, or None if it has no gaps.
 
     `marked` tells whether any input has a nodata value or a mask.
     """
     first = bands[0].label.nodata
-    if first is not None and all(str(band.label.nodata) == str(first) for band in bands) and _holds(dtype, first):
-        return first
+    if first is not None and all(str(band.label.nodata) == str(first) for band in bands):
+        first = _snapped_to_limit(dtype, first)
+        if _holds(dtype, first):
+            return first
     all_statistics, scenes = [part.plan.statistics for part in job.parts], [part.scene for part in job.parts]
     covered = all(scene.grids.rows.reached().all() and scene.grids.columns.reached().all() for scene in scenes)
     if all_statistics and covered and not marked and not any(statistics.has_gaps for statistics in all_statistics):

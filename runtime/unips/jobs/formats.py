@@ -12,7 +12,9 @@ import rasterio.shutil
 from rasterio.io import MemoryFile
 
 from unips.errors import InputError
-from unips.imagery.files.reader import gdal_warnings, open_quietly, root_cause
+from unips.host.gdal_log import gdal_messages
+from unips.imagery.files.gdal_errors import root_cause
+from unips.imagery.files.reader import open_quietly
 from unips.limits import check_choice
 from unips.options import DTYPES, FORMATS
 
@@ -101,13 +103,17 @@ def _compression(chosen: dict[str, str], dtype: np.dtype[Any], cog: bool) -> dic
     return options
 
 
+def is_off(options: Mapping[str, Any], name: str) -> bool:
+    """Whether a creation option is given, and false."""
+    return str(options.get(name, "YES")).upper() in ("NO", "FALSE", "OFF", "0")
+
+
 def _tiff_options(chosen: dict[str, str], dtype: np.dtype[Any]) -> dict[str, Any]:
     """A GeoTIFF's creation options: the defaults, overridden by those that were `chosen`."""
     # MINISBLACK, or GDAL would make the fourth of four 8-bit bands an alpha.
     options = {"TILED": "YES", "BLOCKXSIZE": BLOCK, "BLOCKYSIZE": BLOCK, "PHOTOMETRIC": "MINISBLACK"}
-    in_strips = chosen.get("TILED", "YES").upper() in ("NO", "FALSE", "OFF", "0")
     if (
-        not in_strips
+        not is_off(chosen, "TILED")
         and chosen.get("PHOTOMETRIC", "").upper() != "YCBCR"
         and chosen.get("COMPRESS", "").upper() != "WEBP"
     ):
@@ -148,13 +154,24 @@ def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]
     return Format(plain, Conversion("GTiff", _tiff_options(chosen, dtype), lossy=not exact))
 
 
+def fitted_to_tiles(form: Format, side: int, dtype: np.dtype[Any]) -> Format:
+    """The same format, through a final copy if tiles of this side would fill its blocks in several steps.
+
+    GDAL appends a compressed block anew each time it changes, which would leave the file full of stale ones.
+    """
+    blocks = (int(form.tiles[name]) for name in ("BLOCKXSIZE", "BLOCKYSIZE"))
+    if form.conversion or not (is_off(form.tiles, "TILED") or any(side % block for block in blocks)):
+        return form
+    return Format(_tiff_options({}, dtype), Conversion("GTiff", form.tiles))
+
+
 def check_creation_options(file: FileOptions, form: Format, bands: int, dtype: np.dtype[Any]) -> None:
     """Try the user's options on a tiny image. Otherwise GDAL would only warn of a wrong one, or fail at the end."""
     if not file.creation_options:
         return
     name, image = f"{uuid.uuid4().hex}.tif", np.ones((bands, 64, 64), dtype)
     profile = {"driver": "GTiff", "count": bands, "height": 64, "width": 64, "dtype": dtype, **form.tiles}
-    with gdal_warnings() as problems, MemoryFile(filename=name) as probe, MemoryFile(filename=name) as copy:
+    with gdal_messages() as problems, MemoryFile(filename=name) as probe, MemoryFile(filename=name) as copy:
         try:
             with open_quietly(probe.name, "w", **profile) as dataset:
                 dataset.write(image)
@@ -166,4 +183,5 @@ def check_creation_options(file: FileOptions, form: Format, bands: int, dtype: n
             problems.append(root_cause(error))
     if problems:
         given = " ".join(f"{key}={value}" for key, value in file.creation_options.items())
-        raise InputError(f"the creation options (--co) {given} do not work: {problems[0].replace(name + ': ', '')}")
+        cause = re.sub(rf"CPLE_\w+( in |:)|{name}: ", "", problems[0])
+        raise InputError(f"the creation options (--co) {given} do not work: {cause}")

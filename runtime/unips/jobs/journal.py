@@ -1,18 +1,25 @@
 """A stopped job's journal: what its pixels depend on, and a checksum of each tile that is done."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from unips.errors import ModelError, without_secrets
+from unips.jobs.tiling import Layout
 from unips.storage.atomic import write_json
-from unips.storage.formats import read_versioned
+from unips.storage.formats import LaterVersionError, read_versioned
 
 FORMAT, VERSION = "unips resume state", 2
 SAME_STATISTICS = 1e-6  # The relative difference in a band's mean that another CPU's rounding may cause.
 
 Identity = dict[str, Any]
+
+
+class DamagedJournalError(ModelError):
+    """A journal is not one that any release could have written."""
 
 
 @dataclass(frozen=True)
@@ -24,9 +31,21 @@ class Journal:
 
     @classmethod
     def read(cls, path: Path) -> "Journal":
-        stored = read_versioned(path, FORMAT, VERSION)
-        # Version 1 recorded no method. It was written by the first version of fusion.
-        return cls({"method": [1, None], **stored.get("identity", {})}, stored.get("checksums", []))
+        """Raises `DamagedJournalError` unless the file has all that a resumed run relies on."""
+        try:
+            stored = read_versioned(path, FORMAT, VERSION)
+            # Version 1 recorded no method. It was written by the first version of fusion.
+            journal = cls({"method": [1, None], **stored["identity"]}, list(map(int, stored["checksums"])))
+            _essentials(journal.identity), _uses_shipped_model(journal.identity)
+            journal.layout()[0]
+        except LaterVersionError:
+            raise
+        except (ModelError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+            raise DamagedJournalError(f"its journal, {path}, is damaged") from None
+        return journal
+
+    def layout(self) -> Layout:
+        return Layout(**self.identity["tile"])
 
     def write(self, path: Path) -> None:
         write_json(path, {"format": FORMAT, "version": VERSION, "identity": self.identity, "checksums": self.checksums})
@@ -47,15 +66,33 @@ def why_outdated(begun: Identity, now: Identity) -> str | None:
     return None
 
 
+def _input_essentials(stamp: str | list[Any]) -> str | list[Any]:
+    """A link may be signed anew, and so may those in a STAC item, whose own file then changes."""
+    if isinstance(stamp, str):
+        return without_secrets(stamp)
+    return stamp[0] if stamp[0].lower().endswith((".json", ".geojson")) else stamp
+
+
 def _essentials(identity: Identity) -> Identity:
-    """The identity without what may change before a run resumes: the release, the back end and its halo."""
+    """The identity without what may change before a run resumes: the release, signatures, the back end and its halo."""
     precision, side = identity.get("engine", "").partition(" ")[2], identity.get("tile", {}).get("side")
-    return identity | {"version": None, "method": None, "engine": precision, "tile": side}
+    # Journals of version 1 and 2 may hold a link's query, both here and in its bands' file names.
+    inputs = [_input_essentials(stamp) for stamp in identity.get("inputs", [])]
+    bands = [[name.partition("?")[0], index] for name, index in identity.get("bands", [])]
+    return identity | {
+        "inputs": inputs,
+        "bands": bands,
+        "version": None,
+        "method": None,
+        "engine": precision,
+        "tile": side,
+    }
 
 
 def _is_same(key: str, begun: Any, now: Any) -> bool:
-    if key == "statistics" and np.shape(begun) == np.shape(now):
-        return np.allclose(begun, now, rtol=SAME_STATISTICS, atol=0)
+    if key == "statistics":
+        with suppress(TypeError, ValueError):  # A damaged list is compared as it is.
+            return np.shape(begun) == np.shape(now) and np.allclose(begun, now, rtol=SAME_STATISTICS, atol=0)
     return begun == now
 
 

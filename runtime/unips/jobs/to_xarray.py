@@ -22,6 +22,7 @@ from unips.imagery.arrays.from_xarray import (
 )
 from unips.imagery.labels import choose_bands
 from unips.imagery.scene import Composite, Scene
+from unips.imagery.sources import is_persisted
 from unips.inference.sampler import Network
 from unips.jobs.job import Job, prepare_job, threaded
 from unips.jobs.tiling import Layout
@@ -109,7 +110,9 @@ def sharpen_xarray(pan: Any, ms: Any, options: Options, network: Callable[[], Ne
             partial(open_scene, read=True), options, network, coarse.nodata, layout, len(chosen), len(dates) > 1
         )
         if sharp.array.chunks or coarse.array.chunks:
-            data = _lazily(work, workers.count)
+            # Only a task's own thread can wait for chunks that are on the cluster, and not starve it of threads.
+            persisted = is_persisted(sharp.array.data) or is_persisted(coarse.array.data)
+            data = _lazily(work, 1 if persisted else workers.count)
         else:
             job = work.prepare(workers)
             data = job.filled(job.assemble(threaded(network(), workers)), work.fill)

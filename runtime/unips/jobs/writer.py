@@ -12,22 +12,23 @@ import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio.shutil
 from numpy.typing import NDArray
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from unips.errors import InputError, OutputError, UnipsError
-from unips.host.gdal import silent_libtiff
-from unips.imagery.files.reader import open_quietly, root_cause
-from unips.jobs.formats import Conversion, FileOptions
-from unips.jobs.journal import Journal, changed_settings, why_outdated
+from unips.host.gdal import block_cache, silent_libtiff
+from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, out_of_memory, root_cause
+from unips.imagery.files.reader import open_quietly
+from unips.imagery.files.stamps import ChangedInputError
+from unips.jobs.formats import BLOCK, Conversion, FileOptions
+from unips.jobs.journal import DamagedJournalError, Journal, changed_settings, why_outdated
 from unips.jobs.tiling import Layout
 from unips.jobs.work_folder import WorkFolder
 from unips.storage.atomic import check_destination
@@ -35,10 +36,15 @@ from unips.workers import Workers
 
 SAVE_SECONDS = 5.0
 CHECKED_RUN = 32  # The number of tiles that one thread reads back at a time.
-_GDAL_ERRORS = RasterioError, CPLE_BaseError
+FLUSH_BYTES = 8 << 20  # Blocks that wait to be written push the inputs' blocks out of GDAL's cache.
 _READ_BACK_FAILED = "it does not read back as written"
 
 log = logging.getLogger(__name__)
+
+
+@lru_cache(maxsize=4)
+def _constant_checksum(size: int, value: float, dtype: str) -> int:
+    return zlib.crc32(np.full(size, value, dtype).data)
 
 
 class SceneWriter:
@@ -61,6 +67,10 @@ class SceneWriter:
         self._dataset: DatasetWriter | None = None
         self._saved = time.monotonic()
         self._workers = workers
+        self._skipped: set[int] = set()
+        # Opening the file reads the place of every block, so a huge file is closed less often.
+        blocks = profile["count"] * layout.height * layout.width // BLOCK**2
+        self._flush_bytes, self._unflushed = min(max(FLUSH_BYTES, 256 * blocks), 32 * FLUSH_BYTES), 0
 
     @property
     def tiles_path(self) -> Path:
@@ -73,7 +83,7 @@ class SceneWriter:
 
         `write_metadata` is called on a newly created file.
         """
-        with silent_libtiff(), self.folder.locked():
+        with silent_libtiff(), block_cache(self._flush_bytes), self.folder.locked():
             if self.file.resume and self.folder.journal.exists():
                 self._resume()
             try:
@@ -89,7 +99,21 @@ class SceneWriter:
         if self._dataset is None:
             self._dataset = open_quietly(self.tiles_path, "r+")
         self._dataset.write(data, window=self._window(len(self.checksums)))
-        self.checksums.append(zlib.crc32(np.ascontiguousarray(data).data))
+        self._unflushed += data.nbytes
+        if self._unflushed > self._flush_bytes:
+            self._close()
+        self._record(zlib.crc32(np.ascontiguousarray(data).data))
+
+    def skip(self) -> None:
+        """Leave the next tile's blocks unwritten. GDAL reads such blocks as nodata."""
+        profile, window = self.profile, self._window(len(self.checksums))
+        self._skipped.add(len(self.checksums))
+        size = profile["count"] * window.height * window.width
+        self._record(_constant_checksum(size, profile["nodata"], profile["dtype"]))
+
+    def _record(self, checksum: int) -> None:
+        """Count the next tile as done, and save the journal every few seconds."""
+        self.checksums.append(checksum)
         if time.monotonic() - self._saved > SAVE_SECONDS:
             self._save()
             # A full disk should stop the run now, not when every tile has been computed.
@@ -108,23 +132,34 @@ class SceneWriter:
         write_metadata(self._dataset)
         self._save()
 
-    def _save(self) -> None:
-        """Flush the tiles to disk by closing the file, then record their checksums in the journal."""
-        if self._dataset is not None:
-            dataset, self._dataset = self._dataset, None
+    def _close(self) -> None:
+        """Closing the file is rasterio's only way to flush its blocks to disk."""
+        dataset, self._dataset, self._unflushed = self._dataset, None, 0
+        if dataset is not None:
             dataset.close()
+
+    def _save(self) -> None:
+        """Flush the tiles, then record their checksums in the journal."""
+        self._close()
         Journal(self.identity, self.checksums).write(self.folder.journal)
         self._saved = time.monotonic()
 
     def _first_invalid(self, tiles: range) -> int | None:
         """The first of these tiles that does not match its checksum, or None."""
-        index = tiles.start
-        with suppress(*_GDAL_ERRORS), open_quietly(self.tiles_path) as dataset:
-            for index in tiles:
-                if zlib.crc32(dataset.read(window=self._window(index)).data) != self.checksums[index]:
-                    return index
+        written = [index for index in tiles if index not in self._skipped]
+        if not written:
             return None
-        return index
+        index = written[0]
+        try:
+            with open_quietly(self.tiles_path) as dataset:
+                for index in written:
+                    if zlib.crc32(dataset.read(window=self._window(index)).data) != self.checksums[index]:
+                        return index
+        except GDAL_ERRORS as error:
+            if is_out_of_memory(error):
+                raise out_of_memory(f"GDAL could not read {self.out} back") from None
+            return index
+        return None
 
     def _valid_tiles(self, trusted: int = 0) -> int:
         """How many tiles, from the first, read back as they were written. The first `trusted` are not read."""
@@ -135,7 +170,10 @@ class SceneWriter:
 
     def _resume(self) -> None:
         """Take over a stopped run's valid tiles, if its inputs and options were the same."""
-        stopped = Journal.read(self.folder.journal)
+        try:
+            stopped = Journal.read(self.folder.journal)
+        except DamagedJournalError as error:
+            raise InputError(f"cannot resume {self.out}: {error}. Run without --resume to start again") from None
         if cause := why_outdated(stopped.identity, self.identity):
             message = "%s was begun by %s, so its tiles are done again. Until that ends, the earlier ones are in %s"
             log.warning(message, self.out, cause, self.folder.set_aside())
@@ -146,7 +184,10 @@ class SceneWriter:
                 "Run without --resume to start again"
             )
         self.identity["tile"] = stopped.identity["tile"]
-        self.layout, self.checksums = Layout(**self.identity["tile"]), stopped.checksums
+        self.layout = stopped.layout()
+        self.checksums = stopped.checksums[: len(self.layout)]
+        if self.conversion and self.folder.staged.exists() and not self.tiles_path.exists():
+            self.folder.staged.rename(self.tiles_path)  # An earlier release wrote these tiles with no final copy.
         del self.checksums[self._valid_tiles() :]
 
     def _mask_gaps(self) -> None:
@@ -186,12 +227,14 @@ class SceneWriter:
 
     def _stop(self, error: BaseException) -> None:
         """Save the tiles that are done, then raise `error` with a hint on how to resume."""
-        with suppress(OSError, OutputError, *_GDAL_ERRORS):
+        with suppress(OSError, OutputError, *GDAL_ERRORS):
             self._save()
-        if isinstance(error, (OSError, *_GDAL_ERRORS)):
+        if isinstance(error, GDAL_ERRORS) and is_out_of_memory(error):
+            error = out_of_memory(f"GDAL could not write {self.out}")
+        elif isinstance(error, (OSError, *GDAL_ERRORS)):
             full = shutil.disk_usage(self.folder.path).free < 1 << 20
             error = OutputError(f"cannot write {self.out}: {'the disk is full' if full else root_cause(error)}")
-        if not self.checksums:
+        if not self.checksums or isinstance(error, ChangedInputError):
             self.folder.clear()
             raise error from None
         hint = f"run again with --resume to go on from {self.folder.path}"

@@ -8,6 +8,7 @@ from rasterio.control import GroundControlPoint
 import unips
 from tests.runtime.imagery.deliveries.vendors import rpcs
 from tests.support import LEFT, TOP, grid, http_server, landsat, make_pair, psnr, read, run_unips, write, write_pair
+from unips.errors import InputWarning
 
 
 @pytest.fixture
@@ -16,6 +17,7 @@ def large(tmp_path):
     return write_pair(tmp_path, pan, ms, ratio=2, tiled=True, blockxsize=64, blockysize=64)
 
 
+@pytest.mark.filterwarnings("ignore:the window lies partly outside")
 def test_a_window_is_that_part_of_the_whole(fuse, large):
     whole = fuse(*large)
     for column, row, width, height in [(501, 403, 200, 150), (0, 1090, 7, 10), (1000, -50, 500, 100)]:
@@ -81,3 +83,14 @@ def test_a_window_reads_only_nearby_blocks_even_from_a_url(tmp_path):
 def test_a_bad_area_names_its_cause(fuse, files, area, message):
     with pytest.raises(unips.UnipsError, match=message):
         fuse(*files, **area)
+
+
+@pytest.mark.parametrize("area", [{"window": (100, -8, 64, 40)}, {"bounds": (500_100, 4_999_968, 500_200, 5_000_001)}])
+def test_an_area_that_passes_the_edge_says_that_it_was_cut(fuse, files, area):
+    with pytest.warns(InputWarning, match=r"partly outside .*pan\.tif.* cut to 28×32 pixels"):
+        assert fuse(*files, **area).shape == (4, 32, 28)
+
+
+@pytest.mark.filterwarnings("error::unips.InputWarning")
+def test_an_area_that_ends_at_the_edge_says_nothing(fuse, files):
+    assert fuse(*files, window=(100, 0, 28, 96)).shape == (4, 96, 28)

@@ -1,14 +1,17 @@
 import os
 import signal
+import threading
+from itertools import count
 
 import dask
 import numpy as np
 import pytest
 import rioxarray
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 import unips
 from tests.support import CRS, grid, make_pair, psnr, write, write_pair
+from unips.jobs.job import Job
 from unips.jobs.writer import SceneWriter
 
 
@@ -59,3 +62,49 @@ def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(fuse, tmp_pa
         monkeypatch.setattr(SceneWriter, "write", write_and_kill)
         assert psnr(fuse(*files, tile=64, scheduler=cluster.scheduler_address), expected) > 100
         assert cluster.workers[0].pid != victim
+
+
+@pytest.fixture
+def cluster():
+    """Its workers are threads of this process, and it has none at first."""
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp", "worker_dashboard_address": None}
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **settings) as cluster:
+        yield cluster
+
+
+def test_persisted_inputs_on_a_worker_with_one_thread(files, sharpener):
+    expected = sharpener(*map(rioxarray.open_rasterio, files), tile=64)
+    settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**settings) as cluster, Client(cluster):
+        pan, ms = (rioxarray.open_rasterio(path, chunks=50).persist() for path in files)
+        lazy = sharpener(pan, ms, tile=64)
+        del pan, ms
+        assert psnr(lazy.compute(), expected) > 90
+
+
+def test_an_adaptive_cluster_is_given_tasks_before_it_has_workers(files, fuse, cluster):
+    cluster.adapt(minimum=0, maximum=1, interval="100ms")
+    assert psnr(fuse(*files, tile=64, scheduler=cluster.scheduler_address), fuse(*files, tile=64)) > 100
+
+
+def test_workers_that_join_during_a_run_get_tiles(files, fuse, cluster, monkeypatch):
+    together, fuse_tile, calls = threading.Barrier(3), Job.fuse, count()
+
+    def fuse_three_at_once(*arguments):
+        call = next(calls)
+        if call == 0:
+            cluster.scale(3)
+        if call < 3:
+            together.wait(60)
+        return fuse_tile(*arguments)
+
+    cluster.scale(1)
+    monkeypatch.setattr(Job, "fuse", fuse_three_at_once)
+    fuse(*files, tile=32, scheduler=cluster.scheduler_address)
+    assert not together.broken
+
+
+def test_a_cluster_that_gets_no_worker_ends_in_a_message(files, fuse, cluster):
+    patience = dask.config.set({"distributed.scheduler.no-workers-timeout": "200ms"})
+    with patience, pytest.raises(unips.UnipsError, match=r"no worker for 0\.2 s"):
+        fuse(*files, scheduler=cluster.scheduler_address)

@@ -1,12 +1,16 @@
 """The output's grid, values, metadata and format."""
 
+import logging
+import warnings
+
 import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
 from rasterio.enums import ColorInterp
 
-from tests.support import CRS, grid, landsat, psnr, write, write_pair
+from tests.support import CRS, grid, landsat, make_pair, psnr, write, write_pair
+from unips.errors import InputError, InputWarning
 from unips.imagery.geometry.frame import Frame
 from unips.jobs.encoding import Encoding
 from unips.jobs.formats import FileOptions, choose_format
@@ -137,3 +141,53 @@ def test_lossy_compression_keeps_the_collar_in_a_mask(fuse, picture, tmp_path, f
     result = fuse(*picture, masked=True, format=format, creation_options={"compress": compression})
     np.testing.assert_array_equal(result.mask, expected.mask)
     assert sorted(tmp_path.iterdir()) == sorted([*picture, fuse.out])
+
+
+def test_fractions_written_as_integers_get_a_warning(fuse, tmp_path, pair):
+    files = write_pair(tmp_path, pair[0], pair[1] / 4000)
+    with pytest.warns(InputWarning, match="dtype uint16 rounds their detail away"):
+        fuse(*files, dtype="uint16")
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        fuse(*files)
+        fuse(*write_pair(tmp_path, *pair[:2]), dtype="uint16")
+
+
+@pytest.mark.parametrize("text", ["-3.4028235e+38", "-3.402823e38", "-1e4", "-9999.", "-inf"])
+def test_any_negative_nodata_may_follow_its_flag(cli, tmp_path, pair, text):
+    pan, ms, _ = pair
+    ms[..., :4] = value = np.float32(text)
+    assert cli("sharpen", *write_pair(tmp_path, pan, ms), tmp_path / "out.tif", "--nodata", text, "-q") == (0, "", "")
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert (file.read_masks() == 0).sum() == 4 * 128 * 16
+        assert np.isnan(file.nodata) if np.isinf(value) else file.nodata == pytest.approx(value)
+
+
+@pytest.mark.parametrize("silenced", ["level", "disabled", "everything"])
+def test_a_misspelt_creation_option_is_refused_however_the_host_logs(fuse, files, silenced, caplog, monkeypatch):
+    logger = logging.getLogger("rasterio._env")
+    monkeypatch.setattr(logger, "disabled", silenced == "disabled")
+    caplog.set_level(logging.CRITICAL if silenced == "level" else logging.WARNING, "rasterio")
+    logging.disable(logging.CRITICAL if silenced == "everything" else logging.NOTSET)
+    try:
+        with pytest.raises(InputError, match="does not support creation option COMPRES"):
+            fuse(*files, creation_options={"COMPRES": "LZW"})
+    finally:
+        logging.disable(logging.NOTSET)
+    assert not caplog.records
+    assert not {"handle", "isEnabledFor"} & vars(logger).keys()
+
+
+@pytest.mark.parametrize("blocks", [{"blockxsize": 256, "blockysize": 256}, {"tiled": "no"}], ids=["large", "strips"])
+def test_blocks_that_tiles_do_not_fill_are_written_once(fuse, tmp_path, monkeypatch, blocks):
+    files = write_pair(tmp_path, *make_pair(256, 512)[:2])
+    with rasterio.open(files[1], "r+") as file:
+        file.update_tags(1, ns="IMAGERY", CENTRAL_WAVELENGTH_UM="0.48")
+    whole = fuse(*files, creation_options=blocks)
+    size = fuse.out.stat().st_size
+    for module in ("writer", "to_file"):  # A small scene then stands for one that is flushed many times.
+        monkeypatch.setattr(f"unips.jobs.{module}.FLUSH_BYTES", 1000)
+    assert psnr(fuse(*files, creation_options=blocks, tile=96), whole) > 55
+    assert fuse.out.stat().st_size < 1.02 * size
+    with rasterio.open(fuse.out) as file:
+        assert file.block_shapes[0] == ((128, 512) if "tiled" in blocks else (256, 256))
+        assert file.tags(1, ns="IMAGERY") == {"CENTRAL_WAVELENGTH_UM": "0.48"}

@@ -195,3 +195,51 @@ def test_resume_refuses_another_model_and_changes_nothing(long_job, small_bundle
     code, _, said = cli(*arguments, "--resume", "--model", small_bundle.folder)
     assert (code, "have changed since it was begun: model" in said) == (1, True)
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda state: json.dumps(state)[:-40],
+        lambda state: "",
+        lambda state: "[" * 100_000,
+        lambda state: json.dumps(state | {"checksums": "none"}),
+        lambda state: json.dumps(state | {"identity": []}),
+        lambda state: json.dumps(state | {"identity": state["identity"] | {"method": 2}}),
+        lambda state: json.dumps(state | {"identity": state["identity"] | {"tile": {"side": 64}}}),
+    ],
+    ids=["cut", "empty", "nested", "checksums", "identity", "method", "layout"],
+)
+def test_a_damaged_journal_says_how_to_go_on(files, cli, refused, tmp_path, damage):
+    arguments = ["sharpen", *files, tmp_path / "out.tif", "--tile", 64, "-q"]
+    interrupt_after(1, cli, arguments)
+    journal = tmp_path / "out.tif.partial" / "journal.json"
+    journal.write_text(damage(json.loads(journal.read_text())))
+    refused([*arguments, "--resume"], "journal.json, is damaged", "without --resume")
+    assert cli(*arguments)[0] == 0
+
+
+@pytest.mark.parametrize("change", ["rewritten", "truncated", "deleted"])
+def test_an_input_that_changes_during_a_run_gives_no_result(files, refused, tmp_path, monkeypatch, change):
+    write_tile, original = SceneWriter.write, files[1].read_bytes()
+
+    def write_and_change(writer, data):
+        write_tile(writer, data)
+        if len(writer.checksums) == 1 and change == "deleted":
+            files[1].unlink()
+        elif len(writer.checksums) == 1:
+            files[1].write_bytes(original[:-8] + bytes(8) if change == "rewritten" else original[:500])
+
+    monkeypatch.setattr(SceneWriter, "write", write_and_change)
+    refused(["sharpen", *files, tmp_path / "out.tif", "--tile", 32, "-q"], "ms.tif changed while it was being read")
+    assert not list(tmp_path.glob("out.tif*"))
+
+
+def test_tiles_that_were_begun_with_no_final_copy_are_kept(long_job, cli, tmp_path, monkeypatch):
+    (arguments, expected), fused, original = long_job, [], Job.fuse
+    interrupt_after(20, cli, arguments)
+    monkeypatch.setattr("unips.jobs.to_file.FLUSH_BYTES", 0)
+    monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
+    assert cli(*arguments, "--resume") == (0, "", "")
+    assert len(fused) == 5
+    np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)

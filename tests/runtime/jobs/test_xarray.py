@@ -103,3 +103,16 @@ def test_coordinates_that_only_count_pixels_do_not_place_an_image(sharpener, dat
         for image in (pan, ms)
     )
     assert psnr(sharpener(*indexed).values, expected) > 90
+
+
+def test_satpys_area_is_the_pans(sharpener, pair):
+    pan, ms = (xarray.DataArray(image, dims=("bands", "y", "x"), attrs={"area": image.shape[1:]}) for image in pair[:2])
+    assert sharpener(pan, ms).attrs["area"] == (128, 160)
+    assert "area" not in sharpener(pan.drop_attrs(), ms).attrs
+
+
+def test_a_collar_that_the_fill_value_overlooks(sharpener, pair):
+    pair[1][..., :10] = 0
+    pan, ms = (xarray.DataArray(image, dims=("band", "y", "x"), attrs={"_FillValue": -1}) for image in pair[:2])
+    with pytest.warns(unips.InputWarning, match="took 0 for fill in the MS"):
+        assert (sharpener(pan, ms) == -1).sum() == 4 * 128 * 40

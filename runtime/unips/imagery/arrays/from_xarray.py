@@ -13,8 +13,9 @@ from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.placement import place, relate
 from unips.imagery.geometry.shapes import check_sizes
 from unips.imagery.labels import Label
-from unips.imagery.scene import Scene
-from unips.imagery.sources import ArraySource
+from unips.imagery.nodata.untagged_fill import find_other_fill
+from unips.imagery.scene import Scene, black_level
+from unips.imagery.sources import ArraySource, Source
 from unips.resampling.grids import Grids
 
 SPATIAL = ("y", "x"), ("lat", "lon"), ("latitude", "longitude")
@@ -30,6 +31,13 @@ GRID_METADATA = {
     "bounds",
     "gsd",
     "grid_mapping",
+    "area",  # satpy's grid
+    "ancillary_variables",  # satpy's other arrays on that grid
+    "geobox",
+    "geotransform",
+    "GeoTransform",
+    "crs_wkt",
+    "spatial_ref",
 }
 BAND_METADATA = {"band", "title", "description", "common_name", "center_wavelength", "full_width_half_max"}
 
@@ -117,6 +125,7 @@ class XarrayImage:
     array: xarray.DataArray
     frame: Frame
     nodata: float | None
+    tagged: bool  # Whether `nodata` is the array's own, and not the user's.
 
     @classmethod
     def of(cls, name: str, array: xarray.DataArray, nodata: float | None) -> "XarrayImage":
@@ -127,7 +136,14 @@ class XarrayImage:
             array = array.expand_dims("band")
         array = array.transpose(..., y, x)
         frame = Frame(array.shape[1], array.shape[2], _transform(name, array), array.rio.crs)
-        return cls(array, frame, array.rio.nodata if nodata is None else nodata)
+        return cls(array, frame, array.rio.nodata if nodata is None else nodata, tagged=nodata is None)
+
+    def source(self, name: str, look_for_fill: bool) -> Source:
+        array = as_image(name, self.array.data)
+        if not look_for_fill:
+            return ArraySource(array, self.nodata)
+        source = array_source(array, self.nodata)
+        return find_other_fill(source, name) if self.tagged and self.nodata is not None else source
 
     def labels(self) -> list[Label]:
         """Each band's names, from the band coordinate, `common_name` or `long_name`."""
@@ -137,6 +153,16 @@ class XarrayImage:
         if not names:
             return [Label()] * count
         return [Label(str(name), str(other)) for name, other in zip(names[0], names[:2][-1], strict=True)]
+
+    def black_levels(self) -> tuple[float, ...]:
+        """From the calibration in the attributes. Xarray moves that out of them when it applies it."""
+        attrs, count = self.array.attrs, len(self.array)
+        stated = attrs.get("scales", attrs.get("scale_factor", 1)), attrs.get("offsets", attrs.get("add_offset", 0))
+        try:
+            scales, offsets = (np.broadcast_to(np.asarray(each, float), count).tolist() for each in stated)
+        except (TypeError, ValueError):  # These names mean something else here.
+            return ()
+        return tuple(map(black_level, scales, offsets))
 
     def pick(self, bands: list[int]) -> "XarrayImage":
         """Only these bands. An attribute that has an entry for each band is cut down to match."""
@@ -170,13 +196,12 @@ def _placing_frame(frame: Frame, other: Frame) -> Frame:
 
 def scene_from_xarray(pan: XarrayImage, ms: XarrayImage, mtf: tuple[float, ...], read: bool) -> Scene:
     """The scene of two images. If `read` is false, no pixel is read, and only the scene's geometry may be used."""
-    wrap, names = array_source if read else ArraySource, Scene.names
-    sharp = wrap(as_image(names[0], pan.array.data), pan.nodata)
-    coarse = wrap(as_image(names[1], ms.array.data), ms.nodata)
+    names = Scene.names
+    sharp, coarse = pan.source(names[0], read), ms.source(names[1], read)
     check_sizes(sharp.shape, coarse.shape, names)
     to_pan = relate(_placing_frame(pan.frame, ms.frame), _placing_frame(ms.frame, pan.frame), names)
     placed, grids = place(to_pan, pan.frame.shape, coarse)
-    return Scene(sharp, placed, Grids(grids.rows, grids.columns, mtf))
+    return Scene(sharp, placed, Grids(grids.rows, grids.columns, mtf), black_levels=ms.black_levels())
 
 
 def result_as_xarray(data: Any, pan: XarrayImage, ms: XarrayImage) -> xarray.DataArray:

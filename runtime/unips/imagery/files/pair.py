@@ -9,21 +9,23 @@ import numpy as np
 
 from unips.arrays import Span
 from unips.host.gdal import block_cache
-from unips.imagery.area import Area, surroundings, under
+from unips.host.proj import working_proj_database
+from unips.imagery.area import SPARE, Area, surroundings, under
 from unips.imagery.deliveries.saturation import without_flags
-from unips.imagery.files.rasters import Band, on_one_grid, source_of
+from unips.imagery.files.block_cache import cache_bytes
+from unips.imagery.files.rasters import Band, coverage_of, on_one_grid, source_of
 from unips.imagery.files.reader import PathLike
+from unips.imagery.files.stamps import Stamps
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.placement import Change, place, ratio_of, relate
 from unips.imagery.geometry.shapes import check_sizes
-from unips.imagery.scene import Composite, Scene
+from unips.imagery.nodata.coverage import Coverage
+from unips.imagery.scene import Composite, Scene, black_level
 from unips.imagery.selection import Selection, select
 from unips.imagery.sources import Source
 from unips.options import Options
 
-# GDAL's block cache would otherwise grow to 5% of the machine's memory.
-SMALLEST_CACHE, LARGEST_CACHE = 16 << 20, 512 << 20
-TILE_ROWS = 512  # The height of a tile and its halo, in PAN pixels.
+LARGE_SCENE = 16_000_000  # In PAN pixels. A smaller scene is searched for data faster than its files are asked.
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Pair:
     composite: Composite
     frame: Frame  # The result's grid.
     area: Span  # Where the result lies in the whole sharp image.
+    stamps: Stamps
 
     @property
     def pan_must_stay(self) -> bool:
@@ -59,18 +62,6 @@ class _Coarse:
     to_pan: Change
 
 
-def _cache_bytes(selection: Selection) -> int:
-    """The block cache that decodes each block once, even where blocks are strips as wide as the scene."""
-    needed, pan_height = 0, selection.sharp[0].raster.frame.height
-    for raster in {band.raster for band in (*selection.sharp, *selection.bands)}:
-        dataset = raster.first.dataset
-        block_rows, block_columns = dataset.block_shapes[0]
-        rows = TILE_ROWS * raster.frame.height // pan_height + 2 * block_rows
-        columns = min(3 * block_columns + TILE_ROWS, raster.frame.width)
-        needed += rows * columns * sum(np.dtype(dtype).itemsize for dtype in dataset.dtypes)
-    return min(SMALLEST_CACHE + needed, LARGEST_CACHE)
-
-
 def _coarse_grids(selection: Selection) -> list[_Coarse]:
     """Group the bands that are to be sharpened by their grids, and relate each grid to the PAN's."""
     pan, found = selection.sharp[0].raster, []
@@ -85,17 +76,31 @@ def _coarse_grids(selection: Selection) -> list[_Coarse]:
     return found
 
 
-def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span) -> Scene:
+def _on_pan(coverage: Coverage | None, to_pan: Change, shape: tuple[int, int]) -> Coverage | None:
+    """An MS's coverage on the PAN's grid, with room for co-registration to move it."""
+    if coverage is None:
+        return None
+    corners = to_pan(coverage.corners(SPARE))
+    return Coverage.of(np.vstack([corners.min(2), corners.max(2)]).T, shape) if np.isfinite(corners).all() else None
+
+
+def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span, doubt_tags: bool) -> Scene:
     """The scene of one group of bands. `pan` is already cropped to this `span` of the sharp image."""
-    bands, ms_span = list(coarse.bands.values()), coarse.frame.whole
+    bands, ms_span, shape = list(coarse.bands.values()), coarse.frame.whole, pan.shape[1:]
     if span != selection.sharp[0].raster.frame.whole:
         ms_span = under(span, coarse.to_pan, coarse.frame, coarse.names[1])
-    source = without_flags(source_of(bands, ms_span), [band.label for band in bands])
-    ms, grids = place(coarse.to_pan.between(ms_span, span), pan.shape[1:], source)
+    source = without_flags(source_of(bands, ms_span, doubt_tags), [band.label for band in bands])
+    to_pan, coverage = coarse.to_pan.between(ms_span, span), None
+    if math.prod(shape) > LARGE_SCENE:
+        of_pan = coverage_of(selection.sharp, span, pan)
+        of_ms = _on_pan(coverage_of(bands, ms_span, source), to_pan, shape)
+        coverage = of_pan & of_ms if of_pan and of_ms else of_pan or of_ms
+    ms, grids = place(to_pan, shape, source)
     gains = tuple(selection.gains[place] for place in coarse.bands)
     grids = replace(grids, mtf=gains if len(set(gains)) > 1 else gains[:1])
     highest = max(2**band.label.bits - 1 if band.label.bits else math.inf for band in bands)
-    return Scene(pan, ms, grids, coarse.names, highest=highest)
+    black_levels = tuple(black_level(band.label.scale, band.label.offset) for band in bands)
+    return Scene(pan, ms, grids, coarse.names, highest=highest, coverage=coverage, black_levels=black_levels)
 
 
 @contextmanager
@@ -103,17 +108,19 @@ def open_pair(
     pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options, area: Area | None = None
 ) -> Iterator[Pair]:
     """Open the inputs. With no `ms`, `pan` is a product. With an `area`, nothing far from it is read."""
-    with select(pan, ms, options) as selection, block_cache(_cache_bytes(selection)):
-        raster, grids = selection.sharp[0].raster, _coarse_grids(selection)
+    with working_proj_database(), select(pan, ms, options) as selection:
+        stamps, raster, grids = Stamps.of(selection), selection.sharp[0].raster, _coarse_grids(selection)
         wanted = (area or Area()).within(raster.frame, raster.first.name)
-        ratio = max((ratio_of(coarse.to_pan, coarse.frame) for coarse in grids), default=0)
+        ratio = max((ratio_of(coarse.to_pan, raster.frame, coarse.frame) for coarse in grids), default=0)
         span, inner = surroundings(wanted, raster.frame, ratio)
 
-        sharp = source_of(selection.sharp, span)
-        sharp = without_flags(sharp, [band.label for band in selection.sharp], interpolate=True)
-        scenes = [_scene(selection, coarse, sharp, span) for coarse in grids]
-        kept = {place: band for place, band in enumerate(selection.bands) if band in selection.sharp}
-        unchanged = source_of(list(kept.values()), span) if kept else None
-        places = [*(place for coarse in grids for place in coarse.bands), *kept]
-        composite = Composite(scenes, np.argsort(places).tolist(), inner, unchanged)
-        yield Pair(selection, composite, raster.frame.crop(*wanted), wanted)
+        with block_cache(cache_bytes(selection, span[1].stop - span[1].start, options.tile)):
+            doubt_tags = options.nodata is None
+            sharp = source_of(selection.sharp, span, doubt_tags)
+            sharp = without_flags(sharp, [band.label for band in selection.sharp], interpolate=True)
+            scenes = [_scene(selection, coarse, sharp, span, doubt_tags) for coarse in grids]
+            kept = {place: band for place, band in enumerate(selection.bands) if band in selection.sharp}
+            unchanged = source_of(list(kept.values()), span) if kept else None
+            places = [*(place for coarse in grids for place in coarse.bands), *kept]
+            composite = Composite(scenes, np.argsort(places).tolist(), inner, unchanged)
+            yield Pair(selection, composite, raster.frame.crop(*wanted), wanted, stamps)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from unips.arrays import Array, Span
+from unips.arrays import Array, Points, Span
 from unips.errors import InputError
 from unips.imagery.files.reader import RasterFile
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.labels import Label
-from unips.imagery.nodata.untagged_fill import find_fill
+from unips.imagery.nodata.coverage import Coverage
+from unips.imagery.nodata.untagged_fill import find_fill, find_other_fill
 from unips.imagery.sources import Cropped, Source, overlap
 
 
@@ -29,6 +30,12 @@ class Raster:
     @property
     def first(self) -> RasterFile:
         return self.pieces[0][0]
+
+    def stored_boxes(self) -> Points:
+        """Boxes [N,4] of left, top, right and bottom, outside which no pixel is stored."""
+        if self.pieces[0][1] == self.frame.whole:
+            return self.first.stored_boxes()
+        return np.array([[columns.start, rows.start, columns.stop, rows.stop] for _, (rows, columns) in self.pieces])
 
     def read(self, indexes: Sequence[int], span: Span, nodata: Sequence[float | None]) -> Array:
         """These bands over `span`. Pixels that no piece covers are NaN."""
@@ -109,9 +116,27 @@ class _Stack:
         return image
 
 
-def source_of(bands: Sequence[Band], span: Span | None = None) -> Source:
-    """Bands of one grid as a source, cropped to `span`. If they do not mark their gaps, fill is looked for."""
+def source_of(bands: Sequence[Band], span: Span | None = None, doubt_tags: bool = False) -> Source:
+    """Bands of one grid as a source, cropped to `span`. If they do not mark their gaps, fill is looked for.
+
+    With `doubt_tags`, a collar that their nodata tags overlook is looked for too. A vendor's product is always trusted.
+    """
     source: Source = _Stack(bands)
-    if span and span != bands[0].raster.frame.whole:
+    first = bands[0].raster
+    if span and span != first.frame.whole:
         source = Cropped(source, span)
-    return source if all(band.marks_gaps for band in bands) else find_fill(source)
+    if not all(band.marks_gaps for band in bands):
+        return find_fill(source)
+    if doubt_tags and not first.first.delivered and not first.first.has_mask:
+        return find_other_fill(source, first.first.name)
+    return source
+
+
+def coverage_of(bands: Sequence[Band], span: Span, source: Source) -> Coverage | None:
+    """Where `source`, which is this `span` of the bands, may have data. None if that could be anywhere."""
+    rows, columns = span
+    boxes = np.vstack([raster.stored_boxes() for raster in {band.raster for band in bands}])
+    coverage = Coverage.of(boxes - np.tile([columns.start, rows.start], 2), source.shape[1:])
+    # What is not stored reads as one value everywhere. That is usually missing, but may be a valid zero.
+    probe = coverage.an_empty_pixel()
+    return coverage if probe and np.isnan(source.read(*probe)).all() else None

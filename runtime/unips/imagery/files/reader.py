@@ -1,33 +1,32 @@
 """One image file, which any thread may read."""
 
-import logging
 import os
 import re
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import rasterio
-import rasterio.shutil
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import RasterioError
-from rasterio.io import DatasetReader, MemoryFile
+from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from unips.arrays import Array, Span
-from unips.errors import InputError
+from unips.arrays import Array, Points, Span
+from unips.errors import InputError, without_secrets
 from unips.host.gdal import no_georeferencing_warning
+from unips.imagery.files.extents import stored_boxes, whole_box
+from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, out_of_memory, root_cause
+from unips.imagery.files.links import UNCACHED, LinkError, gdal_attempt, is_link, with_retries
+from unips.imagery.files.opening import open_as_utf8, open_link
 from unips.imagery.labels import Label
 from unips.imagery.sources import as_float, spread_windows
-from unips.limits import MAX_BANDS
 from unips.storage.aliases import is_utf8, utf8_path
-from unips.storage.formats import decode_text
 
+Result = TypeVar("Result")
 PathLike = str | os.PathLike[str]
 # A product's own files open only as these. A VRT in their place could name any file or URL.
 PLAIN_DRIVERS = ["GTiff", "JP2OpenJPEG", "NITF"]
@@ -35,56 +34,10 @@ _IN_ARCHIVE = re.compile(r"(zip|tar)(?:\+file)?://(.+?)!/?(.+)")
 _NO_ROLE = ColorInterp.alpha, ColorInterp.palette, ColorInterp.gray, ColorInterp.undefined
 
 
-def root_cause(error: BaseException) -> str:
-    """GDAL's own message, on one line. Rasterio's only says "see previous exception"."""
-    while error.__cause__ is not None:
-        error = error.__cause__
-    text = decode_text(bytes(error.object)) if isinstance(error, UnicodeDecodeError) else str(error)
-    return " ".join(text.split())
-
-
 def open_quietly(path: PathLike, mode: str = "r", **profile: Any) -> Any:
     """Open a dataset. Having no georeferencing is ordinary here, and gets no warning."""
     with no_georeferencing_warning():
         return rasterio.open(path, mode, **profile)
-
-
-@contextmanager
-def gdal_warnings() -> Iterator[list[str]]:
-    """Collect the warnings that GDAL gives during the block."""
-    messages: list[str] = []
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            messages.append(record.getMessage().partition(" in ")[2] or record.getMessage())
-
-    logger, collector = logging.getLogger("rasterio"), Collector(logging.WARNING)
-    logger.addHandler(collector)
-    try:
-        yield messages
-    finally:
-        logger.removeHandler(collector)
-
-
-def _is_all_utf8(dataset: DatasetReader) -> bool:
-    """Whether rasterio can decode all of the dataset's metadata."""
-    with gdal_warnings() as complaints:  # Rasterio only logs a tag that it cannot decode.
-        _ = dataset.descriptions, dataset.units, dataset.gcps, dataset.files
-        for index in dataset.indexes[:MAX_BANDS]:
-            dataset.tags(index)
-    return not any("decode" in complaint for complaint in complaints)
-
-
-def _open_as_utf8(location: str, drivers: list[str] | None) -> DatasetReader:
-    """Open a dataset. Rasterio fails on metadata that is not UTF-8, so such a file is read through a recoded VRT."""
-    with no_georeferencing_warning(), rasterio.Env():
-        with suppress(UnicodeDecodeError):
-            dataset = DatasetReader(location, driver=drivers) if drivers else rasterio.open(location)
-            if _is_all_utf8(dataset):
-                return dataset
-        with MemoryFile(ext="vrt") as description:
-            rasterio.shutil.copy(location, description.name, "VRT")
-            return rasterio.open("".join(map(decode_text, description.read().splitlines(keepends=True))))
 
 
 def _number(text: str | None) -> float | None:
@@ -101,15 +54,23 @@ class RasterFile:
     """
 
     def __init__(self, path: PathLike, name: str | None = None, delivered: bool = False) -> None:
-        self.location, self.name, self.delivered = os.fspath(path), name or os.fspath(path), delivered
+        self.location, self.name, self.delivered = os.fspath(path), without_secrets(name or os.fspath(path)), delivered
         self.archive: str | None = None
         if os.path.exists(path):  # an absolute path is never mistaken for a URL or a driver's prefix
             self.location = os.path.abspath(path)
         self._lock = threading.Lock()
+        self._link_failure: InputError | None = None
+        self._drivers = PLAIN_DRIVERS if delivered else None
         try:
-            self.dataset = _open_as_utf8(self._for_gdal(), PLAIN_DRIVERS if delivered else None)
-        except (RasterioError, ValueError) as error:
+            if is_link(self.location) and not os.path.exists(path):
+                self.dataset = with_retries(self.name, self._open_link)
+            else:
+                self.dataset = open_as_utf8(self._for_gdal(), self._drivers)
+        except InputError:
+            raise
+        except (*GDAL_ERRORS, ValueError) as error:
             raise InputError(f"cannot read {self.name}: {self._why(error)}") from None
+        self.is_remote = any(is_link(path) and not os.path.exists(path) for path in self.paths)
         if not self.dataset.count:
             parts = "".join(f", such as {part}" for part in self.dataset.subdatasets[:1])
             raise InputError(f"{self.name} has no bands of its own: name one of its subdatasets{parts}")
@@ -131,6 +92,9 @@ class RasterFile:
             raise InputError(f"cannot read {self.name}: no such file")
         return self.location
 
+    def _open_link(self, is_retry: bool) -> DatasetReader:
+        return open_link(self._for_gdal(), self._drivers, is_retry)
+
     def _why(self, error: Exception) -> str:
         """Why the file could not be opened, in plain words."""
         cause = root_cause(error)
@@ -144,7 +108,7 @@ class RasterFile:
             return "it is empty"
         return "it is not an image that GDAL knows" if "not recognized" in cause else cause
 
-    @property
+    @cached_property
     def paths(self) -> list[str]:
         """This file and all that GDAL reads with it, such as sidecars and a VRT's sources."""
         return [self.archive or self.location, *self.dataset.files[1:]]
@@ -152,7 +116,8 @@ class RasterFile:
     def _is_mask(self, index: int) -> bool:
         """Whether a band tagged as alpha really is one. GDAL gives that tag to the fourth of any four 8-bit bands."""
         spans = islice(spread_windows(self.dataset.height, self.dataset.width, 128), 16)
-        values = np.concatenate([self.dataset.read(index, window=Window.from_slices(*span)).ravel() for span in spans])
+        windows = [Window.from_slices(*span) for span in spans]
+        values = np.concatenate(self._guarded(lambda: [self.dataset.read(index, window=w).ravel() for w in windows]))
         shown = values[values > 0]
         if not shown.size:
             return True
@@ -161,7 +126,10 @@ class RasterFile:
 
     @cached_property
     def _roles(self) -> tuple[ColorInterp, ...]:
-        return self.dataset.colorinterp
+        try:
+            return self.dataset.colorinterp
+        except GDAL_ERRORS as error:  # This is when GDAL first parses a vendor's sidecars.
+            raise InputError(f"cannot read the metadata in or beside {self.name}: {root_cause(error)}") from None
 
     @cached_property
     def _alphas(self) -> list[int]:
@@ -175,20 +143,45 @@ class RasterFile:
         """For each band, whether it has a mask band of its own or the dataset's."""
         return [not flags or flags == [MaskFlags.per_dataset] for flags in self.dataset.mask_flag_enums]
 
-    def _damaged(self, error: Exception) -> InputError:
-        return InputError(f"cannot read {self.name}, which may be truncated or damaged: {root_cause(error)}")
+    def _over_link(self, read: Callable[[], Result]) -> Result:
+        """Call `read` until it succeeds. After a failure the file is opened again, to clear GDAL's caches."""
+
+        def attempt(is_retry: bool) -> Result:
+            if self.dataset.closed:
+                self.dataset = self._open_link(is_retry)
+            try:
+                with gdal_attempt(self.location, is_retry, **UNCACHED):
+                    return read()
+            except LinkError:
+                self.dataset.close()
+                raise
+
+        if self._link_failure:  # The other threads need not wait as long again.
+            raise self._link_failure
+        try:
+            return with_retries(self.name, attempt)
+        except InputError as error:
+            self._link_failure = error
+            raise
+
+    def _guarded(self, read: Callable[[], Result]) -> Result:
+        """Call `read`, which reads pixels, in one thread at a time. Its errors name this file."""
+        try:
+            with self._lock:
+                return self._over_link(read) if self.is_remote else read()
+        except (*GDAL_ERRORS, UnicodeDecodeError) as error:
+            if is_out_of_memory(error):
+                raise out_of_memory(f"GDAL could not read {self.name}") from None
+            cause = root_cause(error)
+            raise InputError(f"cannot read {self.name}, which may be truncated or damaged: {cause}") from None
 
     def labels(self) -> dict[int, Label]:
         """What the file says of each band that holds data, by its number."""
-        dataset = self.dataset
+        alphas, dataset = self._alphas, self.dataset
         if ColorInterp.palette in self._roles:
             colours = dataset.colormap(self._roles.index(ColorInterp.palette) + 1)
             if any(len({index, *colour[:3]}) > 1 for index, colour in colours.items()):
                 raise InputError(f"{self.name} holds indices into a palette: expand it with gdal_translate -expand rgb")
-        try:
-            alphas = self._alphas
-        except RasterioError as error:
-            raise self._damaged(error) from None
         labels = {}
         facts = dataset.descriptions, dataset.scales, dataset.offsets, dataset.units, dataset.nodatavals, self._roles
         for index, (name, scale, offset, unit, nodata, role) in enumerate(zip(*facts, strict=True), 1):
@@ -215,19 +208,32 @@ class RasterFile:
     def has_mask(self) -> bool:
         return bool(self._alphas) or any(self._masked)
 
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        """The rows and columns that are decoded at once. A VRT's sources are assumed to have a COG's blocks."""
+        return (512, 512) if self.dataset.driver == "VRT" else self.dataset.block_shapes[0]
+
+    def stored_boxes(self) -> Points:
+        """Boxes [N,4] of left, top, right and bottom, outside which the file stores no pixel."""
+        if self.has_mask or (self.is_remote and self.dataset.driver != "VRT"):
+            return whole_box(self.dataset)
+        with self._lock:
+            return stored_boxes(self.dataset)
+
     def read(self, indexes: Sequence[int], span: Span, nodata: Sequence[float | None]) -> Array:
         """These bands over `span`, with NaN where a band has its `nodata` value or is masked."""
-        window = Window.from_slices(*span)
-        try:
-            with self._lock:
-                if len(set(self.dataset.dtypes)) == 1:
-                    data = list(self.dataset.read(indexes, window=window))
-                else:
-                    data = [self.dataset.read(index, window=window) for index in indexes]
-                masks = [self.dataset.read_masks(i, window=window) if self._masked[i - 1] else None for i in indexes]
-                alphas = [self.dataset.read(index, window=window) for index in self._alphas]
-        except (RasterioError, UnicodeDecodeError) as error:
-            raise self._damaged(error) from None
+        window, alpha_indexes = Window.from_slices(*span), self._alphas
+
+        def read_bands_and_masks() -> tuple[list[Any], list[Any], list[Any]]:
+            dataset = self.dataset
+            if len(set(dataset.dtypes)) == 1:
+                data = list(dataset.read(indexes, window=window))
+            else:
+                data = [dataset.read(index, window=window) for index in indexes]
+            masks = [dataset.read_masks(i, window=window) if self._masked[i - 1] else None for i in indexes]
+            return data, masks, [dataset.read(index, window=window) for index in alpha_indexes]
+
+        data, masks, alphas = self._guarded(read_bands_and_masks)
         image = np.stack(list(map(as_float, data, nodata)))
         for band, mask in zip(image, masks, strict=True):
             for hidden in alphas if mask is None else [*alphas, mask]:

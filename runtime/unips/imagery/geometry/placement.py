@@ -2,9 +2,11 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from rasterio import Affine, warp
+from rasterio._err import CPLE_AppDefinedError, CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.transform import GCPTransformer, RPCTransformer
 
@@ -22,6 +24,9 @@ from unips.resampling.grids import Grids
 
 SKEW = 0.05  # Grids that diverge by fewer PAN pixels than this, across the whole image, count as parallel.
 LATTICE = 16  # A warp's positions are computed exactly every so many pixels, and interpolated between.
+LATTICE_ERROR = 0.02  # The most that this interpolation may miss by, in MS pixels.
+DENSE = 65  # The points along each side of a lattice that has to find the edge of a disc.
+FAR_LARGER = 4  # An MS that is so many times as wide as the PAN is measured only where it lies under the PAN.
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,17 @@ class _Map:
         return replace(self, transform=self.transform * grid)
 
 
+def _reprojected(source: CRS, target: CRS, points: Points) -> Points:
+    """Points [2,N] in another CRS, with NaN for those that it cannot show, such as the space around a full disc."""
+    try:
+        result = np.array(warp.transform(source, target, *points)).reshape(points.shape)
+    except CPLE_AppDefinedError:  # GDAL fails the whole call for the first few such points, and later gives infinity.
+        if points.shape[1] == 1:
+            return np.full_like(points, np.nan)
+        return np.hstack([_reprojected(source, target, half) for half in np.array_split(points, 2, axis=1)])
+    return np.where(np.isfinite(result).all(0), result, np.nan)
+
+
 @dataclass(frozen=True)
 class Change:
     """A change of coordinates from one image's pixels to another's.
@@ -59,11 +75,15 @@ class Change:
     def __call__(self, points: Points) -> Points:
         source, target = self.source, self.target
         x, y = source.transform * tuple(points.reshape(2, -1))
-        if source.crs and target.crs and source.crs != target.crs:
-            x, y = map(np.array, warp.transform(source.crs, target.crs, x, y))
+        if self.reprojects:
+            x, y = _reprojected(source.crs, target.crs, np.array([x, y]))
         if target.meridian is not None:  # PROJ wraps longitudes at 180°, and an image that crosses it does not.
             x = x + 360 * np.round((target.meridian - x) / 360)
         return np.reshape(~target.transform * (x, y), points.shape)
+
+    @property
+    def reprojects(self) -> bool:
+        return bool(self.source.crs and self.target.crs and self.source.crs != self.target.crs)
 
     def inverse(self) -> "Change":
         return Change(self.target, self.source)
@@ -82,12 +102,24 @@ class _Warped:
     to_source: Change
     shape: tuple[int, int, int]
 
+    @cached_property
+    def _step(self) -> int:
+        """The lattice's spacing. It is under LATTICE only where the change bends sharply, as near a disc's edge."""
+        points, step = lattice(*self.shape[1:]), LATTICE
+        while step > 1:
+            corners = [self.to_source(points + np.array([[x], [y]]) * step / 2) for x in (-1, 1) for y in (-1, 1)]
+            if not (np.abs(np.mean(corners, 0) - self.to_source(points)) > LATTICE_ERROR).any():
+                break
+            step //= 2
+        return step
+
     def _positions(self, rows: slice, columns: slice) -> Points:
         """Where each pixel's centre lies in the source, as indices."""
-        knots = [np.arange(span.start // LATTICE, span.stop // LATTICE + 2) for span in (columns, rows)]
-        exact = self.to_source(np.array(np.meshgrid(*knots)) * LATTICE + 0.5) - 0.5
+        knots = [np.arange(span.start // self._step, span.stop // self._step + 2) for span in (columns, rows)]
+        exact = self.to_source(np.array(np.meshgrid(*knots)) * self._step + 0.5) - 0.5
+        exact[np.isnan(exact)] = -1e9  # Far outside the source. NaN would spread through the products below.
         across, down = (
-            (1 - np.abs(np.arange(span.start, span.stop)[:, None] / LATTICE - places)).clip(0)
+            (1 - np.abs(np.arange(span.start, span.stop)[:, None] / self._step - places)).clip(0)
             for span, places in zip((columns, rows), knots, strict=True)
         )
         return (down @ exact @ across.T).round(6)
@@ -113,9 +145,40 @@ class _Warped:
         return result
 
 
-def lattice(height: int, width: int) -> Points:
-    """The columns and rows [2,81] of a 9×9 lattice that spans an image."""
-    return np.array(np.meshgrid(np.linspace(0, width, 9), np.linspace(0, height, 9))).reshape(2, -1)
+def lattice(height: int, width: int, count: int = 9) -> Points:
+    """The columns and rows [2,count²] of a lattice that spans an image."""
+    return np.array(np.meshgrid(np.linspace(0, width, count), np.linspace(0, height, count))).reshape(2, -1)
+
+
+def lattice_in_ms(to_pan: Change, pan_shape: tuple[int, int], left: int = 0, top: int = 0) -> Points:
+    """Where a lattice over a part of the PAN lies in the MS, [2,N]. Points that the MS's CRS lacks are left out."""
+    corner, to_ms = np.array([[left], [top]]), to_pan.inverse()
+    points = to_ms(lattice(*pan_shape) + corner)
+    if np.isnan(points).any():
+        points = to_ms(lattice(*pan_shape, DENSE) + corner)
+    return points[:, ~np.isnan(points).any(0)]
+
+
+def _tie_points(to_pan: Change, pan_shape: tuple[int, int], ms_shape: tuple[int, int]) -> tuple[Points, Points, bool]:
+    """Points of the MS, where they land on the PAN, and whether they span the whole MS.
+
+    They span only the part under the PAN if the MS is a full disc or a world map, whose far parts are distorted or
+    missing in the PAN's CRS. If there is no such part, there are no points.
+    """
+    points = lattice(*ms_shape)
+    landed = to_pan(points)
+    if not to_pan.reprojects or (np.ptp(landed, axis=1) < FAR_LARGER * max(pan_shape)).all():
+        return points, landed, True
+    under, size = lattice_in_ms(to_pan, pan_shape), np.array(ms_shape[::-1])
+    if under.size:
+        margin = 2 + np.ptp(under, axis=1) / 32  # The PAN's edges may bulge between its points.
+        low, high = (under.min(1) - margin).clip(0, size), (under.max(1) + margin).clip(0, size)
+        if (high > low).all():
+            points = lattice(1, 1, DENSE) * (high - low)[:, None] + low[:, None]
+            landed = to_pan(points)
+            shown = ~np.isnan(landed).any(0)
+            return points[:, shown], landed[:, shown], False
+    return np.empty((2, 0)), np.empty((2, 0)), False
 
 
 def _fit_affine(source: Points, target: Points) -> Affine:
@@ -170,37 +233,40 @@ def _ratios(points: Points, landed: Points) -> Points:
 
 def relate(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
     """The change from MS to PAN pixels, by the most exact georeferencing that both images have."""
-    if (pan.rounded or ms.rounded) and pan.rpcs and ms.rpcs:
-        to_pan = _by_sensor_models(pan, ms) or _by_transforms(pan, ms)
-    else:
-        to_pan = _by_transforms(pan, ms) or _by_sensor_models(pan, ms)
+    try:
+        if (pan.rounded or ms.rounded) and pan.rpcs and ms.rpcs:
+            to_pan = _by_sensor_models(pan, ms) or _by_transforms(pan, ms)
+        else:
+            to_pan = _by_transforms(pan, ms) or _by_sensor_models(pan, ms)
+    except CPLE_BaseError as error:
+        raise InputError(f"the RPCs or GCPs of {names[0]} and {names[1]} cannot be used: {error}") from None
     if to_pan is None:
         return _by_shapes(pan, ms, names)
-    points = lattice(*ms.shape)
     try:
-        landed = to_pan(points)
-    except Exception as error:  # PROJ's errors reach here as rasterio's private classes
+        points, landed, _ = _tie_points(to_pan, pan.shape, ms.shape)
+    except (CPLE_BaseError, ValueError) as error:
         raise InputError(f"cannot take {names[1]} into the CRS of {names[0]}: {error}") from None
-    if not ((landed.max(1) > 0) & (landed.min(1) < (pan.width, pan.height))).all():
+    if not landed.size or not ((landed.max(1) > 0) & (landed.min(1) < (pan.width, pan.height))).all():
         raise InputError(f"{names[0]} and {names[1]} do not overlap on the ground")
     ratios = _ratios(points, landed)
     check_ratio(ratios.min(), ratios.max(), names)
     return to_pan
 
 
-def ratio_of(to_pan: Change, ms: Frame) -> float:
+def ratio_of(to_pan: Change, pan: Frame, ms: Frame) -> float:
     """The larger of the two resolution ratios."""
-    points = lattice(*ms.shape)
-    return float(_ratios(points, to_pan(points)).max())
+    points, landed, _ = _tie_points(to_pan, pan.shape, ms.shape)
+    return float(_ratios(points, landed).max())
 
 
 def place(to_pan: Change, pan_shape: tuple[int, int], source: Source) -> tuple[Source, Grids]:
     """The MS's `source`, warped if its grid is not parallel to the PAN's, and the two grids."""
-    points = lattice(*source.shape[1:])
-    landed = to_pan(points)
+    points, landed, whole = _tie_points(to_pan, pan_shape, source.shape[1:])
+    if not landed.size:
+        raise InputError("the MS does not reach the part of the scene that was asked for")
     low, high, ratios = landed.min(1), landed.max(1), _ratios(points, landed)
     extent, origin, counts = np.array(pan_shape[::-1]), low, np.array(source.shape[:0:-1])
-    if np.abs(low[:, None] + ratios[:, None] * points - landed).max() > SKEW:
+    if not whole or np.abs(low[:, None] + ratios[:, None] * points - landed).max() > SKEW:
         # Starting from the MS's own edge makes flips and quarter turns land exactly on its pixels.
         origin = low + np.floor((-low / ratios).clip(0)) * ratios
         counts = np.ceil((np.minimum(high, extent) - origin) / ratios - 1e-6).astype(int).clip(1)

@@ -62,7 +62,9 @@ def fill_among(matches: Mask, striped: bool = False) -> Mask:
     candidates = np.where(matches.all((1, 2), keepdims=True), everywhere, matches)
     fill = _flood(runs[None], candidates)
     # A thick patch that lies far from the shared fill is ground, because water is often zero in the infrared.
-    lakes = candidates & ~fill & ~dilate(~candidates, THICK)
+    # Past the image's edge nothing is known, so a gap's thin tip must not count as thick for touching it.
+    ground = np.pad(~candidates, ((0, 0), (1, 1), (1, 1)), constant_values=True)
+    lakes = ~fill & ~dilate(ground, THICK)[:, 1:-1, 1:-1]
     if striped:
         fill = candidates
     if lakes.any():
@@ -131,13 +133,17 @@ def _corners(source: Source) -> list[Array]:
     return [source.read(down, across) for down in rows for across in columns]
 
 
+def _has_many_levels(values: Array) -> bool:
+    return len(np.unique(values[:: max(len(values) // 10_000, 1)])) >= FEWEST_LEVELS
+
+
 def _is_fill(value: float, images: list[Array], values: Array, source: Source) -> bool:
     """Whether `value`, which is the lowest or highest of the sampled `values`, is fill."""
     masks = [np.asarray((image == value).all(0)) for image in images]
     if not any(_runs(mask).any() for mask in masks):
         return False
     rest = values[values != value]
-    if len(np.unique(rest[:: max(len(rest) // 10_000, 1)])) < FEWEST_LEVELS:
+    if not _has_many_levels(rest):
         return False
     far_out = np.abs(rest - np.float32(value)).min() > np.ptp(rest)
     common = sum(mask.sum() for mask in masks) > LEAST_SHARE * sum(mask.size for mask in masks)
@@ -148,10 +154,41 @@ def _is_fill(value: float, images: list[Array], values: Array, source: Source) -
     return any((corner == value).all() for corner in _corners(source))
 
 
+def _sample(source: Source) -> tuple[list[Array], Array]:
+    """Windows that are spread over the image, and all their values but zero."""
+    images = [source.read(*span) for span in islice(spread_windows(*source.shape[1:], SIDE), WINDOWS)]
+    return images, np.concatenate([image[~np.isnan(image) & (image != 0)] for image in images])
+
+
+def find_other_fill(source: Source, name: str) -> Source:
+    """For an image that marks its gaps, but may have a collar of another value, as when a tool has changed its tag.
+
+    The tag deserves some trust, so only a value that fills a corner is taken as fill. Zeros beside a gap get a warning.
+    """
+    images, values = _sample(source)
+    constants = {float(corner.flat[0]) for corner in _corners(source) if (corner == corner.flat[0]).all()}
+    extremes = {0.0, float(values.min()), float(values.max())} if _has_many_levels(values) else set()
+    for value in sorted(constants & extremes):
+        if (value == 0 or _is_fill(value, images, values, source)) and not _fades_into(images, value):
+            message = f"took {value:g} for fill in {name}, though it marks its gaps otherwise: set nodata to settle it"
+            warnings.warn(message, InputWarning, stacklevel=2)
+            return Filled(source, value, striped=value == 0 and _is_striped(images))
+    zeros = [np.asarray((image == 0).all(0)) for image in images]
+    beside_gaps = (dilate(np.asarray(np.isnan(image).all(0)), RUN) for image in images)
+    runs_beside_gaps = (
+        mask.any() and (_runs(mask) & near).any() for mask, near in zip(zeros, beside_gaps, strict=True)
+    )
+    if any(runs_beside_gaps) and not _fades_into(images, 0):
+        message = (
+            f"{name} has runs of zeros beside its gaps, which are fused as ground: if they are fill, mark them too"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return source
+
+
 def find_fill(source: Source) -> Source:
     """Sample the source for untagged fill, and return a source that reads any such fill as NaN."""
-    images = [source.read(*span) for span in islice(spread_windows(*source.shape[1:], SIDE), WINDOWS)]
-    values = np.concatenate([image[~np.isnan(image) & (image != 0)] for image in images])
+    images, values = _sample(source)
     extremes = {float(values.min()), float(values.max())} if values.size else set()
     for value in sorted(value for value in extremes if _is_fill(value, images, values, source)):
         message = f"took {value:g} for fill, though no tag says so: set nodata to a value, or to none, to settle it"

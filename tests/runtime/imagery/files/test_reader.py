@@ -2,14 +2,20 @@
 
 import os
 import shutil
+import sqlite3
+import subprocess
+import sys
 import zipfile
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
 
-from tests.support import SHARED, http_server, needs_shared, psnr, read, run_unips, write_pair
+from tests.support import SHARED, grid, http_server, make_pair, needs_shared, psnr, read, run_unips, write, write_pair
+from unips.imagery.files.reader import RasterFile
 
 
 def test_near_infrared_tagged_as_alpha_is_data(fuse, tmp_path, pair, clean):
@@ -94,3 +100,56 @@ def test_thousands_of_bands_are_refused_before_any_is_looked_at(refused, files, 
     monkeypatch.setattr("unips.imagery.files.reader.RasterFile.labels", None)
     refused(["sharpen", files[0], tmp_path / "ms.vrt", tmp_path / "out.tif"], "60000 bands", "limit is 512")
     refused(["sharpen", tmp_path / "ms.vrt", files[1], tmp_path / "out.tif"], "60000 bands", "limit")
+
+
+def test_running_out_of_memory_is_not_called_damage(tmp_path):
+    """The file is one strip of 1.8 GB, and the process may map only half a gigabyte more than it has."""
+    profile = {"width": 30_000, "height": 30_000, "count": 1, "dtype": "uint16", "blockysize": 30_000}
+    rasterio.open(tmp_path / "big.tif", "w", "GTiff", compress="deflate", sparse_ok=True, **profile).close()
+    program = """if True:
+        import resource, sys
+        from unips.console import report_errors
+        from unips.imagery.files.reader import RasterFile
+        file, mapped = RasterFile("big.tif"), int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (mapped + (1 << 29),) * 2)
+        sys.exit(report_errors("unips", lambda: file.read([1], (slice(0, 8), slice(0, 8)), [None])))"""
+    run = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert run.stderr == "unips: error: out of memory; GDAL could not read big.tif\n"
+
+
+def test_another_installs_proj_database_does_not_cost_the_crs(tmp_path, pair):
+    named = zip(("pan.tif", "ms.tif"), pair, (1, 4), strict=False)
+    files = [write(tmp_path / name, image, grid(pixel), crs="EPSG:27700") for name, image, pixel in named]
+    with closing(sqlite3.connect(tmp_path / "proj.db")) as database:
+        database.execute("create table metadata (key, value)")
+    program = "import os, sys, unips; unips.sharpen_file(*sys.argv[1:]); print(os.environ['PROJ_DATA'])"
+    command = [sys.executable, "-c", program, *files, tmp_path / "out.tif"]
+    assert subprocess.check_output(command, env=os.environ | {"PROJ_DATA": str(tmp_path)}, text=True) == f"{tmp_path}\n"
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert file.crs.to_epsg(confidence_threshold=100) == 27700
+
+
+@pytest.mark.slow
+def test_a_wide_scenes_blocks_are_read_once(sharpener, tmp_path, monkeypatch):
+    """The kernel counts the bytes that the tiles read. The network is left out, and the cache's floor is lowered."""
+    images = (np.tile(image.astype("uint16"), (1, 3, 24)) for image in make_pair(256, 256)[:2])
+    blocks = {"tiled": True, "blockxsize": 256, "blockysize": 256, "compress": "deflate", "zlevel": 1}
+    named = zip(("pan.tif", "ms.tif"), images, (1, 4), strict=True)
+    files = [write(tmp_path / name, image, grid(pixel), **blocks) for name, image, pixel in named]
+    counts, read_window = [], RasterFile.read
+
+    def counting_read(*arguments):
+        def bytes_read():
+            return int(Path("/proc/thread-self/io").read_text().split()[1])
+
+        before, image = bytes_read(), read_window(*arguments)
+        counts.append((bytes_read() - before) * (tmp_path / "out.tif.partial").exists())
+        return image
+
+    monkeypatch.setattr(RasterFile, "read", counting_read)
+    monkeypatch.setattr("unips.jobs.job.fuse_window", lambda window, *_: window.pan.repeat(4, 0))
+    monkeypatch.setattr("unips.imagery.files.block_cache.SMALLEST_CACHE", 0)
+    monkeypatch.setattr("unips.jobs.writer.FLUSH_BYTES", 1 << 19)
+    sharpener.sharpen_file(*files, tmp_path / "out.tif", tile=128)
+    assert counts
+    assert sum(counts) < 1.2 * sum(path.stat().st_size for path in files)

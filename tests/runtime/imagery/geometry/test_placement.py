@@ -4,12 +4,17 @@ import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
+from hypothesis import given
+from hypothesis import strategies as st
 from rasterio import Affine, warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 from tests.support import CRS, INNER, grid, landsat, make_pair, psnr, write, write_pair
-from unips.errors import InputWarning
+from unips.errors import InputError, InputWarning
+from unips.imagery.geometry.frame import Frame
+from unips.imagery.geometry.placement import place, relate
+from unips.imagery.sources import ArraySource
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 
@@ -136,3 +141,52 @@ def test_two_crss_across_the_antimeridian_work_as_they_do_elsewhere(fuse, tmp_pa
 
 def test_an_ms_on_the_pans_grid_is_told_the_way_out(refused, tmp_path, pair):
     refused(["sharpen", *write_pair(tmp_path, pair[0], pair[2], ratio=1), tmp_path / "out.tif"], "resampled", "native")
+
+
+def placed_plane(pan, ms):
+    """An MS whose two bands are each pixel's own column and row, placed on the PAN, and its pixels' places there."""
+    to_pan = relate(pan, ms, ("pan", "ms"))
+    ramps = np.indices(ms.shape, np.float32)[::-1] + 0.5
+    source, grids = place(to_pan, pan.shape, ArraySource(ramps))
+    centres = [axis.origin + axis.ratio * (np.arange(axis.coarse) + 0.5) for axis in (grids.columns, grids.rows)]
+    return to_pan, source.read(*(slice(0, size) for size in source.shape[1:])), np.array(np.meshgrid(*centres))
+
+
+@given(
+    ratio=st.floats(1.3, 8, allow_subnormal=False),
+    corner=st.tuples(*[st.floats(-4, 4, allow_subnormal=False)] * 2),
+    angle=st.sampled_from([0, 90, 180]) | st.floats(-180, 180, allow_subnormal=False),
+    flip=st.sampled_from([1, -1]),
+)
+def test_any_affine_ms_lands_where_its_transform_says(ratio, corner, angle, flip):
+    turned = Affine.rotation(angle) * Affine.scale(ratio, flip * ratio) * Affine.translation(-20, -20)
+    to_pixels = Affine.translation(32 + corner[0], 24 + corner[1]) * turned
+    _, values, places = placed_plane(Frame(48, 64, grid(1)), Frame(40, 40, grid(1) * to_pixels))
+    expected = np.array(~to_pixels * tuple(places))
+    inside = ((expected > 5) & (expected < 35)).all(0)
+    assert inside.any()
+    np.testing.assert_allclose(values[:, inside], expected[:, inside], atol=0.07)
+
+
+@given(
+    longitude=st.floats(-55, 55, allow_subnormal=False),
+    latitude=st.floats(-55, 55, allow_subnormal=False),
+    whole_world=st.booleans(),
+)
+def test_a_regional_pan_finds_its_place_in_a_full_disc_or_a_world_map(longitude, latitude, whole_world):
+    regional = rasterio.CRS.from_proj4(f"+proj=ortho +lon_0={longitude} +lat_0={latitude} +ellps=WGS84")
+    pan = Frame(64, 64, Affine(6000, 0, -192_000, 0, -6000, 192_000), regional)
+    disc = rasterio.CRS.from_proj4("+proj=geos +h=35785831 +ellps=WGS84")
+    ms = Frame(464, 464, Affine(24_000, 0, -5_568_000, 0, -24_000, 5_568_000), disc)
+    if whole_world:
+        ms = Frame(450, 900, Affine(0.4, 0, -180, 0, -0.4, 90), rasterio.CRS.from_epsg(4326))
+    to_pan, values, places = placed_plane(pan, ms)
+    assert min(values.shape[1:]) >= 4
+    np.testing.assert_allclose(values, to_pan.inverse()(places), atol=0.25)
+
+
+def test_a_pan_on_the_far_side_of_a_disc_does_not_overlap_it():
+    pan = Frame(64, 64, Affine(0.05, 0, 170, 0, -0.05, 10), rasterio.CRS.from_epsg(4326))
+    disc = rasterio.CRS.from_proj4("+proj=geos +h=35785831 +ellps=WGS84")
+    with pytest.raises(InputError, match="do not overlap"):
+        relate(pan, Frame(464, 464, Affine(24_000, 0, -5_568_000, 0, -24_000, 5_568_000), disc), ("pan", "ms"))

@@ -119,3 +119,42 @@ def test_a_lake_is_kept_among_scan_line_gaps(fuse, tmp_path):
     pan[..., :40] = ms[..., :10] = ms[0, 4:6, :60] = ms[1, 4:6, :45] = ms[3, 14:28, 30:50] = 0
     missing = fuse(*write_pair(tmp_path, pan, ms), masked=True).mask[..., 40:]
     assert missing.sum((1, 2)).tolist() == [8 * 200, 8 * 140, 0, 0]
+
+
+@pytest.mark.parametrize("edge", ["top", "bottom"])
+def test_a_scan_line_gaps_tip_is_missing_at_the_images_edge_too(fuse, tmp_path, edge):
+    pan, ms, _ = make_pair(128, 512)
+    y, x = np.indices(ms.shape[1:])
+    gaps = np.stack([(x < 10) | ((y % 16 < 4) & (x < end)) for end in (120, 90, 30, 30)])
+    gaps = gaps if edge == "top" else gaps[:, ::-1]
+    pan[..., :40] = ms[gaps] = 0
+    np.testing.assert_array_equal(
+        fuse(*write_pair(tmp_path, pan, ms), masked=True).mask, gaps.repeat(4, 1).repeat(4, 2)
+    )
+
+
+@pytest.mark.parametrize(("tag", "collar"), [(65535, 0), (0, 65535)])
+def test_a_collar_that_the_nodata_tag_overlooks(fuse, tmp_path, pair, tag, collar):
+    pan, ms = (image.astype("uint16") for image in pair[:2])
+    pan[..., :40] = ms[..., :10] = collar
+    files = write(tmp_path / "pan.tif", pan, grid(1), nodata=tag), write(tmp_path / "ms.tif", ms, grid(4), nodata=tag)
+    with pytest.warns(InputWarning, match=f"took {collar} for fill in"):
+        result = fuse(*files, masked=True)
+    expected = fuse(*files, nodata=collar, masked=True)
+    np.testing.assert_array_equal(result.filled(7), expected.filled(7))
+    assert not fuse(*files, nodata=tag, masked=True).mask[..., 40:].any()
+    assert not fuse(*files, nodata=tag, masked=True).mask[..., :30].all()
+
+
+def test_zeros_between_marked_gaps_and_the_ground_get_a_warning(fuse, tmp_path, pair):
+    pan, ms, _ = pair
+    ms[..., :12], ms[..., :4] = 0, -9999
+    with pytest.warns(InputWarning, match=r"ms\.tif has runs of zeros beside its gaps"):
+        fuse(*write_pair(tmp_path, pan, ms, nodata=-9999))
+
+
+@pytest.mark.filterwarnings("error::unips.InputWarning")
+def test_dark_ground_under_another_nodata_tag_stays_valid(fuse, tmp_path, pair):
+    rows, columns = np.indices(pair[1].shape[1:])
+    ms = pair[1] * ((rows + columns - 16) / 10).clip(0, 1).astype("float32")
+    assert not fuse(*write_pair(tmp_path, pair[0], ms, nodata=-9999), masked=True).mask.any()
