@@ -11,6 +11,7 @@ from unips.imagery.deliveries.product import Image
 from unips.imagery.files.rasters import Band, Raster
 from unips.imagery.files.reader import RasterFile, root_cause
 from unips.imagery.geometry.frame import Frame
+from unips.limits import MAX_SIDE
 
 
 def _corners(image: Image, frames: list[Frame]) -> list[tuple[int, int]]:
@@ -31,6 +32,8 @@ def _raster(image: Image, files: list[RasterFile]) -> Raster:
     """Mosaic the open files. The metadata's RPCs override theirs, and their CRS and transform override its."""
     frames, pieces = [Frame.of(file.dataset) for file in files], []
     for file, frame, (top, left) in zip(files, frames, _corners(image, frames), strict=True):
+        if not (0 <= top < MAX_SIDE and 0 <= left < MAX_SIDE):
+            raise InputError(f"the product's metadata is damaged: it puts {file.name} outside the image")
         pieces.append((file, (slice(top, top + frame.height), slice(left, left + frame.width))))
     height, width = (max(span[axis].stop for _, span in pieces) for axis in (0, 1))
     top, left = (side.start for side in pieces[0][1])

@@ -160,6 +160,17 @@ def test_metadata_that_gdal_trips_over_and_rpcs_that_cannot_be_inverted(tmp_path
     assert "does not hold RPCs" in outcome(root)
 
 
+@pytest.mark.parametrize(
+    ("parser", "old", "new"),
+    [("DIM", 'tile_R="2"', 'tile_R="1e308"'), ("TIL", "ULRowOffset = 20", "ULRowOffset = -50")],
+)
+def test_a_piece_outside_the_image(tmp_path, parser, old, new):
+    make, pattern = PARSERS[parser]
+    product = make(tmp_path / "product")
+    vendors.edit(next(product.glob(pattern)), old, new)
+    assert "outside the image" in outcome(product)
+
+
 def test_blank_lines_change_nothing(tmp_path):
     root = vendors.maxar(tmp_path / "order")
     expected = vendors.labels(root)
