@@ -17,10 +17,10 @@ from typing import IO
 from xml.sax.saxutils import escape
 
 import rasterio
-from rasterio.errors import RasterioError
 
 from unips.errors import InputError
 from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing, is_hidden
+from unips.imagery.files.gdal_errors import GDAL_ERRORS
 from unips.imagery.files.reader import open_quietly
 from unips.storage.aliases import is_utf8, link_as
 
@@ -47,7 +47,7 @@ _DAMAGE = (
     lzma.LZMAError,
     OSError,
     NotImplementedError,
-    RasterioError,
+    *GDAL_ERRORS,
     UnicodeDecodeError,
 )
 

@@ -4,12 +4,11 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import numpy as np
-from rasterio._err import CPLE_BaseError
 
 from unips.errors import InputError
 from unips.imagery.deliveries.product import Image
 from unips.imagery.files.rasters import Band, Raster
-from unips.imagery.files.reader import RasterFile, root_cause
+from unips.imagery.files.reader import RasterFile
 from unips.imagery.geometry.frame import Frame
 from unips.limits import MAX_SIDE
 
@@ -55,11 +54,8 @@ def open_image(image: Image, stack: ExitStack) -> list[Band]:
             raise InputError(
                 f"{file.name} has {file.dataset.count} bands, and the product's metadata lists {len(image.labels)}"
             )
-    try:
-        raster, own_labels, bands = _raster(image, files), files[0].labels(), []
-    except CPLE_BaseError as error:  # GDAL parses the vendor's metadata files too
-        raise InputError(f"a metadata file beside {files[0].name} is damaged: {root_cause(error)}") from None
-    for label, (index, own) in zip(image.labels, own_labels.items(), strict=True):
+    raster, bands = _raster(image, files), []
+    for label, (index, own) in zip(image.labels, files[0].labels().items(), strict=True):
         if own.nodata is not None:
             label = replace(label, nodata=own.nodata)
         if label.unit is None and label.scale == 1:

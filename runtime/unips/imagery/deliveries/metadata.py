@@ -10,12 +10,12 @@ from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
-from rasterio._err import CPLE_BaseError
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
 from unips.errors import InputError, InputWarning
 from unips.imagery.deliveries.listing import Listing
+from unips.imagery.files.gdal_errors import GDAL_ERRORS
 from unips.imagery.labels import Acquisition
 from unips.storage.formats import decode_text
 
@@ -146,7 +146,7 @@ def checked_rpcs(values: dict[str, Any]) -> RPC:
     rpcs = RPC(**values)
     try:
         RPCTransformer(rpcs).close()
-    except CPLE_BaseError as error:
+    except GDAL_ERRORS as error:
         raise ValueError(str(error)) from None
     return rpcs
 

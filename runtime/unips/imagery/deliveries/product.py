@@ -80,8 +80,9 @@ class Found:
 
 def warn_if_uncalibrated(metadata: str, labels: Iterable[Label]) -> None:
     """Warn of the bands that the file `metadata` should have calibrated, and did not."""
-    if bands := [str(label.vendor_name) for label in labels if not label.unit and not label.why_uncalibrated]:
-        message = f"{metadata} gives no calibration for {', '.join(bands)}, so the result has none: download it again"
+    if bands := [label for label in labels if not label.unit and not label.why_uncalibrated]:
+        names = ", ".join(str(label.vendor_name or label.name) for label in bands)
+        message = f"{metadata} gives no calibration for {names}, so the result has none: download it again"
         warnings.warn(message, InputWarning, stacklevel=2)
 
 

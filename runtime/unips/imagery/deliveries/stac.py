@@ -13,12 +13,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from http.client import HTTPException
 from pathlib import Path
 from urllib.parse import unquote, urljoin, urlsplit
-from urllib.request import url2pathname, urlopen
+from urllib.request import url2pathname
 
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, InputWarning, without_secrets
 from unips.imagery.deliveries import landsat, stac_sentinel2
 from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing
 from unips.imagery.deliveries.maxar_sensors import satellite_of
@@ -34,6 +33,7 @@ from unips.imagery.deliveries.product import (
     warn_if_uncalibrated,
 )
 from unips.imagery.deliveries.stac_bands import Fields, data_assets, label_of
+from unips.imagery.files.links import fetch
 from unips.imagery.labels import FALLBACKS, Label
 from unips.storage.formats import decode_text
 
@@ -45,15 +45,6 @@ MTL_KEYS = "mtl.txt", "mtl.xml", "mtl.json", "mtl"
 MOST_ASSETS = 1000
 
 Locate = Callable[[str], Piece]  # from an asset's link to its file
-
-
-def fetch(url: str, limit: int) -> tuple[str, bytes]:
-    """The URL after any redirects, and up to `limit` bytes of its content."""
-    try:
-        with urlopen(url, timeout=30) as response:
-            return response.url, response.read(limit)
-    except (OSError, HTTPException, ValueError) as error:
-        raise InputError(f"cannot read {url}: {getattr(error, 'reason', error)}") from None
 
 
 def _parse(shown: str, text: str) -> Fields | None:
@@ -115,7 +106,7 @@ def _with_remote_mtl(path: str, item: Fields, locate: Locate, url: str) -> Produ
     except InputError as error:
         warnings.warn(f"{error}. The result has no calibration", InputWarning, stacklevel=2)
         return _product(path, item, locate)
-    return _with_mtl(path, item, locate, url, decode_text(content))
+    return _with_mtl(path, item, locate, without_secrets(url), decode_text(content))
 
 
 def _from_file(listing: Listing, name: str, item: Fields) -> Product:

@@ -155,7 +155,7 @@ def test_a_name_that_is_not_unicode_still_reaches_a_tag(tmp_path):
 def test_metadata_that_gdal_trips_over_and_rpcs_that_cannot_be_inverted(tmp_path):
     root = vendors.gaofen(tmp_path / "product")
     vendors.edit(next(root.glob("*MSS1.xml")), "</TopLeftLatitude>", "</Other>")
-    assert re.search("beside .*MSS1.tiff is damaged", outcome(root))
+    assert re.search("cannot read the metadata in or beside .*MSS1.tiff", outcome(root))
     vendors.edit(next(root.glob("*MSS1.rpb")), "+1.000000E+00", "0")
     assert "does not hold RPCs" in outcome(root)
 

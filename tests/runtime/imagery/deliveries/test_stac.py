@@ -124,3 +124,11 @@ def test_a_landsat_item_is_calibrated_by_its_mtl_wherever_that_lies(tmp_path, fo
         assert labels(f"{server.url}/item.json")[0].scale == 2e-5
         with pytest.warns(InputWarning, match="no calibration"):
             assert scale_when_fused(item(mixed, "data/", f"{server.url}/gone/")) == 1
+
+
+def test_a_warning_about_a_linked_mtl_leaves_out_its_signature(tmp_path):
+    (tmp_path / "MTL.txt").write_text("nothing")
+    assets = {"pan": {"href": "pan.tif"}, "red": {"href": "red.tif"}, "MTL.txt": {"href": "MTL.txt?sig=SECRET"}}
+    write_item(tmp_path / "item.json", assets, platform="landsat-8")
+    with http_server(tmp_path) as server, pytest.warns(InputWarning, match="MTL.txt gives no calibration for red"):
+        read_product(f"{server.url}/item.json")
