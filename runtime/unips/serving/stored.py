@@ -16,7 +16,7 @@ from unips.inference.backends import cuda
 from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle
 from unips.inference.engines import EngineSet
 from unips.serving.admission import cuda_failure
-from unips.serving.repository import BUNDLE, CONFIG, PLAN, instances, model_name, parameters, record_digest
+from unips.serving.repository import BUNDLE, CONFIG, PLAN, TEMPLATE, instances, model_name, parameters, record_digest
 from unips.serving.settings import ServerSettings
 from unips.serving.supervisor import Server, supervising
 
@@ -39,18 +39,24 @@ def _run_engines_in_process(repository: Path, engines: EngineSet) -> None:
         config.write_text(text + parameters(backend=engines.target, precision=engines.precision))
 
 
+def _copy_model(source: Path, out: Path) -> None:
+    """Copy a model's folder, without its weights. Unlike `copytree`'s, the copy is writable if the source is not."""
+    out.mkdir()
+    for path in source.iterdir():
+        if path.is_dir():
+            _copy_model(path, out / path.name)
+        elif path.name != WEIGHTS:
+            shutil.copyfile(path, out / path.name)
+
+
 def stage_repository(models: Path, out: Path, bls: bool) -> None:
     """Copy our models to `out`, and link the user's others."""
     out.mkdir()
-    for model in models.iterdir():
-        if model.name == "unips" or model.name.startswith(model_name("")):
-            # Not `copytree`, which would make the copy of a read-only folder read-only.
-            for source in (model, *sorted(model.rglob("*"))):
-                if source.is_dir():
-                    (out / source.relative_to(models)).mkdir()
-                elif source.name != WEIGHTS:
-                    shutil.copyfile(source, out / source.relative_to(models))
-        elif model.is_dir() and model.name != "lost+found":
+    ours = {model.name for model in TEMPLATE.iterdir()} | {model_name("finish")}  # The first release had that too.
+    for model in filter(Path.is_dir, models.iterdir()):
+        if model.name in ours:
+            _copy_model(model, out / model.name)
+        elif model.name != "lost+found" and not model.name.startswith("."):
             (out / model.name).symlink_to(model.absolute())
     if (out / BUNDLE / MANIFEST).is_file():
         bundle = Bundle.open(out / BUNDLE)

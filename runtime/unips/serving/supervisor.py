@@ -245,6 +245,7 @@ class Supervisor:
             f"--model-repository={self.repository}",
             *address_flags(settings.host, settings.ports),
             *_POLL_REPOSITORY,
+            "--grpc-infer-allocation-pool-size=0",  # Each pooled message would keep the memory of its largest use.
             f"--backend-config=python,shm-region-prefix-name={self.folder.name}",
             *settings.triton_args,
         ]
