@@ -14,5 +14,13 @@ RUN grep -E '^(torch|cuda-bindings)==' constraints.txt > /tmp/pins.txt \
  && pip install --no-cache-dir --no-deps --constraint constraints.txt --upgrade triton \
  && pip install --no-cache-dir --no-deps "tensorrt-cu13==${TENSORRT}" "tensorrt-cu13-bindings==${TENSORRT}"
 
-ENV LC_ALL=C.UTF-8
+# The image has a user with this id, and no home for it. A new named volume takes the owner of /models.
+RUN install -d -o 1000 -g 1000 /models /home/unips
+USER 1000:1000
+ENV HOME=/home/unips LC_ALL=C.UTF-8
+EXPOSE 8000 8001 8002
+# The first start builds the engines. A dead model or a lost GPU ends the container, so this need not look for them.
+HEALTHCHECK --interval=10s --timeout=5s --start-period=30m \
+  CMD ["python3", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8000); \
+c.request('GET', '/v2/health/ready'); exit(c.getresponse().status != 200)"]
 CMD ["python3", "-m", "unips_export.container"]
