@@ -50,6 +50,8 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
         "state_channels": unet_graphs.state_channels(config),
         "state_shrink": config.unshuffle,
         "takes_bands": True,
+        "inputs_version": config.inputs_version,
+        "pull": checkpoint.pull,
     }
     files = {path.name: sha256(path) for path in sorted(folder.iterdir()) if path.name != bundle.MANIFEST}
     manifest = {"format": bundle.FORMAT, "version": bundle.VERSION, "built_by": f"unips {__version__}", "model": info}

@@ -18,20 +18,24 @@ from unips.storage.formats import read_versioned
 from unips_model.config import VARIANTS, Config
 from unips_model.network import UniPS
 
-FORMAT, VERSION = "unips checkpoint", 2
+FORMAT, VERSION = "unips checkpoint", 3
 PAPER_STEPS = 10
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`training` says what the weights learnt from, and is None for random ones. `steps` is their default."""
+    """`training` says what the weights learnt from, and is None for random ones. `steps` is their default.
+
+    `pull` corrects these weights' habit of dimming the PAN's detail: see `ModelInfo`.
+    """
 
     model: UniPS
     training: dict[str, Any] | None = None
     steps: int = PAPER_STEPS
+    pull: float = bundle.USUAL_PULL
 
     def describe(self) -> dict[str, Any]:
-        return {"config": asdict(self.model.config), "training": self.training, "steps": self.steps}
+        return {"config": asdict(self.model.config), "training": self.training, "steps": self.steps, "pull": self.pull}
 
     def save(self, folder: Path) -> None:
         write_tensors(folder / bundle.WEIGHTS, self.model.state_dict())
@@ -82,7 +86,10 @@ def load_checkpoint(model: str | os.PathLike[str]) -> Checkpoint:
     try:
         check_number("steps", content["steps"], 1, MAX_STEPS, whole=True)
         config = Config(**{**content["config"], "multipliers": tuple(content["config"]["multipliers"])})
-        checkpoint = Checkpoint(UniPS(config).eval(), content["training"], content["steps"])
+        pull = content.get("pull", bundle.USUAL_PULL)  # Versions 1 and 2 did not store it.
+        check_number("pull", pull, 0, 1)
+        check_number("inputs_version", config.inputs_version, 1, bundle.INPUTS_VERSION, whole=True)
+        checkpoint = Checkpoint(UniPS(config).eval(), content["training"], content["steps"], pull)
     except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
         raise ModelError(f"{path} does not describe a model: {error}") from None
     tensors = read_tensors(weights)[0]

@@ -11,10 +11,13 @@ class Config:
     """The defaults are the paper's T.
 
     `lean` trims the UNet for CPUs: no norms, attention or final block, 1×1 convolutions outside the
-    residual blocks, added skips, and an output that corrects the cues' detail and gains. Only a
-    lean UNet can work on `unshuffle`×`unshuffle` cells.
+    residual blocks, and added skips. Only a lean UNet can work on `unshuffle`×`unshuffle` cells.
 
-    With `reads_optics`, the UNet is told what was measured of the sensor.
+    `pruned` trims a lean UNet further: no residual blocks in the encoder, one in the middle, and a
+    1×1 second convolution in the block at the finest scale.
+
+    With `reads_optics`, the UNet is told what was measured of the sensor. `inputs_version` names
+    what it reads and gives, as `unips.fusion.inputs.network_inputs` defines it.
     """
 
     name: str = "T"
@@ -23,7 +26,9 @@ class Config:
     multipliers: tuple[int, ...] = (1, 1, 1, 1)
     unshuffle: int = 1
     lean: bool = False
+    pruned: bool = False
     reads_optics: bool = False
+    inputs_version: int = 1
     mit_patch: int = 32
     mit_width: int = 64
     mit_depth: int = 6
@@ -31,6 +36,11 @@ class Config:
     mit_head_width: int = 64
     mit_mlp: int = 2048
     expert_width: int = 64
+
+    @property
+    def injects(self) -> bool:
+        """Whether the UNet's last layer injects the PAN's detail, which from version 2 on the runtime does."""
+        return self.lean and self.inputs_version == 1
 
     @property
     def multiple(self) -> int:
@@ -48,7 +58,9 @@ VARIANTS = {
             multipliers=(1, 1),
             unshuffle=2,
             lean=True,
+            pruned=True,
             reads_optics=True,
+            inputs_version=2,
             mit_width=16,
             mit_depth=1,
             mit_heads=1,

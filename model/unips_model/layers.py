@@ -32,14 +32,17 @@ def sinusoids(positions: Tensor, width: int) -> Tensor:
 
 
 class ResidualBlock(nn.Module):
-    """With `time_width`, the time embedding scales and shifts the first convolution's result."""
+    """With `time_width`, the time embedding scales and shifts the first convolution's result.
 
-    def __init__(self, inputs: int, outputs: int, time_width: int = 0, lean: bool = False) -> None:
+    `second` is the side of the second convolution's kernel.
+    """
+
+    def __init__(self, inputs: int, outputs: int, time_width: int = 0, lean: bool = False, second: int = 3) -> None:
         super().__init__()
         self.first: nn.Module = conv(inputs, outputs, 3)
         self.norm = nn.Identity() if lean else nn.GroupNorm(GROUPS, outputs)
         self.film = nn.Linear(time_width, 2 * outputs) if time_width else None
-        self.second = nn.Sequential(conv(outputs, outputs, 3))
+        self.second = nn.Sequential(conv(outputs, outputs, second))
         if not lean:
             self.second.extend([nn.GroupNorm(GROUPS, outputs), nn.SiLU()])
         self.skip: nn.Module = nn.Identity() if inputs == outputs else conv(inputs, outputs, 1)

@@ -15,10 +15,10 @@ LARGEST_GAIN = 2.0  # bounded, so that a lean output grows no faster than its in
 class Stage(nn.Module):
     """Latent features and the PAN, each refined on its own, meet in the interaction block."""
 
-    def __init__(self, inputs: int, width: int, pan: int, time_width: int, lean: bool) -> None:
+    def __init__(self, block: ResidualBlock | None, width: int, pan: int, lean: bool) -> None:
         super().__init__()
         kernel = 1 if lean else 3
-        self.block = ResidualBlock(inputs, width, time_width, lean)
+        self.block = block
         self.attention: nn.Module = nn.Identity() if lean else LinearAttention(width)
         self.latent = nn.Sequential(conv(width, width, kernel), nn.GELU(), conv(width, width, kernel))
         before = [] if lean else [ResidualBlock(pan, width), LinearAttention(width)]
@@ -26,19 +26,21 @@ class Stage(nn.Module):
         self.interaction = Interaction(width)
 
     def forward(self, x: Tensor, pan: Tensor, time: Tensor) -> Tensor:
-        x = self.attention(self.block(x, time))
+        x = self.attention(x if self.block is None else self.block(x, time))
         return x + self.interaction(self.latent(x), self.pan(pan))
 
 
 class Middle(nn.Module):
-    def __init__(self, inputs: int, width: int, time_width: int, lean: bool) -> None:
+    """The blocks at the coarsest scale, between the encoder and the decoder."""
+
+    def __init__(self, inputs: int, width: int, time_width: int, lean: bool, pruned: bool) -> None:
         super().__init__()
-        self.before = ResidualBlock(inputs, width, time_width, lean)
+        self.before = None if pruned else ResidualBlock(inputs, width, time_width, lean)
         self.attention = nn.Identity() if lean else SelfAttention(width)
         self.after = ResidualBlock(width, width, time_width, lean)
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        return self.after(self.attention(self.before(x, time)), time)
+        return self.after(self.attention(x if self.before is None else self.before(x, time)), time)
 
 
 class InfiniteUNet(nn.Module):
@@ -55,18 +57,22 @@ class InfiniteUNet(nn.Module):
         self.time = nn.Sequential(nn.Linear(width, time_width), nn.GELU(), nn.Linear(time_width, time_width), nn.SiLU())
         self.optics = nn.Linear(OPTICS, time_width, bias=False) if config.reads_optics else None
         self.stem = conv((3 if lean else 2) * latent + pan, width, 1 if lean else 7)
-        self.encoder = nn.ModuleList(Stage(n, n, pan, time_width, lean) for n in narrow)
-        self.down = nn.ModuleList(conv(fine, coarse, 3, stride=2) for fine, coarse in pairwise(narrow))
-        self.middle = Middle(narrow[-1], widths[-1], time_width, lean)
-        self.decoder = nn.ModuleList(
-            Stage(w if lean else w + n, w, pan, time_width, lean) for w, n in zip(widths, narrow, strict=True)
+        self.encoder = nn.ModuleList(
+            Stage(None if config.pruned else ResidualBlock(n, n, time_width, lean), n, pan, lean) for n in narrow
         )
+        self.down = nn.ModuleList(conv(fine, coarse, 3, stride=2) for fine, coarse in pairwise(narrow))
+        self.middle = Middle(narrow[-1], widths[-1], time_width, lean, config.pruned)
+        self.decoder = nn.ModuleList()
+        for scale, (own, skip) in enumerate(zip(widths, narrow, strict=True)):
+            second = 1 if config.pruned and scale == 0 else 3
+            block = ResidualBlock(own if lean else own + skip, own, time_width, lean, second)
+            self.decoder.append(Stage(block, own, pan, lean))
         self.up = nn.ModuleList(
             nn.Sequential(nn.Upsample(scale_factor=2), conv(coarse, fine, 1 if lean else 3))
             for fine, coarse in pairwise(widths)
         )
         self.final = None if lean else ResidualBlock(width + latent + pan, width, time_width)
-        self.out = conv(width, 2 * latent + cells if lean else latent, 1, bias=False)
+        self.out = conv(width, 2 * latent + cells if config.injects else latent, 1, bias=False)
         nn.init.zeros_(self.out.weight)
 
     def embed_time(self, time: Tensor) -> Tensor:
@@ -74,7 +80,7 @@ class InfiniteUNet(nn.Module):
         return self.time(sinusoids(time / 100 if self.config.lean else time, self.config.width))
 
     def pan_pyramid(self, conditioning: Tensor) -> list[Tensor]:
-        """The PAN at each scale. The paper's variants read only the cues' first channel."""
+        """The PAN at each scale. The paper's variants read only the conditioning's first channel."""
         pans = [
             F.pixel_unshuffle(conditioning[:, :2], self.config.unshuffle) if self.config.lean else conditioning[:, :1]
         ]
@@ -95,20 +101,45 @@ class InfiniteUNet(nn.Module):
             x = self.up[scale - 1](x) if scale else x
         return x
 
+    def embed(self, time: Tensor, optics: Tensor | None) -> Tensor:
+        """What scales and shifts every residual block: the time's embedding, plus the optics' if they are read."""
+        embedding = self.embed_time(time)
+        return embedding if self.optics is None or optics is None else embedding + self.optics(optics)
+
     def forward(
         self, state: Tensor, latent: Tensor, conditioning: Tensor, time: Tensor, optics: Tensor | None = None
     ) -> Tensor:
-        """z_t and z_T [N,C,H,W], the latent cues [N,2+C,H,W], t [N] and the optics [N,5] → [N,C,H,W]."""
-        pans, time = self.pan_pyramid(conditioning), self.embed_time(time)
-        if self.optics is not None and optics is not None:
-            time = time + self.optics(optics)  # so they scale and shift every residual block, as the time does
+        """z_t and z_T [N,C,H,W], the latent conditioning [N,2+C,H,W], t [N] and the optics [N,5] → [N,C,H,W]."""
+        pans, time = self.pan_pyramid(conditioning), self.embed(time, optics)
         if self.final is not None:
             x = self.trunk(self.stem(torch.cat([state, latent, pans[0]], 1)), pans, time)
             return self.out(self.final(torch.cat([x, latent, pans[0]], 1), time))
 
-        cell, channels = self.config.unshuffle, self.config.latent
-        detail, gains = conditioning[:, 1:2], conditioning[:, 2:]
+        cell = self.config.unshuffle
         inputs = F.pixel_unshuffle(torch.cat([state - latent, latent, conditioning], 1), cell)
         outputs = F.pixel_shuffle(self.out(self.trunk(self.stem(inputs), pans, time)), cell)
-        offset, extra_gains, extra_detail = outputs.split(channels, 1)
+        if not self.config.injects:
+            return outputs
+        detail, gains = conditioning[:, 1:2], conditioning[:, 2:]
+        offset, extra_gains, extra_detail = outputs.split(self.config.latent, 1)
         return offset + LARGEST_GAIN * extra_gains.tanh() * detail + gains * (detail + extra_detail)
+
+    def first_step(self, ms: Tensor, conditioning: Tensor, time: Tensor, optics: Tensor) -> Tensor:
+        """`forward` where z_t = z_T and T = [I | 0], from the bands [N,B,H,W] to the bands.
+
+        The latent's other channels are all zero then, so they are left out, which makes training much faster.
+        It is for a lean UNet that does not inject.
+        """
+        config, bands = self.config, ms.shape[1]
+        cell, places = config.unshuffle, config.unshuffle**2
+        _, of_latent, of_conditioning = self.stem.weight.tensor_split(
+            [config.latent * places, 2 * config.latent * places], 1
+        )
+        weight = torch.cat([of_latent[:, : bands * places], of_conditioning[:, : (2 + bands) * places]], 1)
+        x = F.conv2d(
+            torch.cat([ms, conditioning], 1), weight.reshape(config.width, -1, cell, cell), self.stem.bias, cell
+        )
+        pans = [pan.to(x.dtype, memory_format=torch.channels_last) for pan in self.pan_pyramid(conditioning)]
+        x = self.trunk(x.contiguous(memory_format=torch.channels_last), pans, self.embed(time, optics))
+        outputs = self.out.weight[: bands * places, :, 0, 0].expand(len(x), -1, -1) @ x.flatten(2)
+        return F.pixel_shuffle(outputs.unflatten(2, x.shape[2:]), cell)

@@ -16,6 +16,7 @@ class ModelKeywords(TypedDict, total=False):
     threads: int | None
     server: str | None
     timeout: float
+    fast: bool
 
 
 class FusionKeywords(TypedDict, total=False):
@@ -29,6 +30,7 @@ class FusionKeywords(TypedDict, total=False):
     tile: int | None
     reuse: bool
     consistent: bool
+    fast: bool
 
 
 class FileKeywords(TypedDict, total=False):

@@ -62,6 +62,12 @@ def _sensor(name: Any) -> str:
     return known
 
 
+def refuse_with_fast(**given: bool) -> None:
+    """Raise an error if any of these options, which all need the network, was given."""
+    if names := [name for name, is_given in given.items() if is_given]:
+        raise InputError(f"fast runs no network, so it cannot go with {' or '.join(names)}: give only one")
+
+
 @dataclass(frozen=True)
 class Options:
     """How to sharpen one scene. None leaves the choice to the model or the scene; docs/sharpening.md has the rest."""
@@ -76,6 +82,7 @@ class Options:
     tile: int | None = None
     reuse: bool = False
     consistent: bool = False
+    fast: bool = False
 
     def __post_init__(self) -> None:
         if self.steps is not None:
@@ -85,6 +92,9 @@ class Options:
         check_number("guidance", self.guidance, 0, MAX_GUIDANCE)
         check_switch("reuse", self.reuse)
         check_switch("consistent", self.consistent)
+        check_switch("fast", self.fast)
+        if self.fast:
+            refuse_with_fast(steps=self.steps is not None, guidance=bool(self.guidance), reuse=self.reuse)
         if self.reuse and self.guidance:
             raise InputError("reuse skips steps, and guidance needs them all: give only one")
         check_choice("align", self.align, ALIGNMENTS)

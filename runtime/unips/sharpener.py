@@ -15,16 +15,14 @@ from unips.imagery.area import Area
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.reader import PathLike
-from unips.inference.bundle import load_bundle
-from unips.inference.choosing import choose
 from unips.inference.loader import Loader, PortableNetwork
 from unips.inference.sampler import Network
 from unips.jobs.formats import FileOptions
 from unips.jobs.job import prepare_job, threaded
 from unips.jobs.to_file import write_scene
 from unips.keywords import FusionKeywords, ModelKeywords, SharpenFileKeywords, SharpenKeywords
-from unips.limits import check_number
-from unips.options import SERVER_TIMEOUT, Options
+from unips.limits import check_number, check_switch
+from unips.options import SERVER_TIMEOUT, Options, refuse_with_fast
 from unips.workers import Workers
 
 if TYPE_CHECKING:
@@ -39,7 +37,14 @@ class _Resources:
 
     network: Network
     workers: Workers
+    backend: str
+    precision: str
     portable: PortableNetwork | None = None  # None for a server's network
+
+    @classmethod
+    def local(cls, loader: Loader, workers: Workers) -> Self:
+        network, choice = loader.network(), loader.choice
+        return cls(network, workers, choice.backend, choice.precision, PortableNetwork(loader, network))
 
 
 def _is_xarray(image: object) -> bool:
@@ -52,7 +57,8 @@ class Sharpener:
 
     `model` is "nano", one of the paper's variants, or the folder of a bundle or a checkpoint.
     A `backend` or `precision` that this machine cannot run is an error. With `server`, the URL of a
-    `unips serve`, its model runs the tiles instead, and has `timeout` seconds for each.
+    `unips serve`, its model runs the tiles instead, and has `timeout` seconds for each. With `fast`, no model
+    is loaded, and every call is a fast one.
 
     It holds the model and a few threads until `close`, or until the end of its `with` block.
     """
@@ -66,15 +72,14 @@ class Sharpener:
         threads: int | None = None,
         server: str | None = None,
         timeout: float = SERVER_TIMEOUT,
+        fast: bool = False,
     ) -> None:
-        self._resources: _Resources | None
+        check_switch("fast", fast)
+        if fast:
+            refuse_with_fast(server=server is not None)
         if server is None:
-            bundle = load_bundle(model)
-            choice = choose(bundle, backend, precision, threads)
-            loader = Loader.of(bundle, choice, backend)
-            network = loader.network()
-            self._resources = _Resources(network, Workers(loader.tiles_in_flight), PortableNetwork(loader, network))
-            self._description = choice.backend, choice.precision
+            loader = Loader.choose(model, backend, precision, threads, fast)
+            resources = _Resources.local(loader, Workers(loader.tiles_in_flight))
         else:
             from unips.serving.client import TILES_IN_FLIGHT, RemoteNetwork
 
@@ -83,8 +88,9 @@ class Sharpener:
             check_number("timeout", timeout, 0.01, 1e6)
             remote = RemoteNetwork(server, timeout)
             remote.info.warn_if_untrained()
-            self._resources = _Resources(remote, Workers(TILES_IN_FLIGHT))
-            self._description = "server", "auto"
+            resources = _Resources(remote, Workers(TILES_IN_FLIGHT), "server", "auto")
+        self._resources: _Resources | None = resources
+        self._fast, self._description = fast, (resources.backend, resources.precision)
 
     def close(self) -> None:
         """End the threads and let go of the model. Calls under way finish, and lazy results can still be computed."""
@@ -98,10 +104,16 @@ class Sharpener:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open_resources(self) -> _Resources:
+    def _begin(self, steps: int | None, guidance: float, keywords: FusionKeywords) -> tuple[Options, _Resources]:
+        """One call's checked options, and what it runs on."""
+        options = Options(steps, guidance, **(FusionKeywords(fast=self._fast) | keywords))
         if (resources := self._resources) is None:
             raise UnipsError("this Sharpener has been closed: make a new one")
-        return resources
+        if self._fast and not options.fast:
+            raise InputError("this Sharpener was made with fast=True, and has no network: make one without it")
+        if options.fast:
+            resources = _Resources.local(Loader.without_network(resources.workers.count), resources.workers)
+        return options, resources
 
     @property
     def backend(self) -> str:
@@ -141,11 +153,10 @@ class Sharpener:
     ) -> Any:
         """Fuse `pan` [H,W] or [P,H,W] with `ms` [B,h,w], which cover the same ground, into float32 [B,H,W].
 
-        The result is in the MS's units. `options` are align, sensor, mtf, consistent, nodata, bands, tile and reuse.
+        The result is in the MS's units. docs/python.md describes the `options`.
         xarray objects are placed by their coordinates, and give one of the MS's kind, lazy if either is on Dask.
         """
-        checked = Options(steps, guidance, **options)
-        resources = self._open_resources()
+        checked, resources = self._begin(steps, guidance, options)
         network, workers = resources.network, resources.workers
         if _is_xarray(pan) or _is_xarray(ms):
             from unips.jobs.to_xarray import sharpen_xarray
@@ -181,9 +192,8 @@ class Sharpener:
         `window` (column, row, width, height) or `bounds` (left, bottom, right, top) chooses a part of the PAN.
         `scheduler` is the address of a Dask cluster to spread the tiles over.
         """
-        checked = Options(steps, guidance, **options)
+        checked, resources = self._begin(steps, guidance, options)
         file = FileOptions(format, dtype, creation_options or {}, overwrite, resume)
-        resources = self._open_resources()
         network, workers = resources.network, resources.workers
         runner = threaded(network, workers)
         if scheduler is not None:
@@ -193,7 +203,17 @@ class Sharpener:
                 raise InputError("server and scheduler both say where tiles run: give only one")
             runner = on_cluster(scheduler, resources.portable.loader)
         with open_pair(pan, ms, checked, Area(window, bounds)) as pair:
-            write_scene(pair, Path(out), checked, file, network, " ".join(self._description), workers, runner, progress)
+            write_scene(
+                pair,
+                Path(out),
+                checked,
+                file,
+                network,
+                f"{resources.backend} {resources.precision}",
+                workers,
+                runner,
+                progress,
+            )
         return Path(out)
 
 

@@ -31,8 +31,17 @@ def test_variants_have_the_papers_parameters_and_gmac(name, paper):
     assert size_of(name) == pytest.approx(paper, rel=0.1)
 
 
-def test_nano_costs_under_25_kmac_a_pixel():
-    assert size_of("nano")[1] * 1e6 / 256**2 < 25
+def test_nano_costs_at_most_14_kmac_a_pixel():
+    assert size_of("nano")[1] * 1e6 / 256**2 <= 14
+
+
+@pytest.mark.parametrize("bands", [1, 5, 16])
+def test_the_first_step_in_the_bands_is_the_whole_unet_under_an_identity_mapping(bands):
+    unet, time, optics = random_model(VARIANTS["nano"]).unet, torch.tensor([999.0, 5.0]), torch.randn(2, 5)
+    ms, conditioning = torch.randn(2, bands, 16, 24), torch.randn(2, 2 + bands, 16, 24)
+    latent, padded = (torch.nn.functional.pad(x, (0, 0, 0, 0, 0, 16 - bands)) for x in (ms, conditioning))
+    expected = unet(latent, latent, padded, time, optics)[:, :bands]
+    torch.testing.assert_close(unet.first_step(ms, conditioning, time, optics), expected, atol=1e-5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("bands", range(1, 17))

@@ -79,6 +79,15 @@ def test_fine_tuning_starts_from_the_checkpoint_and_records_it(imagery, cli, tmp
     assert after.training["init"] == before.training
 
 
+def test_the_first_step_alone_trains_the_unet_and_leaves_the_mapping(imagery, trained, cli, refused, tmp_path):
+    flags = ["--states", "first", "--iterations", 2, *QUICK]
+    assert cli("train", imagery, "--init", trained, "--out", tmp_path / "run", *flags)[0] == 0
+    before, after = (load_checkpoint(folder).model for folder in (trained, tmp_path / "run"))
+    assert not torch.equal(before.unet.out.weight, after.unet.out.weight)
+    torch.testing.assert_close(before.mit.state_dict(), after.mit.state_dict())
+    refused(["train", imagery, "--model", "T", "--out", tmp_path / "T", *flags], "--states first")
+
+
 def test_the_papers_network_trains_on_the_papers_states(imagery, cli, tmp_path):
     assert cli("train", imagery, "--model", "T", "--out", tmp_path, "--iterations", 2, *QUICK)[0] == 0
     assert load_checkpoint(tmp_path).model.unet.out.weight.abs().max() > 0
@@ -93,11 +102,12 @@ def test_bad_training_input_is_refused(imagery, trained, refused, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_pairs_cover_every_band_count_and_avoid_fill(imagery):
+@pytest.mark.parametrize("inputs_version", [1, 2])
+def test_pairs_cover_every_band_count_and_avoid_fill(imagery, inputs_version):
     assert [picture.pan is not None for picture in read_pictures([imagery])] == [False, True]
     ms, valid = landsat()[1][:, :200, :200].astype("float32"), np.ones((200, 200), bool)
     ms[:, :, :100], valid[:, :100] = 1e30, False
-    maker = PairMaker([Picture(ms, None, valid)], 32, 1, (0, 0))
+    maker = PairMaker([Picture(ms, None, valid)], 32, 1, (0, 0), inputs_version)
     batches = [maker.plain_batch(index) for index in range(500)]
     assert {batch[0].shape[1] for batch in batches} == set(range(1, 17))
     assert all(np.abs(image).max() < 1e3 for batch in batches for image in batch)
@@ -121,6 +131,9 @@ def test_pickles_and_later_formats_are_refused(trained, tmp_path):
     (tmp_path / "config.json").write_text(json.dumps(config))
     torch.save(load_checkpoint(trained).model.state_dict(), tmp_path / "weights.safetensors")
     with pytest.raises(ModelError, match="cannot read"):
+        load_checkpoint(tmp_path)
+    (tmp_path / "config.json").write_text(json.dumps(config | {"config": config["config"] | {"inputs_version": 99}}))
+    with pytest.raises(ModelError, match="inputs_version"):
         load_checkpoint(tmp_path)
     (tmp_path / "config.json").write_text(json.dumps(config | {"version": 99}))
     with pytest.raises(ModelError, match="upgrade unips"):

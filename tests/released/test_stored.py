@@ -16,7 +16,7 @@ from unips.inference.bundle import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.journal import Journal
 from unips.serving.environment import prepare_environment
-from unips.serving.launcher import Server
+from unips.serving.supervisor import Server
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 
@@ -79,7 +79,7 @@ def test_a_triton_repository_serves(tmp_path):
         server.wait_until_ready()
         local, remote = Sharpener("lean", "native"), Sharpener(server=f"127.0.0.1:{ports['grpc']}")
         with caller(server, "grpc") as call:
-            assert psnr(call(pan[None], ms[None])[0], local(pan, ms, 10)) > 80
+            assert psnr(call(pan[None], ms[None])[0], local(pan, ms)) > 80
             assert psnr(call(pan[None], ms[None], steps=2, guidance=5.0)[0], local(pan, ms, 2, 5)) > 80
         assert psnr(remote(pan, ms), local(pan, ms)) > 80
     finally:

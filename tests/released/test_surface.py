@@ -20,7 +20,8 @@ FILE_KEYWORDS += ", scheduler=None, window=None, bounds=None"
 SIGNATURES = {
     unips.sharpen: "pan, ms, steps=None, guidance=0.0, **options",
     unips.sharpen_file: f"{FILE}, **options",
-    unips.Sharpener: "model='nano', backend='auto', precision='auto', *, threads=None, server=None, timeout=600.0",
+    unips.Sharpener: "model='nano', backend='auto', precision='auto', *, threads=None, server=None, timeout=600.0, "
+    "fast=False",
     unips.Sharpener.close: "self",
     unips.Sharpener.sharpen: "self, pan, ms, steps=None, guidance=0.0, **options",
     unips.Sharpener.__call__: "self, pan, ms, steps=None, guidance=0.0, **options",
@@ -28,14 +29,14 @@ SIGNATURES = {
 }
 OPTIONS = {"align": "auto", "sensor": None, "mtf": None, "nodata": None, "bands": None, "tile": None, "reuse": False}
 MODEL = "--model --backend --precision --threads"
-FUSION = "--steps --reuse --guidance --consistent --align --sensor --mtf --nodata --bands --tile"
+FUSION = "--fast --steps --reuse --guidance --consistent --align --sensor --mtf --nodata --bands --tile"
 FLAGS = {
     "sharpen": f"{MODEL} {FUSION} -q --quiet --format --dtype --co --overwrite --resume --server --timeout --scheduler "
     "--window --bounds",
     "demo": f"{MODEL} --out --overwrite -q --quiet",
     "info": MODEL,
     "evaluate": f"{MODEL} {FUSION} --size --reduced-only --json --csv --sheet --overwrite -q --quiet",
-    "serve": f"{MODEL} --host --http-port --grpc-port --metrics-port --log --deadline",
+    "serve": f"{MODEL} --host --http-port --grpc-port --metrics-port --log --deadline --drain --queue-mb",
     "repository": "--model --backend --device --deadline --tensorrt",
     "train": "--out --model --init --validation --iterations --batch --crop --rate --states --seed --threads "
     "--save-every -q --quiet",
@@ -59,7 +60,7 @@ def test_the_arguments(function):
 
 
 def test_the_options():
-    assert vars(Options()) == {"steps": None, "guidance": 0, "consistent": False, **OPTIONS}
+    assert vars(Options()) == {"steps": None, "guidance": 0, "consistent": False, "fast": False, **OPTIONS}
     gpus = {"tensorrt", "tensorrt-rtx", "onnxruntime-cuda", "onnxruntime-tensorrt"}
     assert BACKENDS.keys() >= {"native", "openvino", "onnxruntime", *gpus}
 
@@ -75,12 +76,13 @@ def test_the_exporters_flags(capsys):
     assert flags_in(capsys.readouterr().out) >= flags_in("--model --target --precision --standard-ops --out --steps")
 
 
-def test_the_served_tensors_and_parameters():
-    config = (ROOT / "triton_repo" / "unips" / "config.pbtxt").read_text()
+@pytest.mark.parametrize(("model", "kind"), [("unips", "TYPE_FP32"), ("unips_uint16", "TYPE_UINT16")])
+def test_the_served_tensors_and_parameters(model, kind):
+    config = (ROOT / "triton_repo" / model / "config.pbtxt").read_text()
     assert re.findall(r'name: "(\w+)" data_type: (\w+) dims: (\[.*\])', config) == [
-        ("PAN", "TYPE_FP32", "[1, -1, -1]"),
-        ("MS", "TYPE_FP32", "[-1, -1, -1]"),
-        ("FUSED", "TYPE_FP32", "[-1, -1, -1]"),
+        ("PAN", kind, "[1, -1, -1]"),
+        ("MS", kind, "[-1, -1, -1]"),
+        ("FUSED", kind, "[-1, -1, -1]"),
     ]
     assert "max_batch_size: 8" in config
     assert set(PARAMETERS) == {"steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata"}

@@ -13,6 +13,7 @@ from unips_model.unet import InfiniteUNet
 
 
 def array(tensor: Tensor) -> Weights:
+    """A tensor as a float64 NumPy array."""
     return tensor.detach().double().numpy()
 
 
@@ -40,7 +41,7 @@ def onnx_cell_order(unet: InfiniteUNet) -> InfiniteUNet:
 
     if config.lean:
         reorder(copy.stem, 1, latent, latent, 2, latent)
-        reorder(copy.out, 0, latent, latent, 1)
+        reorder(copy.out, 0, *((latent, latent, 1) if config.injects else (latent,)))
         for stage in (*copy.encoder, *copy.decoder):
             reorder(stage.get_submodule("pan.0"), 1, 2)
     return copy
@@ -56,7 +57,7 @@ def split_inputs(weight: Weights, *widths: int) -> list[Weights]:
 
 
 def stem_from_offset(unet: InfiniteUNet) -> tuple[Weights, Weights]:
-    """The first convolution's weights for z_t − z_T, and for z_T with the cues.
+    """The first convolution's weights for z_t − z_T, and for z_T with the conditioning.
 
     The offset starts at zero and stays small, so half precision loses none of it to the size of z_T.
     """

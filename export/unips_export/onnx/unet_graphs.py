@@ -10,7 +10,7 @@ import numpy as np
 from unips.inference.backends.native.calls import PANEL
 from unips_export.onnx import blocks, ops
 from unips_export.onnx.rewrites import narrow_stem, split_inputs, stem_from_offset, time_table, weights
-from unips_export.onnx.writer import Dims, Graph, Value
+from unips_export.onnx.writer import Dims, Graph, Value, native_form
 from unips_model.config import OPTICS, Config
 from unips_model.unet import LARGEST_GAIN, InfiniteUNet, Stage
 
@@ -31,13 +31,14 @@ def _stages(unet: InfiniteUNet) -> dict[str, tuple[int, Stage]]:
 
 
 def _context_dims(unet: InfiniteUNet) -> dict[str, Dims]:
+    """The tensors that `condition` hands to each step."""
     config = unet.config
     dims = {"stem": image(config.width, config.unshuffle)}
     for name, (scale, stage) in _stages(unet).items():
         dims[name] = image(stage.interaction.project.out_channels, config.unshuffle << scale)
-    if config.lean:
+    if config.injects:
         return dims | {"cell_pan": image(2 * config.unshuffle**2, config.unshuffle), "cell_gains": _state_dims(unet)}
-    return dims | dict.fromkeys(("final_first", "final_skip"), dims["stem"])
+    return dims if config.lean else dims | dict.fromkeys(("final_first", "final_skip"), dims["stem"])
 
 
 def state_channels(config: Config) -> int:
@@ -54,6 +55,7 @@ def _for_each_channel(weight: ops.Weights, unet: InfiniteUNet) -> ops.Weights:
 
 
 def _lean_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) -> Context:
+    """The fixed part of a lean UNet's first convolution, and what `_inject` reads, if the UNet has that layer."""
     cell, channels = unet.config.unshuffle, state_channels(unet.config)
     ms, gains = (ops.unshuffle(graph.input(name, image("bands")), cell) for name in ("ms", "gains"))
     of_latent, of_pan, of_gains = split_inputs(stem_from_offset(unet)[1], channels, 2 * cell**2)
@@ -64,6 +66,7 @@ def _lean_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) 
 
 
 def _paper_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value) -> Context:
+    """The parts of the paper's first and final convolutions that read only z_T and the PAN."""
     assert unet.final is not None
     width, channels = unet.config.width, unet.config.latent
     fixed = [ops.from_bands(graph.input("ms", image("bands")), mapping, np.eye(channels), 1), pan]
@@ -89,7 +92,7 @@ def condition(graph: Graph, unet: InfiniteUNet) -> None:
 
 
 def _inject(x: Value, unet: InfiniteUNet, pan: Value, gains: Value) -> Value:
-    """A lean UNet's last layer, which corrects the cues' detail and gains."""
+    """The last layer of a UNet that injects: it corrects the conditioning's detail and gains, and multiplies them."""
     graph, places, channels = x.graph, unet.config.unshuffle**2, state_channels(unet.config)
     weight = weights(unet.out)[0]
     offset, extra_gains, extra_detail = np.split(weight, [channels, 2 * channels])
@@ -97,11 +100,10 @@ def _inject(x: Value, unet: InfiniteUNet, pan: Value, gains: Value) -> Value:
     corrected = ops.add(ops.convolve(x, _for_each_channel(extra_detail, unet)), detail)
     extra = ops.multiply(ops.tanh(ops.convolve(x, extra_gains)), graph.constant(LARGEST_GAIN, x.dtype))
     result = ops.add(ops.convolve(x, offset), ops.add(ops.multiply(extra, detail), ops.multiply(corrected, gains)))
-    if graph.kernels != "native" or unet.config.latent % PANEL or places > PANEL:
+    if unet.config.latent % PANEL or places > PANEL:
         return result
-    # One kernel does it all. Of the ops above, the graph keeps only what a backward pass needs.
     padded = np.pad(weight, ((0, PANEL - places), (0, 0), (0, 0), (0, 0)))
-    return graph.record(x.fused("inject", padded, pan, gains), (result, lambda g: g))
+    return result.replaced_by("inject", x, padded, pan, gains)
 
 
 def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
@@ -115,22 +117,26 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
 
     def stage(name: str, *parts: Value) -> Value:
         module = stages[name][1]
-        x = blocks.layer(blocks.residual(parts, module.block, time), module.attention)
+        x = parts[0] if module.block is None else blocks.residual(parts, module.block, time)
+        x = blocks.layer(x, module.attention)
         return ops.add(blocks.interaction(blocks.layer(x, module.latent), context[name], module.interaction), x)
 
     x, skips = context["stem"] if stem is None else ops.add(stem, context["stem"]), []
     for scale in range(len(unet.encoder)):
         x = stage(f"encoder_{scale}", blocks.layer(x, unet.down[scale - 1]) if scale else x)
         skips.append(x)
-    x = blocks.layer(blocks.residual([x], unet.middle.before, time), unet.middle.attention)
-    x = blocks.residual([x], unet.middle.after, time)
+    if unet.middle.before is not None:
+        x = blocks.residual([x], unet.middle.before, time)
+    x = blocks.residual([blocks.layer(x, unet.middle.attention)], unet.middle.after, time)
     for scale, skip in reversed(list(enumerate(skips))):
         x = stage(f"decoder_{scale}", *([ops.add(x, skip)] if unet.config.lean else [x, skip]))
         if scale:
             x = blocks.upsample(x, unet.up[scale - 1].get_submodule("1"))
 
-    if unet.final is None:
+    if unet.config.injects:
         return _inject(x, unet, context["cell_pan"], context["cell_gains"])
+    if unet.final is None:
+        return blocks.layer(x, unet.out)
     first, skip = (
         ops.add(ops.convolve(x, split_inputs(weights(convolution)[0], unet.config.width)[0]), context[name])
         for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip))
@@ -139,6 +145,7 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
 
 
 def _decode(carried: Value, unet: InfiniteUNet) -> Value:
+    """From the form that `step` carries to the latent's own channels."""
     config = unet.config
     return ops.shuffle(carried if config.lean else blocks.layer(carried, unet.out), config.unshuffle)
 
@@ -172,9 +179,9 @@ def decode(graph: Graph, unet: InfiniteUNet) -> None:
     graph.output("change", ops.to_bands(state, matrix, depth, config.unshuffle), image("bands"))
 
 
-def _mismatch(bands: Value, latent: int) -> tuple[Value, Value, Value]:
-    """A value that r depends on, the gradient of ½‖r‖² in it, and ‖r‖."""
-    graph, coarse = bands.graph, ["ms_height", "ms_width"]
+def _sensor_inputs(graph: Graph) -> Context:
+    """The inputs that describe the sensor and its observation to BPS."""
+    coarse = ["ms_height", "ms_width"]
     shapes = {
         "reduce_rows": ["ms_height", "height"],
         "reduce_columns": ["ms_width", "width"],
@@ -183,11 +190,17 @@ def _mismatch(bands: Value, latent: int) -> tuple[Value, Value, Value]:
         "restore_rows": ["height", "ms_height"],
         "restore_columns": ["width", "ms_width"],
     }
-    sensor = {name: graph.input(name, ["batch", "bands", *dims]) for name, dims in shapes.items()}
-    from_bands = graph.input("from_bands", ["batch", "bands", latent])
-    if graph.kernels == "native":
-        gradient, norm = bands.fused_many(2, "mismatch", *sensor.values(), from_bands)
-        return bands, gradient, norm
+    return {name: graph.input(name, ["batch", "bands", *dims]) for name, dims in shapes.items()}
+
+
+def _native_residual(bands: Value, sensor: Context, from_bands: Value) -> tuple[Value, Value, Value]:
+    gradient, norm = bands.fused_many(2, "mismatch", *sensor.values(), from_bands)
+    return bands, gradient, norm
+
+
+@native_form(_native_residual)
+def _residual(bands: Value, sensor: Context, from_bands: Value) -> tuple[Value, Value, Value]:
+    """For BPS's residual r: a value that it depends on, the gradient of ½‖r‖² in that value, and ‖r‖."""
 
     def resample(x: Value, name: str) -> Value:
         return ops.matmul(ops.matmul(sensor[f"{name}_rows"], x, 4), sensor[f"{name}_columns"], 4, flip_b=True)
@@ -209,12 +222,13 @@ def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     cells = ops.unshuffle(state, config.unshuffle)
     prediction = _decode(_denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0])), unet)
     bands = ops.to_bands(prediction, graph.input("to_bands", ["batch", config.latent, "bands"]), config.latent, 1)
-    result, seed, norm = _mismatch(bands, config.latent)
+    sensor, from_bands = _sensor_inputs(graph), graph.input("from_bands", ["batch", "bands", config.latent])
+    result, seed, norm = _residual(bands, sensor, from_bands)
 
     divisor = graph.input("divisor", SCALAR) + norm * graph.input("own_norm", SCALAR)
     # Where r is 0 so is the gradient of ½‖r‖², and the floor only keeps 0/0 away.
     rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12) * -1
-    if graph.kernels != "native":  # a large r goes back scaled down, or beside a glint it would overflow fp16
+    if graph.kernels != "native":  # A large r is scaled down first, or beside a glint it would overflow fp16.
         excess = (norm / LARGEST_SEED).op("Max", 1)
         seed, rate = seed / excess, rate * excess
     descent = graph.gradient(result, seed, state) * rate

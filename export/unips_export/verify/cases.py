@@ -7,10 +7,10 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.fusion.guidance import NORM_WINDOW, guidance_inputs
-from unips.fusion.inputs.conditioning import make_conditioning
-from unips.fusion.inputs.repair import repair
+from unips.fusion.inputs.injection import Injection
+from unips.fusion.inputs.network_inputs import network_inputs
 from unips.fusion.statistics.mosaic import build_mosaic
-from unips.fusion.statistics.optics import Agreement, describe_optics
+from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
 from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.axis import Axis
@@ -36,17 +36,19 @@ def landscape(rng: np.random.Generator, bands: int, height: int, width: int) -> 
 
 @dataclass(frozen=True)
 class Case:
-    """A batch in standard form, each of whose bands has its own blur."""
+    """A batch of the network's inputs, each of whose bands has its own blur."""
 
-    coarse: Array  # [N,B,h,w]
-    ms: Array  # upsampled, [N,B,H,W]
+    ms: Array  # [N,B,H,W]
     conditioning: Array
     optics: Array
     mosaic: Array
+    excess: Array  # the upsampled MS, downsampled again, minus the MS: [N,B,h,w]
     grids: Grids
 
     @classmethod
-    def make(cls, batch: int, bands: int, height: int, width: int, ratio: float = 4, seed: int = 0) -> "Case":
+    def make(
+        cls, batch: int, bands: int, height: int, width: int, ratio: float = 4, seed: int = 0, inputs_version: int = 1
+    ) -> "Case":
         rng = np.random.default_rng(seed)
         rows, columns = (Axis(n, int(n / ratio), ratio) for n in (height, width))
         grids, images = Grids(rows, columns, tuple(np.linspace(0.26, 0.34, bands))), []
@@ -56,30 +58,33 @@ class Case:
             downsampled = grids.for_pan().downsample(pan)
             radiometry = fit_radiometry([Sample(ms, downsampled, np.ones(ms.shape[1:], bool))])
             agreement = Agreement(added=rng.uniform(0.01, 0.1))
-            ms, gains = repair(ms, downsampled, radiometry, agreement)
-            coarse = radiometry.components(ms)
-            fine = grids.upsample_deconvolved(coarse)
-            mosaic = build_mosaic([np.ones((height, width), bool)], [fine].__getitem__)
-            conditioning = make_conditioning(radiometry, grids, pan, downsampled, gains)
-            images.append((coarse, fine, conditioning, describe_optics(grids, agreement), mosaic))
-        coarse, fine, conditioning, optics, mosaic = map(np.stack, zip(*images, strict=True))
-        return cls(coarse, fine, conditioning, optics, mosaic, grids)
+            injection = Injection.of(ms, pan, downsampled, grids, radiometry, agreement)
+            inputs, upsampled = network_inputs(inputs_version, injection), mix(injection.upsampled, radiometry.forward)
+            mosaic = build_mosaic([np.ones((height, width), bool)], [upsampled].__getitem__)
+            excess = grids.downsample(upsampled) - radiometry.components(injection.repaired)
+            images.append((inputs.ms, inputs.conditioning, inputs.optics, mosaic, excess))
+        ms, conditioning, optics, mosaic, excess = map(np.stack, zip(*images, strict=True))
+        return cls(ms, conditioning, optics, mosaic, excess, grids)
 
     def through_reference(self, model: "UniPS", steps: int, guidance: float = 0.0) -> Array:
+        """The PyTorch reference's result."""
         import torch  # only here, so that a benchmark can weigh an engine's memory without it
 
         like = next(model.parameters())
         (down, up), (left, right) = ([torch.tensor(m).to(like) for m in side] for side in self.grids.matrices())
 
-        def degrade(image: torch.Tensor) -> torch.Tensor:
-            return up @ (down @ image @ left.mT) @ right.mT
-
-        ms, conditioning, mosaic, optics = (
-            torch.from_numpy(x).to(like) for x in (self.ms, self.conditioning, self.mosaic, self.optics)
+        ms, conditioning, mosaic, optics, excess = (
+            torch.from_numpy(x).to(like) for x in (self.ms, self.conditioning, self.mosaic, self.optics, self.excess)
         )
+
+        def degrade(image: torch.Tensor) -> torch.Tensor:
+            """The method's ↓↑, written as a change to `ms`, so that it also holds where that is only the high-pass."""
+            return ms + up @ (down @ (image - ms) @ left.mT + excess) @ right.mT
+
         return model(ms, conditioning, steps, guidance, degrade, mosaic, optics).float().cpu().numpy()
 
     def through_bundle(self, network: Network, steps: int, guidance: float = 0.0, reuse: bool = False) -> Array:
+        """The same result from an exported network."""
         return self.ms + network.sample(replace(self.sampler_inputs(network, steps, guidance), reuse=reuse))[0]
 
     def sampler_inputs(self, network: Network, steps: int, guidance: float) -> SamplerInputs:
@@ -91,14 +96,14 @@ class Case:
                     guidance,
                     self.grids,
                     network.info.multiple,
-                    excess=self.grids.downsample(ms) - coarse,
-                    valid=np.ones(coarse.shape, bool),
+                    excess=excess,
+                    valid=np.ones(excess.shape, bool),
                     to_bands=to_bands,
                     from_bands=from_bands,
                     divisors=np.zeros(steps, np.float32),
                     pixels=NORM_WINDOW**2,  # the reference takes the norm as it is
                 )
-                for ms, coarse, to_bands, from_bands in zip(self.ms, self.coarse, inverse, mapping, strict=True)
+                for excess, to_bands, from_bands in zip(self.excess, inverse, mapping, strict=True)
             ]
             inputs = {name: np.concatenate([image[name] for image in each]) for name in each[0]}
         return SamplerInputs(self.ms, self.conditioning, self.optics, mapping, inverse, steps, inputs)

@@ -58,7 +58,7 @@ def _compare(
 ) -> Iterator[Check]:
     for title in titles:
         shape, steps, guidance = RUNS[title]
-        case = Case.make(*shape)
+        case = Case.make(*shape, inputs_version=bundle.info.inputs_version)
         expected = case.through_reference(model, steps, guidance)
         for (backend, precision), sampler in samplers.items():
             result = case.through_bundle(sampler, steps, guidance)

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import fields
 from pathlib import Path
 
+from unips.console import one_line
 from unips.errors import require_extra
 from unips.limits import MAX_THREADS, check_number
 from unips_model.config import VARIANTS
@@ -24,7 +25,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--batch", type=int, help="new crops in each iteration, for each process (default: %(default)s)")
     add("--crop", type=int, help="a crop's side in pixels (default: %(default)s)")
     add("--rate", type=float, help="the peak learning rate (default: %(default)s)")
-    add("--states", choices=STATES, help="learn on the paper's noisy states or the sampler's own (auto: own for nano)")
+    add(
+        "--states",
+        choices=STATES,
+        help="learn on the paper's noisy states, on the sampler's own, or on the first step alone, which is "
+        "fastest (auto: own for nano)",
+    )
     add("--seed", type=int, help="(default: %(default)s)")
     add("--threads", type=int, help="CPU threads (default: all cores)")
     add("--save-every", type=float, default=120, metavar="SECONDS", help="(default: %(default)s)")
@@ -48,4 +54,4 @@ def run(args: argparse.Namespace) -> None:
     with threadpool_limits(1, "blas"):  # NumPy's matrices are small here, and its idle threads spin
         train(args.folders, args.out, settings, args.validation, args.save_every, args.quiet)
     if not args.quiet:
-        print(f"Wrote {args.out}. Use it with: unips sharpen --model {args.out} PAN MS OUT")
+        print(one_line(f"Wrote {args.out}. Use it with: unips sharpen --model {args.out} PAN MS OUT"))

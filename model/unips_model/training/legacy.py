@@ -1,17 +1,21 @@
-"""Reading training state of version 1."""
+"""Reading training state of versions 1 and 2."""
 
+import torch
 from torch import Tensor
 
 from unips_model.config import OPTICS
 
 
 def upgrade_carried(tensors: dict[str, Tensor], version: int) -> dict[str, Tensor]:
-    """The carried crops as version 2 stores them. Version 1 said "guide" for "cues", and had no optics or sizes."""
-    if version > 1:
-        return tensors
+    """The carried crops as the current version stores them."""
     upgraded, ms = dict(tensors), tensors["ms"]
     count, bands = ms.shape[:2]
-    upgraded["cues"] = upgraded.pop("guide")
-    upgraded["optics"] = ms.new_zeros(count, OPTICS)
-    upgraded["sizes"] = ms.new_full((count, bands), bands**-0.5)
+    if version < 2:
+        upgraded["cues"] = upgraded.pop("guide")
+        upgraded["optics"] = ms.new_zeros(count, OPTICS)
+        upgraded["sizes"] = ms.new_full((count, bands), bands**-0.5)
+    if version < 3:  # All models of that time learnt version 1 of the inputs.
+        upgraded["conditioning"] = upgraded.pop("cues")
+        pan = upgraded["conditioning"][:, :1]
+        upgraded |= {"start": ms, "scale": torch.ones_like(pan), "pan": pan}
     return upgraded

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import torch
@@ -16,11 +16,12 @@ from tqdm import tqdm
 from unips.errors import InputError, ModelError, OutputError
 from unips.inference.bundle import CHECKPOINT_CONFIG
 from unips.storage.atomic import make_folder
+from unips.storage.ownership import is_vacant
 from unips_model.checkpoint import Checkpoint, load_checkpoint
 from unips_model.config import VARIANTS
 from unips_model.network import UniPS
 from unips_model.training.imagery import read_pictures
-from unips_model.training.loss import Crops, bridge_loss
+from unips_model.training.loss import Crops, bridge_loss, first_step_loss
 from unips_model.training.monitor import Validation, plot_history
 from unips_model.training.pairs import PairMaker, Picture
 from unips_model.training.settings import Settings
@@ -28,7 +29,7 @@ from unips_model.training.state import FILE, State
 
 WARM_UP = 50
 DECAYING_SHARE = 0.7  # the rate holds, then falls to zero over this share of the run
-CARRY_AGAIN_ODDS = 0.35  # a crop may be refined many times over, as in a long walk
+CARRY_AGAIN_ODDS = 0.35  # a crop may be refined many times over, as over many steps
 
 
 @contextmanager
@@ -66,8 +67,10 @@ def _fingerprint(pictures: Sequence[Picture]) -> str:
 def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.GradScaler) -> float:
     model = state.model
     own_states = model.config.lean if settings.states == "auto" else settings.states == "own"
-    groups = [batch] if state.carried is None else [batch, state.carried]
-    loss, results = bridge_loss(model, groups, own_states)
+    if settings.states == "first":
+        loss = first_step_loss(model, batch)
+    else:
+        loss, results = bridge_loss(model, [batch] if state.carried is None else [batch, state.carried], own_states)
     if own_states:
         state.carried = results[-1 if torch.rand(()) < CARRY_AGAIN_ODDS else 0].first(max(settings.batch // 4, 1))
 
@@ -77,7 +80,7 @@ def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.G
         _share_gradients(model)
     for optimiser in state.optimisers:
         scaler.unscale_(optimiser)
-    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
     left = 1 - state.iteration / settings.iterations
     for optimiser in state.optimisers:
         for group in optimiser.param_groups:
@@ -93,7 +96,7 @@ def _starting_point(out: Path, settings: Settings) -> Checkpoint:
     """A stopped run goes on with the network that it began with, though a name may mean another by now."""
     if (out / FILE).is_file() and (out / CHECKPOINT_CONFIG).is_file():
         saved = load_checkpoint(out)
-        return Checkpoint(saved.model.train(), (saved.training or {}).get("init"), saved.steps)
+        return replace(saved, model=saved.model.train(), training=(saved.training or {}).get("init"))
     return Checkpoint(UniPS(VARIANTS[settings.model])) if settings.init is None else load_checkpoint(settings.init)
 
 
@@ -106,12 +109,15 @@ def train(
     quiet: bool = False,
 ) -> None:
     """Train into the checkpoint folder `out`, or go on with the run that it holds."""
-    if out.exists() and not (out / FILE).is_file() and (out.is_file() or any(p.name[0] != "." for p in out.iterdir())):
+    if out.exists() and not (out / FILE).is_file() and (out.is_file() or not is_vacant(out)):
         raise OutputError(f"{out} exists and holds no run to resume: choose another --out")
     torch.manual_seed(settings.seed)
     start = _starting_point(out, settings)
-    if settings.crop % start.model.config.multiple:
-        raise InputError(f"--crop must be a multiple of {start.model.config.multiple}, not {settings.crop}")
+    config = start.model.config
+    if settings.crop % config.multiple:
+        raise InputError(f"--crop must be a multiple of {config.multiple}, not {settings.crop}")
+    if settings.states == "first" and (config.injects or not config.lean):
+        raise InputError("--states first is only for a model of this release's nano's kind: use --states auto")
     pictures = read_pictures(folders)
     data = {"folders": [folder.resolve().name for folder in folders], "images": len(pictures)}
 
@@ -121,8 +127,9 @@ def train(
         state = State.start(model, settings.rate, {**asdict(settings), "imagery": _fingerprint(pictures)})
         if (out / FILE).is_file():
             state.restore(out)
-        pairs = PairMaker(pictures, settings.crop, settings.batch, (settings.seed, rank))
-        validation = Validation(read_pictures(held_out) if held_out else pictures, settings.crop, device)
+        pairs = PairMaker(pictures, settings.crop, settings.batch, (settings.seed, rank), config.inputs_version)
+        scored = read_pictures(held_out) if held_out else pictures
+        validation = Validation(scored, settings.crop, config.inputs_version, device)
         scaler = torch.amp.GradScaler(device.type, enabled=device.type == "cuda")
 
         def save(losses: list[float]) -> None:
@@ -133,7 +140,7 @@ def train(
                 bar.set_postfix(loss=f"{state.history[-1]['loss']:.3f}", over_cubic=f"{scores['over_cubic']:+.2f} dB")
             state.save(out)
             recipe = {**state.recipe, "init": start.training, "iterations_done": state.iteration}
-            Checkpoint(state.average, {**data, **recipe}, start.steps).save(out)
+            replace(start, model=state.average, training={**data, **recipe}).save(out)
             plot_history(state.history, out / "progress.png", bool(held_out))
 
         losses: list[float] = []

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from unips.storage.atomic import write_atomically
 from unips_model.network import UniPS
+from unips_model.training.loss import Crops
 from unips_model.training.pairs import PairMaker, Picture
 
 SETS, CROPS = 8, 4
@@ -16,17 +17,18 @@ SEED = (0, 1 << 20)  # no training process has this rank
 
 
 class Validation:
-    def __init__(self, pictures: Sequence[Picture], crop: int, device: torch.device) -> None:
-        maker = PairMaker(pictures, crop, CROPS, SEED)
+    def __init__(self, pictures: Sequence[Picture], crop: int, inputs_version: int, device: torch.device) -> None:
+        maker = PairMaker(pictures, crop, CROPS, SEED, inputs_version)
         self.batches = [[torch.from_numpy(x).to(device) for x in maker.plain_batch(index)] for index in range(SETS)]
 
     def score(self, model: UniPS) -> dict[str, float]:
-        """The mean gain in PSNR of one step over cubic interpolation, in the bands' standard form."""
+        """The mean gain in PSNR of one step over cubic interpolation, in normalised components."""
         gains = []
-        for cubic, ms, conditioning, truth, optics, _ in self.batches:
+        for cubic, *fields in self.batches:
+            crops = Crops(*fields)
+            estimate = model(crops.ms, crops.conditioning, steps=1, mosaic=crops.start, optics=crops.optics)
             before, after = (
-                (x - truth).square().mean((1, 2, 3)) + 1e-12
-                for x in (cubic, model(ms, conditioning, steps=1, optics=optics))
+                (x - crops.truth).square().mean((1, 2, 3)) + 1e-12 for x in (cubic, crops.fused(estimate - crops.ms))
             )
             gains.append(10 * (before / after).log10())
         return {"over_cubic": torch.cat(gains).mean().item()}

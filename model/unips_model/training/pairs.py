@@ -9,28 +9,33 @@ from numpy.random import Generator
 
 from unips.arrays import Array, Mask
 from unips.errors import InputError
-from unips.fusion.inputs.conditioning import make_conditioning
-from unips.fusion.inputs.repair import repair
+from unips.fusion.inputs.injection import Injection
+from unips.fusion.inputs.network_inputs import network_inputs
 from unips.fusion.registration.matching import LEAST_FIT_FOR_GAIN, Patch, match
-from unips.fusion.statistics.optics import describe_optics, measure_agreement
+from unips.fusion.statistics.mixes import regress, with_geometric_means
+from unips.fusion.statistics.optics import measure_agreement
 from unips.fusion.statistics.outliers import pan_trust
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
+from unips.inference.bundle import USUAL_PULL
 from unips.resampling.axis import Axis
 from unips.resampling.banded import apply
-from unips.resampling.filters import cubic_matrix, gaussian_matrix, laplacian
+from unips.resampling.filters import blur, cubic_matrix, gaussian_matrix, laplacian
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import mtf_sigma
 from unips_model.training.sensors import draw_gain, image_ms, spoil_pan
 
 # How often each band count from 1 to 16 is drawn: mostly those of real sensors.
-BAND_ODDS = np.array([3, 3, 13, 36, 4, 10, 10, 13, 1, 1, 1, 1, 1, 1, 1, 1]) / 100
+BAND_ODDS = np.array([10, 2, 11, 36, 3, 9, 8, 13, 1, 1, 1, 1, 1, 1, 1, 1]) / 100
+# How often the ratio is 2, 3, 4 or anything from 1.5 to 8.
+RATIO_ODDS, SYNTHETIC_RATIO_ODDS = (0.25, 0.06, 0.57, 0.12), (0.7, 0.05, 0.1, 0.15)
 REAL_PAN_ODDS = 0.1
+SYNTHETIC_PAN_ODDS = 0.8  # for a single band
 TOLD_GAIN_ODDS = 0.1
 MARGIN = 8  # resampling is one-sided this near a window's edge, so crops stay inside
 TRIES = 500
-# Simulating costs a third as much as a CPU's training step. So each set of windows is cut REUSE times
-# on average, while it is among the newest POOL.
-REUSE, POOL = 4, 24
+# Simulating a set of windows costs several of a CPU's training steps. So each set is cut REUSE times on average, while
+# it is in a pool of the newest sets. The pool holds POOL_PIXELS, which is about 1 GB, or LEAST_POOL sets.
+REUSE, POOL_PIXELS, LEAST_POOL = 32, 8_000_000, 24
 
 
 @dataclass(frozen=True)
@@ -44,9 +49,9 @@ class Picture:
 
 @dataclass(frozen=True)
 class _Pair:
-    """One simulated window, in standard form."""
+    """One simulated window, in normalised components."""
 
-    stack: Array  # the upsampled MS, the truth and the cues
+    stack: Array  # the images of `loss.Crops`, in its order, as one array
     cubic: Array
     optics: Array
     sizes: Array
@@ -55,40 +60,36 @@ class _Pair:
 class PairMaker:
     """Batches that depend only on the seed and the iteration, so that a resumed run sees the same ones."""
 
-    def __init__(self, pictures: Sequence[Picture], crop: int, count: int, seed: tuple[int, int]) -> None:
-        self.crop, self.count, self.seed = crop, count, seed
+    def __init__(
+        self, pictures: Sequence[Picture], crop: int, count: int, seed: tuple[int, int], inputs_version: int
+    ) -> None:
+        self.crop, self.count, self.seed, self.inputs_version = crop, count, seed, inputs_version
         self.smallest = crop + 2 * MARGIN
         self.pictures = [p for p in pictures if min(p.valid.shape) >= self.smallest]
         if not self.pictures:
             raise InputError(f"--crop {crop} needs an MS image of at least {self.smallest} pixels a side")
         self.real = [p for p in self.pictures if p.pan is not None]
-        self._windows = lru_cache(2 * POOL)(self._simulate)
+        self.pool = max(POOL_PIXELS // (count * (2 * crop) ** 2), LEAST_POOL)
+        self._windows = lru_cache(self.pool + self.pool // 2)(self._simulate)
 
     def batch(self, iteration: int) -> tuple[Array, ...]:
-        """The fields of `loss.Crops`: the upsampled MS, the cues and the truth, then the optics and the sizes."""
+        """The fields of `loss.Crops`, for random crops that are flipped and rotated."""
         rng = np.random.default_rng([*self.seed, 0, iteration])
-        newest = iteration // REUSE
-        pairs = self._windows(newest - int(rng.integers(min(POOL, newest + 1))))
-        stack = np.stack([self._cut(rng, pair.stack) for pair in pairs])
-        return *_split(stack), *_facts(pairs)
+        # The pool fills quickly at first, so that the first iterations do not all see the same few windows.
+        newest = iteration // REUSE + min(iteration // 2, self.pool)
+        pairs = self._windows(newest - int(rng.integers(min(self.pool, newest + 1))))
+        return _fields(np.stack([self._cut(rng, pair.stack) for pair in pairs]), pairs)
 
     def plain_batch(self, index: int) -> tuple[Array, ...]:
-        """Cubic interpolation, then the same five as `batch`, with no augmentation."""
+        """Cubic interpolation, and then the same fields as `batch`, with no augmentation."""
         pairs, corner = self._simulate(index), np.s_[:, : self.crop, : self.crop]
         cubic = np.stack([pair.cubic[corner] for pair in pairs])
-        stack = np.stack([pair.stack[corner] for pair in pairs])
-        return cubic, *_split(stack), *_facts(pairs)
+        return cubic, *_fields(np.stack([pair.stack[corner] for pair in pairs]), pairs)
 
     def _cut(self, rng: Generator, window: Array) -> Array:
         top, left = rng.integers(window.shape[1] - self.crop + 1, size=2)
         crop = flip_and_rotate(rng, window[:, top : top + self.crop, left : left + self.crop])
-        # A tile of a large scene strays further from the scene's statistics than a crop does from its window's.
-        bands = len(crop) // 3
-        offset = rng.normal(0, 0.7, bands) * crop[:bands].std((1, 2))
-        offsets = np.concatenate([offset, offset, [offset[0]], np.zeros(bands + 1)], dtype=np.float32)
-        crop = crop + offsets[:, None, None]
-        crop[:-bands] *= np.float32(np.exp(rng.normal(0, 0.3)))  # the gains are ratios, and stay
-        return crop
+        return _vary_levels(rng, crop) if self.inputs_version == 1 else crop
 
     def _simulate(self, index: int) -> list[_Pair]:
         rng = np.random.default_rng([*self.seed, 1, index])
@@ -98,42 +99,47 @@ class PairMaker:
     def _pair(self, rng: Generator, bands: int) -> _Pair:
         """A random sensor images a window, which is then measured and repaired as the runtime would."""
         truth, pan = self._scene(rng)
-        truth = choose_bands(rng, truth, bands)
+        synthetic = bands == 1 and len(truth) > 2 and rng.random() < SYNTHETIC_PAN_ODDS
+        truth, pan = band_and_synthetic_pan(rng, truth) if synthetic else (choose_bands(rng, truth, bands), pan)
         pan, ceiling = spoil_pan(rng, pan)
         size = truth.shape[-1]
-        ratio = float(rng.choice([2, 3, 4, rng.uniform(1.5, 8)], p=[0.27, 0.06, 0.52, 0.15]))
+        ratios = [2, 3, 4, rng.uniform(1.5, 8)]
+        ratio = float(rng.choice(ratios, p=SYNTHETIC_RATIO_ODDS if synthetic else RATIO_ODDS))
         rows, columns = (Axis(size, int(size / ratio), ratio, rng.choice([0, 0.5, rng.random()])) for _ in range(2))
         grids = Grids(rows, columns, (draw_gain(rng),))
         ms = image_ms(rng, truth, grids)
 
         everywhere = np.ones(ms.shape[1:], bool)
         measured = match(Patch(ms, pan, grids, everywhere), np.zeros(2), grids.mtf[0])
-        if measured and measured.fit >= LEAST_FIT_FOR_GAIN and rng.random() > TOLD_GAIN_ODDS:
+        if measured and measured.fit >= LEAST_FIT_FOR_GAIN and rng.random() > TOLD_GAIN_ODDS and not synthetic:
             grids = replace(grids, mtf=(measured.gain,))
-        else:  # from a table, which is never quite right
+        else:  # The gain is from a table or from other bands, and so is never quite right.
             grids = replace(grids, mtf=(grids.mtf[0] ** rng.uniform(0.8, 1.25),))
         downsampled_pan = grids.downsample(pan)
         samples = [Sample(ms, downsampled_pan, everywhere)]
         radiometry, agreement = fit_radiometry(samples), measure_agreement(samples)
-        repaired, gains = repair(ms, downsampled_pan, radiometry, agreement, pan_trust(pan >= ceiling, grids))
+        if synthetic:
+            agreement = agreement.for_synthetic_pan()
+        trust = pan_trust(pan >= ceiling, grids)
+        injection = Injection.of(ms, pan, downsampled_pan, grids, radiometry, agreement, trust)
+        inputs = network_inputs(self.inputs_version, injection)
 
-        upsampled, truth, cubic = map(
-            radiometry.components, (grids.upsample_deconvolved(repaired), truth, grids.upsample(ms))
+        start = mix(injection.upsampled, radiometry.forward) + inputs.change(np.zeros_like(truth))
+        scale = np.ones_like(pan) if inputs.scale is None else inputs.scale
+        stack = np.concatenate(
+            [inputs.ms, inputs.conditioning, radiometry.components(truth), start, scale, injection.pan]
         )
-        stack = np.concatenate([upsampled, truth, make_conditioning(radiometry, grids, pan, downsampled_pan, gains)])
-        inner = np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
-        spreads = laplacian(ms).std((1, 2)) + np.float32(1e-20)
-        sizes = np.linalg.norm(radiometry.backward / spreads, axis=1)
-        sizes /= np.linalg.norm(sizes) + np.float32(1e-20)
-        return _Pair(stack[inner], cubic[inner], describe_optics(grids, agreement), sizes)
+        cubic, inner = radiometry.components(grids.upsample(ms)), np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
+        return _Pair(stack[inner].copy(), cubic[inner], inputs.optics, _error_weights(ms, injection))
 
     def _scene(self, rng: Generator) -> tuple[Array, Array]:
         """Sharp bands [B,S,S] and a PAN [1,S,S] on one grid, for a window of about two crops a side."""
         real = bool(self.real) and rng.random() < REAL_PAN_ODDS
         pictures = self.real if real else self.pictures
-        areas = np.array([p.valid.size for p in pictures])
+        # A large scene is drawn more often, but not in proportion, because its pixels are much alike.
+        odds = np.sqrt([p.valid.size for p in pictures])
         for attempt in range(TRIES):
-            picture = pictures[rng.choice(len(pictures), p=areas / areas.sum())]
+            picture = pictures[rng.choice(len(pictures), p=odds / odds.sum())]
             side = min(picture.valid.shape) if attempt < TRIES // 2 else self.smallest
             zoom = 1.0 if real or rng.random() < 0.25 else min(rng.uniform(1.4, 2.8), side / self.smallest)
             size = max(min(2 * self.crop, int(side / zoom)), self.smallest)
@@ -150,13 +156,42 @@ class PairMaker:
         return image_ground(rng, stack, size)
 
 
-def _facts(pairs: Sequence[_Pair]) -> tuple[Array, Array]:
-    return np.stack([pair.optics for pair in pairs]), np.stack([pair.sizes for pair in pairs])
+def _error_weights(ms: Array, injection: Injection) -> Array:
+    """[B]: how much an error in each component counts, which is how much it changes the bands.
+
+    The intensity counts for less where the runtime will take it from the PAN anyway.
+    """
+    spreads = laplacian(ms).std((1, 2)) + np.float32(1e-20)
+    sizes = np.linalg.norm(injection.radiometry.backward / spreads, axis=1)
+    sizes /= np.linalg.norm(sizes) + np.float32(1e-20)
+    sizes[0] *= 1 - USUAL_PULL * injection.agreement.strength
+    return sizes
 
 
-def _split(stack: Array) -> tuple[Array, Array, Array]:
-    bands = stack.shape[1] // 3
-    return stack[:, :bands], stack[:, 2 * bands :], stack[:, bands : 2 * bands]
+def _images(stack: Array) -> list[Array]:
+    """Views of [...,4B+4,H,W] as the MS, the conditioning, the truth, the start, the scale and the PAN."""
+    bands = stack.shape[-3] // 4 - 1
+    return np.split(stack, np.cumsum([bands, 2 + bands, bands, bands, 1]), -3)
+
+
+def _fields(stack: Array, pairs: Sequence[_Pair]) -> tuple[Array, ...]:
+    return *_images(stack), np.stack([pair.optics for pair in pairs]), np.stack([pair.sizes for pair in pairs])
+
+
+def _vary_levels(rng: Generator, crop: Array) -> Array:
+    """Shift and scale a crop for a network that reads whole images.
+
+    A tile of a large scene strays further from the scene's statistics than a crop does from its window's.
+    """
+    crop = crop.copy()
+    ms, conditioning, truth, start, _, pan = _images(crop)
+    offsets = (rng.normal(0, 0.7, len(ms)) * ms.std((1, 2))).astype(np.float32)[:, None, None]
+    factor = np.float32(np.exp(rng.normal(0, 0.3)))
+    for image in (ms, truth, start, conditioning[:1], pan):
+        image += offsets[: len(image)]
+        image *= factor
+    conditioning[1] *= factor  # The gains are ratios, and stay as they are.
+    return crop
 
 
 def is_textured(rng: Generator, window: Array, whole: Array) -> bool:
@@ -218,3 +253,11 @@ def choose_bands(rng: Generator, image: Array, count: int) -> Array:
         band = ((pair[:1] + np.float32(0.2)) ** share * (pair[1:] + np.float32(0.2)) ** (1 - share)) ** power
         chosen.append((band + noise(rng, band, rng.uniform(0, 0.06)))[0])
     return np.stack(chosen)
+
+
+def band_and_synthetic_pan(rng: Generator, image: Array) -> tuple[Array, Array]:
+    """One band of `image`, and a PAN regressed from up to four of the others, as for Sentinel-2's 20 m bands."""
+    band, *others = image[rng.permutation(len(image))[:5]]
+    terms = with_geometric_means(np.stack(others))
+    detail = laplacian(blur(np.concatenate([terms, band[None]]), 1.0)).reshape(len(terms) + 1, -1).astype(np.float64)
+    return band[None], mix(terms, regress(detail @ detail.T, len(terms)).astype(np.float32))

@@ -17,10 +17,9 @@ from unips_model.training.legacy import upgrade_carried
 from unips_model.training.loss import Crops
 from unips_model.training.optimiser import make_optimisers
 
-FORMAT, VERSION = "unips training state", 2
+FORMAT, VERSION = "unips training state", 3
 FILE = "resume.safetensors"
 AVERAGE_DECAY = 0.998
-STORED_CONDITIONING = "cues"  # The file has this name for the carried crops' conditioning.
 
 
 @dataclass
@@ -52,7 +51,6 @@ class State:
             parts[f"optimiser{number}"] = {f"{index}.{key}": t for index, slot in slots for key, t in slot.items()}
         if self.carried is not None:
             parts["carried"] = {name: t.clone() for name, t in vars(self.carried).items()}
-            parts["carried"][STORED_CONDITIONING] = parts["carried"].pop("conditioning")
         facts = {"version": VERSION, "recipe": self.recipe, "iteration": self.iteration, "history": self.history}
         tensors = {f"{part}/{name}": t for part, named in parts.items() for name, t in named.items()}
         write_tensors(folder / FILE, tensors, {FORMAT: json.dumps(facts)})
@@ -83,6 +81,4 @@ class State:
             optimiser.load_state_dict({**optimiser.state_dict(), "state": slots})
         self.iteration, self.history = facts["iteration"], facts["history"]
         if parts["carried"]:
-            carried = upgrade_carried(parts["carried"], facts["version"])
-            carried["conditioning"] = carried.pop(STORED_CONDITIONING)
-            self.carried = Crops(**carried)
+            self.carried = Crops(**upgrade_carried(parts["carried"], facts["version"]))

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 from unips.cli.flags import add_model_flags, model_options
+from unips.console import one_line
 from unips.errors import BackendError, OutputError
 
 SUMMARY = "sharpen a real Landsat 8 scene, and draw it beside the inputs and Gram-Schmidt"
@@ -41,7 +42,7 @@ def _draw(pan: Path, ms: list[Path], scene: Path, picture: Path) -> None:
     from unips.imagery.files.reader import open_quietly
     from unips.options import Options
 
-    with open_pair(pan, ms, Options()) as pair:  # the rival gets the whole scene too, and as well aligned
+    with open_pair(pan, ms, Options()) as pair:  # Gram-Schmidt gets the whole scene too, with the same co-registration.
         aligned = as_measured(pair.scene, measure_scene(pair.scene, Options())[0], Options())
         whole = aligned.read(slice(0, aligned.shape[1]), slice(0, aligned.shape[2]))
     assert whole is not None
@@ -72,4 +73,4 @@ def run(args: argparse.Namespace) -> None:
 
     _draw(pan, ms, scene, picture)
     if not args.quiet:
-        print(f"Sharpened {len(ms)} bands in {STEPS} steps and {seconds:.1f} s. Wrote {scene} and {picture}")
+        print(one_line(f"Sharpened {len(ms)} bands in {STEPS} steps and {seconds:.1f} s. Wrote {scene} and {picture}"))

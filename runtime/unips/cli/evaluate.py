@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options
+from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options, model_options
 from unips.console import one_line
 from unips.errors import InputError, InputWarning, OutputError
 from unips.limits import check_number
@@ -45,8 +45,6 @@ def run(args: argparse.Namespace) -> int:
     from unips.evaluation.pictures import save_sheet
     from unips.evaluation.protocol import score
     from unips.imagery.scene import Scene
-    from unips.inference.bundle import load_bundle
-    from unips.inference.choosing import choose
     from unips.inference.loader import Loader
     from unips.jobs.job import prepare_job, threaded
     from unips.storage.atomic import check_destination
@@ -57,8 +55,7 @@ def run(args: argparse.Namespace) -> int:
         raise OutputError("--json, --csv and --sheet must name different files")
     for path in outputs:
         check_destination(path, args.paths, args.overwrite)
-    bundle = load_bundle(args.model)
-    loader = Loader.of(bundle, choose(bundle, args.backend, args.precision, args.threads), args.backend)
+    loader = Loader.choose(**model_options(args), fast=options.fast)
     network, workers = loader.network(), Workers(loader.tiles_in_flight)
 
     def sharpen(scene: Scene) -> Any:

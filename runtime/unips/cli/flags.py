@@ -18,18 +18,23 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fusion").add_argument
+    add("--fast", action="store_true", help="run no network: classical detail injection, after the same preparation")
     add("--steps", type=int, metavar="N", help="steps of the bridge (default: the model's own)")
     add("--reuse", action="store_true", help="use one prediction for the first half of the steps: faster, not exact")
     add("--guidance", type=float, default=Options.guidance, metavar="ETA", help="weight of BPS (default: 0, off)")
-    add("--consistent", action="store_true", help="make the result reduce to the MS, at some cost in looks")
+    add("--consistent", action="store_true", help="make the result downsample to the MS exactly, noise included")
     add(
         "--align",
         choices=ALIGNMENTS,
         default=Options.align,
-        help="auto moves the PAN onto the MS, and pan moves the MS onto the PAN (default: %(default)s)",
+        help="co-registration: auto moves the PAN onto the MS, and pan does the reverse (default: %(default)s)",
     )
-    add("--sensor", metavar="NAME", help=f"take the MS's blur from a table: {', '.join(SENSORS)}")
-    add("--mtf", metavar="GAIN[,...]", help="the MS's gain at Nyquist, for all bands or for each (default: measured)")
+    add("--sensor", metavar="NAME", help=f"take the MS's MTF from a table: {', '.join(SENSORS)}")
+    add(
+        "--mtf",
+        metavar="GAIN[,...]",
+        help="the MS's MTF gain at Nyquist, for all bands or for each (default: measured)",
+    )
     add("--nodata", metavar="VALUE", help="the value of missing pixels, or 'none' (default: tags, or zero fill)")
     add(
         "--bands",
@@ -45,7 +50,7 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def fusion_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(args, name) for name in vars(Options())}
-    Options(**options)  # a mistyped flag should not wait for the model to load
+    Options(**options)  # A mistyped flag is reported now, before the model loads.
     return options
 
 

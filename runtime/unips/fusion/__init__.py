@@ -1,1 +1,1 @@
-"""The method around the network: the first pass over a scene, its plan, and the fusing of one window."""
+"""The method around the network: the first pass over a scene, its plan, and the fusion of one window."""

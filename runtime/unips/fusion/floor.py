@@ -1,38 +1,48 @@
-"""Keeping a result above zero, without flattening the dark ground beside a bright object as a clip would.
+"""Keeping a result above black, without flattening the dark ground beside a bright object as clipping would.
 
-Each pixel has a floor: a small share of the darkest MS around it, lighter or darker as the PAN is there. A value that
-comes near its floor is bent towards it, and so keeps both its own order and the PAN's texture.
+Each pixel has a floor: a small share of the darkest MS around it, higher or lower as the PAN is there. A value that
+comes near its floor is compressed towards it, and so keeps both its rank and the PAN's texture.
 """
 
 import numpy as np
 
-from unips.arrays import Array, Mask
+from unips.arrays import Array
 from unips.resampling.grids import Grids
 
-FLOOR = 0.125  # of the darkest MS. The PAN scales it by up to 2, and bending begins at twice the floor
+FLOOR = 0.125  # of the darkest MS. The PAN scales it by up to 2, and compression begins at twice the floor
 HIGHEST_KNEE = 4 * FLOOR
 
 
 def _darkest_around(image: Array) -> Array:
+    """The minimum over each 3×3 neighbourhood of [B,h,w]."""
     edged = np.pad(image, ((0, 0), (1, 1), (1, 1)), "edge")
     rows = np.minimum(np.minimum(edged[:, :-2], edged[:, 1:-1]), edged[:, 2:])
     return np.minimum(np.minimum(rows[..., :-2], rows[..., 1:-1]), rows[..., 2:])
 
 
-def keep_positive(fused: Array, ms: Array, pan: Array, downsampled_pan: Array, grids: Grids, bands: Mask) -> None:
-    """Change these `bands` of `fused` in place, wherever the MS is not negative. In both PANs, black is 0."""
+def keep_above_black(
+    fused: Array, ms: Array, pan: Array, downsampled_pan: Array, grids: Grids, black_levels: Array
+) -> None:
+    """Keep each band of `fused` above its black level, in place, wherever the MS is not below that level.
+
+    A level of NaN leaves its band alone. Where a calibrated MS is below its level, as over dark water, the band is kept
+    above 0 instead. In both PANs, black is 0.
+    """
     darkest, dark_pan = _darkest_around(ms), None
-    at_risk = bands & (fused.min((1, 2)) < HIGHEST_KNEE * darkest.max((1, 2)))
-    for band in np.flatnonzero(at_risk):
-        level = grids.upsample_linear(darkest[band, None])[0]
-        is_low = fused[band] < np.float32(HIGHEST_KNEE) * level
-        low = np.divmod(np.flatnonzero(is_low), is_low.shape[1])  # many times as fast as `nonzero` in two dimensions
+    limits = [(band, black) for band, black in enumerate(black_levels) if not np.isnan(black)]
+    limits += [(band, np.float32(0)) for band, black in limits if 0 < black > darkest[band].min()]
+    for band, black in limits:
+        if fused[band].min() - black >= HIGHEST_KNEE * (darkest[band].max() - black):
+            continue
+        level = grids.upsample_linear(darkest[band, None] - black)[0]
+        is_low = fused[band] < np.float32(HIGHEST_KNEE) * level + black
+        low = np.divmod(np.flatnonzero(is_low), is_low.shape[1])  # This is much faster than `nonzero` on two axes.
         if not low[0].size:
             continue
         if dark_pan is None:
             dark_pan = grids.upsample_linear(_darkest_around(downsampled_pan))[0].clip(0)
         here, values, level = pan[0][low].clip(0).astype(np.float64), fused[band][low], level[low]
         floor = FLOOR * level * 2 * here / (here + dark_pan[low] + 1e-300)
-        # A hyperbola, which meets the value and its slope at twice the floor.
-        softened = floor + floor * floor / (np.maximum(3 * floor - values, floor) + 1e-300)
-        fused[band][low] = np.where((values < 2 * floor) & (level >= 0), softened, values)
+        # A hyperbola, which meets the value with the same gradient at twice the floor.
+        compressed = floor + floor * floor / (np.maximum(3 * floor - (values - black), floor) + 1e-300)
+        fused[band][low] = np.where((values - black < 2 * floor) & (level >= 0), compressed + black, values)

@@ -5,46 +5,41 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unips.arrays import Array, Mask
-from unips.fusion.floor import keep_positive
+from unips.fusion.floor import keep_above_black
 from unips.fusion.guidance import guidance_inputs, own_norm_scale
-from unips.fusion.inputs.conditioning import make_conditioning
-from unips.fusion.inputs.repair import STRUCTURE, repair
+from unips.fusion.inputs.injection import Injection
+from unips.fusion.inputs.network_inputs import LEAST_SCALE, NetworkInputs, network_inputs
+from unips.fusion.inputs.repair import STRUCTURE
 from unips.fusion.plan import Mapping, Plan
-from unips.fusion.statistics.first_pass import Group, upsample_components
-from unips.fusion.statistics.optics import describe_optics
+from unips.fusion.statistics.first_pass import Group
 from unips.fusion.statistics.outliers import pan_trust
 from unips.fusion.statistics.radiometry import mix
 from unips.imagery.scene import Window
 from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.filters import blur
 
-METHOD = 2  # raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile
+METHOD = 3  # It is raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile.
 CONSISTENT_ROUNDS = 3
-# A network that was taught to minimise its error hedges, and dims the PAN's detail by up to a fifth. Where the MS is
-# not to be trusted, the intensity is pulled this much of the way back to that detail.
-PULL = 0.75
-CLAMP_LIMIT = 128  # in standard form. The network sees a glint cut down to this, and so stays within fp16's range
 
 
 @dataclass(frozen=True)
-class _Repaired:
-    """One group's window with its gaps painted over, and its MS both as `delivered` and repaired."""
+class _Images:
+    """One group's window, its images with their gaps filled, and the classical injection that follows from them."""
 
     window: Window
     observed: Mask
-    delivered: Array
-    ms: Array
-    gains: Array
+    delivered: Array  # the MS before its repair
     pan: Array
     downsampled_pan: Array
+    injection: Injection
 
     @classmethod
-    def of(cls, window: Window, group: Group, ceiling: float) -> "_Repaired":
+    def of(cls, window: Window, group: Group, ceiling: float) -> "_Images":
         window, radiometry = window.bands(group.bands), group.radiometry
-        delivered, pan, downsampled_pan = window.gap_filled(radiometry.mean[:, None, None], radiometry.pan_mean)
-        trust = pan_trust(~(window.pan < ceiling), window.grids)  # NaN is not below it either
-        ms, gains = repair(delivered, downsampled_pan, radiometry, group.agreement, trust)
-        return cls(window, window.observed(), delivered, ms, gains, pan, downsampled_pan)
+        ms, pan, downsampled_pan = window.gap_filled(radiometry.mean[:, None, None], radiometry.pan_mean)
+        trust = pan_trust(~(window.pan < ceiling), window.grids)  # A missing pixel is NaN, which is not below it.
+        injection = Injection.of(ms, pan, downsampled_pan, window.grids, radiometry, group.agreement, trust)
+        return cls(window, window.observed(), ms, pan, downsampled_pan, injection)
 
 
 def _padded(image: Array, multiple: int) -> Array:
@@ -55,58 +50,60 @@ def _padded(image: Array, multiple: int) -> Array:
     return image[None]
 
 
-def _clamped(image: Array) -> Array:
-    return image.clip(-CLAMP_LIMIT, CLAMP_LIMIT) if max(image.max(), -image.min()) > CLAMP_LIMIT else image
-
-
-def _run_bridge(images: _Repaired, group: Group, mapping: Mapping, plan: Plan, network: Network) -> tuple[Array, Array]:
-    """The network's result, [B,H,W] in the sensor's units; and ‖r‖ at each step."""
-    radiometry, grids, multiple = group.radiometry, images.window.grids, network.info.multiple
-    mean = radiometry.mean[:, None, None]
-    centred, components = upsample_components(radiometry, images.window, images.ms)
-    conditioning = make_conditioning(radiometry, grids, images.pan, images.downsampled_pan, images.gains)
-
-    detail, gains = conditioning[1], conditioning[2:]
-    clamped_ms, clamped_conditioning = _clamped(components), _clamped(conditioning)
-
-    guidance = {}
-    if plan.options.guidance:
-        guidance = guidance_inputs(
-            plan.options.guidance,
-            grids,
-            multiple,
-            excess=grids.downsample(centred) - (images.ms - mean),
-            valid=images.observed,
-            to_bands=mapping.inverse @ radiometry.backward,
-            from_bands=radiometry.forward @ mapping.forward,
-            divisors=mapping.divisors,
-            pixels=images.window.footprint.sum(),
-        )
-    inputs = SamplerInputs(
-        ms=_padded(clamped_ms, multiple),
-        conditioning=_padded(clamped_conditioning, multiple),
-        optics=describe_optics(grids, group.agreement)[None],
-        mapping=mapping.forward[None],
-        inverse=mapping.inverse[None],
-        steps=plan.steps,
-        guidance=guidance,
-        reuse=bool(plan.options.reuse),
+def _guidance(
+    images: _Images, inputs: NetworkInputs, mapping: Mapping, weight: float, multiple: int
+) -> dict[str, Array]:
+    """BPS's inputs for this window. Its residual is taken in the units of the network's output."""
+    injection = images.injection
+    radiometry, grids, start = injection.radiometry, injection.grids, injection.upsampled
+    if inputs.base is not None:
+        start = start + mix(inputs.base, radiometry.backward)
+    excess = grids.downsample(start) - (injection.repaired - radiometry.mean[:, None, None])
+    if inputs.scale is not None:
+        excess /= grids.for_pan().downsample(inputs.scale) + np.float32(LEAST_SCALE)
+    return guidance_inputs(
+        weight,
+        grids,
+        multiple,
+        excess=excess,
+        valid=images.observed,
+        to_bands=mapping.inverse @ radiometry.backward,
+        from_bands=radiometry.forward @ mapping.forward,
+        divisors=mapping.divisors,
+        pixels=images.window.footprint.sum(),
     )
-    change, norms = network.sample(inputs)
-    change = change[0, :, : centred.shape[1], : centred.shape[2]]
-    if clamped_conditioning is not conditioning:
-        change = change + gains * (detail - clamped_conditioning[1])
-    pull = np.float32(PULL * group.agreement.strength)
-    intensity = change[:1] + pull * (gains[0] * detail - change[:1])
-    centred += mix(np.concatenate([intensity, change[1:]]), radiometry.backward)
-    centred += mean
-    return centred, norms[0]
 
 
-def _back_project(fused: Array, target: Array, images: _Repaired, fine_share: float) -> None:
-    """Correct `fused` in place towards reducing to `target`: all of the coarse error, and a share of the finest."""
+def _run_bridge(images: _Images, mapping: Mapping, plan: Plan, network: Network) -> tuple[Array, Array]:
+    """The network's change to the upsampled MS, [B,H,W] in normalised components; and ‖r‖ at each step."""
+    injection, info, weight = images.injection, network.info, plan.options.guidance
+    inputs = network_inputs(info.inputs_version, injection)
+    output, norms = network.sample(
+        SamplerInputs(
+            ms=_padded(inputs.ms, info.multiple),
+            conditioning=_padded(inputs.conditioning, info.multiple),
+            optics=inputs.optics[None],
+            mapping=mapping.forward[None],
+            inverse=mapping.inverse[None],
+            steps=plan.steps,
+            guidance=_guidance(images, inputs, mapping, weight, info.multiple) if weight else {},
+            reuse=bool(plan.options.reuse),
+        )
+    )
+    _, height, width = inputs.ms.shape
+    change = inputs.change(output[0, :, :height, :width])
+    pull = np.float32(info.pull * injection.agreement.strength)
+    change[0] += pull * (injection.gains[0] * injection.detail[0] - change[0])
+    return change, norms[0]
+
+
+def _back_project(fused: Array, target: Array, images: _Images, fine_share: float) -> None:
+    """One round of back-projection, in place, which brings the downsampled `fused` nearer to `target`.
+
+    It corrects all of the coarse error, and `fine_share` of the finest.
+    """
     grids = images.window.grids
-    # Taken about one of its own pixels, so that rounding cannot disturb a constant band.
+    # One pixel's value is subtracted first, so that rounding cannot disturb a constant band.
     level = fused[:, :1, :1].copy()
     shortfall = np.where(images.observed, (target - level) - grids.downsample(fused - level), np.float32(0))
     if fine_share < 1:
@@ -115,29 +112,29 @@ def _back_project(fused: Array, target: Array, images: _Repaired, fine_share: fl
     fused += grids.upsample_deconvolved(shortfall)
 
 
-def _keep_to_bit_depth(fused: Array, images: _Repaired) -> None:
-    """Except where the MS itself does not, in a place that the first pass never saw."""
+def _keep_to_bit_depth(fused: Array, images: _Images) -> None:
+    """Clip `fused` to the MS's bit depth in place, except near MS pixels that exceed that depth themselves."""
     highest, over = np.float32(images.window.highest), images.delivered > images.window.highest
     bounded = images.window.grids.upsample_linear(over.astype(np.float32)) == 0 if over.any() else True
     np.minimum(fused, highest, out=fused, where=bounded)
 
 
-def _finish(fused: Array, images: _Repaired, group: Group, plan: Plan) -> Array:
+def _finish(fused: Array, images: _Images, group: Group, plan: Plan) -> Array:
+    """All that follows the injection, in place: back-projection, the floor, the bit depth and missing pixels."""
     window, black = images.window, np.float32(plan.statistics.pan_black)
     if plan.options.consistent:
         rounds = [(images.delivered, 1.0)] * CONSISTENT_ROUNDS
     else:
-        rounds = [(images.ms, 1 - group.agreement.strength)]
+        rounds = [(images.injection.repaired, 1 - group.agreement.strength)]
     for target, fine_share in rounds:
         _back_project(fused, target, images, fine_share)
 
     no_pan = np.isnan(window.pan) & window.valid
-    if no_pan.any():  # the move has left none
+    if no_pan.any():  # Co-registration has moved the PAN away from these pixels, so they get the upsampled MS.
         mean = group.radiometry.mean[:, None, None]
         np.copyto(fused, window.grids.upsample(images.delivered - mean) + mean, where=no_pan)
-    keep_positive(
-        fused, images.delivered, images.pan - black, images.downsampled_pan - black, window.grids, group.positive
-    )
+    pan, downsampled_pan = images.pan - black, images.downsampled_pan - black
+    keep_above_black(fused, images.delivered, pan, downsampled_pan, window.grids, group.black_levels)
     if plan.statistics.highest <= window.highest < fused.max():
         _keep_to_bit_depth(fused, images)
     if not window.valid.all():
@@ -148,18 +145,27 @@ def _finish(fused: Array, images: _Repaired, group: Group, plan: Plan) -> Array:
 def fuse_window(window: Window, plan: Plan, network: Network) -> Array:
     """The result, [B,H,W] in the sensor's units. Missing pixels are NaN."""
     parts = []
-    for group, mapping in zip(plan.statistics.groups, plan.mappings, strict=True):
-        images = _Repaired.of(window, group, plan.statistics.pan_ceiling)
-        fused, _ = _run_bridge(images, group, mapping, plan, network)
+    for index, group in enumerate(plan.statistics.groups):
+        images = _Images.of(window, group, plan.statistics.pan_ceiling)
+        if plan.options.fast:
+            change = images.injection.change()
+        else:
+            change, _ = _run_bridge(images, plan.mappings[index], plan, network)
+        fused = mix(change, group.radiometry.backward)
+        fused += images.injection.upsampled
+        fused += group.radiometry.mean[:, None, None]
         parts.append(_finish(fused, images, group, plan))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def with_divisors(plan: Plan, window: Window, network: Network) -> Plan:
-    """Only BPS's norm ties distant pixels together, so one window's norms stand for every tile's."""
+    """The plan with the divisors of BPS's gradient, which are the norms of its residual on this one `window`.
+
+    Only that norm ties distant pixels together, so tiles that share it have no seams.
+    """
     scale, mappings = np.float32(own_norm_scale(window.footprint.sum())), []
     for group, mapping in zip(plan.statistics.groups, plan.mappings, strict=True):
-        images = _Repaired.of(window, group, plan.statistics.pan_ceiling)
-        _, norms = _run_bridge(images, group, mapping, plan, network)
+        images = _Images.of(window, group, plan.statistics.pan_ceiling)
+        _, norms = _run_bridge(images, mapping, plan, network)
         mappings.append(replace(mapping, divisors=norms * scale))
     return replace(plan, mappings=mappings)

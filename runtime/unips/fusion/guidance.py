@@ -24,7 +24,7 @@ def guidance_inputs(
 ) -> dict[str, Array]:
     """The inputs for one image, each with a batch axis of 1.
 
-    `excess` [B,h,w] is the upsampled MS, reduced again, less the MS; `valid` is where that counts.
+    `excess` [B,h,w] is the upsampled MS, downsampled again, minus the MS; `valid` is where that counts.
     `to_bands` [C,B] and `from_bands` [B,C] go between the latent and the sensor's own bands, whose blur differs.
     `divisors` [steps] are the scene's. Zeros ask for the image's own ‖r‖, scaled from its `pixels` to 256².
     """
@@ -51,4 +51,5 @@ def guidance_inputs(
 
 
 def own_norm_scale(pixels: int) -> float:
+    """What scales the norm over so many `pixels` to that over the paper's 256²."""
     return NORM_WINDOW / math.sqrt(pixels)

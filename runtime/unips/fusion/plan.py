@@ -12,7 +12,7 @@ from unips.options import Options
 
 @dataclass(frozen=True)
 class Mapping:
-    """One group's way into the latent space and back."""
+    """MiT's mapping of one group of bands into the latent space, and its inverse."""
 
     forward: Array  # T, [B,C]
     inverse: Array  # T*, [C,B]
@@ -24,15 +24,15 @@ class Plan:
     options: Options
     steps: int  # the options', or else the model's own
     statistics: SceneStatistics
-    mappings: list[Mapping]  # one for each of the survey's groups
+    mappings: list[Mapping]  # one for each group of bands, and none if the options are fast
 
 
 def make_plan(
     statistics: SceneStatistics, options: Options, network: Network, first: tuple[Array, Array] | None = None
 ) -> Plan:
-    """`first` is MiT's result for the first group, if that is known already."""
+    """Run MiT on each group's mosaic. `first` is MiT's result for the first group, if that is known already."""
     steps, mappings = int(options.steps or network.info.steps), []
-    for index, mosaic in enumerate(statistics.mosaics):
+    for index, mosaic in enumerate(() if options.fast else statistics.mosaics):
         forward, inverse = first if first and index == 0 else network.mapping(mosaic[None])
         mappings.append(Mapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
     return Plan(options, steps, statistics, mappings)

@@ -1,4 +1,4 @@
-"""A bundle: one model's weights, graphs and engines, with a manifest that vouches for each file."""
+"""A bundle: one model's weights, graphs and engines, with a manifest that holds each file's hash."""
 
 import hashlib
 import logging
@@ -13,18 +13,20 @@ from typing import Any
 
 from unips import __version__
 from unips.errors import InputError, ModelError, UntrainedWarning, last_error, require_extra
-from unips.limits import GROUP_BANDS
+from unips.limits import GROUP_BANDS, check_number
 from unips.storage.cache import cache_folder
 from unips.storage.formats import read_versioned, sha256
 
-FORMAT, VERSION = "unips bundle", 2
+FORMAT, VERSION = "unips bundle", 3
 MANIFEST = "manifest.json"
 WEIGHTS = "weights.safetensors"
 CHECKPOINT_CONFIG = "config.json"
 GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
 SHIPPED = Path(__file__).parents[1] / "nano"
-EXPORTER = 4  # raised when the exporter writes something new, so that cached bundles are built again
+EXPORTER = 5  # raised when the exporter writes something new, so that cached bundles are built again
 PAPER_VARIANTS = ("T", "S", "B", "L")
+INPUTS_VERSION = 2  # the newest that `fusion.inputs.network_inputs` defines
+USUAL_PULL = 0.75
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,11 @@ class ModelInfo:
     state_channels: int
     state_shrink: int
     takes_bands: bool = False  # whether T and T* are inside the graphs. Those of version 1 take and give the latent
+    # Bundles of versions 1 and 2 store neither of these, and the defaults are what their releases used.
+    inputs_version: int = 1  # of `fusion.inputs.network_inputs`
+    # A network that minimises its error dims the PAN's detail. Where the MS was repaired, the intensity is moved this
+    # share of the way back to the classical injection.
+    pull: float = USUAL_PULL
 
     def allows_half(self, graph: str) -> bool:
         """Whether a graph may run below fp32.
@@ -114,9 +121,12 @@ class Bundle:
     def open(cls, folder: Path) -> "Bundle":
         manifest = read_versioned(folder / MANIFEST, FORMAT, VERSION)
         try:
-            return cls(folder, manifest, ModelInfo(digest=manifest["files"][WEIGHTS], **manifest["model"]))
-        except (KeyError, TypeError) as error:
+            info = ModelInfo(digest=manifest["files"][WEIGHTS], **manifest["model"])
+            check_number("inputs_version", info.inputs_version, 1, INPUTS_VERSION, whole=True)
+            check_number("pull", info.pull, 0, 1)
+        except (KeyError, TypeError, InputError) as error:
             raise ModelError(f"{folder / MANIFEST} is damaged ({error}): build the bundle again") from None
+        return cls(folder, manifest, info)
 
     def ports(self, graph: str) -> tuple[list[Port], list[Port]]:
         """A graph's inputs and outputs."""
@@ -134,7 +144,7 @@ class Bundle:
         if name not in self.manifest["files"] or not path.is_file():
             raise ModelError(f"{path} is missing: build the bundle again")
         if sha256(path) != self.manifest["files"][name]:
-            raise ModelError(f"{path} is damaged, for it does not match the manifest: build the bundle again")
+            raise ModelError(f"{path} is damaged, because it does not match the manifest: build the bundle again")
         return path
 
 

@@ -1,5 +1,6 @@
 """Loading a network once in each process, from a description that can be pickled and sent to another."""
 
+import os
 import threading
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,15 +11,19 @@ from weakref import WeakValueDictionary
 from unips.errors import ModelError
 from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice, why_unavailable
-from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
+from unips.inference.bundle import SHIPPED, Bundle, ModelInfo, load_bundle
 from unips.inference.choosing import choose
-from unips.inference.sampler import Sampler
+from unips.inference.machine import default_threads
+from unips.inference.no_network import NO_MODEL, NoNetwork
+from unips.inference.sampler import Network, Sampler
+from unips.limits import MAX_THREADS, check_number
+from unips.options import refuse_with_fast
 
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
 LEAN_WORKERS, PAPER_WORKERS = 3, 2
 
 _loading = threading.RLock()
-_loaded: "WeakValueDictionary[Loader, Sampler]" = WeakValueDictionary()
+_loaded: "WeakValueDictionary[Loader, Network]" = WeakValueDictionary()
 
 
 def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
@@ -41,11 +46,28 @@ class Loader:
     def of(cls, bundle: Bundle, choice: Choice, asked: str) -> "Loader":
         return cls(None if bundle.folder == SHIPPED.absolute() else bundle.folder, bundle.info, choice, asked)
 
+    @classmethod
+    def choose(
+        cls, model: str | os.PathLike[str], backend: str, precision: str, threads: int | None, fast: bool = False
+    ) -> "Loader":
+        """The loader for what a user asked. With `fast`, no model is opened and no inference engine is imported."""
+        if not fast:
+            bundle = load_bundle(model)
+            return cls.of(bundle, choose(bundle, backend, precision, threads), backend)
+        refuse_with_fast(model=model != "nano", backend=backend != "auto", precision=precision != "auto")
+        if threads is not None:
+            check_number("threads", threads, 1, MAX_THREADS, whole=True)
+        return cls.without_network(threads or default_threads())
+
+    @classmethod
+    def without_network(cls, threads: int) -> "Loader":
+        return cls(None, NO_MODEL, Choice("none", "fp32", threads), "none")
+
     @property
     def tiles_in_flight(self) -> int:
         return tiles_in_flight(self.choice, self.info)
 
-    def network(self) -> Sampler:
+    def network(self) -> Network:
         """The loaded network. All its users in a process share one, which is freed with the last reference to it."""
         with _loading:
             network = _loaded.get(self)
@@ -53,12 +75,14 @@ class Loader:
                 network = _loaded[self] = self._load()
             return network
 
-    def worker_network(self, threads: int | None = None) -> Sampler:
+    def worker_network(self, threads: int | None = None) -> Network:
         """The network for a Dask task. No reference outlives a task, so the worker caches its two latest networks."""
         with _loading:
             return _kept_network(replace(self, choice=replace(self.choice, threads=threads or self.choice.threads)))
 
-    def _load(self) -> Sampler:
+    def _load(self) -> Network:
+        if self.info == NO_MODEL:
+            return NoNetwork()
         bundle, wanted = Bundle.open(self.folder or SHIPPED), self.choice
         if bundle.info.digest != self.info.digest:
             raise ModelError(f"{bundle.folder} holds other weights than those that the work began with")
@@ -74,9 +98,9 @@ class PortableNetwork:
     """Call it for the network. It keeps that alive in this process, and a pickled copy loads its own."""
 
     loader: Loader
-    network: Sampler | None = None
+    network: Network | None = None
 
-    def __call__(self) -> Sampler:
+    def __call__(self) -> Network:
         return self.network or self.loader.worker_network()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -29,7 +29,7 @@ def schedule(steps: int, reuse: bool = False) -> list[tuple[int, float, float]]:
     def theta(t: int) -> float:
         return math.sinh(_SUMS[-1] - _SUMS[t + 1]) / math.sinh(_SUMS[-1])
 
-    def sigma(t: int) -> float:  # less the factor √(2λ), which cancels
+    def sigma(t: int) -> float:  # This leaves out the factor √(2λ), which cancels.
         return math.sqrt(math.sinh(_SUMS[t + 1]) * theta(t))
 
     rows, points = [], [i for i in range(steps, -1, -1) if not reuse or i == steps or 2 * i <= steps + 1]
@@ -41,12 +41,12 @@ def schedule(steps: int, reuse: bool = False) -> list[tuple[int, float, float]]:
 
 @dataclass(frozen=True)
 class SamplerInputs:
-    """One run of the bridge over a batch of tiles, in standard form.
+    """One run of the bridge over a batch of tiles, in the network's own units.
 
     `guidance` is empty for a plain run. `unips.fusion.guidance` builds it for a guided one.
     """
 
-    ms: Array  # upsampled, [N,B,H,W]
+    ms: Array  # [N,B,H,W]. `fusion.inputs.network_inputs` defines this and the next two.
     conditioning: Array  # [N,2+B,H,W]
     optics: Array  # [N,5], for a model that reads them
     mapping: Array  # T, [N,B,C]
@@ -61,7 +61,7 @@ class Network(Protocol):
 
     @property
     def specialises(self) -> bool:
-        """As a back end's."""
+        """Whether it runs one shape of tile faster than many."""
 
     @property
     def info(self) -> ModelInfo: ...
@@ -75,7 +75,7 @@ class Network(Protocol):
     def sample(self, inputs: SamplerInputs) -> tuple[Array, Array]:
         """The change to `inputs.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided.
 
-        The change may be read-only, and holds until this thread walks again.
+        The change may be read-only, and holds until this thread samples again.
         """
 
 
@@ -86,11 +86,13 @@ def _project(images: Array, matrices: Array) -> Array:
 
 
 def trim_mapping(mapping: Array, inverse: Array, bands: int) -> tuple[Array, Array]:
-    """The `mit` graph pads T and T* to 16 bands."""
+    """T and T* for so many bands. The `mit` graph pads them to 16."""
     return mapping[:, :bands].copy(), inverse[:, :, :bands].copy()
 
 
 class Sampler:
+    """The `Network` in this process. It loads each graph on first use."""
+
     def __init__(self, info: ModelInfo, backend: Backend) -> None:
         self.info, self.specialises = info, backend.specialises
         self.backend = upgrade_backend(info, backend)
@@ -115,6 +117,7 @@ class Sampler:
         return trim_mapping(mapping, inverse, mosaic.shape[1])
 
     def _condition(self, inputs: SamplerInputs) -> dict[str, Tensor]:
+        """Run the part of the UNet that does not change from step to step."""
         pan, gains = inputs.conditioning[:, : 2 if self.info.lean else 1], inputs.conditioning[:, 2:]
         fixed = {"ms": inputs.ms, "pan": pan, "gains": gains, "mapping": inputs.mapping}
         return self._graph("condition")(fixed)

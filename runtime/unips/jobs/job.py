@@ -1,4 +1,4 @@
-"""One result's work: surveyed and planned once, then fused tile by tile."""
+"""The work for one result: the first pass and the plan once, and then fusion tile by tile."""
 
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable
@@ -13,7 +13,7 @@ from unips.fusion.fuse import fuse_window, with_divisors
 from unips.fusion.guidance import NORM_WINDOW
 from unips.fusion.plan import Plan, make_plan
 from unips.fusion.statistics.findings import report_findings
-from unips.fusion.statistics.first_pass import as_measured, gather_statistics, of_one_sensor
+from unips.fusion.statistics.first_pass import as_measured, gather_statistics
 from unips.fusion.statistics.mixes import split_scene
 from unips.host.blas import one_blas_thread
 from unips.imagery.scene import Composite, Scene
@@ -33,6 +33,7 @@ class Part:
 
     @classmethod
     def of(cls, delivered: Scene, plan: Plan, network: Network) -> "Part":
+        """Apply what the first pass measured to the scene, and complete the plan of a guided job."""
         options, scene = plan.options, as_measured(delivered, plan.statistics.alignment, plan.options)
         one_window = max(scene.shape[1:]) <= min(NORM_WINDOW, options.tile or NORM_WINDOW)
         if options.guidance and not one_window and (window := scene.read(*plan.statistics.fullest)):
@@ -83,7 +84,7 @@ class Job:
     def core(self, index: int, shares: list[Array]) -> Array:
         """A tile's finished core, from its neighbours' shares and then its own. Missing pixels are NaN."""
         shape = len(self.order), *(span.stop - span.start for span in self.layout[index].core)
-        if not shares or shares[-1].shape != shape:  # the tile is empty, and so are the strips that reach into it
+        if not shares or shares[-1].shape != shape:  # The tile is empty, and so are its neighbours' overlaps.
             return np.full(shape, np.nan, np.float32)
         result = shares[-1] if len(shares) == 1 else shares[-1].copy()
         for share in shares[:-1]:
@@ -133,27 +134,25 @@ def threaded(network: Network, workers: Workers) -> Runner:
 
 
 def planned_job(scene: Scene, plan: Plan, network: Network) -> Job:
-    """For a scene with a PAN, as it was delivered."""
+    """The job for a scene that has a PAN and is not yet co-registered, from a plan that was made elsewhere."""
     composite = Composite.of(scene)
     return Job([Part.of(scene, plan, network)], composite.order, Layout.choose(composite, network, plan.options))
 
 
 def _plan_parts(scene: Scene, options: Options, network: Network, workers: Workers) -> tuple[list[Part], list[int]]:
-    """A scene's parts, and which of its bands they hold, in their order."""
+    """Run the first pass on one scene. It gives the scene's parts, and which of its bands they hold, in their order."""
     if scene.pan.shape[0] == 1:
-        pieces, alignment = [(scene, list(range(scene.shape[0])))], None
+        pieces = [(scene, list(range(scene.shape[0])), gather_statistics(scene, options, workers=workers))]
     else:
-        pieces, alignment = split_scene(scene, options, workers)
-    all_statistics = of_one_sensor([gather_statistics(piece, options, alignment, workers) for piece, _ in pieces])
-    plans = [make_plan(statistics, options, network) for statistics in all_statistics]
-    parts = [Part.of(piece, plan, network) for (piece, _), plan in zip(pieces, plans, strict=True)]
-    return parts, [band for _, bands in pieces for band in bands]
+        pieces = split_scene(scene, options, network.info.inputs_version, workers)
+    parts = [Part.of(piece, make_plan(statistics, options, network), network) for piece, _, statistics in pieces]
+    return parts, [band for _, bands, _ in pieces for band in bands]
 
 
 def prepare_job(
     inputs: Scene | Composite, options: Options, network: Network, workers: Workers = SERIAL, report: bool = True
 ) -> Job:
-    """With `report`, what the first pass finds is logged."""
+    """Run the first pass and plan the tiles. With `report`, what the first pass finds is logged."""
     composite = Composite.of(inputs) if isinstance(inputs, Scene) else inputs
     parts, held = list[Part](), list[int]()  # `held` lists the composite's bands in the order that the job has them
     for scene in composite.scenes:

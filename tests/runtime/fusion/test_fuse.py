@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import rasterio
 
 import unips
 from tests.support import SHARED, corner_aligned, make_pair, needs_shared, psnr, read, write_pair
@@ -67,6 +68,24 @@ def test_dark_ground_beside_bright_objects_stays_positive_and_keeps_its_texture(
     assert result.min() > 0
     darkest = np.sort(result[0].ravel())[:200]
     assert len(np.unique(darkest)) > 195
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_calibrated_values_stay_above_their_own_zero(fuse, tmp_path, fast):
+    truth = make_pair(128, 128)[2] / 50
+    truth[:, np.kron(np.random.default_rng(0).random((16, 16)) < 0.1, np.ones((8, 8), bool))] = [
+        [9e3],
+        [1e3],
+        [8e3],
+        [200],
+    ]
+    truth += 5000
+    pan = truth[:3].mean(0, keepdims=True)
+    files = write_pair(tmp_path, pan, corner_aligned(pan, truth[:, ::4, ::4]).downsample(truth))
+    assert fuse(*files, fast=fast).min() < 5000
+    with rasterio.open(files[1], "r+") as ms:
+        ms.scales, ms.offsets = [2e-5] * 4, [-0.1] * 4
+    assert fuse(*files, fast=fast).min() >= 5000
 
 
 def test_negative_input_gives_negative_output(sharpener, pair, clean):

@@ -1,1 +1,1 @@
-"""What the network is given: the repaired MS and the conditioning."""
+"""What the network is given. Fusion, training and the exporter's checks all get it from `network_inputs`."""

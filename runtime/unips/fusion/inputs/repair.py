@@ -1,4 +1,4 @@
-"""Trusting each image for what it knows: the PAN for structure, and the MS for colour.
+"""Repairing the finest detail of the MS, with structure from the PAN and colour from the MS.
 
 Undoing the MS's blur multiplies its finest pattern about threefold along each axis. That is right for ground, and
 wrong for what the sensor added after the blur, which would show as ringing, ghosts, speckle and a grid. So before
@@ -8,12 +8,12 @@ anything is sharpened, that pattern is made to agree with the PAN. Trained weigh
 import numpy as np
 
 from unips.arrays import Array
-from unips.fusion.inputs.conditioning import local_gains
+from unips.fusion.inputs.gains import local_gains
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Radiometry, mix
 from unips.resampling.filters import blur
 
-# The deviations, in MS pixels, of the blurs that part what is repaired from what is kept.
+# The sigmas, in MS pixels, of the blurs that separate the detail that is repaired from what is kept.
 STRUCTURE, COLOUR = 1.0, 0.7
 
 
@@ -35,6 +35,7 @@ def repair(
     change = uptake * (disagreement - blur(disagreement, STRUCTURE))
     gains += uptake * (1 - gains[:1])
 
+    # Of the finest colour detail, the part that the PAN does not confirm is damped.
     stack = np.concatenate([components + change, pan])
     finest = stack - blur(stack, COLOUR)
     unconfirmed = finest[:-1] - gains * finest[-1]

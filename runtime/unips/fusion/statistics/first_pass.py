@@ -1,10 +1,11 @@
 """The first pass: all that a scene's tiles must share, or their differences would show as seams."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unips.arrays import Array, Mask, Span
+from unips.arrays import Array, Span
 from unips.console import counted
 from unips.errors import EmptyError
 from unips.fusion.registration.alignment import Alignment, align_scene, measure_again, measure_alignment
@@ -20,7 +21,7 @@ from unips.options import Options
 from unips.workers import SERIAL, Workers
 
 SAMPLED_PIXELS = 36 * MOSAIC**2  # of the PAN. A smaller scene is read whole
-SAMPLED_VALUES = 8_000_000  # of the MS, which binds for hyperspectral cubes
+SAMPLED_VALUES = 8_000_000  # of the MS. This is the limit that hyperspectral cubes reach first
 MOST_WINDOWS = 144
 WINDOW = 64  # MS pixels a side at least, to leave room for a large offset
 
@@ -34,23 +35,30 @@ class Group:
     bands: slice
     radiometry: Radiometry
     agreement: Agreement
-    positive: Mask  # [B]: whether a band had no negative value
+    black_levels: Array  # [B]: each band's value for no light, or NaN if the band has negative values
 
 
 @dataclass(frozen=True)
 class SceneStatistics:
+    """What the first pass found."""
+
     alignment: Alignment
     groups: list[Group]
     mosaics: list[Array]  # one for each group
     pan_black: float  # 0, or the PAN's lowest value if that is negative
-    pan_ceiling: float  # from which the PAN is saturated
+    pan_ceiling: float  # the value from which the PAN is saturated
     highest: float  # of the MS's values
     fullest: Span  # the sampled window with the most valid pixels
     has_gaps: bool
     has_zeros: bool  # whether 0 is a common valid value of some band
 
+    def with_agreements(self, change: Callable[[Agreement], Agreement]) -> "SceneStatistics":
+        """A copy in which `change` has been applied to each group's agreement."""
+        return replace(self, groups=[replace(group, agreement=change(group.agreement)) for group in self.groups])
+
 
 def band_groups(bands: int) -> list[slice]:
+    """The fewest groups of about equal size that hold at most 16 bands each."""
     count = -(-bands // GROUP_BANDS)
     return [slice(bands * index // count, bands * (index + 1) // count) for index in range(count)]
 
@@ -61,12 +69,6 @@ def as_measured(scene: Scene, alignment: Alignment, options: Options) -> Scene:
     if options.states_blur or alignment.gain is None:
         return scene
     return replace(scene, grids=replace(scene.grids, mtf=(alignment.gain,)))
-
-
-def upsample_components(radiometry: Radiometry, window: Window, ms: Array) -> tuple[Array, Array]:
-    """x↑, from the window's painted MS: in the sensor's units less the scene's mean, and in standard form."""
-    centred = window.grids.upsample_deconvolved(ms - radiometry.mean[:, None, None])
-    return centred, mix(centred, radiometry.forward)
 
 
 def _sample(scene: Scene) -> tuple[Sampled, bool]:
@@ -99,18 +101,20 @@ def _without_outliers(sampled: Sampled) -> Sampled:
 
 
 def _read_again(scene: Scene, sampled: Sampled, workers: Workers) -> Sampled:
+    """The same windows of another version of the scene, or the old ones if none has a valid pixel there."""
     spans = [span for span, _ in sampled]
     windows = workers.map(lambda span: scene.read(*span), spans)
     again = [(span, window) for span, window in zip(spans, windows, strict=True) if window is not None]
     return _without_outliers(again) if again else sampled
 
 
-def _fit_group(windows: list[Window], bands: slice, positive: Mask, ceiling: float) -> tuple[Group, Array]:
+def _fit_group(windows: list[Window], bands: slice, black_levels: Array, ceiling: float) -> tuple[Group, Array]:
+    """The statistics of one group of bands, and the mosaic that MiT reads for it."""
     windows = [window.bands(bands) for window in windows]
     # A band with no valid pixel at all must not void the others.
     present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
     masks = [window.observed()[present].all(0) for window in windows]
-    if not any(mask.any() for mask in masks):  # slivers: anything is better than nothing
+    if not any(mask.any() for mask in masks):  # The scene is a sliver, so use whatever MS there is.
         masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
     samples, unsaturated = [], []
     for window, mask in zip(windows, masks, strict=True):
@@ -121,26 +125,24 @@ def _fit_group(windows: list[Window], bands: slice, positive: Mask, ceiling: flo
     radiometry = fit_radiometry(samples)
 
     def read(index: int) -> Array:
-        ms = windows[index].ms
-        ms = fill_gaps(ms, ~np.isnan(ms), MS_REACH, radiometry.mean[:, None, None])
-        return upsample_components(radiometry, windows[index], ms)[1]
+        """A window's upsampled MS, in normalised components."""
+        ms, mean = windows[index].ms, radiometry.mean[:, None, None]
+        centred = fill_gaps(ms, ~np.isnan(ms), MS_REACH, mean) - mean
+        return mix(windows[index].grids.upsample_deconvolved(centred), radiometry.forward)
 
-    group = Group(bands, radiometry, measure_agreement(unsaturated), positive[bands])
+    group = Group(bands, radiometry, measure_agreement(unsaturated), black_levels[bands])
     return group, build_mosaic([window.footprint for window in windows], read)
 
 
 def of_one_sensor(all_statistics: list[SceneStatistics]) -> list[SceneStatistics]:
-    """All their groups of bands have one sensor. What it adds is best told by the group that explains its PAN best."""
+    """Give all groups of bands one estimate of what the sensor added: that of the group that best fits its PAN."""
     agreements = [group.agreement for statistics in all_statistics for group in statistics.groups]
     added = min(agreements, key=lambda agreement: agreement.unseen).added
-
-    def told(group: Group) -> Group:
-        return replace(group, agreement=replace(group.agreement, added=added))
-
-    return [replace(statistics, groups=list(map(told, statistics.groups))) for statistics in all_statistics]
+    return [statistics.with_agreements(lambda own: replace(own, added=added)) for statistics in all_statistics]
 
 
 def _aligned(scene: Scene, sampled: Sampled, alignment: Alignment, options: Options, workers: Workers) -> Sampled:
+    """The sampled windows after co-registration."""
     if not alignment.warp or options.align == "none":
         return sampled
     return _read_again(align_scene(scene, alignment.warp, options.align), sampled, workers)
@@ -160,10 +162,11 @@ def measure_scene(scene: Scene, options: Options, workers: Workers = SERIAL) -> 
 def gather_statistics(
     scene: Scene, options: Options, alignment: Alignment | None = None, workers: Workers = SERIAL
 ) -> SceneStatistics:
-    """The `alignment` is measured, unless it is given."""
+    """Run the first pass on a scene with a PAN. The `alignment` is measured, unless it is given."""
     sampled, has_gaps = _sample(scene)
     delivered = [window for _, window in sampled]
-    positive = np.asarray(~np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0))
+    signed = np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0)
+    black_levels = np.where(signed, np.nan, scene.black_levels or 0).astype(np.float32)
     highest = max(float(np.nanmax(window.ms)) for window in delivered)
     zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in delivered], 0).max()
     has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in delivered))
@@ -179,7 +182,7 @@ def gather_statistics(
 
     mtf = as_measured(scene, alignment, options).grids.mtf
     windows = [replace(window, grids=replace(window.grids, mtf=mtf)) for _, window in sampled]
-    fitted = [_fit_group(windows, bands, positive, ceiling) for bands in band_groups(scene.ms.shape[0])]
+    fitted = [_fit_group(windows, bands, black_levels, ceiling) for bands in band_groups(scene.ms.shape[0])]
     groups, mosaics = [group for group, _ in fitted], [mosaic for _, mosaic in fitted]
     fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
     statistics = SceneStatistics(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)

@@ -1,36 +1,63 @@
 """Making PANs from a sharp image of several bands, such as Sentinel-2's at 10 m, or a colour orthophoto.
 
 No one mix of them looks like both the red edge and the short-wave infrared. So each coarse band gets the mix whose
-detail best explains its own, and bands share one only where theirs are all but the same.
+detail best explains its own, and bands share one only where theirs are almost the same.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 
 import numpy as np
 
 from unips.arrays import Array, Points
-from unips.fusion.registration.alignment import Alignment
-from unips.fusion.statistics.first_pass import Sampled, as_measured, measure_scene
+from unips.fusion.registration.alignment import GAIN_DIGITS, Alignment
+from unips.fusion.statistics.first_pass import (
+    Sampled,
+    SceneStatistics,
+    as_measured,
+    gather_statistics,
+    measure_scene,
+    of_one_sensor,
+)
+from unips.fusion.statistics.optics import Agreement
 from unips.imagery.geometry.warp import read_warped
 from unips.imagery.nodata.gap_filling import erode, fill_gaps
 from unips.imagery.scene import PAN_REACH, Scene
 from unips.imagery.sources import Picked, Source, spread_windows
 from unips.options import Options
 from unips.resampling.filters import blur
+from unips.resampling.mtf import mtf_gain, mtf_sigma
 from unips.workers import Workers
 
 MOST_PAIRED = 6  # with more bands, their pairs would be too many terms
 LEAST_PAIRED_PIXELS = 4000  # of the MS. With fewer, the pairs would fit noise
 WINDOWS = 24
 RIDGE = 1e-4
+LARGEST_INFLUENCE = 0.002  # of one pixel, as a share of the sum of squares
 ALIKE = 0.9995  # the correlation between two mixes' detail at which they are made one
 CLEAR_FIT = 0.8  # below this R² of an even mix on the MS, the alignment is measured again with a fitted one
+# How far the blur's sigma, in MS pixels, was measured from the truth on training scenes with a synthetic PAN.
+BLUR_ERROR = 0.07
+
+
+def with_geometric_means(image: Array) -> Array:
+    """The bands, and then each pair's geometric mean, because the red edge is no linear mix of red and infrared."""
+    roots = np.sqrt(image.clip(0))
+    return np.concatenate([image, [a * b for a, b in combinations(roots, 2)]])
+
+
+def regress(moments: Points, count: int) -> Points:
+    """Ridge regression of the other variables on the first `count`, from the sums of their products: [count,others]."""
+    among = moments[:count, :count]
+    return np.linalg.solve(among + np.diag(RIDGE * among.diagonal() + 1e-30), moments[:count, count:]).astype(
+        np.float64
+    )
 
 
 @dataclass(frozen=True)
 class Paired:
-    """The bands, and then each pair's geometric mean: no straight line leads from red and infrared to the red edge."""
+    """A source's bands `with_geometric_means`."""
 
     inner: Source
 
@@ -40,9 +67,7 @@ class Paired:
         return bands * (bands + 1) // 2, height, width
 
     def read(self, rows: slice, columns: slice) -> Array:
-        image = self.inner.read(rows, columns)
-        roots = np.sqrt(image.clip(0))
-        return np.concatenate([image, [a * b for a, b in combinations(roots, 2)]])
+        return with_geometric_means(self.inner.read(rows, columns))
 
 
 @dataclass(frozen=True)
@@ -69,39 +94,54 @@ class _Fit:
 
 
 def _even_mix(sharp: Source) -> Mixed:
-    """Every band at the same contrast, whatever its units."""
+    """A first PAN, in which every sharp band has the same contrast, whatever its units."""
     windows = [sharp.read(*span) for span in islice(spread_windows(*sharp.shape[1:], 128), WINDOWS)]
     contrast = np.sum([np.nansum(np.abs(np.diff(window)), (1, 2)) for window in windows], 0)
     return Mixed(sharp, np.divide(contrast.mean(), contrast, out=np.ones_like(contrast), where=contrast > 0))
 
 
-def _moments(terms: Source, aligned: Scene, sampled: Sampled) -> tuple[Points, Points]:
-    """The means, and the products of the detail, of the reduced terms and then the MS's bands."""
+def _with_bounded_influence(detail: Points) -> Points:
+    """Scale down each pixel of [variables,pixels] that would count for more than LARGEST_INFLUENCE in a regression.
+
+    A hot pixel then hardly matters, while a cloud, which has many pixels, is still fitted.
+    """
+    usual = np.percentile(np.abs(detail), 99, axis=1, keepdims=True) / 3  # about the RMS, if there were no outliers
+    sizes = np.abs(np.divide(detail, usual, out=np.zeros_like(detail), where=usual > 0)).max(0)
+    limit = max(math.sqrt(LARGEST_INFLUENCE * len(sizes)), 3)
+    return detail * (limit / np.maximum(sizes, limit))
+
+
+def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> tuple[Points, Points]:
+    """The means, and the products of the detail, of the downsampled terms and then the MS's bands."""
     values, details = [], []
     for span, window in sampled[:: -(-len(sampled) // WINDOWS)]:
+        if with_outliers:  # The first pass has hidden them in its own windows.
+            window = aligned.read(*span) or window
         image, _ = read_warped(terms, *span, aligned.warp)
         grids = replace(window.grids, mtf=aligned.grids.mtf).for_pan()
         downsampled = grids.downsample(fill_gaps(image, ~np.isnan(image), PAN_REACH, 0.0))
         stack, observed = np.concatenate([downsampled, window.gap_filled()[0]]), np.asarray(window.observed().any(0))
         inside = erode(observed, 2)
-        if not inside.any():  # a tiny scene, or a sliver of one
+        if not inside.any():  # The scene is tiny, or a sliver.
             inside = np.asarray(~np.isnan(window.ms).all(0))
         level = stack - stack[:, :1, :1]
         values.append(stack[:, inside])
         details.append((level - blur(level, 1.0))[:, inside])
     detail = np.concatenate(details, 1, dtype=np.float64)
+    if with_outliers:
+        detail = _with_bounded_influence(detail)
     return np.concatenate(values, 1).mean(1, np.float64), detail @ detail.T
 
 
-def _fit(sharp: Source, aligned: Scene, sampled: Sampled) -> _Fit:
+def _fit(sharp: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> _Fit:
+    """Regress the detail of each band of the MS on that of the sharp bands."""
     pixels = sum(window.observed().any(0).sum() for _, window in sampled)
     terms = Paired(sharp) if sharp.shape[0] <= MOST_PAIRED and pixels >= LEAST_PAIRED_PIXELS else sharp
     count = terms.shape[0]
-    means, moments = _moments(terms, aligned, sampled)
-    among, with_bands = moments[:count, :count], moments[:count, count:]
-    weights = np.linalg.solve(among + np.diag(RIDGE * among.diagonal() + 1e-30), with_bands)
+    means, moments = _moments(terms, aligned, sampled, with_outliers)
+    weights = regress(moments, count)
     levels = means[count:] - means[:count] @ weights
-    products = weights.T @ among @ weights
+    products = weights.T @ moments[:count, :count] @ weights
     powers = products.diagonal() + 1e-300
     mixes = [Mixed(terms, own.astype(np.float32), float(level)) for own, level in zip(weights.T, levels, strict=True)]
     scale = np.sqrt(powers)
@@ -109,7 +149,7 @@ def _fit(sharp: Source, aligned: Scene, sampled: Sampled) -> _Fit:
 
 
 def _alike_bands(fit: _Fit) -> list[list[int]]:
-    """Each list is led by its best explained band, so the bands' order does not matter."""
+    """Lists of bands that can share a mix. Each uses that of its best explained band, whatever the bands' order."""
     left, found = np.argsort(-fit.explained, kind="stable").tolist(), []
     while left:
         leader, *others = left
@@ -118,20 +158,49 @@ def _alike_bands(fit: _Fit) -> list[list[int]]:
     return found
 
 
-def split_scene(scene: Scene, options: Options, workers: Workers) -> tuple[list[tuple[Scene, list[int]]], Alignment]:
-    """Scenes with a PAN each, beside the MS's bands that each holds; and the alignment that they share."""
+def _with_bands(scene: Scene, bands: list[int]) -> Scene:
+    """The scene with only these bands of its MS."""
+    mtf = tuple(scene.grids.mtf[band] for band in bands) if len(scene.grids.mtf) > 1 else scene.grids.mtf
+    black_levels = scene.black_levels and tuple(scene.black_levels[band] for band in bands)
+    return replace(scene, ms=Picked(scene.ms, bands), grids=replace(scene.grids, mtf=mtf), black_levels=black_levels)
+
+
+def _towards_nominal(alignment: Alignment, nominal: float) -> Alignment:
+    """Take the sensor's `nominal` MTF gain in place of the measured one, unless the two clearly differ.
+
+    A mix of other bands measures the blur poorly. Ground that it does not explain passes for blur or for sharpness.
+    """
+    if alignment.gain is None:
+        return alignment
+    expected = mtf_sigma(1, nominal)
+    difference = mtf_sigma(1, alignment.gain) - expected
+    trust = np.clip(abs(difference) / BLUR_ERROR - 1, 0, 1)
+    return replace(alignment, gain=round(mtf_gain(expected + trust * difference), GAIN_DIGITS))
+
+
+def split_scene(
+    scene: Scene, options: Options, inputs_version: int, workers: Workers
+) -> list[tuple[Scene, list[int], SceneStatistics]]:
+    """The first pass for a sharp image of several bands.
+
+    It gives scenes that have a synthetic PAN each, with the MS's bands that each holds, and with their statistics.
+    Models that learnt version 1 of the inputs never met such a PAN, and theirs is measured as a real one is.
+    """
+    knows_synthetic = inputs_version > 1
 
     def fitted(pan: Mixed) -> tuple[_Fit, Alignment]:
         trial = replace(scene, pan=pan)
         alignment, sampled = measure_scene(trial, options, workers)
-        return _fit(scene.pan, as_measured(trial, alignment, options), sampled), alignment
+        if knows_synthetic:
+            alignment = _towards_nominal(alignment, scene.grids.for_pan().mtf[0])
+        return _fit(scene.pan, as_measured(trial, alignment, options), sampled, knows_synthetic), alignment
 
     fit, alignment = fitted(_even_mix(scene.pan))
     if (alignment.fit or 0) < CLEAR_FIT:
         fit, alignment = fitted(fit.mixes[fit.explained.argmax()])
-    parts = []
-    for bands in _alike_bands(fit):
-        mtf = tuple(scene.grids.mtf[band] for band in bands) if len(scene.grids.mtf) > 1 else scene.grids.mtf
-        own = replace(scene, pan=fit.mixes[bands[0]], ms=Picked(scene.ms, bands), grids=replace(scene.grids, mtf=mtf))
-        parts.append((own, bands))
-    return parts, alignment
+    band_lists = _alike_bands(fit)
+    scenes = [_with_bands(replace(scene, pan=fit.mixes[bands[0]]), bands) for bands in band_lists]
+    statistics = [gather_statistics(own, options, alignment, workers) for own in scenes]
+    if knows_synthetic:
+        statistics = [own.with_agreements(Agreement.for_synthetic_pan) for own in statistics]
+    return list(zip(scenes, band_lists, of_one_sensor(statistics), strict=True))

@@ -33,4 +33,5 @@ def build_mosaic(valid: Sequence[Mask], read: Callable[[int], Array]) -> Array:
 
 
 def _reflected(image: Array, side: int) -> Array:
+    """[B,h,w] mirrored out to a square of this `side`."""
     return np.pad(image, ((0, 0), (0, side - image.shape[1]), (0, side - image.shape[2])), "symmetric")

@@ -1,4 +1,4 @@
-"""Pixels that must not speak for a scene: hot ones, glints, and those where the PAN is saturated."""
+"""Finding the pixels that would distort a scene's statistics: hot ones, glints, and those of a saturated PAN."""
 
 import math
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ def _far_out(sizes: Sequence[Array], masks: Sequence[Mask]) -> list[Mask]:
     count = pooled.shape[1]
     few = int(min(max(FEW_SHARE * count, FEW_PIXELS), MOST_SHARE * count))
     usual = np.partition(pooled, count - 1 - few, 1)[:, count - 1 - few, None, None]
-    limits = np.where(usual > 0, EXCESS * usual, np.inf)  # in a flat image, the few are all that there is to see
+    limits = np.where(usual > 0, EXCESS * usual, np.inf)  # In a flat image, those few are the only signal.
     return [np.asarray((size > limits).any(0)) & mask for size, mask in zip(sizes, masks, strict=True)]
 
 
@@ -40,7 +40,7 @@ def _hide(window: Window, hot: Mask) -> Window:
 
 
 def hide_outliers(windows: Sequence[Window]) -> list[Window]:
-    """The windows with their outliers missing from both images. Statistics of squares would follow even one."""
+    """The windows with their outliers missing from both images. Even one would dominate a sum of squares."""
     stacks, masks = [], []
     for window in windows:
         ms, _, downsampled_pan = window.gap_filled()
@@ -62,7 +62,9 @@ def find_ceiling(windows: Sequence[Window]) -> float:
     top = values.max()
     if not FEWEST_SATURATED <= np.count_nonzero(values == top) <= MOST_SATURATED_SHARE * values.size:
         return math.inf
-    return float(top - 0.002 * (top - values.mean(dtype=np.float64)))  # a little less, for a moved PAN ripples
+    return float(
+        top - 0.002 * (top - values.mean(dtype=np.float64))
+    )  # It is a little lower, since resampling adds ripples.
 
 
 def pan_trust(blind: Mask, grids: Grids) -> Array | float:

@@ -1,4 +1,4 @@
-"""A scene's standard form: the same numbers whatever its units and band order.
+"""A scene's normalised components, which are the same whatever its units and band order.
 
 The first component is the mix of bands that best explains the PAN. The others are the principal
 components of what that leaves, largest first. All are fitted on differences between neighbouring
@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from unips.arrays import Array, Mask
 
 RIDGE = 0.02
-# The deviation allowed to a component. It binds in smooth scenes, whose detail is next to nothing.
+# The largest standard deviation of a component. It is reached in smooth scenes, which have almost no detail.
 WIDEST = 6.0
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A piece of a scene on the MS's grid: `ms` [B,h,w], the reduced `pan` [1,h,w], `valid` [h,w]."""
+    """A piece of a scene on the MS's grid: `ms` [B,h,w], the downsampled `pan` [1,h,w], `valid` [h,w]."""
 
     ms: Array
     pan: Array
@@ -43,7 +43,7 @@ class Radiometry:
         return mix(ms - self.mean[:, None, None], self.forward)
 
     def normalised_pan(self, pan: Array) -> Array:
-        """On the first component's scale."""
+        """The PAN on the first component's scale."""
         return (pan - np.float32(self.pan_mean)) * np.float32(self.pan_gain)
 
 
@@ -64,7 +64,7 @@ def _values_and_detail(samples: Sequence[Sample]) -> tuple[NDArray[np.float64], 
 
 
 def fit_radiometry(samples: Sequence[Sample]) -> Radiometry:
-    """Fit the standard form to samples that hold at least one valid pixel."""
+    """Fit the normalised components to samples that hold at least one valid pixel."""
     values, detail = _values_and_detail(samples)
     mean, bands = values.mean(1), len(values) - 1
     moments = detail @ detail.T / max(detail.shape[1], 1)
@@ -76,7 +76,7 @@ def fit_radiometry(samples: Sequence[Sample]) -> Radiometry:
     among, with_pan = correlation[:-1, :-1], correlation[:-1, -1]
 
     weights = np.linalg.solve(among + RIDGE * bands / 4 * np.eye(bands), with_pan)
-    if weights @ among @ weights < 1e-12:  # the PAN is flat, or says nothing about these bands
+    if weights @ among @ weights < 1e-12:  # The PAN is flat, or says nothing about these bands.
         weights = np.linalg.eigh(among)[1][:, -1]
     weights /= np.sqrt(max(weights @ among @ weights, 1e-12))
     gains = among @ weights
