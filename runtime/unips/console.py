@@ -50,12 +50,9 @@ class Parser(argparse.ArgumentParser):
         super().__init__(*args, **kwargs)
         # Argparse's own pattern takes -3.4e+38, -inf and -1,2 for flags.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf(inity)?$|nan$)", re.IGNORECASE)
-
-    def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
         # Every command starts here. Characters that the terminal cannot encode are escaped, as they are on stderr.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
-        return super().parse_known_args(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {one_line(message)} (see --help)\n")

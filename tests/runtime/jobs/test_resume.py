@@ -243,3 +243,16 @@ def test_tiles_that_were_begun_with_no_final_copy_are_kept(long_job, cli, tmp_pa
     assert cli(*arguments, "--resume") == (0, "", "")
     assert len(fused) == 5
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
+
+
+def test_a_gis_may_store_an_inputs_statistics_during_a_run(files, fuse, tmp_path, monkeypatch):
+    sidecar, write_tile = tmp_path / "ms.tif.aux.xml", SceneWriter.write
+    sidecar.write_text('<PAMDataset><Metadata><MDI key="a">1</MDI></Metadata></PAMDataset>')
+    expected = fuse(*files)
+
+    def write_and_touch(writer, data):
+        write_tile(writer, data)
+        sidecar.write_text(sidecar.read_text() + "\n")
+
+    monkeypatch.setattr(SceneWriter, "write", write_and_touch)
+    np.testing.assert_array_equal(fuse(*files), expected)

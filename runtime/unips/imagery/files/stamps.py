@@ -8,6 +8,9 @@ from unips.errors import InputError, without_secrets
 from unips.imagery.files.links import RemoteVersion
 from unips.imagery.selection import Selection
 
+# No tile reads these, and a GIS may rewrite the first two whenever it shows the image.
+_HARMLESS = ".aux.xml", ".ovr", ".json", ".geojson"
+
 
 class ChangedInputError(InputError):
     """An input changed while it was being read, so the finished tiles may mix its two versions."""
@@ -17,20 +20,16 @@ class ChangedInputError(InputError):
         return cls(f"{path} changed while it was being read: run again once nothing is writing to it")
 
 
-def _stat(path: str) -> os.stat_result | None:
-    return os.stat(path) if os.path.isfile(path) else None
-
-
-def _local_version(stat: os.stat_result | None) -> tuple[int, int, int] | None:
-    """The inode shows a replacement that kept the size and the time, as `rsync -t` may."""
-    return stat and (stat.st_size, stat.st_mtime_ns, stat.st_ino)
+def _stat(path: str) -> tuple[int, int] | None:
+    """A local file's size and modification time."""
+    return (os.stat(path).st_size, os.stat(path).st_mtime_ns) if os.path.isfile(path) else None
 
 
 @dataclass(frozen=True)
 class Stamps:
     """The state of the inputs when they were opened."""
 
-    files: list[tuple[str, os.stat_result | None]]
+    files: list[tuple[str, tuple[int, int] | None]]
     links: dict[str, RemoteVersion]
 
     @classmethod
@@ -42,14 +41,16 @@ class Stamps:
 
     def for_journal(self) -> list[Any]:
         """Each file's path, size and modification time, and each link without its secrets."""
-        return [(path, stat.st_size, stat.st_mtime_ns) if stat else without_secrets(path) for path, stat in self.files]
+        return [(path, *stat) if stat else without_secrets(path) for path, stat in self.files]
 
     def check_files(self) -> None:
+        """Raise `ChangedInputError` if a local file has changed or gone."""
         for path, stat in self.files:
-            if stat and _local_version(_stat(path)) != _local_version(stat):
+            if stat and not path.lower().endswith(_HARMLESS) and _stat(path) != stat:
                 raise ChangedInputError.of(path)
 
     def check_links(self) -> None:
+        """The same for files on a web server, as far as it tells."""
         for link, before in self.links.items():
             if (now := RemoteVersion.of(link)) and now.differs_from(before):
                 raise ChangedInputError.of(link)
