@@ -8,7 +8,7 @@ import numpy as np
 
 from unips.arrays import Array, Mask
 from unips.errors import InputWarning
-from unips.imagery.nodata.gap_filling import box_sum, dilate
+from unips.imagery.nodata.gap_filling import box_sum, dilate, erode
 from unips.imagery.sources import Source, spread_windows, widen
 
 RUN = 8  # A value is fill only in a straight run this long. Shorter runs are dark or bright ground.
@@ -60,7 +60,9 @@ def fill_among(matches: Mask, striped: bool = False) -> Mask:
         return np.zeros_like(matches)
     # A band that has the value all over is a constant, which says nothing about fill.
     candidates = np.where(matches.all((1, 2), keepdims=True), everywhere, matches)
-    fill = _flood(runs[None], candidates)
+    # A gap may leave the image and come back, so a tip at the edge need not be joined to the run that it is near.
+    at_edge = ~erode(np.ones_like(runs), 1)
+    fill = _flood((runs | (at_edge & dilate(runs, STAGGER)))[None], candidates)
     # A thick patch that lies far from the shared fill is ground, because water is often zero in the infrared.
     # Past the image's edge nothing is known, so a gap's thin tip must not count as thick for touching it.
     ground = np.pad(~candidates, ((0, 0), (1, 1), (1, 1)), constant_values=True)

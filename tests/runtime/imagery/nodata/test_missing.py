@@ -7,8 +7,10 @@ import rasterio.shutil
 from rasterio import Affine
 from rasterio.enums import ColorInterp
 
-from tests.support import grid, make_pair, psnr, write, write_pair
+from tests.support import SHARED, grid, make_pair, needs_shared, psnr, read, write, write_pair
 from unips.errors import InputWarning
+from unips.imagery.nodata.untagged_fill import find_fill
+from unips.imagery.sources import ArraySource
 
 
 @pytest.mark.parametrize("marking", ["tag", "flag", "mask", "alpha", "nan", "huge", "zeros", "float zeros"])
@@ -158,3 +160,10 @@ def test_dark_ground_under_another_nodata_tag_stays_valid(fuse, tmp_path, pair):
     rows, columns = np.indices(pair[1].shape[1:])
     ms = pair[1] * ((rows + columns - 16) / 10).clip(0, 1).astype("float32")
     assert not fuse(*write_pair(tmp_path, pair[0], ms, nodata=-9999), masked=True).mask.any()
+
+
+@needs_shared
+@pytest.mark.parametrize(("top", "left"), [(507, 105), (4, 401), (40, 102)])
+def test_real_scan_line_gaps_that_an_edge_cuts_off_from_their_tips(top, left):
+    crop = read(SHARED / "awkward" / "l7_slcoff_cloud" / "ms.tif")[:, top : top + 128, left : left + 128]
+    np.testing.assert_array_equal(np.isnan(find_fill(ArraySource(crop)).read(*np.s_[0:128, 0:128])), crop == 0)
