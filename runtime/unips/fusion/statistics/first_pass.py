@@ -15,7 +15,6 @@ from unips.fusion.statistics.outliers import find_ceiling, hide_outliers, pan_tr
 from unips.fusion.statistics.radiometry import Radiometry, Sample, fit_radiometry, mix
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.scene import MS_REACH, Scene, Window
-from unips.imagery.sources import spread_windows
 from unips.limits import GROUP_BANDS
 from unips.options import Options
 from unips.workers import SERIAL, Workers
@@ -74,11 +73,9 @@ def as_measured(scene: Scene, alignment: Alignment, options: Options) -> Scene:
 def _sample(scene: Scene) -> tuple[Sampled, bool]:
     """Windows with valid pixels, in the scene's order; and whether any missing pixel was met."""
     side = max(MOSAIC, round(WINDOW * scene.grids.ratio))
-    sampled, pixels, values, gaps = Sampled(), 0, 0, False
-    _, height, width = scene.pan.shape
-    for span in counted(
-        spread_windows(height, width, side), "looking for data", -(-height // side) * -(-width // side)
-    ):
+    sampled, pixels, values, gaps = Sampled(), 0, 0, scene.coverage is not None
+    spans, count = scene.windows_to_search(side)
+    for span in counted(spans, "looking for data", count):
         window = scene.read(*span)
         gaps = gaps or window is None or not window.valid.all()
         if window is not None:
