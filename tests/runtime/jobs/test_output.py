@@ -183,11 +183,12 @@ def test_blocks_that_tiles_do_not_fill_are_written_once(fuse, tmp_path, monkeypa
     with rasterio.open(files[1], "r+") as file:
         file.update_tags(1, ns="IMAGERY", CENTRAL_WAVELENGTH_UM="0.48")
     whole = fuse(*files, creation_options=blocks)
-    size = fuse.out.stat().st_size
     for module in ("writer", "to_file"):  # A small scene then stands for one that is flushed many times.
         monkeypatch.setattr(f"unips.jobs.{module}.FLUSH_BYTES", 1000)
     assert psnr(fuse(*files, creation_options=blocks, tile=96), whole) > 55
-    assert fuse.out.stat().st_size < 1.02 * size
+    plain = choose_format(fuse.out, FileOptions(creation_options=blocks), 4, whole.dtype).tiles
+    rasterio.shutil.copy(fuse.out, tmp_path / "copy.tif", **plain)
+    assert fuse.out.stat().st_size < 1.02 * (tmp_path / "copy.tif").stat().st_size
     with rasterio.open(fuse.out) as file:
         assert file.block_shapes[0] == ((128, 512) if "tiled" in blocks else (256, 256))
         assert file.tags(1, ns="IMAGERY") == {"CENTRAL_WAVELENGTH_UM": "0.48"}
