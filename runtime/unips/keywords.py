@@ -34,7 +34,7 @@ class FusionKeywords(TypedDict, total=False):
 
 
 class FileKeywords(TypedDict, total=False):
-    """What `Sharpener.sharpen_file` takes besides those of fusion."""
+    """The keywords of `Sharpener.sharpen_file`, besides those of fusion."""
 
     format: str
     dtype: DTypeLike | None
@@ -48,8 +48,8 @@ class FileKeywords(TypedDict, total=False):
 
 
 class SharpenKeywords(ModelKeywords, FusionKeywords, total=False):
-    """All that `unips.sharpen` takes."""
+    """Every keyword of `unips.sharpen`."""
 
 
 class SharpenFileKeywords(SharpenKeywords, FileKeywords, total=False):
-    """All that `unips.sharpen_file` takes."""
+    """Every keyword of `unips.sharpen_file`."""

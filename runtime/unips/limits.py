@@ -1,4 +1,4 @@
-"""The limits on what a user can bring and ask for, and the checks that enforce them."""
+"""The limits on inputs and options, and the checks that enforce them."""
 
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -6,11 +6,11 @@ from typing import Any
 
 from unips.errors import InputError
 
-MAX_STEPS = 1000  # the bridge's time points
+MAX_STEPS = 1000  # The number of time points in the bridge's schedule.
 MAX_GUIDANCE = 100
 MAX_BANDS = 512
 MAX_SHARP_BANDS = 32
-GROUP_BANDS = 16  # the most that are fused together
+GROUP_BANDS = 16  # The most bands that the network fuses together.
 MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32
 MIN_TILE, MAX_TILE = 32, 4096

@@ -1,4 +1,4 @@
-"""What a user can ask for, checked once."""
+"""The options of fusion, which are checked once, when they are made."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ FORMATS = ("GTiff", "COG")
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 ALIGNMENTS = ("auto", "pan", "none")
 
-# Each MS band's gain at Nyquist, as the field's pansharpening toolbox has them.
+# Each MS band's MTF gain at Nyquist, as in the pansharpening toolbox of Vivone et al.
 SENSORS: dict[str, tuple[float, ...]] = {
     "quickbird": (0.34, 0.32, 0.30, 0.22),
     "ikonos": (0.26, 0.28, 0.29, 0.28),
@@ -39,7 +39,7 @@ _SHORT_NAMES = {"qb": "quickbird", "ge1": "geoeye-1", "wv2": "worldview-2", "wv3
 
 
 def _items(value: Any) -> tuple[Any, ...]:
-    """One value, a sequence of them, or text that lists them with commas."""
+    """The items of a value that may be a single one, a sequence, or comma-separated text."""
     if isinstance(value, str):
         return tuple(part.strip() for part in value.split(","))
     try:
@@ -49,6 +49,7 @@ def _items(value: Any) -> tuple[Any, ...]:
 
 
 def _parsed(item: Any, kind: type) -> Any:
+    """Convert text to `kind` if it can be. Anything else is returned as it is, for the caller to check."""
     try:
         return kind(item) if isinstance(item, str) else item
     except ValueError:
@@ -56,6 +57,7 @@ def _parsed(item: Any, kind: type) -> Any:
 
 
 def _sensor(name: Any) -> str:
+    """The key in `SENSORS` for any spelling of a sensor's name."""
     spellings = {known.replace("-", ""): known for known in SENSORS} | _SHORT_NAMES
     known = spellings.get("".join(filter(str.isalnum, str(name))).lower(), name)
     check_choice("sensor", known, SENSORS)
@@ -110,10 +112,11 @@ class Options:
 
     @property
     def states_blur(self) -> bool:
-        """Whether the gains are the user's word, and not only a fallback for when they cannot be measured."""
+        """Whether the user gave the MTF gains. Otherwise they are measured, and the defaults are only a fallback."""
         return self.mtf is not None or self.sensor is not None
 
     def _gains(self) -> tuple[float, ...]:
+        """The MTF gains of `mtf` or of `sensor`, before they are matched to any bands."""
         if self.mtf is None:
             return SENSORS[_sensor("generic" if self.sensor is None else self.sensor)]
         gains = [_parsed(item, float) for item in _items(self.mtf)]
@@ -130,7 +133,7 @@ class Options:
             return tuple(gains[band] for band in chosen)
         source = f"sensor {self.sensor}" if self.mtf is None else "mtf"
         raise InputError(
-            f"{source} has {len(gains)} gains and the MS has {count} bands: give mtf one gain, or one a band"
+            f"{source} has {len(gains)} gains and the MS has {count} bands: give mtf one gain, or one for each band"
         )
 
     def band_choice(self) -> tuple[int | str, ...] | None:
@@ -138,7 +141,7 @@ class Options:
         return None if self.bands is None else tuple(_parsed(item, int) for item in _items(self.bands))
 
     def fill_value(self) -> float | None:
-        """The value that marks missing pixels: NaN if no other does, and None to go by the images."""
+        """The user's nodata value. It is NaN for 'none', and None if the images' own tags are to be used."""
         if self.nodata is None:
             return None
         value = math.nan if str(self.nodata).lower() == "none" else _parsed(self.nodata, float)

@@ -1,4 +1,4 @@
-"""The public API."""
+"""The public API: `Sharpener`, and the functions that make one for a single call."""
 
 import os
 import sys
@@ -33,16 +33,17 @@ Xarray = TypeVar("Xarray", "xarray.DataArray", "xarray.Dataset")
 
 @dataclass(frozen=True)
 class _Resources:
-    """All that a `Sharpener` lets go of when it closes."""
+    """The network and the threads that a `Sharpener` holds until it is closed."""
 
     network: Network
     workers: Workers
     backend: str
     precision: str
-    portable: PortableNetwork | None = None  # None for a server's network
+    portable: PortableNetwork | None = None  # What Dask sends to its workers. A server's network has none.
 
     @classmethod
     def local(cls, loader: Loader, workers: Workers) -> Self:
+        """Load the network into this process."""
         network, choice = loader.network(), loader.choice
         return cls(network, workers, choice.backend, choice.precision, PortableNetwork(loader, network))
 
@@ -57,8 +58,8 @@ class Sharpener:
 
     `model` is "nano", one of the paper's variants, or the folder of a bundle or a checkpoint.
     A `backend` or `precision` that this machine cannot run is an error. With `server`, the URL of a
-    `unips serve`, its model runs the tiles instead, and has `timeout` seconds for each. With `fast`, no model
-    is loaded, and every call is a fast one.
+    `unips serve`, that server's model runs the tiles instead, within `timeout` seconds each. With `fast`, no model
+    is loaded, and every call uses classical detail injection.
 
     It holds the model and a few threads until `close`, or until the end of its `with` block.
     """
@@ -93,7 +94,7 @@ class Sharpener:
         self._fast, self._description = fast, (resources.backend, resources.precision)
 
     def close(self) -> None:
-        """End the threads and let go of the model. Calls under way finish, and lazy results can still be computed."""
+        """Stop the threads and release the model. Running calls finish, and lazy results can still be computed."""
         resources, self._resources = self._resources, None
         if resources is not None:
             resources.workers.close()
@@ -105,7 +106,7 @@ class Sharpener:
         self.close()
 
     def _begin(self, steps: int | None, guidance: float, keywords: FusionKeywords) -> tuple[Options, _Resources]:
-        """One call's checked options, and what it runs on."""
+        """Check one call's options, and return them with the network and threads that it will use."""
         options = Options(steps, guidance, **(FusionKeywords(fast=self._fast) | keywords))
         if (resources := self._resources) is None:
             raise UnipsError("this Sharpener has been closed: make a new one")
@@ -218,7 +219,7 @@ class Sharpener:
 
 
 def _split_keywords(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The keywords that are for `Sharpener` itself, and those that are for its method."""
+    """Separate the keywords of `Sharpener` itself from those of its method."""
     for_model = {name: value for name, value in options.items() if name in ModelKeywords.__annotations__}
     return for_model, {name: value for name, value in options.items() if name not in for_model}
 

@@ -61,25 +61,25 @@ def run(args: argparse.Namespace) -> int:
     def sharpen(scene: Scene) -> Any:
         return prepare_job(scene, options, network, workers, report=False).assemble(threaded(network, workers))
 
-    rows, panels, faults, count = [], [], [], 0
+    rows, panels, failures, count = [], [], [], 0
     with workers:
         for trial in tqdm(read_trials(args.paths, args.size, options), unit=" scenes", disable=args.quiet, leave=False):
             if isinstance(trial, InputError):
-                faults.append(str(trial))
+                failures.append(str(trial))
                 continue
             try:
                 outcome = score(trial, sharpen, options, not args.reduced_only, workers)
             except InputError as error:
-                faults.append(str(error) if trial.name in str(error) else f"{trial.name}: {error}")
+                failures.append(str(error) if trial.name in str(error) else f"{trial.name}: {error}")
                 continue
             rows += report.rows_of(trial.name, outcome)
             count += 1
             if args.sheet and count <= SHEET_SCENES:
                 panels += report.sheet_rows(one_line(trial.name), outcome)
-    if len(faults) == 1 and not rows:
-        raise InputError(faults[0])
-    for fault in faults:
-        warnings.warn(f"not scored: {fault}", InputWarning, stacklevel=1)
+    if len(failures) == 1 and not rows:
+        raise InputError(failures[0])
+    for failure in failures:
+        warnings.warn(f"not scored: {failure}", InputWarning, stacklevel=1)
     if not rows:
         raise InputError("no scene could be scored")
     if count > 1:
@@ -89,4 +89,4 @@ def run(args: argparse.Namespace) -> int:
         report.write_scores(path, rows, as_csv=path is args.csv)
     if args.sheet:
         save_sheet(args.sheet, panels, zoom=2)
-    return 1 if faults else 0
+    return 1 if failures else 0

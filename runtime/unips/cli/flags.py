@@ -19,9 +19,15 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
 def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fusion").add_argument
     add("--fast", action="store_true", help="run no network: classical detail injection, after the same preparation")
-    add("--steps", type=int, metavar="N", help="steps of the bridge (default: the model's own)")
+    add("--steps", type=int, metavar="N", help="sampling steps (default: the model's own)")
     add("--reuse", action="store_true", help="use one prediction for the first half of the steps: faster, not exact")
-    add("--guidance", type=float, default=Options.guidance, metavar="ETA", help="weight of BPS (default: 0, off)")
+    add(
+        "--guidance",
+        type=float,
+        default=Options.guidance,
+        metavar="ETA",
+        help="how strongly each step is pulled towards the inputs (default: 0, off)",
+    )
     add("--consistent", action="store_true", help="make the result downsample to the MS exactly, noise included")
     add(
         "--align",
@@ -41,7 +47,7 @@ def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
         metavar="BAND[,...]",
         help="pick and order the MS's bands, by number from 1, common name or vendor's name",
     )
-    add("--tile", type=int, metavar="PIXELS", help="a tile's side (default: 384)")
+    add("--tile", type=int, metavar="PIXELS", help="the tiles' width and height (default: 384)")
 
 
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -49,6 +55,7 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def fusion_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The fusion flags as keywords of the API."""
     options = {name: getattr(args, name) for name in vars(Options())}
     Options(**options)  # A mistyped flag is reported now, before the model loads.
     return options

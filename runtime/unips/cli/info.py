@@ -28,6 +28,7 @@ def _product_rows(path: str) -> list[tuple[str, str]]:
 
 
 def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
+    """The versions, the CPU, the model, and which back ends can run here."""
     import rasterio
 
     from unips.inference.backends import why_unavailable

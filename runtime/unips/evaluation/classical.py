@@ -11,7 +11,7 @@ def cubic(pan: Array, ms: Array, grids: Grids) -> Array:
 
 
 def brovey(pan: Array, ms: Array, grids: Grids) -> Array:
-    """Equal weights, with the PAN first matched to the bands' mean in level and contrast."""
+    """The Brovey transform with equal weights. The PAN is first matched to the bands' mean in level and contrast."""
     upsampled, downsampled = grids.upsample(ms), grids.for_pan().downsample(pan)
     intensity = upsampled.mean(0)
     matched = (pan[0] - downsampled.mean()) * (ms.mean(0).std() / (downsampled.std() or 1)) + intensity.mean()
@@ -32,14 +32,14 @@ def gram_schmidt(pan: Array, ms: Array, grids: Grids) -> Array:
 
 
 def mtf_glp(pan: Array, ms: Array, grids: Grids) -> Array:
-    """With full-scale regression gains."""
+    """The MTF-matched generalised Laplacian pyramid, with full-scale regression gains."""
     upsampled, smooth = (
         grids.upsample(ms),
         grids.upsample(grids.downsample(np.broadcast_to(pan, (len(grids.mtf), *pan.shape[1:])))),
     )
     centred = pan - pan.mean(dtype=np.float64)
-    shared, own = ((image * centred).mean((1, 2), keepdims=True) for image in (upsampled, smooth))
-    return upsampled + (shared / np.where(own, own, np.inf)).astype(np.float32) * (pan - smooth)
+    with_bands, with_smooth = ((image * centred).mean((1, 2), keepdims=True) for image in (upsampled, smooth))
+    return upsampled + (with_bands / np.where(with_smooth, with_smooth, np.inf)).astype(np.float32) * (pan - smooth)
 
 
 def mtf_glp_back_projected(pan: Array, ms: Array, grids: Grids) -> Array:

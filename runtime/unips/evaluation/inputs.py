@@ -21,18 +21,18 @@ from unips.options import Options
 Reader = Callable[[], Trial]
 
 
-def _whole(path: Path) -> Array:
+def _read_whole(path: Path) -> Array:
     with rasterio.Env(), closing(RasterFile(path)) as file:
         bands = bands_of([file])
         return source_of(bands).read(*bands[0].raster.frame.whole)
 
 
 def _pairmax(folder: Path, files: dict[str, Path], size: int, options: Options) -> Trial:
-    """Its MS.tif is only MS_LR.tif upsampled, and its georeferencing is a placeholder."""
+    """Read a PAirMax scene. Its MS.tif, which is only MS_LR.tif upsampled, and its georeferencing are ignored."""
     folder = folder.resolve()
     name = f"{folder.parent.name}/{folder.name}" if folder.name.upper() in ("RR", "FR") else folder.name
-    truth = _whole(files["gt"]) if "gt" in files else None
-    return trial_of_arrays(name, _whole(files["pan"]), _whole(files["ms_lr"]), truth, options, size)
+    truth = _read_whole(files["gt"]) if "gt" in files else None
+    return trial_of_arrays(name, _read_whole(files["pan"]), _read_whole(files["ms_lr"]), truth, options, size)
 
 
 def _scene(files: SceneFiles, size: int, options: Options) -> Trial:
@@ -41,6 +41,7 @@ def _scene(files: SceneFiles, size: int, options: Options) -> Trial:
 
 
 def _in_folder(path: Path, size: int, options: Options) -> list[Reader]:
+    """A reader for each PAN and MS pair in the folder and below it."""
     readers: list[Reader] = []
     for scene in find_scenes([path]):
         if scene.pan is None:
@@ -63,10 +64,10 @@ def _in_benchmark(path: Path, options: Options) -> Iterator[Trial | InputError]:
             name = path.stem if count == 1 and path.suffix.lower() == ".mat" else f"{path.stem}[{index}]"
             pan, ms = benchmark.pan.sample(index), benchmark.ms.sample(index)
             truth = benchmark.truth.sample(index) if benchmark.truth else None
-            yield _tried(partial(trial_of_arrays, name, pan, ms, truth, options))
+            yield _trial_or_error(partial(trial_of_arrays, name, pan, ms, truth, options))
 
 
-def _tried(reader: Reader) -> Trial | InputError:
+def _trial_or_error(reader: Reader) -> Trial | InputError:
     try:
         return reader()
     except InputError as error:
@@ -74,7 +75,7 @@ def _tried(reader: Reader) -> Trial | InputError:
 
 
 def _in_tree(folder: Path, size: int, options: Options) -> Iterator[Trial | InputError]:
-    """A folder's benchmark files are scored only if it has no scenes, beside which they might hold anything."""
+    """The folder's scenes, or its benchmark files if it has none. A .mat or .h5 beside scenes may be anything."""
     files = sorted(file for file in folder.rglob("*") if file.suffix.lower() in SUFFIXES and file.is_file())
     try:
         readers = _in_folder(folder, size, options)
@@ -86,7 +87,7 @@ def _in_tree(folder: Path, size: int, options: Options) -> Iterator[Trial | Inpu
     if files:
         message = f"{folder} also holds files such as {files[0].name}, which are scored only if they are named"
         warnings.warn(message, InputWarning, stacklevel=1)
-    yield from map(_tried, readers)
+    yield from map(_trial_or_error, readers)
 
 
 def read_trials(paths: Sequence[Path], size: int, options: Options) -> Iterator[Trial | InputError]:

@@ -1,4 +1,4 @@
-"""The field's quality measures. Images are [B,H,W], and a pixel that is NaN in either is left out."""
+"""The standard quality indices of pansharpening. Images are [B,H,W], and a pixel that is NaN in either is left out."""
 
 from functools import cache
 from itertools import combinations
@@ -12,11 +12,13 @@ BLOCK = 32
 
 
 def _mean(values: Image) -> float:
+    """The mean of the finite values, or NaN if there are none."""
     values = values[np.isfinite(values)]
     return float(values.mean()) if values.size else float("nan")
 
 
 def _pixels(result: Image, reference: Image) -> tuple[Image, Image]:
+    """The spectra [B,N] of the pixels that are valid in both images."""
     valid = ~np.isnan(result + reference).any(0)
     return result[:, valid].astype(np.float64), reference[:, valid].astype(np.float64)
 
@@ -35,6 +37,7 @@ def sam(result: Image, reference: Image) -> float:
 
 
 def ergas(result: Image, reference: Image, ratio: float) -> float:
+    """Wald's relative dimensionless global error. Lower is better."""
     x, y = _pixels(result, reference)
     return 100 / ratio * _mean(np.square(x - y).mean(1) / np.square(y.mean(1))) ** 0.5
 
@@ -67,7 +70,7 @@ def _blocks(image: Image) -> Image:
     return cut.transpose(1, 3, 0, 2, 4).reshape(-1, bands, tall * wide).astype(np.float64)
 
 
-def _agreement(product: Image, squares: Image) -> Image:
+def _similarity(product: Image, squares: Image) -> Image:
     """2ab / (a² + b²), which is 1 where both are 0."""
     return np.divide(2 * product, squares, out=np.ones_like(squares), where=squares != 0)
 
@@ -77,7 +80,7 @@ def q_index(a: Image, b: Image) -> float:
     x, y = _blocks(a[None])[:, 0], _blocks(b[None])[:, 0]
     mx, my = x.mean(1), y.mean(1)
     covariance = ((x - mx[:, None]) * (y - my[:, None])).mean(1)
-    return _mean(_agreement(covariance, x.var(1) + y.var(1)) * _agreement(mx * my, mx * mx + my * my))
+    return _mean(_similarity(covariance, x.var(1) + y.var(1)) * _similarity(mx * my, mx * mx + my * my))
 
 
 @cache
@@ -100,24 +103,24 @@ def q2n(result: Image, reference: Image) -> float:
     units = np.arange(size)
     terms = x @ y.swapaxes(1, 2) * _signs(size) * np.where(units, -1, 1)  # x times the conjugate of y
     covariance = np.linalg.norm(terms[:, units, units[:, None] ^ units].sum(2), axis=1)
-    return _mean(_agreement(covariance, (x * x + y * y).sum((1, 2))) * _agreement(mx * my, mx * mx + my * my))
+    return _mean(_similarity(covariance, (x * x + y * y).sum((1, 2))) * _similarity(mx * my, mx * mx + my * my))
 
 
 def d_lambda(result: Image, upsampled: Image) -> float:
-    """How far the bands' likeness to each other has moved from the upsampled MS's. Past 32 bands, they are sampled."""
+    """Spectral distortion: the mean change in Q between pairs of bands. At most 32 bands are compared."""
     pairs = list(combinations(range(0, len(result), -(-len(result) // 32)), 2))
     changes = [abs(q_index(result[i], result[j]) - q_index(upsampled[i], upsampled[j])) for i, j in pairs]
     return _mean(np.array(changes or [0.0]))
 
 
 def d_s(result: Image, upsampled: Image, pan: Image, smooth_pan: Image) -> float:
-    """How far each band's likeness to the PAN [H,W] has moved from what it was at the MS's resolution."""
+    """Spatial distortion: the mean change in Q between each band and the PAN [H,W], from the MS's resolution."""
     bands = zip(result, upsampled, strict=True)
     return _mean(np.array([abs(q_index(sharp, pan) - q_index(smooth, smooth_pan)) for sharp, smooth in bands]))
 
 
 def d_rho(result: Image, pan: Image, side: int) -> float:
-    """1 less each band's correlation with the PAN [H,W], in every window of `side` pixels where both vary.
+    """1 minus each band's correlation with the PAN [H,W], in every window of `side` pixels where both vary.
 
     A blurred result does not follow the PAN within a window, so interpolation cannot win.
     """
@@ -130,7 +133,7 @@ def d_rho(result: Image, pan: Image, side: int) -> float:
         return image
 
     def centred(image: Image) -> tuple[Image, Image, Image]:
-        """The image less its mean, and its local mean and variance. Rounding is not variance."""
+        """The image minus its mean, and its local mean and variance. A variance within rounding error is NaN."""
         x = image.astype(np.float64) - _mean(image)
         mean, power = local(x), local(x * x)
         return x, mean, np.where(power - mean * mean > 1e-12 * power, power - mean * mean, np.nan)

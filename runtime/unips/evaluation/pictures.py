@@ -17,7 +17,7 @@ GAP, LABEL = 6, 26
 
 @dataclass(frozen=True)
 class Stretch:
-    """From a sensor's units to a screen's. Images drawn with the same one can be compared by colour."""
+    """A contrast stretch. Images that are drawn with the same one can be compared by colour."""
 
     low: NDArray[Any]
     high: NDArray[Any]
@@ -43,7 +43,9 @@ def save_sheet(path: Path, rows: Sequence[Mapping[str, Image.Image]], zoom: int 
     for down, row in enumerate(rows):
         for across, (label, panel) in enumerate(row.items()):
             left, top = across * (width + GAP), down * (height + LABEL)
-            draw.rectangle((left - GAP, top, sheet.width, top + LABEL - 1), "white")  # cuts a long label short
+            draw.rectangle(
+                (left - GAP, top, sheet.width, top + LABEL - 1), "white"
+            )  # This hides the last label's overflow.
             draw.text((left + 2, top + 4), label, "black", font)
             sheet.paste(
                 panel.resize((zoom * panel.width, zoom * panel.height), Image.Resampling.NEAREST), (left, top + LABEL)

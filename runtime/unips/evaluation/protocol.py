@@ -21,7 +21,7 @@ from unips.workers import SERIAL, Workers
 REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
 FULL = "d_lambda", "d_s", "qnr", "hqnr", "d_rho"
 MODEL = "unips"
-BORDER = 8  # left out at reduced resolution, where every method's resampling is one-sided
+BORDER = 8  # The pixels at each edge that reduced-resolution scores skip, since resampling is one-sided there.
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,16 @@ def _scene(pan: Array, ms: Array, grids: Grids) -> Scene:
 
 
 def _as_measured(window: Window, options: Options, workers: Workers) -> Window:
-    """With the PAN moved onto the MS, and the blur that lies between them."""
+    """The window with its PAN co-registered to the MS, and with the measured MTF gain."""
     scene = _scene(window.pan, window.ms, window.grids)
     scene = as_measured(scene, measure_scene(scene, options, workers)[0], options)
     return scene.read(slice(0, scene.shape[1]), slice(0, scene.shape[2])) or window
 
 
 def _reduce(trial: Trial, options: Options, workers: Workers) -> tuple[Window, Array]:
-    """Both images made coarser by their ratio, and the MS that fusing them should give back.
+    """Wald's protocol: both images downsampled by their ratio, and the original MS as the reference.
 
-    The PAN is reduced by the pair's own blur, so that the right answer is as sharp as it is.
+    The PAN is downsampled through the measured MTF, which makes it as sharp as the reference.
     """
     window = _as_measured(trial.window, options, workers)
     ms, _, downsampled_pan = window.gap_filled()
@@ -67,6 +67,7 @@ def _reduce(trial: Trial, options: Options, workers: Workers) -> tuple[Window, A
 
 
 def _run_methods(window: Window, sharpen: Callable[[Scene], Array]) -> dict[str, Array]:
+    """The result of each classical method, and of `sharpen`."""
     ms, pan, _ = window.gap_filled(np.nanmean(window.ms, (1, 2), keepdims=True), float(np.nanmean(window.pan)))
     results = {name: np.where(window.valid, method(pan, ms, window.grids), np.nan) for name, method in METHODS.items()}
     return results | {MODEL: sharpen(_scene(window.pan, window.ms, window.grids))}
@@ -80,11 +81,12 @@ def reduced_scores(result: Array, truth: Array, ratio: float) -> dict[str, float
 
 
 def full_scores(result: Array, window: Window) -> dict[str, float]:
+    """The scores that need no reference, of a result at full resolution."""
     (ms, pan, _), grids, gaps = window.gap_filled(), window.grids, np.isnan(result)
     upsampled = np.where(gaps, np.nan, grids.upsample(ms))
     spectral = metrics.d_lambda(result, upsampled)
     spatial = metrics.d_s(result, upsampled, pan[0], grids.upsample(grids.downsample_cubic(pan))[0])
-    # Khan's Dλ, with both images brought up from the MS's grid by the same interpolation.
+    # Khan's Dλ, with both images upsampled from the MS's grid by the same interpolation.
     blurred = grids.upsample(grids.downsample(np.where(gaps, grids.upsample(ms), result)))
     values = spectral, spatial, (1 - spectral) * (1 - spatial), metrics.q2n(blurred, upsampled) * (1 - spatial)
     return dict(zip(FULL, (*values, metrics.d_rho(result, pan[0], max(round(grids.ratio), 2))), strict=True))
@@ -93,7 +95,7 @@ def full_scores(result: Array, window: Window) -> dict[str, float]:
 def score(
     trial: Trial, sharpen: Callable[[Scene], Array], options: Options, full: bool = True, workers: Workers = SERIAL
 ) -> Outcome:
-    """A pair that brings its own truth is already reduced, and gets no scores at full resolution."""
+    """Score every method. A pair with ground truth is already reduced, so it gets no full-resolution scores."""
     window, truth = _reduce(trial, options, workers) if trial.truth is None else (trial.window, trial.truth)
     results = _run_methods(window, sharpen)
     if np.isnan(results[MODEL] + truth).any(0).all():
@@ -104,7 +106,7 @@ def score(
         scores = {name: reduced_scores(result, truth, window.grids.ratio) for name, result in results.items()}
         if full and trial.truth is None:
             aligned = _as_measured(trial.window, options, workers)
-            # The classical methods assume the blur, as the field's do.
+            # As in the literature, the classical methods use the nominal MTF gain and not the measured one.
             aligned = replace(aligned, grids=replace(aligned.grids, mtf=trial.window.grids.mtf))
             for name, result in _run_methods(aligned, sharpen).items():
                 scores[name] |= full_scores(result, aligned)

@@ -20,7 +20,7 @@ CROP = 128
 
 
 def rows_of(name: str, outcome: Outcome) -> list[Row]:
-    """A score that is undefined for this pair is None."""
+    """One row for each method. A score that is undefined for this pair is None."""
     return [
         {"scene": name, "method": method, **{c: s[c] if math.isfinite(s.get(c, math.nan)) else None for c in COLUMNS}}
         for method, s in outcome.scores.items()
@@ -46,7 +46,7 @@ def table(rows: list[Row]) -> list[str]:
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would run a name that begins like a formula."""
+    """Quote a name that begins like a formula, which a spreadsheet would otherwise run."""
     return f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
 
 

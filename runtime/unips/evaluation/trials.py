@@ -17,12 +17,12 @@ from unips.imagery.sources import as_float
 from unips.options import Options
 from unips.resampling.grids import Grids
 
-SURE_FIT = 0.9
+MIN_FIT = 0.9  # The R² from which an offset that was measured against the ground truth is trusted.
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A pair in memory. `truth` is the sharp MS, if the file brings one."""
+    """A pair in memory. `truth` is the MS at the PAN's resolution, if the file has it."""
 
     name: str
     window: Window
@@ -30,7 +30,7 @@ class Trial:
 
 
 def crop(scene: Scene, size: int, options: Options) -> tuple[Window, Span]:
-    """The scene's centre, or if that is empty, the place where the survey finds the most data."""
+    """Read the scene's centre, or if that is empty, the place where the first pass finds the most data."""
 
     def around(centres: Sequence[int]) -> Span:
         starts = [max(min(centre - size // 2, n - size), 0) for centre, n in zip(centres, scene.shape[1:], strict=True)]
@@ -57,14 +57,14 @@ def _sampled_grids(scene: Scene, truth: Array | None) -> Grids:
     if truth is not None and np.isfinite(truth).all():
         ms = scene.ms.read(slice(0, grids.rows.coarse), slice(0, grids.columns.coarse))
         patch = Patch.of(Window(truth.mean(0, keepdims=True), ms, grids, np.ones((1, *truth.shape[1:]), bool)))
-        if (found := match(patch, np.zeros(2))) and found.fit > SURE_FIT:
+        if (found := match(patch, np.zeros(2))) and found.fit > MIN_FIT:
             return _with_origins(grids, (np.rint(-2 * found.offset * grids.ratios) / 2).tolist())
-    # The field's toolbox keeps fine sample r·i + r//2, where a corner-aligned grid has its centre at r·i + (r − 1)/2.
+    # The pansharpening toolbox keeps fine sample r·i + r//2. A corner-aligned pixel's centre is at r·i + (r − 1)/2.
     return _with_origins(grids, [ratio // 2 - (ratio - 1) / 2 for ratio in grids.ratios.tolist()])
 
 
 def trial_of_arrays(name: str, pan: Any, ms: Any, truth: Any, options: Options, size: int | None = None) -> Trial:
-    """Each is [B,H,W], and `truth` may be None. Without a `size`, all of them is scored."""
+    """Make a trial of arrays [B,H,W]. `truth` may be None. Without a `size`, the whole image is scored."""
     try:
         scene = replace(scene_from_arrays(pan, ms, options), names=(name, "its MS"))
     except InputError as error:
