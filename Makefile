@@ -5,8 +5,10 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 C_SOURCES := $(wildcard runtime/unips/inference/backends/native/kernels/*.[ch])
 # Installs skip compiling, so Python must be free to keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
+# Zig keeps the C runtimes that it builds here. The one for Windows takes over a minute.
+export ZIG_GLOBAL_CACHE_DIR ?= $(abspath $(VENV))/zig-cache
 
-.PHONY: demo test test-quick test-gpu lint bench ship wheels
+.PHONY: demo test test-quick test-gpu lint bench ship wheels test-windows test-installs
 
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
@@ -47,9 +49,18 @@ $(VENV)/gpu/.dev: pyproject.toml constraints.txt
 ship: $(VENV)/.dev
 	$(BIN)/python export/build_engines.py --model $(or $(MODEL),nano) $(if $(STEPS),--steps $(STEPS)) --target cpu --out runtime/unips/nano
 
-# A wheel for each platform, with the kernels compiled, in dist/. Zig's cache keeps the C runtimes that it builds.
+# A wheel for each platform, with the kernels compiled, in dist/.
 wheels: $(VENV)/.wheels
-	ZIG_GLOBAL_CACHE_DIR=$(abspath $(VENV))/zig-cache $(BIN)/python wheels/backend.py
+	$(BIN)/python wheels/backend.py
+
+# The wheels on other systems. docs/desktop.md lists what these two need.
+test-windows: wheels
+	tests/installed/run.sh windows $(VENV)
+
+test-installs: wheels
+	tests/installed/run.sh git $(VENV)
+	tests/installed/run.sh old-cpus $(VENV)
+	tests/installed/run.sh arm $(VENV)
 
 # For one test, and kept apart because it would overwrite onnxruntime.
 $(VENV)/onnxruntime-gpu: | $(BIN)/pip
