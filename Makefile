@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Zig keeps the C runtimes that it builds here. The one for Windows takes over a minute.
 export ZIG_GLOBAL_CACHE_DIR ?= $(abspath $(VENV))/zig-cache
 
-.PHONY: demo test test-quick test-gpu lint bench ship wheels test-windows test-installs
+.PHONY: demo test test-quick test-gpu lint bench ship wheels test-windows test-installs qgis test-qgis
 
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
@@ -61,6 +61,15 @@ test-installs: wheels
 	tests/installed/run.sh git $(VENV)
 	tests/installed/run.sh old-cpus $(VENV)
 	tests/installed/run.sh arm $(VENV)
+
+# The QGIS plug-in, as a zip in dist/.
+qgis:
+	$(PYTHON) qgis/build.py
+
+# The zip in real QGIS, whose programs are in the folder QGIS. docs/qgis.md lists what this needs.
+QGIS ?= /usr/bin
+test-qgis: $(VENV)/.test-quick
+	UNIPS_QGIS=$(QGIS) $(BIN)/pytest tests/qgis
 
 # For one test, and kept apart because it would overwrite onnxruntime.
 $(VENV)/onnxruntime-gpu: | $(BIN)/pip
