@@ -50,7 +50,7 @@ windows() {
     unshare --map-root-user --net bash -c '
         trap "wineserver --kill; wineserver --wait" EXIT
         [[ -d $WINEPREFIX ]] || wine winecfg -v win10
-        wine "$@"' - "$work/python/python.exe" -m pytest "${checks[@]}" tests/installed/check_windows.py "$@" 2>&1 </dev/null | cat
+        wine "$@"' - "$work/python/python.exe" -m pytest "${checks[@]}" tests/installed/check_windows.py tests/qgis "$@" 2>&1 </dev/null | cat
 }
 
 arm() {

@@ -1,0 +1,52 @@
+"""The plug-in, and its entry in the Processing Toolbox and in Processing's options."""
+
+from processing.core.ProcessingConfig import ProcessingConfig, Setting
+from qgis.core import QgsApplication, QgsProcessingProvider
+
+from .algorithms import PYTHON_SETTING, SetUp, SharpenLayers, SharpenProduct
+
+
+class Provider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "unips"
+
+    def name(self) -> str:
+        return "unips"
+
+    def load(self) -> bool:
+        title = "Python that has unips (empty: the one from 'Set up unips')"
+        setting = Setting(self.name(), PYTHON_SETTING, title, "", valuetype=Setting.FILE)
+        ProcessingConfig.settingIcons[self.name()] = self.icon()
+        ProcessingConfig.addSetting(setting)
+        setting.read()
+        self.refreshAlgorithms()
+        return True
+
+    def unload(self) -> None:
+        ProcessingConfig.removeSetting(PYTHON_SETTING)
+
+    def loadAlgorithms(self) -> None:
+        for tool in (SharpenProduct, SharpenLayers, SetUp):
+            self.addAlgorithm(tool())
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return ["tif", "tiff", "jp2", "img"]
+
+
+class Plugin:
+    """QGIS's desktop calls `initGui`, and `qgis_process` calls `initProcessing`."""
+
+    provider = None
+
+    def initProcessing(self) -> None:
+        if self.provider is None:
+            self.provider = Provider()
+            QgsApplication.processingRegistry().addProvider(self.provider)
+
+    def initGui(self) -> None:
+        self.initProcessing()
+
+    def unload(self) -> None:
+        if self.provider is not None:
+            QgsApplication.processingRegistry().removeProvider(self.provider)
+            self.provider = None
