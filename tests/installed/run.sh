@@ -58,11 +58,12 @@ arm() {
     install_wheel manylinux_2_17_aarch64 "$work/python/lib/python3.12/site-packages" --python-version 3.12 \
         --platform=manylinux{2014,_2_{17,24,27,28,31,34,35}}_aarch64
     PATH='' "$(command -v qemu-aarch64)" -L /usr/aarch64-linux-gnu -cpu cortex-a72 "$work/python/bin/python3.12" \
-        -m pytest "${checks[@]}" -k 'not fork and not idle' "$@" # QEMU has threads of its own, and cannot fork beside others
+        -m pytest "${checks[@]}" -k 'not fork and not idle' "$@" # those two count threads, and QEMU has its own
 }
 
 # The choice of a build, on emulated CPUs that lack AVX-512, and AVX2 as well.
 old-cpus() {
+    unset OPENBLAS_CORETYPE # or NumPy could be made to use instructions that these CPUs lack
     install_wheel manylinux_2_17_x86_64 "$work/site"
     for cpu in Haswell-v4:avx2 Nehalem:baseline; do
         PYTHONPATH=$work/site UNIPS_EXPECTED_BUILD=${cpu#*:} qemu-x86_64 -cpu "${cpu%:*}" "$bin/python" -S \
