@@ -1,6 +1,8 @@
 """A program that calls unips gets its process back as it was."""
 
 import ctypes
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -111,3 +113,15 @@ def test_a_cache_size_that_the_user_set_is_kept(host, sharpener, files, tmp_path
     with rasterio.Env(**{"GDAL_CACHEMAX": HOST_CACHE} if by == "rasterio.Env" else {}):
         sharpener.sharpen_file(*files, tmp_path / "out.tif")
     assert seen == [HOST_CACHE]
+
+
+@pytest.mark.parametrize("backend", ["native", "openvino", "onnxruntime"])
+def test_the_hosts_thread_keeps_its_denormals(backend):
+    """In a new process, because ONNX Runtime changes only the thread that makes its first session."""
+    script = f"""
+import numpy, unips
+unips.sharpen(numpy.eye(16), numpy.eye(4)[None], backend="{backend}", precision="fp32")
+tiny = float("1e-310")
+assert tiny * 1.5 > 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,6 +1,7 @@
 """ONNX Runtime on the CPU, in fp32."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 
 from unips.arrays import Array
 from unips.errors import BackendError
@@ -24,7 +25,10 @@ class OnnxRuntime:
         options.add_session_config_entry("session.set_denormal_as_zero", "1")
         options.log_severity_level = 3
         path = self.bundle.file(f"{graph}.onnx")
-        session = self.ort.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
+        # The thread that creates a session is left flushing denormals to zero, so it must not be one of the host's.
+        with ThreadPoolExecutor(1) as pool:
+            create = self.ort.InferenceSession
+            session = pool.submit(create, path.read_bytes(), options, providers=["CPUExecutionProvider"]).result()
         inputs, outputs = ([port.name for port in ports] for ports in (session.get_inputs(), session.get_outputs()))
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
