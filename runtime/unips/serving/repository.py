@@ -159,4 +159,4 @@ def lay_out_native(
         if backend == "tensorrt":
             shutil.copyfile(bundle.file(WEIGHTS), folder / BUNDLE / WEIGHTS)
             build = 'exec python3 -m unips_export.container --models "$(dirname "$0")" --build-only "$@"\n'
-            (folder / BUILD_SCRIPT).write_text(f"#!/bin/sh\n{NEVER_RUN}{build}")
+            (folder / BUILD_SCRIPT).write_text(f"#!/bin/sh\n{NEVER_RUN}{build}", "utf-8", newline="\n")
