@@ -40,12 +40,12 @@ from unips.options import Options
 from unips.workers import Workers
 
 TILE = SIDE + 32  # with its halo
-# Each stage's file and function, and the one whose time is inside it and counts apart.
+# Each stage's file and function, and then any function inside it whose time is counted separately.
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
     "reading": [("scene.py", "read")],
-    "the repair": [("fuse.py", "of")],
-    "upsampling and the cues": [("fuse.py", "_run_bridge"), ("sampler.py", "sample")],
+    "the repair and the classical injection": [("fuse.py", "of")],
+    "the network's inputs": [("fuse.py", "_run_bridge"), ("sampler.py", "sample")],
     "the network": [("sampler.py", "sample")],
     "back-projection and the floor": [("fuse.py", "_finish")],
     "rounding": [("encoding.py", "__call__")],

@@ -40,7 +40,7 @@ def _halved(image: NDArray[np.uint16], profile: dict[str, Any]) -> tuple[NDArray
 
 
 def _mirrored(count: int, period: int, through_pixels: bool) -> NDArray[np.intp]:
-    """Indices that run to and fro. The mirror lines run through pixels, or else between them."""
+    """Indices that run forwards and backwards in turn. The mirror lines run through pixels, or else between them."""
     places = np.arange(count) % (2 * period)
     turn = 2 * period if through_pixels else 2 * period - 1
     return np.minimum(places, turn - places)
@@ -78,7 +78,7 @@ def write_scene(folder: Path, megapixels: float, bands: int, collar: bool = Fals
 
 
 def write_wald_pair(folder: Path, bands: int, ratio: int = 2) -> tuple[Path, Path, Array]:
-    """The crop reduced to this ratio, and the MS that fusing it should give back, as sharp as the PAN."""
+    """The crop downsampled to this ratio, and the MS that fusing it should give back, as sharp as the PAN."""
     span = slice(0, 2 * PERIOD + 4)
     with open_pair(*_demo(bands), Options()) as pair:
         measured = as_measured(pair.scene, measure_scene(pair.scene, Options())[0], Options())

@@ -105,9 +105,6 @@ def check(args: argparse.Namespace) -> None:
 
 def measure(args: argparse.Namespace) -> Rows:
     check(args)
-    importlib.import_module(
-        "torch"
-    )  # first, so that it keeps its own OpenMP settings and does not get our passive wait
     bundle = load_bundle(args.model)
     calls = {row: partial(make_call(row, args.model), args.steps) for row in choose_rows(args, bundle)}
     times, results = time_interleaved(calls, args.repeats)

@@ -30,7 +30,7 @@ def state_at(time: Tensor, clean: Tensor, latent: Tensor, noise: Tensor) -> Tens
 def sample(
     denoise: Denoiser, latent: Tensor, steps: int, guidance: float = 0.0, objective: Objective | None = None
 ) -> Tensor:
-    """Walk from z_T to z_0. With `guidance`, each step also descends `objective` by autograd (BPS)."""
+    """Sample z_0, starting from z_T. With `guidance`, each step also descends `objective` by autograd (BPS)."""
     times = [POINTS * i // steps - 1 for i in range(steps, -1, -1)]
     state = latent
     for t, s in pairwise(times):

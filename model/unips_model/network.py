@@ -38,7 +38,7 @@ class UniPS(nn.Module):
         mosaic: Tensor | None = None,
         optics: Tensor | None = None,
     ) -> Tensor:
-        """Fuse the upsampled MS [N,B,H,W] with the cues [N,2+B,H,W], both in standard form.
+        """Run the bridge on the MS [N,B,H,W] and the conditioning [N,2+B,H,W], as `network_inputs` makes them.
 
         `degrade` is the method's ↓↑, which guidance needs. MiT reads `mosaic`, or else `ms` itself.
         `optics` [N,5] describes the sensor, and is taken as zeros if absent.

@@ -1,4 +1,4 @@
-"""The array types that every room shares."""
+"""The array types that every package shares."""
 
 import numpy as np
 from numpy.typing import NDArray

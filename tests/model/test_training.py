@@ -12,9 +12,10 @@ import torch
 from tests.support import ROOT, grid, landsat, psnr, read, write, write_pair
 from unips.errors import ModelError
 from unips_model.checkpoint import load_checkpoint, read_tensors
+from unips_model.training.ground import Picture
 from unips_model.training.imagery import read_pictures
 from unips_model.training.loss import load_balance
-from unips_model.training.pairs import PairMaker, Picture
+from unips_model.training.pairs import PairMaker
 
 QUICK = ["--crop", "32", "--batch", "2", "--threads", "1", "-q"]
 

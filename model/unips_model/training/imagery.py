@@ -16,7 +16,7 @@ from unips.imagery.files.rasters import bands_of, source_of
 from unips.imagery.files.reader import RasterFile
 from unips.imagery.sources import spread_windows
 from unips.options import Options
-from unips_model.training.pairs import Picture
+from unips_model.training.ground import Picture
 
 SIDE = 2048  # a larger scene is read in pieces of this size
 BUDGET = 1 << 29  # values held in memory: 2 GB, shared among the scenes
@@ -28,6 +28,7 @@ def _picture(ms: Array, pan: Array | None) -> Picture:
 
 
 def _read_scene(files: SceneFiles, budget: int) -> Iterator[Picture]:
+    """Pieces of one scene, which hold about `budget` values at most."""
     with ExitStack() as stack:
         stack.enter_context(rasterio.Env())
         if files.pan is None:
@@ -42,7 +43,7 @@ def _read_scene(files: SceneFiles, budget: int) -> Iterator[Picture]:
             if files.pan is None:
                 yield _picture(source.read(*span), None)
             elif window := scene.read(*span):
-                pan = window.gap_filled()[2]  # reduced by the measured blur, so as sharp as the MS
+                pan = window.gap_filled()[2]  # The measured MTF makes it as sharp as the MS.
                 yield _picture(window.ms, np.where(window.observed().all(0), pan, np.nan))
 
 

@@ -20,10 +20,11 @@ from unips.storage.ownership import is_vacant
 from unips_model.checkpoint import Checkpoint, load_checkpoint
 from unips_model.config import VARIANTS
 from unips_model.network import UniPS
+from unips_model.training.ground import Picture
 from unips_model.training.imagery import read_pictures
 from unips_model.training.loss import Crops, bridge_loss, first_step_loss
 from unips_model.training.monitor import Validation, plot_history
-from unips_model.training.pairs import PairMaker, Picture
+from unips_model.training.pairs import PairMaker
 from unips_model.training.settings import Settings
 from unips_model.training.state import FILE, State
 
@@ -50,6 +51,7 @@ def _processes() -> Iterator[tuple[int, torch.device]]:
 
 
 def _share_gradients(model: UniPS) -> None:
+    """Average the gradients over all processes."""
     gradients = [weight.grad for weight in model.parameters() if weight.grad is not None]
     flat = torch.cat([gradient.flatten() for gradient in gradients])
     distributed.all_reduce(flat)
@@ -58,6 +60,7 @@ def _share_gradients(model: UniPS) -> None:
 
 
 def _fingerprint(pictures: Sequence[Picture]) -> str:
+    """A short hash of the imagery, by which a resumed run notices that it has changed."""
     digest = hashlib.sha256()
     for picture in pictures:
         digest.update(picture.ms[:, ::8, ::8].tobytes())
@@ -65,6 +68,7 @@ def _fingerprint(pictures: Sequence[Picture]) -> str:
 
 
 def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.GradScaler) -> float:
+    """One step of the optimisers. It returns the loss."""
     model = state.model
     own_states = model.config.lean if settings.states == "auto" else settings.states == "own"
     if settings.states == "first":
@@ -93,7 +97,7 @@ def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.G
 
 
 def _starting_point(out: Path, settings: Settings) -> Checkpoint:
-    """A stopped run goes on with the network that it began with, though a name may mean another by now."""
+    """The model to start from. A stopped run keeps its own, even if its variant's name now means another shape."""
     if (out / FILE).is_file() and (out / CHECKPOINT_CONFIG).is_file():
         saved = load_checkpoint(out)
         return replace(saved, model=saved.model.train(), training=(saved.training or {}).get("init"))
@@ -117,7 +121,7 @@ def train(
     if settings.crop % config.multiple:
         raise InputError(f"--crop must be a multiple of {config.multiple}, not {settings.crop}")
     if settings.states == "first" and (config.injects or not config.lean):
-        raise InputError("--states first is only for a model of this release's nano's kind: use --states auto")
+        raise InputError("--states first needs a model of the same kind as the current nano: use --states auto")
     pictures = read_pictures(folders)
     data = {"folders": [folder.resolve().name for folder in folders], "images": len(pictures)}
 

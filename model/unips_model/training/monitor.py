@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from unips.storage.atomic import write_atomically
 from unips_model.network import UniPS
+from unips_model.training.ground import Picture
 from unips_model.training.loss import Crops
-from unips_model.training.pairs import PairMaker, Picture
+from unips_model.training.pairs import PairMaker
 
 SETS, CROPS = 8, 4
 SEED = (0, 1 << 20)  # no training process has this rank

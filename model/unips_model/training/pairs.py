@@ -7,44 +7,31 @@ from functools import lru_cache
 import numpy as np
 from numpy.random import Generator
 
-from unips.arrays import Array, Mask
+from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.inputs.injection import Injection
 from unips.fusion.inputs.network_inputs import network_inputs
 from unips.fusion.registration.matching import LEAST_FIT_FOR_GAIN, Patch, match
-from unips.fusion.statistics.mixes import regress, with_geometric_means
 from unips.fusion.statistics.optics import measure_agreement
 from unips.fusion.statistics.outliers import pan_trust
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
 from unips.inference.bundle import USUAL_PULL
 from unips.resampling.axis import Axis
-from unips.resampling.banded import apply
-from unips.resampling.filters import blur, cubic_matrix, gaussian_matrix, laplacian
+from unips.resampling.filters import laplacian
 from unips.resampling.grids import Grids
-from unips.resampling.mtf import mtf_sigma
+from unips_model.training.ground import Picture, band_and_synthetic_pan, choose_bands, draw_ground
 from unips_model.training.sensors import draw_gain, image_ms, spoil_pan
 
 # How often each band count from 1 to 16 is drawn: mostly those of real sensors.
 BAND_ODDS = np.array([10, 2, 11, 36, 3, 9, 8, 13, 1, 1, 1, 1, 1, 1, 1, 1]) / 100
 # How often the ratio is 2, 3, 4 or anything from 1.5 to 8.
 RATIO_ODDS, SYNTHETIC_RATIO_ODDS = (0.25, 0.06, 0.57, 0.12), (0.7, 0.05, 0.1, 0.15)
-REAL_PAN_ODDS = 0.1
 SYNTHETIC_PAN_ODDS = 0.8  # for a single band
-TOLD_GAIN_ODDS = 0.1
-MARGIN = 8  # resampling is one-sided this near a window's edge, so crops stay inside
-TRIES = 500
+TOLD_GAIN_ODDS = 0.1  # how often the MTF gain comes from a table, though it could be measured
+MARGIN = 8  # Resampling is one-sided this near a window's edge, so crops stay inside.
 # Simulating a set of windows costs several of a CPU's training steps. So each set is cut REUSE times on average, while
 # it is in a pool of the newest sets. The pool holds POOL_PIXELS, which is about 1 GB, or LEAST_POOL sets.
 REUSE, POOL_PIXELS, LEAST_POOL = 32, 8_000_000, 24
-
-
-@dataclass(frozen=True)
-class Picture:
-    """Sharp bands [B,h,w] to learn from, and the sensor's own PAN reduced to their grid, if any."""
-
-    ms: Array
-    pan: Array | None
-    valid: Mask
 
 
 @dataclass(frozen=True)
@@ -68,7 +55,6 @@ class PairMaker:
         self.pictures = [p for p in pictures if min(p.valid.shape) >= self.smallest]
         if not self.pictures:
             raise InputError(f"--crop {crop} needs an MS image of at least {self.smallest} pixels a side")
-        self.real = [p for p in self.pictures if p.pan is not None]
         self.pool = max(POOL_PIXELS // (count * (2 * crop) ** 2), LEAST_POOL)
         self._windows = lru_cache(self.pool + self.pool // 2)(self._simulate)
 
@@ -87,18 +73,20 @@ class PairMaker:
         return cubic, *_fields(np.stack([pair.stack[corner] for pair in pairs]), pairs)
 
     def _cut(self, rng: Generator, window: Array) -> Array:
+        """A random, augmented crop of a window's stack."""
         top, left = rng.integers(window.shape[1] - self.crop + 1, size=2)
         crop = flip_and_rotate(rng, window[:, top : top + self.crop, left : left + self.crop])
         return _vary_levels(rng, crop) if self.inputs_version == 1 else crop
 
     def _simulate(self, index: int) -> list[_Pair]:
+        """One set of windows, which all have the same number of bands."""
         rng = np.random.default_rng([*self.seed, 1, index])
         bands = 1 + rng.choice(len(BAND_ODDS), p=BAND_ODDS)
         return [self._pair(rng, bands) for _ in range(self.count)]
 
     def _pair(self, rng: Generator, bands: int) -> _Pair:
         """A random sensor images a window, which is then measured and repaired as the runtime would."""
-        truth, pan = self._scene(rng)
+        truth, pan = draw_ground(rng, self.pictures, self.smallest, 2 * self.crop)
         synthetic = bands == 1 and len(truth) > 2 and rng.random() < SYNTHETIC_PAN_ODDS
         truth, pan = band_and_synthetic_pan(rng, truth) if synthetic else (choose_bands(rng, truth, bands), pan)
         pan, ceiling = spoil_pan(rng, pan)
@@ -131,29 +119,6 @@ class PairMaker:
         )
         cubic, inner = radiometry.components(grids.upsample(ms)), np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
         return _Pair(stack[inner].copy(), cubic[inner], inputs.optics, _error_weights(ms, injection))
-
-    def _scene(self, rng: Generator) -> tuple[Array, Array]:
-        """Sharp bands [B,S,S] and a PAN [1,S,S] on one grid, for a window of about two crops a side."""
-        real = bool(self.real) and rng.random() < REAL_PAN_ODDS
-        pictures = self.real if real else self.pictures
-        # A large scene is drawn more often, but not in proportion, because its pixels are much alike.
-        odds = np.sqrt([p.valid.size for p in pictures])
-        for attempt in range(TRIES):
-            picture = pictures[rng.choice(len(pictures), p=odds / odds.sum())]
-            side = min(picture.valid.shape) if attempt < TRIES // 2 else self.smallest
-            zoom = 1.0 if real or rng.random() < 0.25 else min(rng.uniform(1.4, 2.8), side / self.smallest)
-            size = max(min(2 * self.crop, int(side / zoom)), self.smallest)
-            span = min(round(size * zoom), side)
-            top, left = (rng.integers(n - span + 1) for n in picture.valid.shape)
-            window = np.s_[..., top : top + span, left : left + span]
-            if picture.valid[window].all() and is_textured(rng, picture.ms[window], picture.ms):
-                break
-        else:
-            raise InputError(f"found no window of {self.smallest} pixels a side with detail and no missing data")
-        stack = picture.ms[window]
-        if real and picture.pan is not None:
-            return stack, picture.pan[window]
-        return image_ground(rng, stack, size)
 
 
 def _error_weights(ms: Array, injection: Injection) -> Array:
@@ -194,70 +159,6 @@ def _vary_levels(rng: Generator, crop: Array) -> Array:
     return crop
 
 
-def is_textured(rng: Generator, window: Array, whole: Array) -> bool:
-    """Refuse saturated cloud and snow, and most windows far smoother than their scene: haze and water."""
-    band = window[0, ::2, ::2]
-    if (band == band.max()).mean() > 0.15:
-        return False
-    usual = np.median(np.abs(whole[0, ::8, 1::8] - whole[0, ::8, :-1:8]))
-    return bool(np.median(np.abs(np.diff(window[0, ::4]))) >= 0.6 * usual * rng.random())
-
-
 def flip_and_rotate(rng: Generator, image: Array) -> Array:
     image = np.rot90(image, int(rng.integers(4)), (1, 2))
     return image[:, ::-1] if rng.random() < 0.5 else image
-
-
-def noise(rng: Generator, image: Array, level: float) -> Array:
-    return np.float32(level) * image.std((1, 2), keepdims=True) * rng.standard_normal(image.shape, np.float32)
-
-
-def image_ground(rng: Generator, ground: Array, size: int) -> tuple[Array, Array]:
-    """`ground` [B,s,s] at `size`, as bands and as a PAN. They share one set of optics, so the truth is as sharp."""
-    ground = ground - ground.min((1, 2), keepdims=True)
-    ground /= ground.mean((1, 2), keepdims=True) + np.float32(1e-20)
-    if rng.random() < 0.5:  # colour-balanced imagery lacks the bright outliers of linear radiance
-        ground = (ground + np.float32(0.3)) ** np.float32(rng.uniform(1, 2))
-    bands, span = ground.shape[:2]
-
-    # Most PANs span the visible bands, which files put first, and some the near infrared too.
-    first, last = (0, rng.integers(3, 6)) if rng.random() < 0.8 else np.sort(rng.choice(bands + 1, 2, replace=False))
-    weights = np.zeros((bands, 1), np.float32)
-    weights[first:last, 0] = rng.dirichlet(np.full(len(weights[first:last]), rng.choice([1.0, 4.0])))
-    pan = mix(ground, weights)
-    if rng.random() < 0.3:  # no real PAN is exactly a mix of the bands
-        pan = (pan + np.float32(0.3)) ** np.float32(rng.uniform(0.8, 1.2))
-
-    zoom = span / size
-    centres = Axis(span, size, zoom).centres()
-    if rng.random() < (0.75 if zoom == 1 else 0.2):
-        optics = cubic_matrix(centres, span, zoom)  # the sharpest resampling that does not alias
-    else:
-        gain = rng.uniform(0.25, 0.7) if rng.random() < 0.75 else rng.uniform(0.03, 0.25)
-        optics = gaussian_matrix(centres, span, mtf_sigma(zoom, gain))
-    stack = apply(optics, np.concatenate([ground, pan]), optics)
-    if rng.random() < 0.25:  # vendors often sharpen what they deliver
-        stack += np.float32(rng.uniform(0.1, 0.6)) * laplacian(stack)
-    return stack[:-1], stack[-1:]
-
-
-def choose_bands(rng: Generator, image: Array, count: int) -> Array:
-    """`count` bands in any order. Past those of the image, each is a new mix of two."""
-    chosen = list(image[rng.permutation(len(image))[:count]])
-    while len(chosen) < count:
-        pair = image[rng.integers(len(image), size=2)]
-        pair = pair - pair.min((1, 2), keepdims=True)
-        pair /= pair.mean((1, 2), keepdims=True) + np.float32(1e-20)
-        share, power = np.float32(rng.random()), np.float32(rng.uniform(0.7, 1.4))
-        # A product, so that the new band is no linear mix, which the standard form would remove.
-        band = ((pair[:1] + np.float32(0.2)) ** share * (pair[1:] + np.float32(0.2)) ** (1 - share)) ** power
-        chosen.append((band + noise(rng, band, rng.uniform(0, 0.06)))[0])
-    return np.stack(chosen)
-
-
-def band_and_synthetic_pan(rng: Generator, image: Array) -> tuple[Array, Array]:
-    """One band of `image`, and a PAN regressed from up to four of the others, as for Sentinel-2's 20 m bands."""
-    band, *others = image[rng.permutation(len(image))[:5]]
-    terms = with_geometric_means(np.stack(others))
-    detail = laplacian(blur(np.concatenate([terms, band[None]]), 1.0)).reshape(len(terms) + 1, -1).astype(np.float64)
-    return band[None], mix(terms, regress(detail @ detail.T, len(terms)).astype(np.float32))

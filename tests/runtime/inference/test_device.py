@@ -52,7 +52,7 @@ def test_tiles_of_many_shapes_on_several_streams(gpu, bundle, sharpener, guidanc
     assert on_gpu.backend == "tensorrt"
     for _ in range(2):
         assert relative_error(on_gpu(pan, ms, **options), sharpener(pan, ms, **options)) < 1e-5
-    assert gpu.calls["cudaStreamCreateWithFlags"] == 3  # the caller's and two lanes, which the second scene took over
+    assert gpu.calls["cudaStreamCreateWithFlags"] == 3  # the caller's, and two that the second scene reuses
 
 
 def test_foreign_plans_are_refused_with_the_command_that_rebuilds_them(gpu, bundle):

@@ -1,4 +1,4 @@
-"""Moving an image by a shift that drifts."""
+"""Warping an image by a displacement field."""
 
 import numpy as np
 import pytest
