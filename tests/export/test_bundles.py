@@ -93,7 +93,7 @@ def small_sampler(small_bundle):
 
 def test_images_in_a_guided_batch_do_not_affect_each_other(small_sampler):
     both = Case.make(2, 3, 24, 32)
-    second = replace(both, **{name: getattr(both, name)[1:] for name in ("coarse", "ms", "conditioning", "mosaic")})
+    second = replace(both, **{name: getattr(both, name)[1:] for name in ("excess", "ms", "conditioning", "mosaic")})
     together, alone = (case.through_bundle(small_sampler, 3, 50) for case in (both, second))
     assert relative_error(together[1:], alone) < 1e-5
     assert relative_error(second.through_bundle(small_sampler, 3), alone) > 1e-3

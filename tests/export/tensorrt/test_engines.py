@@ -96,7 +96,7 @@ def test_tensorrt_rtx_builds_a_bundle_that_also_runs_on_the_cpu(tmp_path, capsys
         True,
     )
     assert all(bundle.file(f"{graph}.plan").stat().st_size > 10_000 for graph in GRAPHS)
-    assert Sharpener(tmp_path).backend == ("native" if cuda.why_unavailable() else "tensorrt-rtx")
+    assert Sharpener(tmp_path).backend == (Sharpener().backend if cuda.why_unavailable() else "tensorrt-rtx")
 
 
 def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):

@@ -65,7 +65,10 @@ def test_foreign_plans_are_refused_with_the_command_that_rebuilds_them(gpu, bund
         Sharpener(bundle.folder)
     with pytest.raises(UnipsError, match="has no tensorrt fp16 engines: run"):
         Sharpener(backend="tensorrt")
-    assert (Sharpener(bundle.folder, backend="openvino").backend, Sharpener().backend) == ("openvino", "native")
+    assert (Sharpener(bundle.folder, backend="openvino").backend, Sharpener(precision="fp32").backend) == (
+        "openvino",
+        "native",
+    )
 
 
 def test_a_tile_past_the_profile_is_refused(gpu, bundle):

@@ -26,7 +26,7 @@ def no_compiler(monkeypatch, tmp_path):
 @pytest.mark.parametrize("command", ["no-such-compiler", "false"])
 def test_with_no_compiler_auto_goes_to_openvino_and_native_is_refused(no_compiler, command):
     bundle = load_bundle()
-    sent_to_a_worker = Loader.of(bundle, choose(bundle, threads=5), "auto")
+    sent_to_a_worker = Loader.of(bundle, choose(bundle, precision="fp32", threads=5), "auto")
     no_compiler(command)
     assert sent_to_a_worker.choice.backend == "native"
     assert type(sent_to_a_worker.network().backend).__name__ == "OpenVino"
