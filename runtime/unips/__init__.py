@@ -7,7 +7,7 @@ from unips.errors import InputWarning, UnipsError, UntrainedWarning
 if TYPE_CHECKING:
     from unips.sharpener import Sharpener, sharpen, sharpen_file
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputWarning", "Sharpener", "UnipsError", "UntrainedWarning", "sharpen", "sharpen_file"]
 
 
