@@ -1,7 +1,8 @@
-"""Choosing the bands of a result to show as red, green and blue."""
+"""Choosing the bands of a result to show as red, green and blue, and how much to brighten them."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ WAVELENGTHS = {"red": (0.62, 0.69, 0.655), "green": (0.52, 0.59, 0.555), "blue":
 # The usual red, green and blue of an MS with so many bands: RGB, Landsat 8 and 9, and WorldView.
 USUAL_BANDS = {3: (1, 2, 3), 7: (4, 3, 2), 8: (5, 3, 2)}
 BLUE_FIRST = (3, 2, 1)  # Most other sensors start with blue, green and red.
+MEDIAN_BRIGHTNESS, MAX_GAMMA = 0.35, 2.2
 
 
 class Band(NamedTuple):
@@ -74,3 +76,11 @@ def choose_shown(
     shown = [order.index(number) + 1 for number in likely] if set(likely) <= set(order) else [1, 2, 3]
     text = ",".join(map(str, shown))
     return shown, f"the MS does not say which bands are red, green and blue, so {text} is a guess: see 'Bands to show'"
+
+
+def choose_gamma(low: float, median: float, high: float) -> float:
+    """The gamma that lifts a dark median. Where clouds set the top of a linear stretch, the ground is near black."""
+    if not low < median < high:
+        return 1
+    gamma = math.log((median - low) / (high - low), MEDIAN_BRIGHTNESS)
+    return round(min(max(gamma, 1), MAX_GAMMA), 2)

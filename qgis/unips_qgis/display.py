@@ -14,7 +14,9 @@ from qgis.core import (
     QgsSingleBandGrayRenderer,
 )
 
-from .colours import Band
+from .colours import Band, choose_gamma
+
+SAMPLE_PIXELS = 250_000  # as many as QGIS takes for its own stretch
 
 
 def read_bands(path: str) -> list[Band]:
@@ -31,7 +33,7 @@ def read_bands(path: str) -> list[Band]:
 
 
 class Style(QgsProcessingLayerPostProcessorInterface):
-    """Gives the loaded layer its bands, and stretches each between its 2nd and 98th percentiles."""
+    """Gives the loaded layer its bands, stretches each between its 2nd and 98th percentiles, and sets a gamma."""
 
     # QGIS does not keep the Python object alive, and without it would call the base class.
     _alive: ClassVar[list[Style]] = []
@@ -42,10 +44,15 @@ class Style(QgsProcessingLayerPostProcessorInterface):
         self._alive.append(self)
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+        provider = layer.dataProvider()
         renderer = QgsMultiBandColorRenderer if len(self.shown) == 3 else QgsSingleBandGrayRenderer
-        layer.setRenderer(renderer(layer.dataProvider(), *self.shown))
+        layer.setRenderer(renderer(provider, *self.shown))
         layer.setContrastEnhancement(
             QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum,
             QgsRasterMinMaxOrigin.Limits.CumulativeCut,
         )
+        middle_band = self.shown[len(self.shown) // 2]
+        low, median = provider.cumulativeCut(middle_band, 0.02, 0.5, layer.extent(), SAMPLE_PIXELS)
+        _, high = provider.cumulativeCut(middle_band, 0.02, 0.98, layer.extent(), SAMPLE_PIXELS)
+        layer.brightnessFilter().setGamma(choose_gamma(low, median, high))
         layer.triggerRepaint()

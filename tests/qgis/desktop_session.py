@@ -23,13 +23,14 @@ def wait(milliseconds):
 
 
 def describe(layer):
-    """The bands that a layer shows, and the range that each is stretched over."""
+    """The bands that a layer shows, the range that each is stretched over, and its gamma."""
     renderer = layer.renderer()
     names = ("red", "green", "blue") if renderer.type() == "multibandcolor" else ()
     stretches = [getattr(renderer, f"{name}ContrastEnhancement")() for name in names] or [
         renderer.contrastEnhancement()
     ]
-    return {"bands": renderer.usesBands(), "limits": [[each.minimumValue(), each.maximumValue()] for each in stretches]}
+    limits = [[each.minimumValue(), each.maximumValue()] for each in stretches]
+    return {"bands": renderer.usesBands(), "limits": limits, "gamma": layer.brightnessFilter().gamma()}
 
 
 def run_in_dialog(tool, parameters, cancel=False):

@@ -177,6 +177,14 @@ def test_a_guess_at_the_colours_is_called_one(seen):
     assert "4,3,2 is a guess" in run["log"]
 
 
+def test_a_dark_result_is_brightened(seen, folder):
+    (layer,) = seen["runs"]["layers"]["loaded"]
+    low, high = layer["limits"][1]
+    median = (np.median(read(folder / "layers.tif")[2]) - low) / (high - low)
+    assert layer["gamma"] > 1
+    assert median ** (1 / layer["gamma"]) == pytest.approx(0.35, abs=0.03)
+
+
 def test_cancelling_leaves_nothing(seen, folder):
     run = seen["runs"]["cancelled"]
     assert any(0 < percent < 100 for percent in run["progress"])
