@@ -183,7 +183,7 @@ class Sharpen(Tool):
                 shown, warning = colours.choose_shown(bands, picked, self.likely_colours)
                 if warning:
                     listener.on_warning(warning)
-            context.layerToLoadOnCompletionDetails(out).setPostProcessor(display.Style(shown))
+            context.layerToLoadOnCompletionDetails(out).setPostProcessor(display.Style(out, shown))
         return {"OUTPUT": out}
 
 

@@ -1,4 +1,4 @@
-"""Choosing the bands of a result to show as red, green and blue, and how much to brighten them."""
+"""Choosing the bands of a result to show as red, green and blue, and how to stretch them."""
 
 from __future__ import annotations
 
@@ -78,9 +78,22 @@ def choose_shown(
     return shown, f"the MS does not say which bands are red, green and blue, so {text} is a guess: see 'Bands to show'"
 
 
-def choose_gamma(low: float, median: float, high: float) -> float:
-    """The gamma that lifts a dark median. Where clouds set the top of a linear stretch, the ground is near black."""
-    if not low < median < high:
-        return 1
-    gamma = math.log((median - low) / (high - low), MEDIAN_BRIGHTNESS)
-    return round(min(max(gamma, 1), MAX_GAMMA), 2)
+class Stretch(NamedTuple):
+    """A band's 2nd, 50th and 98th percentiles."""
+
+    low: float
+    median: float
+    high: float
+
+    @classmethod
+    def fit(cls, values: Sequence[float]) -> Stretch:
+        ordered = sorted(filter(math.isfinite, values)) or [0]
+        return cls(*(ordered[int(share * len(ordered))] for share in (0.02, 0.5, 0.98)))
+
+    @property
+    def gamma(self) -> float:
+        """What lifts a dark median. Where clouds set the top of a linear stretch, the ground is near black."""
+        if not self.low < self.median < self.high:
+            return 1
+        gamma = math.log((self.median - self.low) / (self.high - self.low), MEDIAN_BRIGHTNESS)
+        return round(min(max(gamma, 1), MAX_GAMMA), 2)
