@@ -74,6 +74,8 @@ def measure(args: argparse.Namespace) -> Rows:
     if args.peers:
         require_extra("running without --no-peers", "bench", "orthority")
     tools: dict[str, Tool] = {"GDAL": _gdal, "orthority": _orthority} if args.peers else {}
+    if args.peers:
+        tools["unips --fast"] = partial(_unips, ["--fast"])
     for steps in args.steps:
         for tile in args.tiles or [None]:
             flags = ["--steps", steps, *(["--tile", tile] if tile else []), *args.flags]
@@ -105,6 +107,6 @@ if __name__ == "__main__":
     add("--steps", type=int, nargs="+", default=[1, 10], metavar="N", help="(default: 1 and 10)")
     add("--tiles", type=int, nargs="+", metavar="PIXELS", help="run unips with each of these tiles")
     add("--repeats", type=int, default=1)
-    add("--no-peers", dest="peers", action="store_false")
+    add("--no-peers", dest="peers", action="store_false", help="leave out GDAL, orthority and --fast")
     add("flags", nargs="*", help="after --, flags for unips sharpen")
     run_script(parser, measure)

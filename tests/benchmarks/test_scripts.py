@@ -34,8 +34,8 @@ def test_latency_rows_all_compute_the_same_image(tmp_path):
 
 
 def test_the_scene_benchmark_scores_each_tools_own_output():
-    gdal, orthority, unips = json.loads(script("scene.py", "--megapixels", 0.1, "--steps", 1, "--json"))
-    assert unips["psnr"] > max(gdal["psnr"], orthority["psnr"])
+    gdal, orthority, fast, unips = json.loads(script("scene.py", "--megapixels", 0.1, "--steps", 1, "--json"))
+    assert min(fast["psnr"], unips["psnr"]) > max(gdal["psnr"], orthority["psnr"])
     assert orthority["psnr"] > 25
 
 
