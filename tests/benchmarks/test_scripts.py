@@ -43,7 +43,9 @@ def test_the_count_of_work_is_near_pytorchs():
     with FlopCounterMode(display=False) as counter:
         Case.make(1, 4, 256, 256).through_reference(load_checkpoint("nano").model.requires_grad_(False), 1)
     direct, with_winograd = call_gmac(load_bundle(), 256, 1)
-    assert direct == pytest.approx(counter.get_total_flops() / 2e9, rel=0.05)
+    # The export folds T into the first convolution, which then reads 4 bands and their gains, and not 16 channels.
+    folded = 2 * (16 - 4) * 32 * 256**2
+    assert direct == pytest.approx((counter.get_total_flops() / 2 - folded) / 1e9, rel=0.05)
     assert 0.4 * direct < with_winograd < 0.6 * direct
 
 
