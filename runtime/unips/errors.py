@@ -2,6 +2,10 @@
 
 import importlib.util
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 # A password may hold an unescaped slash, but digits and a slash after the colon are a port.
 _CREDENTIALS = re.compile(r"(?<=://)(?:[^/\s?]*|[^/\s:@]+:(?!\d*/)[^\s@]*)@")
@@ -61,12 +65,58 @@ class ServerError(UnipsError):
     """A server or a cluster cannot be started or reached, or has failed."""
 
 
+class StrictError(UnipsError):
+    """What would have been a warning, had the user not asked for `strict`."""
+
+
 class UntrainedWarning(UserWarning):
     """The weights are random, so the results are only good for timing."""
 
 
 class InputWarning(UserWarning):
     """An input was usable, but only on an assumption."""
+
+
+# These belong to one call, in its own thread. Python's warning filters are shared by the whole process.
+_collecting = ContextVar[tuple[list[str], bool] | None]("collecting", default=None)
+_subject = ContextVar("subject", default="")
+
+
+@contextmanager
+def collecting_warnings(strict: bool) -> Iterator[list[str]]:
+    """Give the list of the block's warnings, which grows as they are issued. If `strict`, the first is an error."""
+    messages: list[str] = []
+    before = _collecting.set((messages, strict))
+    try:
+        yield messages
+    finally:
+        _collecting.reset(before)
+
+
+@contextmanager
+def warnings_about(subject: str) -> Iterator[None]:
+    """Begin each of the block's warnings with this name."""
+    before = _subject.set(f"{subject}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(before)
+
+
+def record_warning(message: str) -> None:
+    """Add a warning to those that are being collected, without issuing it."""
+    messages, strict = _collecting.get() or ([], False)
+    if strict:
+        raise StrictError(f"{message} (strict makes this warning an error)")
+    if message not in messages:
+        messages.append(message)
+
+
+def warn(message: str) -> None:
+    """Issue an `InputWarning`, which a result's report also keeps. Say what was found, and what to do about it."""
+    message = without_secrets(message)
+    record_warning(message)
+    warnings.warn(_subject.get() + message, InputWarning, stacklevel=2)
 
 
 def last_error(stderr: str) -> str:

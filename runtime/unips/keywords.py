@@ -2,9 +2,19 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TypedDict
+from typing import Any, Protocol, TypedDict
 
 from numpy.typing import DTypeLike
+
+
+class Geometry(Protocol):
+    """A shape of Shapely, GeoPandas or the like."""
+
+    @property
+    def __geo_interface__(self) -> Mapping[str, Any]: ...
+
+
+Cutline = str | os.PathLike[str] | Mapping[str, Any] | Geometry
 
 
 class ModelKeywords(TypedDict, total=False):
@@ -45,6 +55,15 @@ class FileKeywords(TypedDict, total=False):
     scheduler: str | None
     window: Sequence[int] | None
     bounds: Sequence[float] | None
+    cutline: Cutline | None
+    rgb: bool
+    reflectance: bool
+    report: str | os.PathLike[str] | None
+    strict: bool
+
+
+class BatchKeywords(FusionKeywords, FileKeywords, total=False):
+    """Every keyword of `Sharpener.sharpen_batch`."""
 
 
 class SharpenKeywords(ModelKeywords, FusionKeywords, total=False):

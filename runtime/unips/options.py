@@ -21,7 +21,7 @@ from unips.limits import (
 )
 
 SERVER_TIMEOUT = 600.0  # seconds for one tile
-FORMATS = ("GTiff", "COG")
+FORMATS = {"GTiff": ".tif", "COG": ".tif", "PNG": ".png", "JPEG": ".jpg"}  # Each with its suffix in a batch.
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 ALIGNMENTS = ("auto", "pan", "none")
 

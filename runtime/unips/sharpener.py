@@ -5,7 +5,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack, cast, overload
 
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -13,14 +13,24 @@ from unips.arrays import Array
 from unips.errors import InputError, UnipsError
 from unips.imagery.area import Area
 from unips.imagery.arrays.from_numpy import scene_from_arrays
-from unips.imagery.files.pair import open_pair
 from unips.imagery.files.reader import PathLike
+from unips.imagery.geometry.geojson import read_polygons
 from unips.inference.loader import Loader, PortableNetwork
 from unips.inference.sampler import Network
+from unips.jobs.batch import Outcome, run_batch
 from unips.jobs.formats import FileOptions
 from unips.jobs.job import prepare_job, threaded
-from unips.jobs.to_file import write_scene
-from unips.keywords import FusionKeywords, ModelKeywords, SharpenFileKeywords, SharpenKeywords
+from unips.jobs.request import Request
+from unips.jobs.task import FileTask
+from unips.keywords import (
+    BatchKeywords,
+    Cutline,
+    FileKeywords,
+    FusionKeywords,
+    ModelKeywords,
+    SharpenFileKeywords,
+    SharpenKeywords,
+)
 from unips.limits import check_number, check_switch
 from unips.options import SERVER_TIMEOUT, Options, refuse_with_fast
 from unips.workers import Workers
@@ -29,6 +39,7 @@ if TYPE_CHECKING:
     import xarray
 
 Xarray = TypeVar("Xarray", "xarray.DataArray", "xarray.Dataset")
+_TASK_KEYWORDS = "window", "bounds", "cutline", "scheduler", "progress"  # Those that are not in `FileOptions`.
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,28 @@ class _Resources:
         """Load the network into this process."""
         network, choice = loader.network(), loader.choice
         return cls(network, workers, choice.backend, choice.precision, PortableNetwork(loader, network))
+
+    def file_task(
+        self,
+        options: Options,
+        file: FileOptions,
+        window: Sequence[int] | None,
+        bounds: Sequence[float] | None,
+        cutline: Cutline | None,
+        scheduler: str | None,
+        progress: bool,
+    ) -> FileTask:
+        """The task of writing results with these options, on this process's threads or on a Dask cluster."""
+        runner = threaded(self.network, self.workers)
+        if scheduler is not None:
+            from unips.jobs.cluster import on_cluster
+
+            if self.portable is None:
+                raise InputError("server and scheduler both say where tiles run: give only one")
+            runner = on_cluster(scheduler, self.portable.loader)
+        area = Area(window, bounds, None if cutline is None else read_polygons(cutline))
+        backend = f"{self.backend} {self.precision}"
+        return FileTask(Request(options, area, file), self.network, backend, self.workers, runner, progress)
 
 
 def _is_xarray(image: object) -> bool:
@@ -185,43 +218,52 @@ class Sharpener:
         scheduler: str | None = None,
         window: Sequence[int] | None = None,
         bounds: Sequence[float] | None = None,
+        cutline: Cutline | None = None,
+        rgb: bool = False,
+        reflectance: bool = False,
+        report: PathLike | None = None,
+        strict: bool = False,
         **options: Unpack[FusionKeywords],
     ) -> Path:
         """Fuse files into a file on the PAN's grid, a tile at a time, and return its path.
 
         `ms` is one file or one for each band. If it is None, `pan` is a vendor's product.
-        `window` (column, row, width, height) or `bounds` (left, bottom, right, top) chooses a part of the PAN.
+        `window` (column, row, width, height) or `bounds` (left, bottom, right, top) chooses a part of the PAN,
+        and `cutline`, which is GeoJSON, crops and masks to an outline.
+        `rgb` writes an 8-bit picture, and `reflectance` converts counts to top-of-atmosphere reflectance.
+        `report` names a JSON file for what was measured and chosen. `strict` makes any warning an error.
         `scheduler` is the address of a Dask cluster to spread the tiles over.
         """
         checked, resources = self._begin(steps, guidance, options)
-        file = FileOptions(format, dtype, creation_options or {}, overwrite, resume)
-        network, workers = resources.network, resources.workers
-        runner = threaded(network, workers)
-        if scheduler is not None:
-            from unips.jobs.cluster import on_cluster
-
-            if resources.portable is None:
-                raise InputError("server and scheduler both say where tiles run: give only one")
-            runner = on_cluster(scheduler, resources.portable.loader)
-        with open_pair(pan, ms, checked, Area(window, bounds)) as pair:
-            write_scene(
-                pair,
-                Path(out),
-                checked,
-                file,
-                network,
-                f"{resources.backend} {resources.precision}",
-                workers,
-                runner,
-                progress,
-            )
+        file = FileOptions(format, dtype, creation_options, overwrite, resume, rgb, reflectance, strict)
+        task = resources.file_task(checked, file, window, bounds, cutline, scheduler, progress)
+        task.run(pan, ms, Path(out), None if report is None else Path(report))
         return Path(out)
 
+    def sharpen_batch(
+        self,
+        products: Sequence[PathLike],
+        out_dir: PathLike,
+        steps: int | None = None,
+        guidance: float = 0.0,
+        **options: Unpack[BatchKeywords],
+    ) -> list[Outcome]:
+        """Fuse each product into a file of its name in `out_dir`. `options` are those of `sharpen_file`.
 
-def _split_keywords(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Separate the keywords of `Sharpener` itself from those of its method."""
-    for_model = {name: value for name, value in options.items() if name in ModelKeywords.__annotations__}
-    return for_model, {name: value for name, value in options.items() if name not in for_model}
+        A finished result is skipped, and a product that fails does not stop the others. Each gives an outcome, with
+        `product`, `out`, `status` ("done", "skipped" or "failed"), `error` and `report`.
+        """
+        for_file, for_fusion = _split_keywords(options, FileKeywords)
+        checked, resources = self._begin(steps, guidance, cast(FusionKeywords, for_fusion))
+        report, for_task = for_file.pop("report", None), {name: for_file.pop(name, None) for name in _TASK_KEYWORDS}
+        task = resources.file_task(checked, FileOptions(**for_file), **for_task)
+        return run_batch(products, Path(out_dir), task, None if report is None else Path(report))
+
+
+def _split_keywords(options: Mapping[str, Any], kind: type = ModelKeywords) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Separate the keywords of this kind from the rest. By default, they are those of `Sharpener` itself."""
+    chosen = {name: value for name, value in options.items() if name in kind.__annotations__}
+    return chosen, {name: value for name, value in options.items() if name not in chosen}
 
 
 @overload

@@ -16,7 +16,8 @@ from unips_export.command import main as build_engines
 NAMES = "InputWarning", "Sharpener", "UnipsError", "UntrainedWarning", "sharpen", "sharpen_file"
 FILE = "pan, ms, out, steps=None, guidance=0.0"
 FILE_KEYWORDS = "format='GTiff', dtype=None, creation_options=None, overwrite=False, resume=False, progress=False"
-FILE_KEYWORDS += ", scheduler=None, window=None, bounds=None"
+FILE_KEYWORDS += ", scheduler=None, window=None, bounds=None, cutline=None, rgb=False, reflectance=False, report=None"
+FILE_KEYWORDS += ", strict=False"
 SIGNATURES = {
     unips.sharpen: "pan, ms, steps=None, guidance=0.0, **options",
     unips.sharpen_file: f"{FILE}, **options",
@@ -26,13 +27,14 @@ SIGNATURES = {
     unips.Sharpener.sharpen: "self, pan, ms, steps=None, guidance=0.0, **options",
     unips.Sharpener.__call__: "self, pan, ms, steps=None, guidance=0.0, **options",
     unips.Sharpener.sharpen_file: f"self, {FILE}, *, {FILE_KEYWORDS}, **options",
+    unips.Sharpener.sharpen_batch: "self, products, out_dir, steps=None, guidance=0.0, **options",
 }
 OPTIONS = {"align": "auto", "sensor": None, "mtf": None, "nodata": None, "bands": None, "tile": None, "reuse": False}
 MODEL = "--model --backend --precision --threads"
 FUSION = "--fast --steps --reuse --guidance --consistent --align --sensor --mtf --nodata --bands --tile"
 FLAGS = {
     "sharpen": f"{MODEL} {FUSION} -q --quiet --format --dtype --co --overwrite --resume --server --timeout --scheduler "
-    "--window --bounds",
+    "--window --bounds --cutline --rgb --reflectance --out-dir --report --strict",
     "demo": f"{MODEL} --out --overwrite -q --quiet",
     "info": MODEL,
     "evaluate": f"{MODEL} {FUSION} --size --reduced-only --json --csv --sheet --overwrite -q --quiet",

@@ -17,7 +17,13 @@ SHEET_SCENES = 12
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("paths", nargs="+", type=Path, metavar="PATH", help="a folder of scenes, or a benchmark's .h5 or .mat file")
+    add(
+        "paths",
+        nargs="+",
+        type=Path,
+        metavar="PATH",
+        help="a PAN and then its MS files; or folders of scenes, and benchmarks' .h5 or .mat files",
+    )
     add(
         "--size",
         type=int,

@@ -3,6 +3,7 @@
 import argparse
 import platform
 from importlib import metadata
+from pathlib import Path
 
 from unips import __version__
 from unips.cli.flags import add_model_flags
@@ -10,21 +11,26 @@ from unips.console import one_line
 from unips.inference.backend_table import BACKENDS
 from unips.inference.machine import cpu_name, usable_cores
 
-SUMMARY = "show what this machine has and would use, or what would be fused of a product"
+SUMMARY = "show what this machine has and would use, what would be fused of a product, or how a result was made"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("product", nargs="?", metavar="PRODUCT", help="a vendor's product, as unips sharpen takes it")
+    parser.add_argument("path", nargs="?", metavar="PATH", help="a vendor's product, or a result of unips sharpen")
     add_model_flags(parser)
 
 
-def _product_rows(path: str) -> list[tuple[str, str]]:
+def _path_rows(path: str) -> list[tuple[str, str]]:
+    """The description of a result, or else of a product."""
     from unips.imagery.deliveries import open_product
     from unips.imagery.deliveries.summary import summarise
     from unips.imagery.selection import gdal_settings
+    from unips.jobs.report_text import describe_result
 
-    with gdal_settings(), open_product(path) as product:
-        return summarise(product)
+    with gdal_settings():
+        if rows := describe_result(Path(path)):
+            return rows
+        with open_product(path) as product:
+            return summarise(product)
 
 
 def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
@@ -54,7 +60,7 @@ def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
 
 
 def run(args: argparse.Namespace) -> None:
-    rows = _machine_rows(args) if args.product is None else _product_rows(args.product)
+    rows = _machine_rows(args) if args.path is None else _path_rows(args.path)
     width = max(len(title) for title, _ in rows) + 2
     for title, text in rows:
         print(f"{title:{width}}{one_line(text)}")

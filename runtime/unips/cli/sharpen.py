@@ -3,12 +3,19 @@
 import argparse
 import glob
 import os
+from collections import Counter
+from typing import TYPE_CHECKING, Any
 
 from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options, model_options
+from unips.console import one_line
 from unips.errors import InputError
 from unips.options import DTYPES, FORMATS, SERVER_TIMEOUT
 
-SUMMARY = "fuse a PAN with its MS into a GeoTIFF"
+if TYPE_CHECKING:
+    from unips.jobs.batch import Outcome
+
+SUMMARY = "fuse a PAN with its MS into a GeoTIFF or a picture"
+FORMS = "PAN MS [MS ...] OUT", "PRODUCT OUT", "PRODUCT [PRODUCT ...] --out-dir DIR"
 
 
 def _key_value(text: str) -> tuple[str, str]:
@@ -26,7 +33,7 @@ def _expanded(names: list[str]) -> list[str]:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s PAN MS [MS ...] OUT [options]\n       %(prog)s PRODUCT OUT [options]"
+    parser.usage = "\n       ".join(f"%(prog)s {form} [options]" for form in FORMS)
     parser.add_argument(
         "files",
         nargs="+",
@@ -38,13 +45,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_fusion_flags(parser)
     add = parser.add_argument_group("part of a scene").add_argument
     add("--window", type=int, nargs=4, metavar=("COL", "ROW", "WIDTH", "HEIGHT"), help="in the PAN's pixels")
-    add("--bounds", type=float, nargs=4, metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"), help="in the PAN's CRS")
+    add(
+        "--bounds", type=float, nargs=4, metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"), help="in the PAN's CRS, or degrees"
+    )
+    add("--cutline", metavar="GEOJSON", help="crop and mask to these polygons")
     add = parser.add_argument_group("output").add_argument
-    add("--format", default=FORMATS[0], help=f"{' or '.join(FORMATS)} (default: %(default)s)")
+    add("--rgb", action="store_true", help="an 8-bit picture, in true colour or of three --bands")
+    add("--reflectance", action="store_true", help="top-of-atmosphere reflectance, from a product's counts")
+    add("--out-dir", metavar="DIR", help="sharpen each product into this folder, and skip those that are done")
+    add("--format", default="GTiff", help=f"{', '.join(FORMATS)} (default: by OUT's suffix)")
     add("--dtype", help=f"{', '.join(DTYPES)}; values are rounded and clipped, not scaled (default: the MS's)")
     add("--co", type=_key_value, action="append", default=[], metavar="NAME=VALUE", help="a GDAL creation option")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
     add("--resume", action="store_true", help="continue a run that was stopped")
+    add = parser.add_argument_group("checking the result").add_argument
+    add("--report", metavar="JSON", help="write what was measured and chosen; unips info OUT shows it too")
+    add("--strict", action="store_true", help="make any warning an error, and write nothing")
     add_model_flags(parser)
     add = parser.add_argument_group("running the tiles elsewhere").add_argument
     add("--server", metavar="URL", help="a unips serve, as grpc://HOST:PORT or http://HOST:PORT")
@@ -58,15 +74,38 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask cluster whose workers see the same files")
 
 
-def run(args: argparse.Namespace) -> None:
-    if len(args.files) < 2:
-        raise InputError("give PAN MS OUT, or PRODUCT OUT")
-    options = fusion_options(args)
-    from unips import sharpen_file
+def _file_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags for the output, as keywords of the API."""
+    same = "format dtype overwrite resume scheduler window bounds cutline rgb reflectance report strict"
+    return {name: getattr(args, name) for name in same.split()} | {
+        "creation_options": dict(args.co),
+        "progress": not args.quiet,
+    }
 
-    pan, *ms = _expanded(args.files[:-1])
-    output = {"format": args.format, "dtype": args.dtype, "creation_options": dict(args.co)}
-    output.update(overwrite=args.overwrite, resume=args.resume, progress=not args.quiet)
-    output.update(window=args.window, bounds=args.bounds)
-    output.update(server=args.server, timeout=args.timeout, scheduler=args.scheduler)
-    sharpen_file(pan, ms or None, args.files[-1], **options, **output, **model_options(args))
+
+def _print_summary(outcomes: "list[Outcome]", quiet: bool) -> None:
+    """A line for each product, or only for each failure if `quiet`, and then the totals."""
+    for outcome in outcomes:
+        warnings = len(outcome.report["warnings"]) if outcome.report else 0
+        detail = outcome.error or f"{outcome.out}" + f", with {warnings} warning{'s' * (warnings > 1)}" * bool(warnings)
+        if outcome.error or not quiet:
+            print(one_line(f"{outcome.status:9}{outcome.product}: {detail}"))
+    counts = Counter(outcome.status for outcome in outcomes)
+    if counts["failed"] or not quiet:
+        print(f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.out_dir is None and len(args.files) < 2:
+        raise InputError("give PAN MS OUT, or PRODUCT OUT, or products and --out-dir")
+    options = fusion_options(args) | _file_options(args)
+    from unips import Sharpener
+
+    with Sharpener(**model_options(args), server=args.server, timeout=args.timeout, fast=args.fast) as sharpener:
+        if args.out_dir is None:
+            pan, *ms = _expanded(args.files[:-1])
+            sharpener.sharpen_file(pan, ms or None, args.files[-1], **options)
+            return 0
+        outcomes = sharpener.sharpen_batch(_expanded(args.files), args.out_dir, **options)
+    _print_summary(outcomes, args.quiet)
+    return int(any(outcome.status == "failed" for outcome in outcomes))

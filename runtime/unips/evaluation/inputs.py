@@ -1,4 +1,4 @@
-"""The pairs to score: scenes in folders, PAirMax's folders, and benchmark files."""
+"""The pairs to score: named files, scenes in folders, PAirMax's folders, and benchmark files."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,10 +12,10 @@ from unips.arrays import Array
 from unips.errors import InputError, InputWarning
 from unips.evaluation.benchmark_files import SUFFIXES, open_benchmark
 from unips.evaluation.trials import Trial, crop, trial_of_arrays
-from unips.imagery.files.folders import SceneFiles, find_scenes
+from unips.imagery.files.folders import find_scenes
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.rasters import bands_of, source_of
-from unips.imagery.files.reader import RasterFile
+from unips.imagery.files.reader import PathLike, RasterFile
 from unips.options import Options
 
 Reader = Callable[[], Trial]
@@ -35,9 +35,9 @@ def _pairmax(folder: Path, files: dict[str, Path], size: int, options: Options) 
     return trial_of_arrays(name, _read_whole(files["pan"]), _read_whole(files["ms_lr"]), truth, options, size)
 
 
-def _scene(files: SceneFiles, size: int, options: Options) -> Trial:
-    with open_pair(str(files.pan), files.ms, options) as pair:
-        return Trial(files.name, crop(pair.scene, size, options)[0])
+def _scene(name: str, pan: PathLike, ms: Sequence[PathLike], size: int, options: Options) -> Trial:
+    with open_pair(pan, ms, options) as pair:
+        return Trial(name, crop(pair.scene, size, options)[0])
 
 
 def _in_folder(path: Path, size: int, options: Options) -> list[Reader]:
@@ -51,7 +51,7 @@ def _in_folder(path: Path, size: int, options: Options) -> list[Reader]:
         if "ms_lr" in beside and beside.get("pan") == Path(scene.pan):
             readers.append(partial(_pairmax, folder, beside, size, options))
         else:
-            readers.append(partial(_scene, scene, size, options))
+            readers.append(partial(_scene, scene.name, scene.pan, scene.ms, size, options))
     if not readers:
         raise InputError(f"{path} holds no pair: name the files pan.tif and ms.tif, or NAME_pan.tif and NAME_ms.tif")
     return readers
@@ -91,12 +91,18 @@ def _in_tree(folder: Path, size: int, options: Options) -> Iterator[Trial | Inpu
 
 
 def read_trials(paths: Sequence[Path], size: int, options: Options) -> Iterator[Trial | InputError]:
-    """Each pair, or why it cannot be read. Of a scene in a folder, a crop of `size` PAN pixels a side is scored."""
+    """Each pair, or why it cannot be read. Of any but a benchmark's, a crop of `size` PAN pixels a side is scored."""
     for path in paths:
         if not path.exists():
             raise InputError(f"cannot read {path}: no such file or folder")
-        if not path.is_dir() and path.suffix.lower() not in SUFFIXES:
-            raise InputError(f"{path} is not a folder of scenes, a .h5 file or a .mat file")
+    images = [path for path in paths if not path.is_dir() and path.suffix.lower() not in SUFFIXES]
+    if len(images) == len(paths) > 1:
+        yield _trial_or_error(partial(_scene, images[0].stem, images[0], images[1:], size, options))
+        return
+    if images:
+        raise InputError(
+            f"{images[0]} is not a folder of scenes, a .h5 file or a .mat file. For a pair, give only PAN MS"
+        )
     for path in paths:
         try:
             yield from _in_tree(path, size, options) if path.is_dir() else _in_benchmark(path, options)

@@ -1,7 +1,6 @@
 """PROJ's database, which PROJ_DATA or PROJ_LIB often leaves pointing at another install's, such as PostGIS's."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,7 +9,7 @@ from rasterio._env import PROJDataFinder, set_proj_data_search_path
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
-from unips.errors import InputWarning
+from unips.errors import warn
 from unips.host.shared import shared
 
 VARIABLES = "PROJ_DATA", "PROJ_LIB"
@@ -44,8 +43,7 @@ def working_proj_database() -> Iterator[None]:
     _point_to(variable, PROJDataFinder().search_wheel() or theirs)
     try:
         if not _database_works():
-            message = f"PROJ cannot use the database in {theirs}, so a CRS may be lost: unset {variable}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"PROJ cannot use the database in {theirs}, so a CRS may be lost: unset {variable}")
         yield
     finally:
         _point_to(variable, theirs)

@@ -1,63 +1,94 @@
 """The part of a scene that is asked for, and the surroundings that it is fused with."""
 
+import hashlib
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from unips.arrays import Points, Span
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.geometry.frame import Frame
-from unips.imagery.geometry.placement import Change, lattice, lattice_in_ms
-from unips.imagery.sources import widen
+from unips.imagery.geometry.geojson import Polygons
+from unips.imagery.geometry.outline import Outline
+from unips.imagery.geometry.placement import Change, lattice_in_ms
+from unips.imagery.geometry.regions import described, place_bounds, place_cutline
+from unips.imagery.sources import overlap, widen
 from unips.limits import check_number
 
 MARGIN = 48  # MS pixels that are read around an area: enough for the tiles' halo and an offset of 16.
 LEAST_SIDE = 192  # The shortest side that is read, in MS pixels, so that a tiny area still has good statistics.
 SPARE = 20  # Extra MS pixels around the MS's crop, because co-registration or reprojection may shift it.
+CHECKED_PIXELS = 1 << 20  # A cutline whose box is smaller is checked for holding any pixel.
 
 
 @dataclass(frozen=True)
 class Area:
-    """A part of an image, as a `window` (column, row, width, height) or `bounds` (left, bottom, right, top)."""
+    """A part of an image, as a `window` (column, row, width, height) or `bounds` (left, bottom, right, top).
+
+    A `cutline` masks what lies outside it. With no window or bounds, its bounding box is the part.
+    """
 
     window: Sequence[int] | None = None
     bounds: Sequence[float] | None = None
+    cutline: Polygons | None = None
 
     def __post_init__(self) -> None:
         if self.window is not None and self.bounds is not None:
             raise InputError("window and bounds both choose a part of the scene: give only one")
         if self.window is not None:
-            for value in _four_numbers("window", self.window, "a column, a row, a width and a height"):
+            for value in (window := _four_numbers("window", self.window, "a column, a row, a width and a height")):
                 check_number("window", value, -1e9, 1e9, whole=True)
+            if min(window[2:]) < 1:
+                raise InputError(
+                    f"window must have a width and a height of at least 1, not {window[2]} and {window[3]}"
+                )
+            object.__setattr__(self, "window", tuple(map(int, window)))
         if self.bounds is not None:
-            for value in _four_numbers("bounds", self.bounds, "left, bottom, right and top"):
+            for value in (bounds := _four_numbers("bounds", self.bounds, "left, bottom, right and top")):
                 check_number("bounds", value, -1e12, 1e12)
+            if bounds[0] >= bounds[2] or bounds[1] >= bounds[3]:
+                raise InputError(
+                    "bounds must be left, bottom, right and top, with right above left and top above bottom"
+                )
+            object.__setattr__(self, "bounds", tuple(map(float, bounds)))
 
-    def within(self, frame: Frame, name: str) -> Span:
-        """The pixels of the image that the area touches. It warns if the area passes the image's edge."""
+    @property
+    def paths(self) -> list[str]:
+        """The cutline's file, if it has one."""
+        return [self.cutline.path] if self.cutline and self.cutline.path else []
+
+    @property
+    def cutline_digest(self) -> str | None:
+        """A hash of the cutline's coordinates."""
+        if self.cutline is None:
+            return None
+        parts = [[ring.tolist() for ring in polygon] for polygon in self.cutline.parts]
+        return hashlib.sha256(f"{self.cutline.crs} {parts}".encode()).hexdigest()[:16]
+
+    def within(self, frame: Frame, name: str) -> tuple[Span, Outline | None]:
+        """The pixels of the image that the area touches, and the cutline in those pixels."""
+        outline = place_cutline(self.cutline, frame, name) if self.cutline else None
         if self.window is not None:
-            left, top, width, height = _four_numbers("window", self.window, "")
-            if min(width, height) < 1:
-                raise InputError(f"window must have a width and a height of at least 1, not {width} and {height}")
-            corners, asked = np.array([[left, left + width], [top, top + height]]), "window lies"
-            extent = f"is {frame.width}×{frame.height} pixels"
+            left, top, width, height = self.window
+            corners = np.array([[left, left + width], [top, top + height]])
+            span = _cropped(
+                corners, False, frame, "window lies", f"{name}, which is {frame.width}×{frame.height} pixels"
+            )
         elif self.bounds is not None:
-            corners, extent = _in_pixels(_four_numbers("bounds", self.bounds, ""), frame, name)
-            asked = "bounds lie"
+            span = _cropped(*place_bounds(self.bounds, frame, name), frame, "bounds lie", described(frame, name))
+        elif outline:
+            span = _cropped(outline.corners, outline.is_cut, frame, "cutline lies", described(frame, name))
         else:
-            return frame.whole
-        rows, columns = _touched(corners, frame)
-        if rows.start >= rows.stop or columns.start >= columns.stop:
-            raise InputError(f"the {asked} outside {name}, which {extent}")
-        # Bounds that were rounded for printing may pass the edge by a part of a pixel.
-        if corners.min() < -0.5 or (corners.max(1) > np.add([frame.width, frame.height], 0.5)).any():
-            size = f"{columns.stop - columns.start}×{rows.stop - rows.start} pixels"
-            message = f"the {asked} partly outside {name}, which {extent}, so the result is cut to {size}"
-            warnings.warn(message, InputWarning, stacklevel=2)
-        return rows, columns
+            span = frame.whole
+        if outline is None:
+            return span, None
+        shared = overlap(span, _touched(outline.corners, frame))
+        is_small = math.prod(side.stop - side.start for side in span) <= CHECKED_PIXELS
+        if not shared or (is_small and not outline.mask(*span).any()):
+            raise InputError(f"the cutline holds no pixel's centre in the part of {name} that was asked for")
+        return span, outline.from_corner(span)
 
 
 def _four_numbers(name: str, values: object, meaning: str) -> list[float]:
@@ -69,17 +100,16 @@ def _four_numbers(name: str, values: object, meaning: str) -> list[float]:
     return list(values)
 
 
-def _in_pixels(bounds: list[float], frame: Frame, name: str) -> tuple[Points, str]:
-    """The columns and rows [2,4] of the corners of `bounds`, and a description of the image's own bounds."""
-    if not frame.transform:
-        raise InputError(f"bounds needs a map, and {name} is not on one: give window, in its pixels")
-    left, bottom, right, top = bounds
-    if left >= right or bottom >= top:
-        raise InputError("bounds must be left, bottom, right and top, with right above left and top above bottom")
-    corners = ~frame.transform * (np.array([left, left, right, right]), np.array([bottom, top, bottom, top]))
-    x, y = frame.transform * tuple(lattice(*frame.shape))
-    extent = f"covers {x.min():.10g} {y.min():.10g} {x.max():.10g} {y.max():.10g} in {frame.crs or 'no CRS'}"
-    return np.array(corners), extent
+def _cropped(corners: Points, is_cut: bool, frame: Frame, asked: str, image: str) -> Span:
+    """The pixels that a box touches. It warns if the box passes the image's edge, or `is_cut` there already."""
+    rows, columns = _touched(corners, frame)
+    if rows.start >= rows.stop or columns.start >= columns.stop:
+        raise InputError(f"the {asked} outside {image}")
+    # Bounds that were rounded for printing may pass the edge by a part of a pixel.
+    if is_cut or corners.min() < -0.5 or (corners.max(1) > np.add([frame.width, frame.height], 0.5)).any():
+        size = f"{columns.stop - columns.start}×{rows.stop - rows.start} pixels"
+        warn(f"the {asked} partly outside {image}, so the result is cut to {size}")
+    return rows, columns
 
 
 def _touched(points: Points, frame: Frame, margin: int = 0) -> Span:

@@ -1,6 +1,6 @@
 """A band's metadata, and choosing bands by name or number."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from typing import Literal
@@ -9,6 +9,7 @@ from unips.errors import InputError
 from unips.options import Options
 
 REFLECTANCE, RADIANCE = "reflectance", "W/(m2 sr um)"
+TRUE_COLOUR = {"red": (0.62, 0.69), "green": (0.52, 0.58), "blue": (0.46, 0.51)}  # Each centre's range, in micrometres.
 # The names to try next when no band has the one that was asked for.
 FALLBACKS = {
     "nir": ("nir08",),
@@ -84,6 +85,38 @@ def _find(name: str, labels: Sequence[Label]) -> int | None:
             if wanted and _normalised(text) == wanted:
                 return index
     return None
+
+
+def find_true_colour(labels: Sequence[Label]) -> list[int] | None:
+    """The indices of red, green and blue: by name, else by wavelength, else by colour interpretation."""
+
+    def first(matches: Iterable[bool]) -> int | None:
+        return next((index for index, matched in enumerate(matches) if matched), None)
+
+    by_name = [_find(colour, labels) for colour in TRUE_COLOUR]
+    wavelengths = [label.wavelength or 0 for label in labels]
+    by_wavelength = [first(low <= centre <= high for centre in wavelengths) for low, high in TRUE_COLOUR.values()]
+    by_role = [first(label.role == colour for label in labels) for colour in TRUE_COLOUR]
+    for indices in (by_name, by_wavelength, by_role):
+        if len(found := [index for index in indices if index is not None]) == len(TRUE_COLOUR):
+            return found
+    return None
+
+
+def choose_picture_bands(options: Options, labels: Sequence[Label]) -> list[int]:
+    """The three bands that are shown as red, green and blue: those that the user chose, or else true colour."""
+    if options.bands is None and (found := find_true_colour(labels)):
+        return found
+    chosen = choose_bands(options, labels)
+    if len(chosen) == len(TRUE_COLOUR):
+        return chosen
+    if options.bands is not None or len(chosen) < len(TRUE_COLOUR):
+        source = "the MS has" if options.bands is None else "bands names"
+        raise InputError(f"rgb needs three bands, to show as red, green and blue, and {source} {len(chosen)}")
+    raise InputError(
+        f"rgb cannot tell which of the MS's {len(chosen)} bands are red, green and blue: "
+        "name them with bands, such as 3,2,1 if the MS begins with blue, green and red"
+    )
 
 
 def choose_bands(options: Options, labels: Sequence[Label]) -> list[int]:

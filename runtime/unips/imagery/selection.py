@@ -1,7 +1,6 @@
 """Opening the files or the product that a user names, and choosing the result's bands. No pixel is read."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -9,14 +8,14 @@ from pathlib import Path
 
 import rasterio
 
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.deliveries import open_product
 from unips.imagery.deliveries.archives import is_archive
 from unips.imagery.deliveries.images import open_image
 from unips.imagery.files.rasters import Band, bands_of, check_one_grid
 from unips.imagery.files.reader import PathLike, RasterFile
 from unips.imagery.geometry.shapes import check_band_counts
-from unips.imagery.labels import Label, choose_bands
+from unips.imagery.labels import Label, choose_bands, choose_picture_bands
 from unips.limits import MAX_BANDS
 from unips.options import Options
 
@@ -38,7 +37,7 @@ def _gains(options: Options, labels: Sequence[Label], count: int, chosen: Sequen
     return gains if options.states_blur else tuple(label.mtf or gain for label, gain in zip(labels, gains, strict=True))
 
 
-def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, stack: ExitStack) -> Selection:
+def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, rgb: bool, stack: ExitStack) -> Selection:
     """Select from a PAN file and MS files that describe themselves."""
     files = [stack.enter_context(closing(RasterFile(path))) for path in (pan, *ms)]
     counts = [file.dataset.count for file in files]
@@ -47,24 +46,24 @@ def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, stack: 
             counts[0], len(options.band_choice() or range(sum(counts[1:]))), (files[0].name, files[1].name)
         )
     every = bands_of(files[1:])
-    chosen = choose_bands(options, [band.label for band in every])
+    chosen = (choose_picture_bands if rgb else choose_bands)(options, [band.label for band in every])
     bands = [every[index] for index in chosen]
     gains = _gains(options, [band.label for band in bands], len(every), chosen)
     return Selection(bands_of(files[:1]), bands, gains, [path for file in files for path in file.paths])
 
 
-def _from_product(path: PathLike, options: Options, stack: ExitStack) -> Selection:
+def _from_product(path: PathLike, options: Options, rgb: bool, stack: ExitStack) -> Selection:
     """Select from a vendor's product, and open only the images that are needed."""
     product = stack.enter_context(open_product(path))
     if product.fetch_metadata:
         product = product.fetch_metadata()
     offered = product.bands()
-    chosen = choose_bands(options, [image.labels[place] for image, place in offered])
-    if options.bands is None:
+    chosen = (choose_picture_bands if rgb else choose_bands)(options, [image.labels[place] for image, place in offered])
+    if options.bands is None and not rgb:
         chosen = [index for index in chosen if not offered[index][0].optional]
         for part in product.left_out:
             if not part.routine:
-                warnings.warn(f"the result leaves out {part.text}", InputWarning, stacklevel=2)
+                warn(f"the result leaves out {part.text}")
     wanted = [offered[index] for index in chosen]
     opened = {image: open_image(image, stack) for image in dict.fromkeys([*product.sharp, *(i for i, _ in wanted)])}
     sharp = [band for image in product.sharp for band in opened[image]]
@@ -88,13 +87,18 @@ def gdal_settings() -> rasterio.Env:
 
 
 @contextmanager
-def select(pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options) -> Iterator[Selection]:
-    """Open the inputs for as long as the context lasts. With no `ms`, `pan` is a product."""
+def select(
+    pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options, rgb: bool = False
+) -> Iterator[Selection]:
+    """Open the inputs for as long as the context lasts. With no `ms`, `pan` is a product.
+
+    With `rgb`, the bands are the three of a picture.
+    """
     ms_paths = [ms] if isinstance(ms, str | os.PathLike) else [] if ms is None else list(ms)
     if not all(isinstance(path, str | os.PathLike) for path in (pan, *ms_paths)) or not (ms_paths or ms is None):
         raise InputError("pan must be a path, and ms a path or a list of paths; for arrays, use sharpen")
     with gdal_settings(), ExitStack() as stack:
-        found = _from_files(pan, ms_paths, options, stack) if ms_paths else _from_product(pan, options, stack)
+        found = _from_files(pan, ms_paths, options, rgb, stack) if ms_paths else _from_product(pan, options, rgb, stack)
         if (nodata := options.fill_value()) is not None:
             found = replace(found, sharp=_with_nodata(found.sharp, nodata), bands=_with_nodata(found.bands, nodata))
         yield found

@@ -63,10 +63,17 @@ def _snapped_to_limit(dtype: np.dtype[Any], value: float) -> float:
     return limit if abs(value) > abs(limit) and math.isclose(value, limit, rel_tol=1e-5) else value
 
 
+def unused_value(dtype: np.dtype[Any]) -> float:
+    """The nodata value for data in which 0 is valid: NaN, or an integer type's extreme."""
+    if dtype.kind == "f":
+        return math.nan
+    return np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max
+
+
 def choose_nodata(bands: list[Band], job: Job, dtype: np.dtype[Any], marked: bool) -> float | None:
     """The output's nodata value: the MS's own, or else one that the scene does not use, or None if it has no gaps.
 
-    `marked` tells whether any input has a nodata value or a mask.
+    `marked` tells whether any input has a nodata value or a mask, or a cutline masks the result.
     """
     first = bands[0].label.nodata
     if first is not None and all(str(band.label.nodata) == str(first) for band in bands):
@@ -80,8 +87,4 @@ def choose_nodata(bands: list[Band], job: Job, dtype: np.dtype[Any], marked: boo
     has_zeros, fill = any(statistics.has_zeros for statistics in all_statistics), job.met_fill
     if fill is not None and _holds(dtype, fill) and (fill or not has_zeros):
         return fill
-    if dtype.kind == "f":
-        return math.nan
-    if not has_zeros:
-        return 0
-    return np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max
+    return unused_value(dtype) if has_zeros or dtype.kind == "f" else 0

@@ -15,7 +15,7 @@ from unips.errors import InputError
 from unips.host.gdal_log import gdal_messages
 from unips.imagery.files.gdal_errors import root_cause
 from unips.imagery.files.reader import open_quietly
-from unips.limits import check_choice
+from unips.limits import check_choice, check_switch
 from unips.options import DTYPES, FORMATS
 
 BLOCK = 128  # This divides the default tile size, so that no block is compressed twice.
@@ -40,6 +40,8 @@ BY_SUFFIX = {
     ".jp2": _Named("JP2OpenJPEG", ("uint8", "uint16", "int16"), (), {"REVERSIBLE": "YES", "QUALITY": "100"}),
     ".img": _Named("HFA"),
 }
+WRITTEN_DRIVERS = ["GTiff", *dict.fromkeys(named.driver for named in BY_SUFFIX.values())]
+MAX_JPEG_SIDE = 65_500
 NOT_WRITTEN = re.compile(
     r"\.(asc|avif|bil|bip|bmp|bsq|ecw|envi|ers|gif|gpkg|h5|hdf|hdf5|hdr|he5|heic|j2k|jxl|kea|kmz|mat"
     r"|mbtiles|nc|nitf|npy|npz|ntf|pdf|pix|sid|vrt|webp|zarr)"
@@ -52,15 +54,28 @@ class FileOptions:
 
     format: str = "GTiff"
     dtype: Any = None
-    creation_options: Mapping[str, Any] = field(default_factory=dict)
+    creation_options: Mapping[str, Any] | None = None
     overwrite: bool = False
     resume: bool = False
+    rgb: bool = False
+    reflectance: bool = False
+    strict: bool = False
 
     def __post_init__(self) -> None:
         spellings = {name.lower(): name for name in FORMATS}
         check_choice("format", spellings.get(str(self.format).lower(), self.format), FORMATS)
         if self.dtype is not None:
             check_choice("dtype", self.dtype_name, DTYPES)
+        for name in ("rgb", "reflectance", "strict"):
+            check_switch(name, getattr(self, name))
+        if self.rgb and self.dtype is not None and self.dtype_name != "uint8":
+            raise InputError(f"rgb writes uint8, so it cannot go with dtype {self.dtype_name}: give only one")
+        if self.reflectance and not self.rgb and self.dtype_name in ("uint8", "int8"):
+            raise InputError(f"dtype {self.dtype_name} is too coarse for reflectance: use uint16, or rgb for a picture")
+
+    @property
+    def suffix(self) -> str:
+        return next(suffix for name, suffix in FORMATS.items() if name.upper() == self.format.upper())
 
     @property
     def cog(self) -> bool:
@@ -69,7 +84,7 @@ class FileOptions:
     @property
     def chosen(self) -> dict[str, str]:
         """The user's creation options, with their names in capitals."""
-        return {str(key).upper(): str(value) for key, value in self.creation_options.items()}
+        return {str(key).upper(): str(value) for key, value in (self.creation_options or {}).items()}
 
     @property
     def dtype_name(self) -> str:
@@ -108,11 +123,13 @@ def is_off(options: Mapping[str, Any], name: str) -> bool:
     return str(options.get(name, "YES")).upper() in ("NO", "FALSE", "OFF", "0")
 
 
-def _tiff_options(chosen: dict[str, str], dtype: np.dtype[Any]) -> dict[str, Any]:
+def _tiff_options(chosen: dict[str, str], dtype: np.dtype[Any], rgb: bool = False) -> dict[str, Any]:
     """A GeoTIFF's creation options: the defaults, overridden by those that were `chosen`."""
     # MINISBLACK, or GDAL would make the fourth of four 8-bit bands an alpha.
     options = {"TILED": "YES", "BLOCKXSIZE": BLOCK, "BLOCKYSIZE": BLOCK, "PHOTOMETRIC": "MINISBLACK"}
-    if (
+    if rgb:  # Ordinary image viewers need both.
+        options |= {"PHOTOMETRIC": "RGB", "INTERLEAVE": "PIXEL"}
+    elif (
         not is_off(chosen, "TILED")
         and chosen.get("PHOTOMETRIC", "").upper() != "YCBCR"
         and chosen.get("COMPRESS", "").upper() != "WEBP"
@@ -126,9 +143,14 @@ def _by_name(out: Path, named: _Named, file: FileOptions, bands: int, dtype: np.
     if file.cog:
         raise InputError(f"format COG is a GeoTIFF, and {out} is named for another format: end its name with .tif")
     if dtype.name not in named.dtypes:
-        raise InputError(f"{out} cannot hold {dtype}, only {' or '.join(named.dtypes)}: name a .tif, or set dtype")
+        raise InputError(
+            f"{out} cannot hold {dtype}, only {' or '.join(named.dtypes)}: "
+            "name a .tif, set dtype, or give --rgb for a picture"
+        )
     if named.bands and bands not in named.bands:
-        raise InputError(f"{out} cannot hold {bands} bands, only 1 or 3: name a .tif, or pick three with bands")
+        raise InputError(
+            f"{out} cannot hold {bands} bands, only 1 or 3: name a .tif, pick three with bands, or give --rgb"
+        )
     options = {**named.defaults, **file.chosen}
     irreversible = named.driver == "JP2OpenJPEG" and any(options[key].upper() != v for key, v in named.defaults.items())
     return Conversion(named.driver, options, lossy=named is _JPEG or irreversible)
@@ -136,12 +158,14 @@ def _by_name(out: Path, named: _Named, file: FileOptions, bands: int, dtype: np.
 
 def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]) -> Format:
     """Choose the format by the output's suffix. A suffix of no known format gets a GeoTIFF."""
-    chosen, suffix, plain = file.chosen, out.suffix.lower(), _tiff_options({}, dtype)
+    chosen, suffix, plain = file.chosen, out.suffix.lower(), _tiff_options({}, dtype, file.rgb)
     if NOT_WRITTEN.fullmatch(suffix):
         raise InputError(
             f"{out} is named for a format that unips does not write: name a .tif, {', '.join(BY_SUFFIX)} file, "
             "and convert it with gdal_translate"
         )
+    if file.suffix in BY_SUFFIX and BY_SUFFIX.get(suffix) is not BY_SUFFIX[file.suffix]:
+        raise InputError(f"{out} is not named for format {file.format}: end its name with {file.suffix}")
     if suffix in BY_SUFFIX:
         return Format(plain, _by_name(out, BY_SUFFIX[suffix], file, bands, dtype))
     exact = chosen.get("COMPRESS", "DEFLATE").upper() in LOSSLESS and "DISCARD_LSB" not in chosen
@@ -150,8 +174,14 @@ def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]
         options = {"OVERVIEW_RESAMPLING": "AVERAGE", "NUM_THREADS": "ALL_CPUS"} | _compression(chosen, dtype, cog=True)
         return Format(plain, Conversion("COG", options | chosen, lossy=not exact))
     if exact and "NBITS" not in chosen:
-        return Format(_tiff_options(chosen, dtype), None)
-    return Format(plain, Conversion("GTiff", _tiff_options(chosen, dtype), lossy=not exact))
+        return Format(_tiff_options(chosen, dtype, file.rgb), None)
+    return Format(plain, Conversion("GTiff", _tiff_options(chosen, dtype, file.rgb), lossy=not exact))
+
+
+def check_size(out: Path, form: Format, shape: tuple[int, int]) -> None:
+    """Refuse at the start what GDAL would refuse only once every tile is done."""
+    if form.conversion and form.conversion.driver == "JPEG" and max(shape) > MAX_JPEG_SIDE:
+        raise InputError(f"{out} cannot hold {max(shape)} pixels a side, only {MAX_JPEG_SIDE}: name a .tif, as a COG")
 
 
 def fitted_to_tiles(form: Format, side: int, dtype: np.dtype[Any]) -> Format:

@@ -1,68 +1,54 @@
 """Sharpening from files to a file."""
 
+import json
 import math
-import os
-import warnings
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import asdict, replace
+from itertools import tee
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from tqdm import tqdm
 
 from unips import __version__
+from unips.arrays import Array
 from unips.console import PROGRESS, showing_progress
-from unips.errors import InputError, InputWarning, without_secrets
+from unips.errors import InputError
 from unips.fusion.fuse import METHOD
 from unips.fusion.statistics.findings import finding_tags
 from unips.imagery.files.pair import Pair
+from unips.imagery.geometry.outline import Outline
 from unips.imagery.labels import Label
-from unips.imagery.nodata.coverage import Coverage
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.machine import return_freed_memory
 from unips.inference.sampler import Network
 from unips.jobs.destination import check_output
 from unips.jobs.encoding import Encoding, choose_nodata
-from unips.jobs.formats import FileOptions, check_creation_options, choose_format, fitted_to_tiles, is_off
+from unips.jobs.formats import check_creation_options, check_size, choose_format, fitted_to_tiles, is_off
 from unips.jobs.job import Job, Runner, prepare_job
 from unips.jobs.profile import tiff_profile, write_metadata
+from unips.jobs.rendering import Rendering, output_dtype
+from unips.jobs.report import Report, file_name, make_report
+from unips.jobs.request import Request
+from unips.jobs.tiling import Tile
+from unips.jobs.value_checks import band_means, check_values
 from unips.jobs.writer import FLUSH_BYTES, SceneWriter
 from unips.options import Options
 from unips.workers import Workers
 
 SPARSE_BELOW = 0.1  # A mosaic whose data cover less than this share of it gives a sparse GeoTIFF.
 
-
-def _means(job: Job) -> list[float]:
-    """The mean of each band that is sharpened."""
-    return [
-        float(mean) for part in job.parts for group in part.plan.statistics.groups for mean in group.radiometry.mean
-    ]
+Encode = Callable[[Array], NDArray[Any]]
 
 
-def _warn_of_clipping(means: list[float], dtype: np.dtype[Any]) -> None:
-    if means and dtype.kind != "f" and (max(means) > np.iinfo(dtype).max or min(means) < np.iinfo(dtype).min):
-        message = f"the bands' means run from {min(means):g} to {max(means):g}, and dtype {dtype} clips them"
-        warnings.warn(message, InputWarning, stacklevel=2)
-
-
-def _warn_of_rounding(job: Job, dtype: np.dtype[Any]) -> None:
-    """Warn if the bands' usual detail is under half a count, as that of reflectance from 0 to 1 is."""
-    groups = [group for part in job.parts for group in part.plan.statistics.groups]
-    detail = max((np.abs(group.radiometry.backward).max() for group in groups), default=0)
-    if dtype.kind != "f" and 0 < detail < 0.5:
-        highest = max(part.plan.statistics.highest for part in job.parts)
-        message = f"the bands' values reach {highest:g}, and dtype {dtype} rounds their detail away: scale them first"
-        warnings.warn(message, InputWarning, stacklevel=2)
-
-
-def _labels(pair: Pair, job: Job) -> list[Label]:
+def _labels(rendering: Rendering, job: Job) -> list[Label]:
     """The output bands' labels. A stated bit depth is dropped if the MS's values exceed it."""
-    labels = [band.label for band in pair.selection.bands]
     if any(part.plan.statistics.highest > part.scene.highest for part in job.parts):
-        return [replace(label, bits=None) for label in labels]
-    return labels
+        return [replace(label, bits=None) for label in rendering.labels]
+    return rendering.labels
 
 
 def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str, Any]:
@@ -84,79 +70,113 @@ def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str
     return tags
 
 
-def _identity(pair: Pair, job: Job, info: ModelInfo, encoding: Encoding, file: FileOptions) -> dict[str, Any]:
+def _identity(
+    pair: Pair, job: Job, info: ModelInfo, rendering: Rendering, encoding: Encoding, request: Request
+) -> dict[str, Any]:
     """All that the pixels depend on, apart from the tags. A resumed run must match it."""
+    file = request.file
     bands, is_shipped = pair.selection.bands, info.digest == Bundle.open(SHIPPED).info.digest
     return {
         "method": [METHOD, info.digest if is_shipped else None],
         "inputs": pair.stamps.for_journal(),
-        "statistics": _means(job),
-        "bands": [(os.path.basename(without_secrets(band.raster.first.location)), band.index) for band in bands],
+        "statistics": band_means(job),
+        "bands": [(file_name(band), band.index) for band in bands],
         "window": [[span.start, span.stop] for span in pair.area],
         "nodata": str(([band.label.nodata for band in (*pair.selection.sharp, *bands)], encoding.nodata)),
         "tile": asdict(job.layout),
         "dtype": encoding.dtype.name,
         "format": [file.cog, sorted(f"{key}={value}".upper() for key, value in file.chosen.items())],
+        # Each of these is None if it is not used, which matches the journals from before it existed.
+        "cutline": request.area.cutline_digest,
+        "reflectance": rendering.scaling and [f"{value:.9g}" for band in rendering.scaling for value in band],
+        "rgb": rendering.stretch and asdict(rendering.stretch),
     }
 
 
+def _only_inside(outline: Outline, runner: Runner) -> Runner:
+    """A runner that fuses only the tiles which give a pixel inside the outline. The others are empty."""
+
+    def run(job: Job, tiles: Iterable[Tile]) -> Generator[Array | None, None, None]:
+        def is_needed(tile: Tile) -> bool:
+            return bool(outline.mask(*(slice(side.start, side.stop + job.layout.blend) for side in tile.core)).any())
+
+        to_submit, to_yield = tee((tile, is_needed(tile)) for tile in tiles)
+        with closing(runner(job, (tile for tile, needed in to_submit if needed))) as results:
+            for _, needed in to_yield:
+                yield next(results) if needed else None
+
+    return run
+
+
 def _write_tiles(
-    job: Job, runner: Runner, encoding: Encoding, writer: SceneWriter, coverage: Coverage | None, progress: bool
+    pair: Pair, job: Job, runner: Runner, encode: Encode, writer: SceneWriter, sparse: bool, progress: bool
 ) -> None:
-    """Fuse and write the tiles that are not done yet. A nearly empty mosaic skips those outside `coverage`."""
+    """Fuse and write the tiles that are not done yet. If `sparse`, a nearly empty mosaic's empty tiles are skipped."""
+    coverage, outline = pair.composite.coverage if sparse else None, pair.outline
     if coverage and coverage.cells.mean() >= SPARSE_BELOW:
         coverage = None
     done = len(writer.checksums)
     bar = tqdm(total=len(job.layout), initial=done, unit="tiles", disable=not progress, bar_format=PROGRESS)
-    with bar, closing(job.cores(runner, done)) as cores:
+    with bar, closing(job.cores(_only_inside(outline, runner) if outline else runner, done)) as cores:
         for tile, image in cores:
             if coverage and not coverage.touches(*tile.window):
                 writer.skip()
             else:
-                writer.write(encoding(image))
+                writer.write(encode(np.where(outline.mask(*tile.core), image, np.nan) if outline else image))
             bar.update()
 
 
 def write_scene(
     pair: Pair,
     out: Path,
-    options: Options,
-    file: FileOptions,
+    request: Request,
     network: Network,
     backend: str,
     workers: Workers,
     runner: Runner,
     progress: bool,
-) -> None:
-    """Sharpen `pair` into the file `out`. `backend` names the back end and its precision, for the file's tags."""
+    warnings: Sequence[str],
+) -> Report:
+    """Sharpen `pair` into the file `out`, and return the report that it holds.
+
+    `backend` names the back end and its precision. `warnings` is the list in which the run's are being collected.
+    """
+    options, file, info = request.options, request.file, network.info
     selection, count = pair.selection, len(pair.selection.bands)
     check_output(out, pair, file.overwrite)
-    dtype = np.dtype(file.dtype_name) if file.dtype else np.result_type(*(band.dtype for band in selection.bands))
+    dtype = output_dtype(file, pair)
     form = choose_format(out, file, count, dtype)
+    check_size(out, form, pair.frame.shape)
     check_creation_options(file, form, count, dtype)
     if pair.pan_must_stay and options.align == "auto":
         options = replace(options, align="pan")
+    rendering = Rendering.of(pair, file, dtype)
     with showing_progress(progress):
         job = prepare_job(pair.composite, options, network, workers)
     return_freed_memory()
-    _warn_of_clipping(_means(job), dtype)
-    if any(np.dtype(band.dtype).kind == "f" for band in selection.bands):
-        _warn_of_rounding(job, dtype)
     if len(job.layout) > 1 and math.prod(job.shape) * dtype.itemsize > FLUSH_BYTES:
         form = fitted_to_tiles(form, job.layout.side, dtype)
 
-    marked = options.nodata is None and any(band.marks_gaps for band in (*selection.sharp, *selection.bands))
-    encoding = Encoding(dtype, choose_nodata(selection.bands, job, dtype, marked))
-    tags = _tags(job, options, network.info, backend)
-    profile = tiff_profile(pair.frame, count, encoding, form)
-    identity = tags | _identity(pair, job, network.info, encoding, file)
+    if (nodata := rendering.own_nodata(dtype)) is None:
+        check_values(pair, job, dtype, form)
+        marked = options.nodata is None and any(band.marks_gaps for band in (*selection.sharp, *selection.bands))
+        nodata = choose_nodata(selection.bands, job, dtype, marked or pair.outline is not None)
+    encoding = Encoding(dtype, nodata)
+    tags = _tags(job, options, info, backend)
+    report = make_report(pair, job, options, info, backend, rendering, dtype, request.digest(info), warnings)
+    identity = tags | _identity(pair, job, info, rendering, encoding, request)
+    profile, labels = tiff_profile(pair.frame, count, encoding, form), _labels(rendering, job)
     writer = SceneWriter(out, job.layout, profile, form.conversion, identity, file, workers)
-    coverage = None if encoding.nodata is None or is_off(file.chosen, "SPARSE_OK") else pair.composite.coverage
-    with writer.writing(lambda dataset: write_metadata(dataset, pair.frame, _labels(pair, job), tags)):
+    sparse = nodata is not None and not is_off(file.chosen, "SPARSE_OK")
+    with writer.writing(
+        lambda dataset: write_metadata(dataset, pair.frame, labels, tags | {"report": json.dumps(report)})
+    ):
         try:
-            _write_tiles(replace(job, layout=writer.layout), runner, encoding, writer, coverage, progress)
+            job = replace(job, layout=writer.layout)
+            _write_tiles(pair, job, runner, lambda image: encoding(rendering(image)), writer, sparse, progress)
         except InputError:
             pair.stamps.check_files()  # A file that is being rewritten looks damaged.
             raise
         pair.stamps.check_files()
         pair.stamps.check_links()
+    return report

@@ -182,3 +182,14 @@ def test_interpolation_cannot_win_d_rho():
     pan, ms, truth = make_pair(64, 64)
     assert metrics.d_rho(3 * pan + 5, pan[0], 4) == pytest.approx(0, abs=1e-5)
     assert metrics.d_rho(corner_aligned(pan, ms).upsample(ms), pan[0], 4) > metrics.d_rho(truth, pan[0], 4) + 0.2
+
+
+def test_a_pan_and_its_ms_files_score_as_their_folder_does(cli, refused, files, tmp_path):
+    flags = "--fast", "--reduced-only", "-q"
+    code, named, _ = cli("evaluate", *files, *flags)
+    scores = [
+        [line.split()[1:] for line in table.splitlines()] for table in (named, cli("evaluate", tmp_path, *flags)[1])
+    ]
+    assert (code, len(scores[0])) == (0, 7)
+    assert scores[0] == scores[1]
+    refused(["evaluate", files[0], *flags], "PAN MS")

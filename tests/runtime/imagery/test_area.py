@@ -55,7 +55,7 @@ def test_rpcs_and_gcps_move_with_the_window(fuse, refused, tmp_path):
             (70, -10, 95),
             (-20, 70, 5),
         ]
-    refused(["sharpen", *files, tmp_path / "x.tif", "--bounds", 0, 0, 1, 1], "bounds", "give window")
+    refused(["sharpen", *files, tmp_path / "x.tif", "--bounds", 0, 0, 1, 1], "bounds lie outside", "4.99936 44.99952")
 
 
 def test_a_window_reads_only_nearby_blocks_even_from_a_url(tmp_path):
@@ -74,7 +74,7 @@ def test_a_window_reads_only_nearby_blocks_even_from_a_url(tmp_path):
         ({"window": (0, 0, 0, 5)}, "at least 1"),
         ({"window": (0, 0, 5)}, "four numbers"),
         ({"window": (0.5, 0, 5, 5)}, "whole number"),
-        ({"bounds": (3, 45, 4, 46)}, "covers 500000 4999904 500128 5000000 in EPSG:32631"),
+        ({"bounds": (5, 45, 6, 46)}, "covers 500000 4999904 500128 5000000 in EPSG:32631"),
         ({"bounds": (4, 45, 3, 46)}, "left, bottom, right and top"),
         ({"bounds": (0, 0, 1, float("nan"))}, "bounds"),
         ({"window": (0, 0, 5, 5), "bounds": (0, 0, 1, 1)}, "only one"),

@@ -2,12 +2,11 @@
 
 import posixpath
 import re
-import warnings
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.deliveries.listing import Listing
 from unips.imagery.deliveries.metadata import acquisition_of, check_entries, number, positive, read_text
 from unips.imagery.deliveries.product import Found, Image, Product, cirrus_and_thermal, warn_if_uncalibrated
@@ -130,7 +129,7 @@ def _read(listing: Listing, scene: str, bands: dict[int, str], mtls: list[str]) 
     if not wanted.keys() & bands.keys():
         raise InputError(f"{path} holds only the PAN, and none of the reflective bands: download B1 to B7 too")
     if absent := [f"B{band}" for band in wanted if band not in bands]:
-        warnings.warn(f"{path} lacks {', '.join(absent)}, so the result does too", InputWarning, stacklevel=2)
+        warn(f"{path} lacks {', '.join(absent)}, so the result does too: download them if you need them")
 
     coarse, why = [], None if mtls else "the product has no MTL file: download that too"
     for band, (name, *edges) in wanted.items():

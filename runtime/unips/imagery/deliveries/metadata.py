@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from contextlib import suppress
 from datetime import UTC, date, datetime
 from typing import Any
@@ -13,7 +12,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.deliveries.listing import Listing
 from unips.imagery.files.gdal_errors import GDAL_ERRORS
 from unips.imagery.labels import Acquisition
@@ -67,7 +66,7 @@ def read_optional_xml(listing: Listing, name: str | None) -> Element:
     try:
         return read_xml(listing, name) if name else Element("none")
     except InputError as error:
-        warnings.warn(f"{error}. The result lacks what it would have told", InputWarning, stacklevel=2)
+        warn(f"{error}. The result lacks the metadata of that file: download it again")
         return Element("none")
 
 

@@ -1,6 +1,5 @@
 """The description of a product that each vendor's module builds from its metadata."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ from rasterio import Affine
 from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.labels import Label
 
 
@@ -82,8 +81,7 @@ def warn_if_uncalibrated(metadata: str, labels: Iterable[Label]) -> None:
     """Warn of the bands that the file `metadata` should have calibrated, and did not."""
     if bands := [label for label in labels if not label.unit and not label.why_uncalibrated]:
         names = ", ".join(str(label.vendor_name or label.name) for label in bands)
-        message = f"{metadata} gives no calibration for {names}, so the result has none: download it again"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{metadata} gives no calibration for {names}, so the result has none: download it again")
 
 
 def lone(path: str, kind: str, name: str) -> InputError:

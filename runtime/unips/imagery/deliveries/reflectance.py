@@ -1,11 +1,10 @@
 """From a band's counts to reflectance at the top of the atmosphere, corrected for the sun's elevation."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from datetime import date, datetime
 
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.labels import RADIANCE, REFLECTANCE, Acquisition, Label
 
 
@@ -65,6 +64,5 @@ def reflectance_scaling(labels: Sequence[Label]) -> list[tuple[float, float]]:
             raise InputError(f"cannot compute reflectance for band {label.name or number}: {cause}") from None
         scaling.append((label.scale * factor, label.offset * factor))
     if any(label.corrected_for == "atmosphere" for label in labels):
-        message = "the product is already corrected for the atmosphere, so its reflectance is not top-of-atmosphere"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn("the product is already corrected for the atmosphere, so its reflectance is not top-of-atmosphere")
     return scaling

@@ -3,13 +3,12 @@
 import os
 import posixpath
 import re
-import warnings
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from xml.etree.ElementTree import Element
 
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.deliveries.listing import Listing
 from unips.imagery.deliveries.metadata import acquisition_of, number, positive, read_optional_xml, read_xml, text_of
 from unips.imagery.deliveries.product import Found, Image, Product, warn_if_uncalibrated
@@ -150,7 +149,7 @@ def from_bands(path: str, scene: str, sensor: str, images: dict[str, Image]) -> 
         lacking = "20 m bands" if sharp else "10 m bands (B02, B03, B04 and B08)"
         raise InputError(f"{path} holds none of the {lacking} of {scene}: download the whole product")
     if absent := [band for band in BANDS if BANDS[band][1] < 60 and band not in images]:
-        warnings.warn(f"{path} lacks {', '.join(absent)}, so the result does too", InputWarning, stacklevel=2)
+        warn(f"{path} lacks {', '.join(absent)}, so the result does too: download them if you need them")
     return Product(scene, sensor, sharp, coarse, keeps_sharp=True)
 
 

@@ -7,7 +7,6 @@ import json
 import os
 import posixpath
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +16,7 @@ from pathlib import Path
 from urllib.parse import unquote, urljoin, urlsplit
 from urllib.request import url2pathname
 
-from unips.errors import InputError, InputWarning, without_secrets
+from unips.errors import InputError, warn, without_secrets
 from unips.imagery.deliveries import landsat, stac_sentinel2
 from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing
 from unips.imagery.deliveries.maxar_sensors import satellite_of
@@ -104,7 +103,7 @@ def _with_remote_mtl(path: str, item: Fields, locate: Locate, url: str) -> Produ
     try:
         _, content = fetch(url, LARGEST_METADATA)
     except InputError as error:
-        warnings.warn(f"{error}. The result has no calibration", InputWarning, stacklevel=2)
+        warn(f"{error}. The result has no calibration: put the MTL beside the item, or try again")
         return _product(path, item, locate)
     return _with_mtl(path, item, locate, without_secrets(url), decode_text(content))
 

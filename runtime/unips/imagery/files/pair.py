@@ -17,6 +17,7 @@ from unips.imagery.files.rasters import Band, coverage_of, on_one_grid, source_o
 from unips.imagery.files.reader import PathLike
 from unips.imagery.files.stamps import Stamps
 from unips.imagery.geometry.frame import Frame
+from unips.imagery.geometry.outline import Outline
 from unips.imagery.geometry.placement import Change, place, ratio_of, relate
 from unips.imagery.geometry.shapes import check_sizes
 from unips.imagery.nodata.coverage import Coverage
@@ -37,6 +38,7 @@ class Pair:
     frame: Frame  # The result's grid.
     area: Span  # Where the result lies in the whole sharp image.
     stamps: Stamps
+    outline: Outline | None = None  # The cutline, in the result's pixels.
 
     @property
     def pan_must_stay(self) -> bool:
@@ -105,12 +107,16 @@ def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span, doubt
 
 @contextmanager
 def open_pair(
-    pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options, area: Area | None = None
+    pan: PathLike,
+    ms: PathLike | Sequence[PathLike] | None,
+    options: Options,
+    area: Area | None = None,
+    rgb: bool = False,
 ) -> Iterator[Pair]:
     """Open the inputs. With no `ms`, `pan` is a product. With an `area`, nothing far from it is read."""
-    with working_proj_database(), select(pan, ms, options) as selection:
+    with working_proj_database(), select(pan, ms, options, rgb) as selection:
         stamps, raster, grids = Stamps.of(selection), selection.sharp[0].raster, _coarse_grids(selection)
-        wanted = (area or Area()).within(raster.frame, raster.first.name)
+        wanted, outline = (area or Area()).within(raster.frame, raster.first.name)
         ratio = max((ratio_of(coarse.to_pan, raster.frame, coarse.frame) for coarse in grids), default=0)
         span, inner = surroundings(wanted, raster.frame, ratio)
 
@@ -123,4 +129,4 @@ def open_pair(
             unchanged = source_of(list(kept.values()), span) if kept else None
             places = [*(place for coarse in grids for place in coarse.bands), *kept]
             composite = Composite(scenes, np.argsort(places).tolist(), inner, unchanged)
-            yield Pair(selection, composite, raster.frame.crop(*wanted), wanted, stamps)
+            yield Pair(selection, composite, raster.frame.crop(*wanted), wanted, stamps, outline)

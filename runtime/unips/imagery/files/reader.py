@@ -51,16 +51,19 @@ class RasterFile:
     """An open image file. A pickled copy opens the file again.
 
     A `delivered` file belongs to a product, whose metadata says what each band is, so no band is taken for an alpha.
+    `drivers` limits the formats that any other file may have.
     """
 
-    def __init__(self, path: PathLike, name: str | None = None, delivered: bool = False) -> None:
+    def __init__(
+        self, path: PathLike, name: str | None = None, delivered: bool = False, drivers: list[str] | None = None
+    ) -> None:
         self.location, self.name, self.delivered = os.fspath(path), without_secrets(name or os.fspath(path)), delivered
         self.archive: str | None = None
         if os.path.exists(path):  # an absolute path is never mistaken for a URL or a driver's prefix
             self.location = os.path.abspath(path)
         self._lock = threading.Lock()
         self._link_failure: InputError | None = None
-        self._drivers = PLAIN_DRIVERS if delivered else None
+        self._drivers = PLAIN_DRIVERS if delivered else drivers
         try:
             if is_link(self.location) and not os.path.exists(path):
                 self.dataset = with_retries(self.name, self._open_link)

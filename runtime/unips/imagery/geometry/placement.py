@@ -1,6 +1,5 @@
 """Placing the MS on the PAN's grid, by whatever georeferencing the two images have."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +10,7 @@ from rasterio.crs import CRS
 from rasterio.transform import GCPTransformer, RPCTransformer
 
 from unips.arrays import Array, Points, Span
-from unips.errors import InputError, InputWarning
+from unips.errors import InputError, warn
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.shapes import check_ratio, ratios_by_shape
 from unips.imagery.geometry.warp import sample_at
@@ -47,14 +46,14 @@ class _Map:
         return replace(self, transform=self.transform * grid)
 
 
-def _reprojected(source: CRS, target: CRS, points: Points) -> Points:
+def reprojected(source: CRS, target: CRS, points: Points) -> Points:
     """Points [2,N] in another CRS, with NaN for those that it cannot show, such as the space around a full disc."""
     try:
         result = np.array(warp.transform(source, target, *points)).reshape(points.shape)
     except CPLE_AppDefinedError:  # GDAL fails the whole call for the first few such points, and later gives infinity.
         if points.shape[1] == 1:
             return np.full_like(points, np.nan)
-        return np.hstack([_reprojected(source, target, half) for half in np.array_split(points, 2, axis=1)])
+        return np.hstack([reprojected(source, target, half) for half in np.array_split(points, 2, axis=1)])
     return np.where(np.isfinite(result).all(0), result, np.nan)
 
 
@@ -76,7 +75,7 @@ class Change:
         source, target = self.source, self.target
         x, y = source.transform * tuple(points.reshape(2, -1))
         if self.reprojects:
-            x, y = _reprojected(source.crs, target.crs, np.array([x, y]))
+            x, y = reprojected(source.crs, target.crs, np.array([x, y]))
         if target.meridian is not None:  # PROJ wraps longitudes at 180°, and an image that crosses it does not.
             x = x + 360 * np.round((target.meridian - x) / 360)
         return np.reshape(~target.transform * (x, y), points.shape)
@@ -220,8 +219,7 @@ def _by_shapes(pan: Frame, ms: Frame, names: tuple[str, str]) -> Change:
     down, across = ratios_by_shape(pan.shape, ms.shape, names)
     if bool(pan.transform) != bool(ms.transform):
         bare = names[1] if pan.transform else names[0]
-        message = f"{bare} has no georeferencing, so both images are taken to cover the same ground"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{bare} has no georeferencing, so both images are taken to cover the same ground: check that they do")
     return Change.by(Affine.scale(across, down))
 
 

@@ -1,13 +1,12 @@
 """Fill that no tag declares: zeros around a scene, or a value such as 65535 or −9999."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
 from unips.arrays import Array, Mask
-from unips.errors import InputWarning
+from unips.errors import warn
 from unips.imagery.nodata.gap_filling import box_sum, dilate, erode
 from unips.imagery.sources import Source, spread_windows, widen
 
@@ -172,8 +171,10 @@ def find_other_fill(source: Source, name: str) -> Source:
     extremes = {0.0, float(values.min()), float(values.max())} if _has_many_levels(values) else set()
     for value in sorted(constants & extremes):
         if (value == 0 or _is_fill(value, images, values, source)) and not _fades_into(images, value):
-            message = f"took {value:g} for fill in {name}, though it marks its gaps otherwise: set nodata to settle it"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(
+                f"took {value:g} for fill in {name}, though it marks its gaps otherwise, so such pixels are missing "
+                "in the result. If they are real ground, set nodata to the file's own value"
+            )
             return Filled(source, value, striped=value == 0 and _is_striped(images))
     zeros = [np.asarray((image == 0).all(0)) for image in images]
     beside_gaps = (dilate(np.asarray(np.isnan(image).all(0)), RUN) for image in images)
@@ -181,10 +182,7 @@ def find_other_fill(source: Source, name: str) -> Source:
         mask.any() and (_runs(mask) & near).any() for mask, near in zip(zeros, beside_gaps, strict=True)
     )
     if any(runs_beside_gaps) and not _fades_into(images, 0):
-        message = (
-            f"{name} has runs of zeros beside its gaps, which are fused as ground: if they are fill, mark them too"
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{name} has runs of zeros beside its gaps, which are fused as ground: if they are fill, mark them too")
     return source
 
 
@@ -193,7 +191,9 @@ def find_fill(source: Source) -> Source:
     images, values = _sample(source)
     extremes = {float(values.min()), float(values.max())} if values.size else set()
     for value in sorted(value for value in extremes if _is_fill(value, images, values, source)):
-        message = f"took {value:g} for fill, though no tag says so: set nodata to a value, or to none, to settle it"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(
+            f"took {value:g} for fill, though no tag says so, and such pixels are missing in the result. "
+            f"Set nodata to {value:g} if that is right, or to none if they are real ground"
+        )
         source = Filled(source, value)
     return source if _fades_into(images, 0) else Filled(source, 0, _is_striped(images))

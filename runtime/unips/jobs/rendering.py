@@ -1,0 +1,80 @@
+"""What an output's pixels hold: the MS's own units, reflectance, or the levels of a picture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from unips.arrays import Array
+from unips.imagery.deliveries.reflectance import reflectance_scaling
+from unips.imagery.files.pair import Pair
+from unips.imagery.labels import REFLECTANCE, TRUE_COLOUR, Label
+from unips.jobs.encoding import unused_value
+from unips.jobs.formats import FileOptions
+from unips.jobs.stretch import Stretch, fit_stretch, sample_pixels
+
+INTEGER_WHITE = 10_000  # The integer that stands for a reflectance of 1, as in Sentinel-2's products.
+
+
+def output_dtype(file: FileOptions, pair: Pair) -> np.dtype[Any]:
+    """The type that the user asked for, or else the one that suits the values."""
+    if file.rgb:
+        return np.dtype("uint8")
+    if file.dtype:
+        return np.dtype(file.dtype_name)
+    return np.dtype("float32") if file.reflectance else np.result_type(*(band.dtype for band in pair.selection.bands))
+
+
+def _per_band(values: Sequence[float | None]) -> Array:
+    return np.array(values, np.float32)[:, None, None]
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """Converts fused tiles, and describes the result's bands with `labels`."""
+
+    labels: list[Label]
+    flags: Array  # [B,1,1]: each band's flag for saturation, or NaN
+    scaling: list[tuple[float, float]] | None = None  # Each band's scale and offset, from counts to reflectance.
+    stretch: Stretch | None = None
+
+    @classmethod
+    def of(cls, pair: Pair, file: FileOptions, dtype: np.dtype[Any]) -> "Rendering":
+        labels = [band.label for band in pair.selection.bands]
+        rendering = cls(labels, _per_band([label.saturation_flag for label in labels]))
+        if file.reflectance:
+            rendering = rendering._as_reflectance(1 if file.rgb or dtype.kind == "f" else INTEGER_WHITE)
+        return rendering._as_picture(sample_pixels(pair.composite)) if file.rgb else rendering
+
+    def _as_reflectance(self, white: int) -> "Rendering":
+        scaling = [(scale * white, offset * white) for scale, offset in reflectance_scaling(self.labels)]
+        labels = [replace(label, scale=1 / white, offset=0, unit=REFLECTANCE, bits=None) for label in self.labels]
+        return replace(self, labels=labels, scaling=scaling)
+
+    def _as_picture(self, samples: Array) -> "Rendering":
+        measured = (samples != self.flags).all((0, 1))
+        stretch = fit_stretch(self._scaled(samples[..., measured] if measured.any() else samples), self.labels)
+        labels = [
+            Label(label.name, label.vendor_name, acquisition=label.acquisition, role=colour)
+            for label, colour in zip(self.labels, TRUE_COLOUR, strict=True)
+        ]
+        return replace(self, labels=labels, stretch=stretch)
+
+    def _scaled(self, image: Array) -> Array:
+        if self.scaling is None:
+            return image
+        scales, offsets = map(_per_band, zip(*self.scaling, strict=True))
+        return image * scales + offsets
+
+    def __call__(self, image: Array) -> Array:
+        """A pixel that is flagged as saturated is white in a picture, and has no reflectance."""
+        if self.stretch:
+            return self.stretch(self._scaled(image))
+        return np.where(image == self.flags, np.nan, self._scaled(image)) if self.scaling else image
+
+    def own_nodata(self, dtype: np.dtype[Any]) -> float | None:
+        """The nodata value of converted pixels, for which the MS's own would be wrong. None if they are not."""
+        if self.stretch:
+            return 0
+        return unused_value(dtype) if self.scaling else None
