@@ -72,6 +72,7 @@ FIELD = 10, 20, 70, 60
         polygon(box(*FIELD)[:0:-1]),
         polygon([[*position, 300] for position in box(*FIELD)]),
         feature(polygon(box(*FIELD))),
+        feature(polygon(box(*FIELD))) | {"type": "FEATURE"},
         collection(None, polygon(box(*FIELD)), crs=named("urn:ogc:def:crs:OGC:1.3:CRS84")),
         collection(polygon(box(*FIELD)), crs=named("urn:ogc:def:crs:EPSG::4326")),
         collection(polygon(box(*FIELD, "EPSG:3857")), crs=named("http://www.opengis.net/def/crs/EPSG/0/3857")),

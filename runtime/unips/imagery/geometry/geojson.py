@@ -58,14 +58,19 @@ def _load(path: Path) -> Any:
         raise InputError(f"cutline {path} is not valid JSON: {error}") from None
 
 
+def _kind(node: Mapping[str, Any]) -> str:
+    """An object's type, in lower case. GDAL accepts any case too."""
+    return str(node["type"]).strip().lower()
+
+
 def _geometries(node: Any) -> Iterator[Mapping[str, Any]]:
     """The geometries in a collection, a feature or a geometry."""
     if node is None:  # A feature may have no geometry.
         return
-    if node["type"] == "Feature":
+    if _kind(node) == "feature":
         yield from _geometries(node["geometry"])
-    elif node["type"] in ("FeatureCollection", "GeometryCollection"):
-        for member in node["features" if node["type"] == "FeatureCollection" else "geometries"]:
+    elif _kind(node) in ("featurecollection", "geometrycollection"):
+        for member in node["features" if _kind(node) == "featurecollection" else "geometries"]:
             yield from _geometries(member)
     else:
         yield node
@@ -82,9 +87,9 @@ def _ring(positions: Any) -> Points:
 def _polygons(content: Any, path: str | None, crs: CRS | None) -> Polygons:
     polygons, others = [], set()
     for geometry in _geometries(content):
-        if geometry["type"] == "Polygon":
+        if _kind(geometry) == "polygon":
             polygons.append(geometry["coordinates"])
-        elif geometry["type"] == "MultiPolygon":
+        elif _kind(geometry) == "multipolygon":
             polygons += geometry["coordinates"]
         else:
             others.add(f"{geometry['type']:.40}")
