@@ -26,14 +26,12 @@ def python_in(folder: Path) -> Path:
 def requirement(source: str) -> str:
     """What pip is to install. A bare name is refused: unips is not on PyPI, so that would be someone else's package."""
     if re.match(r"(git\+)?(https?|ssh|file)://", source):
-        if source.endswith(".whl"):
-            return f"unips @ {source}"
-        return f"unips @ git+{source.removeprefix('git+')}"
+        return source if source.endswith(".whl") else f"git+{source.removeprefix('git+')}"
     if scp_style := re.fullmatch(r"([\w.-]+@[\w.-]+):/?(.+)", source):
-        return f"unips @ git+ssh://{scp_style[1]}/{scp_style[2]}"
+        return f"git+ssh://{scp_style[1]}/{scp_style[2]}"
     path = Path(os.path.abspath(os.path.expanduser(source)))
     if source and (os.path.isfile(path / "pyproject.toml") or (path.suffix == ".whl" and os.path.isfile(path))):
-        return f"unips @ {path.as_uri()}"
+        return f"unips @ {path.as_uri()}"  # The name makes pip refuse another project's folder or wheel.
     raise PluginError(f"'{source}' is not a wheel, a folder that holds pyproject.toml, or a git URL")
 
 

@@ -16,7 +16,7 @@ from unips_qgis.errors import Cancelled, PluginError
     ],
 )
 def test_a_link_is_a_source(source, link):
-    assert requirement(source) == f"unips @ {link}"
+    assert requirement(source) == link
 
 
 def test_a_wheel_or_a_folder_is_a_source(tmp_path):
