@@ -118,6 +118,7 @@ def seen(qgis, set_up, product, folder):
         "markup": {"BANDS": MARKUP},
     }
     layers = {"layers": {"EXTENT": f"{left},{right},{bottom},{top} [EPSG:3857]"}, "cancelled": {}}
+    layers["cloudy"] = {"MS": ms[1:4], "FAST": True}
     runs = {
         name: {"tool": "sharpenproduct", "parameters": {"FOLDER": product} | more} for name, more in products.items()
     }
@@ -178,10 +179,11 @@ def test_a_guess_at_the_colours_is_called_one(seen):
 
 
 def test_a_dark_result_is_brightened(seen, folder):
-    (layer,) = seen["runs"]["layers"]["loaded"]
+    (layer,) = seen["runs"]["cloudy"]["loaded"]
+    assert layer["bands"] == [3, 2, 1]
     low, high = layer["limits"][1]
-    median = (np.median(read(folder / "layers.tif")[2]) - low) / (high - low)
-    assert layer["gamma"] > 1
+    median = (np.median(read(folder / "cloudy.tif")[1]) - low) / (high - low)
+    assert layer["gamma"] > seen["runs"]["layers"]["loaded"][0]["gamma"] == 1
     assert median ** (1 / layer["gamma"]) == pytest.approx(0.35, abs=0.03)
 
 
