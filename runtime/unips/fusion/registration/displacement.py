@@ -1,55 +1,41 @@
 """Estimating a displacement field: an offset that varies across a scene, because of relief or the platform's jitter.
 
-Offsets are measured at the nodes of a lattice, by least squares on the images' gradients (Lucas and Kanade, 1981).
-An affine model is fitted to them, which keeps straight edges straight. Its residual is corrected only where large.
+An affine model is fitted to the offsets at a lattice's nodes, which keeps straight edges straight. Its residual is
+corrected only where it is large. If part of the scene is rigid, with one offset throughout, that offset takes the
+affine model's place and that part is held to it, so that thin cloud elsewhere cannot move it.
 """
 
-import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from unips.arrays import Array, Points
+from unips.arrays import Mask, Points
 from unips.console import counted
+from unips.fusion.registration.ground import Ground
 from unips.fusion.registration.matching import Patch
-from unips.imagery.geometry.warp import DisplacementField, Warp, remap
-from unips.imagery.nodata.gap_filling import dilate, erode
+from unips.fusion.registration.optical_flow import SPACING, Nodes, find_still_nodes, measure_nodes
+from unips.imagery.geometry.warp import DisplacementField, Warp
+from unips.imagery.nodata.gap_filling import dilate
 from unips.imagery.scene import Scene
 from unips.imagery.sources import widen
-from unips.resampling.axis import Axis
-from unips.resampling.filters import blur, gaussian_matrix
-from unips.resampling.grids import Grids
-from unips.resampling.mtf import mtf_gain
+from unips.resampling.filters import blur
 from unips.workers import Workers
 
 # In MS pixels.
 SMALLEST_DISPLACEMENT = 1 / 3  # that is corrected
-SPACING = 8  # of the nodes, and the sigma of the Gaussian window that each is measured in
+OFF_PLANE = 0.25  # from which a node disagrees with the affine model
+RIGID = 0.1  # how close to one offset most of a rigid part lies
+MARGIN = 24  # around each part of the scene that is read
+
+# If this share of the sampled nodes is off the plane, the whole scene is measured.
+OFF_PLANE_SHARE = 0.05
+OFF_PLANE_SHARE_OF_BLOCKS = 0.3  # the same for matched blocks, which are noisier
+FEWEST_RIGID_BLOCKS, LEAST_RIGID_SHARE = 8, 0.03
 # The most iterations at each level of the pyramid. Coarse levels find large offsets, and the finest gives precision.
 ITERATIONS = {4: 2, 2: 2, 1: 3}
-CONVERGED = 0.15  # the RMS change at which iteration stops on the finest level
-MARGIN = 24  # around a block
-
 MOST_NODES = 1500  # along a side, past which their spacing grows
-BLOCK = 1024  # PAN pixels measured at once
-DAMPING = 0.03  # a node with this weight takes half of its least-squares step
-# If this share of the sampled nodes is this many MS pixels off the plane, the whole scene is measured.
-OFF_PLANE_SHARE, OFF_PLANE = 0.05, 0.25
-
-
-@dataclass(frozen=True)
-class Nodes:
-    """Measurements: `positions` [2,N] in PAN pixels, `offsets` [2,N] in MS pixels, and `weights` [N] from 0 to 1."""
-
-    positions: Points
-    offsets: Points
-    weights: Points
-
-    @classmethod
-    def join(cls, parts: Sequence["Nodes"]) -> "Nodes":
-        return cls(*(np.concatenate(arrays, -1) for arrays in zip(*(vars(p).values() for p in parts), strict=True)))
+READ_SIDE = 1024  # PAN pixels measured at once
 
 
 @dataclass(frozen=True)
@@ -60,6 +46,11 @@ class Plane:
 
     def __call__(self, positions: Points) -> Points:
         return np.tensordot(self.terms, np.stack([*positions, np.ones_like(positions[0])]), 1)
+
+    @classmethod
+    def level(cls, offset: Points) -> "Plane":
+        """The same `offset` everywhere."""
+        return cls(np.column_stack([np.zeros((2, 2)), offset]))
 
     @classmethod
     def fit(cls, nodes: Nodes) -> "Plane":
@@ -77,123 +68,88 @@ class Plane:
         return cls(terms)
 
 
-def _detail(image: Array, scale: int) -> Array:
-    """Downsample [B,h,w] by `scale`, and band-pass filter it to features of one to a few pixels."""
-    small = blur(image, 0.5) if scale == 1 else _pyramid_grids(image.shape, scale).downsample(image)
-    return small - blur(small, math.sqrt(2))
+def is_rigid_at(blocks: Nodes, offset: Points) -> bool:
+    """Whether a part of the scene has this very `offset`, as opposed to a smooth field's passing through it."""
+    distances = np.hypot(*(blocks.offsets - offset[:, None]))
+    close, around = distances < RIGID, (distances >= RIGID) & (distances < 2 * RIGID)
+    sharpness = 2 if offset.any() else 0.6  # ground that is aligned as delivered gets the benefit of the doubt
+    if close.sum() < max(FEWEST_RIGID_BLOCKS, LEAST_RIGID_SHARE * len(close), sharpness * around.sum()):
+        return False
+    from_plane = np.hypot(*(blocks.offsets - Plane.fit(blocks)(blocks.positions)))
+    # A slight tilt also keeps many blocks close to one offset, but then the plane fits them clearly better.
+    return bool(np.median(from_plane[close | around]) > 0.8 * np.median(distances[close | around]))
 
 
-def _pyramid_grids(shape: tuple[int, ...], scale: int) -> Grids:
-    """The grids between an image of this `shape` and its pyramid's level of this `scale`."""
-    rows, columns = (Axis(size, max(size // scale, 1), scale) for size in shape[1:])
-    return Grids(rows, columns, (mtf_gain(0.5),))
+def _is_bent(nodes: Nodes, plane: Plane, share: float) -> bool:
+    """Whether more than this `share` of the nodes is off the plane."""
+    off_plane = np.hypot(*(nodes.offsets - plane(nodes.positions))) > OFF_PLANE
+    return bool(np.average(off_plane, weights=nodes.weights) > share)
 
 
-def _intensity(bands: Array, pan: Array, inside: Array) -> Array:
-    """The combination of the bands' detail that best fits the PAN's, by ridge regression over the pixels `inside`."""
-    flat = (bands * inside).reshape(len(bands), -1)
-    flat /= np.float32(max(flat.max(), -flat.min(), 1e-30))  # or their squares might overflow
-    moments = (flat @ bands.reshape(flat.shape).T).astype(np.float64)
-    ridge = np.diag(0.01 * moments.diagonal() + 1e-30)
-    return np.tensordot(np.linalg.solve(moments + ridge, flat @ pan.ravel()).astype(np.float32), bands, 1)
+def _is_tilted(nodes: Nodes, plane: Plane) -> bool:
+    """Whether the plane's offsets differ enough among the nodes to be worth correcting."""
+    low, high = np.percentile(plane(nodes.positions[:, nodes.weights > 0.1 * nodes.weights.max()]), [2, 98], axis=1)
+    return bool(np.hypot(*(high - low)) > SMALLEST_DISPLACEMENT)
 
 
-def _correction(bands: Array, pan: Array, inside: Array, gather: tuple[Array, Array]) -> tuple[Points, Points]:
-    """One Lucas-Kanade step on both images' detail: each node's change of offset [2,m,n], and its weight [m,n].
-
-    `gather` holds the matrices that sum rows and columns over each node's window.
-    """
-    unit = np.sqrt(np.square(pan * inside, dtype=np.float64).mean())
-    if min(pan.shape) < 2 or unit <= 1e-6 * np.abs(pan).max() or unit < 1e-30:  # no usable pixel has any detail
-        nothing = np.zeros((len(gather[0]), len(gather[1])))
-        return np.stack([nothing, nothing]), nothing
-    pan = pan * np.float32(1 / unit)
-    intensity = _intensity(bands, pan, inside)
-
-    # Pixels are weighted by the inverse of the local contrast, or one bright roof would decide its whole window.
-    down, across = np.gradient(pan + intensity, axis=(0, 1))
-    error, energy = pan - intensity, blur(np.square(pan)[None] + np.square(intensity), 2.0)[0]
-    weight = inside / (energy + np.float32(0.1))
-
-    def gathered(values: Array) -> Array:
-        return gather[0] @ values @ gather[1].T
-
-    weighted_down, weighted_across = weight * down, weight * across
-    yy, yx, xx = gathered(weighted_down * down), gathered(weighted_down * across), gathered(weighted_across * across)
-    ey, ex = 2 * gathered(weighted_down * error), 2 * gathered(weighted_across * error)
-    unexplained, total = gathered(weight * error * error), gathered(weight * energy)
-
-    coherence = (1 - unexplained / (total + 1e-6)).clip(0)
-    evidence = total * coherence**2
-    damping = (yy + xx) * (0.02 + DAMPING / (evidence + 1e-6)) / 2 + 1e-12
-    yy, xx = yy + damping, xx + damping
-    change = np.stack([xx * ey - yx * ex, yy * ex - yx * ey]) / (yy * xx - yx * yx)
-    return change, evidence.clip(0, 1)
+def _halves_error(nodes: Nodes, plane: Plane, offset: Points) -> bool:
+    """Whether the plane fits twice as well as one `offset`. A tilt that is due to thin cloud on one side does not."""
+    from_plane, from_offset = (
+        np.median(np.hypot(*(nodes.offsets - model))) for model in (plane(nodes.positions), offset[:, None])
+    )
+    return bool(from_plane < from_offset / 2)
 
 
-def measure_nodes(
-    patch: Patch, start: Points, sigma: float, lattice: tuple[Points, Points], iterations: Mapping[int, int]
-) -> tuple[Points, Points]:
-    """Offsets [2,m,n] and weights [m,n] at the `lattice`'s rows and columns, which are PAN pixels of the patch."""
-    nodes = patch.grids.rows.to_coarse(lattice[0]), patch.grids.columns.to_coarse(lattice[1])
-    spread = np.diff(nodes[0]).max(initial=SPACING)
-    usable = erode(patch.usable_pixels(start), 1).astype(np.float32)
-    images = np.concatenate([patch.downsampled_pan(start, sigma), patch.ms - patch.ms[:, :1, :1]])
-
-    offsets = np.zeros((2, *map(len, nodes)), np.float32)
-    for scale, count in iterations.items():
-        detail, grids = _detail(images, scale), _pyramid_grids(images.shape, scale)
-        inside = usable if scale == 1 else (grids.downsample(usable[None])[0] > 0.9).astype(np.float32)
-        rows, columns = grids.rows.to_coarse(nodes[0]), grids.columns.to_coarse(nodes[1])
-        ys, xs = (np.arange(size, dtype=np.float64) for size in inside.shape)
-        gather = gaussian_matrix(rows, len(ys), spread / scale), gaussian_matrix(columns, len(xs), spread / scale)
-        for _ in range(count):
-            pan = detail[:1]
-            if offsets.any():
-                down, right = DisplacementField(offsets / np.float32(scale), rows, columns).at(ys, xs)
-                pan = remap(pan, ys.astype(np.float32)[:, None] - down, xs.astype(np.float32) - right)
-            change, weights = _correction(detail[1:], pan[0], inside, gather)
-            offsets += scale * change.clip(-1, 1)
-            if scale > 1:  # a coarse level's estimate is noisy, and would bend straight edges
-                offsets = blur(offsets, 1.0)
-            elif np.sum(weights * np.square(change)) <= CONVERGED**2 * weights.sum():
-                break
-    return offsets + start[:, None, None], weights
+def offset_varies(nodes: Nodes) -> bool:
+    """Whether the sampled `nodes` suggest that one offset is not enough."""
+    if nodes.weights.sum() < 4:
+        return False
+    plane = Plane.fit(nodes)
+    return _is_bent(nodes, plane, OFF_PLANE_SHARE) or _is_tilted(nodes, plane)
 
 
-def measure_window(patch: Patch, corner: tuple[int, int], start: Points, sigma: float) -> Nodes:
-    """The nodes of a sampled window, from a single iteration. `corner` is the window's position in the scene."""
-    axes = patch.grids.rows, patch.grids.columns
-    rows, columns = (axis.centres()[SPACING // 2 :: SPACING] for axis in axes)
-    offsets, weights = measure_nodes(patch, start, sigma, (rows, columns), {1: 1})
-    positions = np.stack(np.meshgrid(rows + corner[0], columns + corner[1], indexing="ij"))
-    return Nodes(positions.reshape(2, -1), offsets.reshape(2, -1), weights.ravel())
+@dataclass(frozen=True)
+class Estimate:
+    """What the sampled windows showed, from which the field is estimated. Lengths are in MS pixels."""
+
+    nodes: Nodes  # the matched blocks of the `ground`, if that is given
+    offset: Points
+    sigma: float  # of the MS's blur
+    rigid: bool  # whether part of the scene has exactly `offset`
+    ground: Ground | None  # given if something moves, and then nothing else is measured
 
 
-def _measure_everywhere(scene: Scene, plane: Plane, sigma: float, lattice: list[Points], workers: Workers) -> Nodes:
-    """Read the whole scene in blocks, and measure every node of the `lattice`, starting from the `plane`."""
+def _measure_everywhere(
+    scene: Scene, estimate: Estimate, plane: Plane, lattice: list[Points], workers: Workers
+) -> tuple[Nodes, Mask]:
+    """Read the whole scene, and measure every node of the `lattice`. Also tell which nodes lie on its rigid part."""
     ratios, (rows, columns) = scene.grids.ratios, lattice
     positions = np.stack(np.meshgrid(rows, columns, indexing="ij"))
     offsets, weights = plane(positions), np.zeros(positions.shape[1:])
-    count, extra = max(int(BLOCK / (rows[1] - rows[0])), 4), MARGIN // SPACING
-    blocks = list(product(*([slice(first, first + count) for first in range(0, len(n), count)] for n in lattice)))
+    still = np.zeros(weights.shape, bool)
+    count, extra = max(int(READ_SIDE / (rows[1] - rows[0])), 4), MARGIN // SPACING
+    parts = list(product(*([slice(first, first + count) for first in range(0, len(n), count)] for n in lattice)))
 
-    def measure(block: tuple[slice, ...]) -> None:
-        tall, kept_rows = widen(block[0], extra, len(rows))
-        wide, kept_columns = widen(block[1], extra, len(columns))
-        start = np.rint(offsets[:, *block].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
+    def measure(part: tuple[slice, ...]) -> None:
+        tall, kept_rows = widen(part[0], extra, len(rows))
+        wide, kept_columns = widen(part[1], extra, len(columns))
+        start = np.rint(offsets[:, *part].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
         span = [slice(int(nodes[0]), int(nodes[-1]) + 1) for nodes in (rows[tall], columns[wide])]
         window = replace(scene, warp=Warp((start[0], start[1]))).read(*span)
         if window is None or min(window.ms.shape[1:]) < SPACING:
             return
+        patch = estimate.ground.select(Patch.of(window)) if estimate.ground else Patch.of(window)
         nodes = rows[tall] - span[0].start, columns[wide] - span[1].start
-        found, found_weights = measure_nodes(Patch.of(window), np.zeros(2), sigma, nodes, ITERATIONS)
-        offsets[:, *block] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
-        weights[block] = found_weights[kept_rows, kept_columns]
+        found, found_weights = measure_nodes(patch, np.zeros(2), estimate.sigma, nodes, ITERATIONS)
+        offsets[:, *part] = found[:, kept_rows, kept_columns] + (start / ratios)[:, None, None]
+        weights[part] = found_weights[kept_rows, kept_columns]
+        if estimate.rigid:
+            remainder = estimate.offset - start / ratios
+            still[part] = find_still_nodes(patch, remainder, estimate.sigma, nodes)[kept_rows, kept_columns]
 
-    for _ in counted(workers.map(measure, blocks), "measuring the displacement", len(blocks)):
+    for _ in counted(workers.map(measure, parts), "measuring the displacement", len(parts)):
         pass
-    return Nodes(positions, offsets, weights)
+    return Nodes(positions, offsets, weights), still
 
 
 def _large_part(residual: Points, weights: Points) -> Points:
@@ -207,32 +163,28 @@ def _large_part(residual: Points, weights: Points) -> Points:
     return filled * np.where(gate > 1e-3, gate, 0)
 
 
-def estimate_displacement(
-    scene: Scene, sampled_nodes: Nodes, offset: Points, sigma: float, workers: Workers
-) -> DisplacementField | None:
-    """What must be added to the scene's `offset`, in PAN pixels. None if the offset alone is enough."""
-    if sampled_nodes.weights.sum() < 4:
+def estimate_displacement(scene: Scene, estimate: Estimate, workers: Workers) -> DisplacementField | None:
+    """What must be added to the estimate's offset, in PAN pixels. None if the offset alone is enough."""
+    sampled = estimate.nodes
+    if sampled.weights.sum() < 4:
         return None
     lattice = []
     for axis in (scene.grids.rows, scene.grids.columns):
         count = np.clip(round(axis.fine / axis.ratio / SPACING) + 1, 2, MOST_NODES)
         lattice.append(np.linspace(0, axis.fine - 1, count))
-    plane, residual = Plane.fit(sampled_nodes), np.zeros((2, 1, 1))
-    off_plane = np.hypot(*(sampled_nodes.offsets - plane(sampled_nodes.positions))) > OFF_PLANE
-    if np.average(off_plane, weights=sampled_nodes.weights) > OFF_PLANE_SHARE:
-        nodes = _measure_everywhere(scene, plane, sigma, lattice, workers)
+    plane = Plane.level(estimate.offset) if estimate.rigid else Plane.fit(sampled)
+    residual = np.zeros((2, 1, 1))
+    if _is_bent(sampled, plane, OFF_PLANE_SHARE_OF_BLOCKS if estimate.ground else OFF_PLANE_SHARE):
+        nodes, still = _measure_everywhere(scene, estimate, plane, lattice, workers)
         if nodes.weights.sum() >= 4:
-            plane = Plane.fit(
-                Nodes(nodes.positions.reshape(2, -1), nodes.offsets.reshape(2, -1), nodes.weights.ravel())
-            )
-            residual = _large_part(nodes.offsets - plane(nodes.positions), nodes.weights)
+            if not estimate.rigid:
+                flat = Nodes(nodes.positions.reshape(2, -1), nodes.offsets.reshape(2, -1), nodes.weights.ravel())
+                plane = Plane.fit(flat)
+            residual = _large_part((nodes.offsets - plane(nodes.positions)) * ~still, nodes.weights) * ~still
 
     if not residual.any():
+        if not _is_tilted(sampled, plane) or (estimate.ground and not _halves_error(sampled, plane, estimate.offset)):
+            return None
         lattice, residual = [nodes[[0, -1]] for nodes in lattice], np.zeros((2, 1, 1))
-    tilt = plane(np.stack(np.meshgrid(*lattice, indexing="ij"))) - offset[:, None, None]
-    low, high = np.percentile(
-        plane(sampled_nodes.positions[:, sampled_nodes.weights > 0.1 * sampled_nodes.weights.max()]), [2, 98], axis=1
-    )
-    if not residual.any() and np.hypot(*(high - low)) <= SMALLEST_DISPLACEMENT:
-        return None
+    tilt = plane(np.stack(np.meshgrid(*lattice, indexing="ij"))) - estimate.offset[:, None, None]
     return DisplacementField(((tilt + residual) * scene.grids.ratios[:, None, None]).astype(np.float32), *lattice)

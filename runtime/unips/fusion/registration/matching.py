@@ -37,10 +37,10 @@ class Match:
     pixels: int
 
 
-def detail_of(image: Array) -> Array:
+def detail_of(image: Array, sigma: float = DETAIL) -> Array:
     """High-pass filter [B,h,w]."""
     level = image - image[:, :1, :1]  # so that a constant band has exactly none
-    return level - blur(level, DETAIL)
+    return level - blur(level, sigma)
 
 
 def detail_basis(detail: Array) -> Points:
@@ -68,11 +68,12 @@ class Patch:
     pan: Array
     grids: Grids
     valid: Mask
+    selected: Mask | None = None  # [h,w]: if given, only these pixels are measured
 
     @classmethod
-    def of(cls, window: Window) -> "Patch":
-        """Keep at most MOST_BANDS of the window's bands, evenly spaced."""
-        window = window.bands(slice(None, None, -(-len(window.ms) // MOST_BANDS)))
+    def of(cls, window: Window, most_bands: int = MOST_BANDS) -> "Patch":
+        """Keep at most `most_bands` of the window's bands, evenly spaced."""
+        window = window.bands(slice(None, None, -(-len(window.ms) // most_bands)))
         (ms, pan, _), observed = window.gap_filled(), window.observed()
         present = observed.any((1, 2))  # a band with no valid pixel must not void the others
         return cls(ms, pan, window.grids, np.asarray(observed[present].all(0) & present.any()))
@@ -89,7 +90,8 @@ class Patch:
 
     def usable_pixels(self, offset: Points) -> Mask:
         """[h,w]: the pixels that are away from edges and gaps, both before and after a shift by `offset`."""
-        return erode(self.valid & _shifted(self.valid, offset), MARGIN)
+        usable = erode(self.valid & _shifted(self.valid, offset), MARGIN)
+        return usable if self.selected is None else usable & self.selected
 
 
 def match(patch: Patch, start: Points, gain: float = DEFAULT_MTF) -> Match | None:

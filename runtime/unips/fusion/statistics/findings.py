@@ -1,7 +1,9 @@
 """Telling the user what the first pass found: in the log, and as a file's tags."""
 
 import logging
+import math
 import warnings
+from itertools import combinations
 
 from unips.errors import InputWarning
 from unips.fusion.registration.alignment import Alignment
@@ -24,8 +26,25 @@ def _report_warp(alignment: Alignment, mode: str) -> None:
         log.info("aligned the MS to the PAN: offset of %+.2f rows and %+.2f columns, in PAN pixels", -down, -right)
     else:
         log.info("aligned the PAN to the MS: offset of %+.2f rows and %+.2f columns, in PAN pixels", down, right)
+    if alignment.has_motion:
+        log.info("measured the offset on still ground only: clouds or waves moved between the two images")
     if displacement:
         log.info("the offset varies across the scene: corrected up to %.2f PAN pixels more", displacement.largest)
+
+
+def _warn_of_bands_apart(alignment: Alignment) -> None:
+    """Name the two bands that lie furthest from each other."""
+    distance, first, second = max(
+        (math.dist(one[1:], other[1:]), one[0] + 1, other[0] + 1)
+        for one, other in combinations(alignment.bands_apart, 2)
+    )
+    message = (
+        f"the MS's bands do not line up with each other: of those being sharpened, bands {first} and "
+        f"{second} show the same features {distance:.1f} MS pixels apart, so edges will have coloured fringes. "
+        "If each band has its own lens, as on a drone, co-register the bands first, or sharpen each on its own. "
+        "If the scene is all cloud or waves, nothing need be done"
+    )
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _gains(scene: Scene) -> str:
@@ -33,7 +52,7 @@ def _gains(scene: Scene) -> str:
 
 
 def report_findings(scene: Scene, alignment: Alignment, options: Options) -> None:
-    """Log the offset and the blur, and warn if the images do not match."""
+    """Log the offset and the blur, and warn if the images or the bands do not match."""
     _report_warp(alignment, options.align)
     if alignment.gain is None:
         if not options.states_blur:
@@ -42,9 +61,12 @@ def report_findings(scene: Scene, alignment: Alignment, options: Options) -> Non
         log.info("using an MTF gain of %s as given; the images suggest %s", _gains(scene), alignment.gain)
     else:
         log.info("measured the MS's blur: MTF gain %s, with R² %.2f between the images", alignment.gain, alignment.fit)
+    if alignment.bands_apart:
+        _warn_of_bands_apart(alignment)
     if alignment.fit is not None and not alignment.matches:
         message = (
-            f"{' and '.join(scene.names)} do not match: the MS explains only {alignment.fit:.0%} of the PAN's detail. "
+            f"{' and '.join(scene.names)} do not match: the MS explains only {alignment.fit:.0%} of the PAN's detail, "
+            "where a matching pair has over 80%, so the result may show ghosts. "
             "Check that they show the same ground, and lie within 16 MS pixels of each other"
         )
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,0 +1,126 @@
+"""Block matching: an offset for each small block of a window. Lengths are in MS pixels.
+
+One offset for a whole window follows whatever has the most contrast. Blocks are small enough to show that a cloud and
+the ground beside it have different offsets.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from unips.arrays import Array, Mask, Points
+from unips.fusion.registration.matching import Patch, detail_of
+from unips.fusion.registration.search import find_offset
+from unips.resampling.filters import blur
+from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
+
+BLOCK = 6  # a block's side
+REACH = 3  # of the search, each way, in steps of half a pixel
+DETAIL = 1.0  # the sigma of the high-pass filter. A wider one would spread a cloud's edge into the next block
+COMPONENTS = 3  # principal components of a block's bands, on which the PAN is regressed
+LEAST_FIT = 0.75  # R² from which a block is matched. The best of all offsets reaches about 0.5 by chance
+
+
+def to_blocks(image: Array) -> Array:
+    """[B,h,w] → [blocks,B,pixels], row by row. Partial blocks at the bottom and the right are dropped."""
+    rows, columns = (size // BLOCK for size in image.shape[1:])
+    cut = image[:, : rows * BLOCK, : columns * BLOCK].reshape(len(image), rows, BLOCK, columns, BLOCK)
+    return cut.transpose(1, 3, 0, 2, 4).reshape(rows * columns, len(image), BLOCK**2)
+
+
+def to_pixels(chosen: Mask, shape: tuple[int, ...]) -> Mask:
+    """[h,w]: the pixels of the `chosen` blocks."""
+    rows, columns = (size // BLOCK for size in shape)
+    mask = np.zeros(shape, bool)
+    mask[: rows * BLOCK, : columns * BLOCK] = chosen.reshape(rows, columns).repeat(BLOCK, 0).repeat(BLOCK, 1)
+    return mask
+
+
+def block_centres(patch: Patch) -> Points:
+    """[2,blocks], in PAN pixels of the patch."""
+    axes = patch.grids.rows, patch.grids.columns
+    rows, columns = (axis.centres()[: axis.coarse // BLOCK * BLOCK].reshape(-1, BLOCK).mean(1) for axis in axes)
+    return np.stack(np.meshgrid(rows, columns, indexing="ij")).reshape(2, -1)
+
+
+def usable_blocks(patch: Patch, offset: Points) -> Mask:
+    """The blocks that lie mostly away from edges and gaps."""
+    return to_blocks(patch.usable_pixels(offset)[None].astype(np.float32)).mean((1, 2)) >= 0.5
+
+
+def unit_length(vectors: Array) -> Array:
+    """Scale along the last axis to a length of 1. Zeros stay zeros."""
+    scaled = vectors / np.maximum(np.abs(vectors).max(-1, keepdims=True), np.float32(1e-30))  # or squares overflow
+    return scaled / np.maximum(np.linalg.norm(scaled, axis=-1, keepdims=True), np.float32(1e-30))
+
+
+def squared_correlations(patch: Patch, centre: Points, patterns: Array, weights: Array | None = None) -> Array:
+    """How unit `patterns` [blocks,K,pixels] correlate with the PAN's detail at each offset: [blocks,K,steps,steps].
+
+    The offsets are half a pixel apart, and reach REACH each way from `centre`. If the patterns' pixels were multiplied
+    by `weights` [blocks,1,pixels], the PAN's are too.
+    """
+    rows, columns = (size // BLOCK for size in patch.valid.shape)
+    result = np.empty((*patterns.shape[:2], 4 * REACH + 2, 4 * REACH + 2), np.float32)
+    for down, right in product((0, 1), repeat=2):
+        pan = detail_of(patch.downsampled_pan(centre + np.array([down, right]) / 2, mtf_sigma(1, DEFAULT_MTF)), DETAIL)
+        padded = np.pad(unit_length(pan.ravel()).reshape(pan.shape[1:]), REACH)
+        surroundings = sliding_window_view(padded, (BLOCK + 2 * REACH,) * 2)[::BLOCK, ::BLOCK]
+        shifted = sliding_window_view(surroundings, (BLOCK, BLOCK), axis=(2, 3))[:, :, ::-1, ::-1]
+        candidates = shifted.reshape(rows * columns, -1, BLOCK**2)
+        if weights is not None:
+            candidates = candidates * weights
+        energy = np.einsum("bop,bop->bo", candidates, candidates)[:, None] + np.float32(1e-20)
+        fits = np.square(patterns @ candidates.swapaxes(1, 2)) / energy
+        result[..., down::2, right::2] = fits.reshape(*patterns.shape[:2], 2 * REACH + 1, -1)
+    return result[..., :-1, :-1]
+
+
+def find_peaks(surfaces: Array) -> tuple[Points, Points]:
+    """Each peak of `surfaces` [N,steps,steps]: its offset from the centre [2,N], and its height, or 0 on the border."""
+    count, steps, _ = surfaces.shape
+    row, column = np.divmod(surfaces.reshape(count, -1).argmax(1), steps)
+    inner_row, inner_column = row.clip(1, steps - 2), column.clip(1, steps - 2)
+    near = sliding_window_view(surfaces, (3, 3), axis=(1, 2))[np.arange(count), inner_row - 1, inner_column - 1]
+
+    # One Newton step on the logarithm, which is exact for a Gaussian peak.
+    log = np.log(near.astype(np.float64) + 1e-6)
+    dy, dx = (log[:, 2, 1] - log[:, 0, 1]) / 2, (log[:, 1, 2] - log[:, 1, 0]) / 2
+    yy, xx = 2 * log[:, 1, 1] - log[:, 2, 1] - log[:, 0, 1], 2 * log[:, 1, 1] - log[:, 1, 2] - log[:, 1, 0]
+    yx = (log[:, 0, 2] + log[:, 2, 0] - log[:, 0, 0] - log[:, 2, 2]) / 4
+    step = np.stack([xx * dy - yx * dx, yy * dx - yx * dy]) / np.maximum(yy * xx - yx * yx, 1e-9)
+    is_peak = (row == inner_row) & (column == inner_column) & (np.abs(step) <= 1).all(0)
+    return (np.stack([row, column]) + step.clip(-1, 1)) / 2 - REACH, near[:, 1, 1] * is_peak.astype(np.float64)
+
+
+def match_blocks(patch: Patch, start: Points) -> Points:
+    """Each block's offset [2,blocks], searched for around `start`. It is NaN where nothing matches."""
+    detail = detail_of(patch.ms, DETAIL)
+    detail = unit_length(detail.reshape(len(detail), -1)).reshape(detail.shape)
+    bands = to_blocks(detail)
+    offsets = np.full((2, len(bands)), np.nan)
+    if not len(bands):
+        return offsets
+    # Pixels are weighted by the inverse of the local contrast, or a cloud's edge in one corner would decide a block.
+    energy = to_blocks(blur(np.square(detail).sum(0, keepdims=True), DETAIL)) + np.float32(1e-30)
+    weights = np.sqrt(energy.min(2, keepdims=True) / energy)
+    bands = bands * weights
+    powers, axes = (each[..., -COMPONENTS:] for each in np.linalg.eigh(bands @ bands.swapaxes(1, 2)))
+    # Bands that are copies of each other leave components of rounding error, which are not orthogonal to the first.
+    components = unit_length(axes.swapaxes(1, 2) @ bands) * (powers > 1e-5 * powers[:, -1:])[..., None]
+
+    def search(centre: Points) -> None:
+        found, fits = find_peaks(squared_correlations(patch, centre, components, weights).sum(1))
+        matched = (fits >= LEAST_FIT) & usable_blocks(patch, centre) & np.isnan(offsets[0])
+        offsets[:, matched] = found[:, matched] + centre[:, None]
+
+    search(start)
+    # If `start` is the offset of a high cloud, the ground's may be out of reach.
+    unmatched = np.isnan(offsets[0]) & usable_blocks(patch, start)
+    if unmatched.any():
+        other, _ = find_offset(replace(patch, valid=to_pixels(unmatched, patch.valid.shape) & patch.valid))
+        if np.abs(other - start).max() > REACH - 1:
+            search(other)
+    return offsets
