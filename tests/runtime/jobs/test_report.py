@@ -76,6 +76,18 @@ def test_a_report_replaces_nothing_unasked(refused, files, tmp_path):
     assert not list(tmp_path.glob("out*"))
 
 
+def test_images_of_different_places_are_reported_or_if_strict_refused(cli, refused, tmp_path):
+    files = write_pair(tmp_path, landsat()[0][:, :256, :256], landsat()[1][1:4, 300:428, 300:428], ratio=2)
+    command = "sharpen", *files, tmp_path / "out.tif", "--fast", "-q", "--report", tmp_path / "out.json"
+    refused([*command, "--strict"], "do not match", "strict")
+    assert not list(tmp_path.glob("out*"))
+    code, _, printed = cli(*command)
+    report = report_in(tmp_path / "out.tif")
+    assert (code, report["measured"][0]["matches"]) == (0, False)
+    assert "do not match" in printed
+    assert printed.splitlines() == [f"unips: warning: {text}" for text in report["warnings"]]
+
+
 def test_threads_keep_their_own_warnings_and_strictness(sharpener, files, tmp_path):
     def run(number):
         window, out = (100, 0, 10 + 90 * (number % 2), 50), tmp_path / f"{number}.tif"

@@ -2,10 +2,9 @@
 
 import logging
 import math
-import warnings
 from itertools import combinations
 
-from unips.errors import InputWarning
+from unips.errors import warn
 from unips.fusion.registration.alignment import Alignment
 from unips.imagery.scene import Scene
 from unips.options import Options
@@ -44,7 +43,7 @@ def _warn_of_bands_apart(alignment: Alignment) -> None:
         "If each band has its own lens, as on a drone, co-register the bands first, or sharpen each on its own. "
         "If the scene is all cloud or waves, nothing need be done"
     )
-    warnings.warn(message, InputWarning, stacklevel=3)
+    warn(message)
 
 
 def _gains(scene: Scene) -> str:
@@ -69,7 +68,7 @@ def report_findings(scene: Scene, alignment: Alignment, options: Options) -> Non
             "where a matching pair has over 80%, so the result may show ghosts. "
             "Check that they show the same ground, and lie within 16 MS pixels of each other"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
 
 
 def finding_tags(scene: Scene, alignment: Alignment, options: Options) -> dict[str, str]:
