@@ -31,7 +31,8 @@ TOLD_GAIN_ODDS = 0.1  # how often the MTF gain comes from a table, though it cou
 MARGIN = 8  # Resampling is one-sided this near a window's edge, so crops stay inside.
 # Simulating a set of windows costs several of a CPU's training steps. So each set is cut REUSE times on average, while
 # it is in a pool of the newest sets. The pool holds POOL_PIXELS, which is about 1 GB, or LEAST_POOL sets.
-REUSE, POOL_PIXELS, LEAST_POOL = 32, 8_000_000, 24
+# With a REUSE of 32, the network began to learn the pool by heart.
+REUSE, POOL_PIXELS, LEAST_POOL = 8, 8_000_000, 24
 
 
 @dataclass(frozen=True)
