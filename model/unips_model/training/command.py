@@ -51,7 +51,10 @@ def run(args: argparse.Namespace) -> None:
         check_number("--threads", args.threads, 1, MAX_THREADS, whole=True)
         torch.set_num_threads(args.threads)
     torch.set_flush_denormal(True)
-    with threadpool_limits(1, "blas"):  # NumPy's matrices are small here, and its idle threads spin
-        train(args.folders, args.out, settings, args.validation, args.save_every, args.quiet)
+    try:
+        with threadpool_limits(1, "blas"):  # NumPy's matrices are small here, and its idle threads would spin.
+            train(args.folders, args.out, settings, args.validation, args.save_every, args.quiet)
+    finally:
+        torch.set_flush_denormal(False)
     if not args.quiet:
         print(one_line(f"Wrote {args.out}. Use it with: unips sharpen --model {args.out} PAN MS OUT"))
