@@ -1,5 +1,6 @@
 """The container's way of serving, on the real `tritonserver` with a stand-in for its ONNX Runtime backend."""
 
+import socket
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -44,6 +45,12 @@ sys.exit(report_errors("container", lambda: serve_stored(pathlib.Path(sys.argv[1
 """
 
 
+def is_listening(port):
+    """Triton's log says that a service has started a moment before it listens."""
+    with socket.socket() as client:
+        return client.connect_ex(("127.0.0.1", port)) == 0
+
+
 def test_it_serves_through_bls_until_a_fatal_cuda_error_ends_it_with_status_1(cli, sharpener, tmp_path):
     models, backends, log = tmp_path / "models", tmp_path / "backends", tmp_path / "log"
     assert cli("repository", models, "--device", "cpu")[0] == 0
@@ -56,7 +63,7 @@ def test_it_serves_through_bls_until_a_fatal_cuda_error_ends_it_with_status_1(cl
     command = [sys.executable, "-c", SERVE.format(ports=server.ports), models, *program]
     with log.open("w") as output, subprocess.Popen(command, env=environment.variables(), stderr=output) as process:
         try:
-            wait_until(lambda: "Started Metrics Service" in log.read_text() or process.poll() is not None)
+            wait_until(lambda: is_listening(server.ports["metrics"]) or process.poll() is not None)
             assert process.poll() is None, log.read_text()
             wait_until(lambda: metric(server, "unips_requests_total", outcome="done"))
             pan, ms, _ = make_pair(48, 64)
