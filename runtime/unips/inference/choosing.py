@@ -40,7 +40,13 @@ def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
 
 
 def _faster_of(bundle: Bundle, native: Choice) -> Choice:
-    """`native`, or OpenVINO in bf16 if that is clearly faster, which depends on the CPU and the model."""
+    """`native`, or OpenVINO in bf16 if that is clearly faster, which depends on the CPU and the model.
+
+    A lean model stays on `native`. It has little time to save, and bf16 would move its pixels by a few counts,
+    depending on the outcome of a short timing.
+    """
+    if bundle.info.lean:
+        return native
     bf16 = Choice(*BF16, native.threads)
     return bf16 if is_clearly_faster(bundle, bf16, partial(bf16.open, bundle), partial(native.open, bundle)) else native
 

@@ -1,5 +1,6 @@
 """Choosing a back end and a precision."""
 
+from dataclasses import replace
 from itertools import cycle
 
 import pytest
@@ -43,12 +44,14 @@ def test_bf16_costs_next_to_nothing(sharpener, wald):
 
 
 @pytest.mark.parametrize(("seconds", "expected"), [((1, 2), "openvino"), ((0.95, 1), "native"), ((2, 1), "native")])
-def test_auto_times_bf16_against_native_once(monkeypatch, tmp_path, seconds, expected):
+def test_auto_times_bf16_against_native_once_and_never_for_a_lean_model(monkeypatch, tmp_path, seconds, expected):
     bundle, clock, timed = load_bundle(), cycle(seconds), []
     bundle.manifest["bf16_by_default"] = True
+    lean, bundle = bundle, replace(bundle, info=replace(bundle.info, lean=False))
     monkeypatch.setenv("UNIPS_CACHE", str(tmp_path))
     monkeypatch.setattr(openvino, "has_bf16", lambda: True)
     monkeypatch.setattr(autotune, "_seconds", lambda call: timed.append(call()) or next(clock))
+    assert (choose(lean).backend, timed) == ("native", [])
     assert [choose(bundle).backend for _ in range(2)] == [expected] * 2
     assert len(timed) == 2 * autotune.ROUNDS
     assert choose(bundle, precision="fp32").backend == "native"
