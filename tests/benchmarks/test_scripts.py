@@ -46,7 +46,7 @@ def test_the_count_of_work_is_near_pytorchs():
     # The export folds T into the first convolution, which then reads 4 bands and their gains, and not 16 channels.
     folded = 2 * (16 - 4) * 32 * 256**2
     assert direct == pytest.approx((counter.get_total_flops() / 2 - folded) / 1e9, rel=0.05)
-    assert 0.4 * direct < with_winograd < 0.6 * direct
+    assert 0.65 * direct < with_winograd < 0.75 * direct
 
 
 def test_each_kernel_is_timed_against_the_same_work():

@@ -88,6 +88,16 @@ def test_calibrated_values_stay_above_their_own_zero(fuse, tmp_path, fast):
     assert fuse(*files, fast=fast).min() >= 5000
 
 
+def test_calm_water_beside_land_has_no_grid(sharpener):
+    """The water's only detail is noise of 1 count, and the land's is hundreds."""
+    rng, truth = np.random.default_rng(0), make_pair(256, 256, ratio=2)[2]
+    truth[:, 64:] = np.float32([300, 250, 150, 50])[:, None, None]
+    pan, ms = truth[:3].mean(0, keepdims=True), corner_aligned(truth, truth[:, ::2, ::2]).downsample(truth)
+    water = sharpener(*(image + rng.normal(0, 1, image.shape) for image in (pan, ms)))[:, 96:-8, 8:-8]
+    means_by_place = water.reshape(4, -1, 4, water.shape[2] // 4, 4).mean((1, 3))
+    assert means_by_place.std((1, 2)).max() < 0.1
+
+
 def test_negative_input_gives_negative_output(sharpener, pair, clean):
     assert psnr(sharpener(pair[0], pair[1] - 1500) + 1500, clean) > 80
 

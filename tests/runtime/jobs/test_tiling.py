@@ -27,8 +27,11 @@ def test_a_large_scenes_tiles_agree_at_ratio_4(backend):
 
 def test_guidance_leaves_no_seams(sharpener):
     pan, ms, _ = make_pair(64, 320)
-    plain, whole, tiled = sharpener(pan, ms, 3), sharpener(pan, ms, 3, 100), sharpener(pan, ms, 3, 100, tile=96)
-    assert psnr(tiled, whole) > max(55, psnr(plain, whole) + 20)
+    whole, tiled = sharpener(pan, ms, 3, 100), sharpener(pan, ms, 3, 100, tile=96)
+    assert psnr(tiled, whole) > 55
+    # Guidance moves the result so little that the halo's own error would hide a seam, so that error is subtracted.
+    effect, tiled_effect = whole - sharpener(pan, ms, 3, 1e-6), tiled - sharpener(pan, ms, 3, 1e-6, tile=96)
+    assert np.linalg.norm(tiled_effect - effect) < 0.1 * np.linalg.norm(effect)
 
 
 @pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")

@@ -28,7 +28,7 @@ def real_bands():
     return bands
 
 
-def reduced(image):
+def downsampled(image):
     return corner_aligned(image, image[:, ::2, ::2]).downsample(image.astype("float32"))
 
 
@@ -46,7 +46,7 @@ def test_ten_bands_at_ten_metres(fuse, tmp_path, level):
         if metres == 10:
             np.testing.assert_array_equal(image, delivered)
         else:
-            assert psnr(reduced(image[None]), delivered[None]) > 32
+            assert psnr(downsampled(image[None]), delivered[None]) > 32
     assert (
         np.corrcoef(*(laplacian(result[band][None].astype("float32")).ravel() for band in ("B8A", "B08")))[0, 1] > 0.9
     )
@@ -99,8 +99,16 @@ def rival(fine, coarse):
 @needs_shared
 def test_it_leads_the_best_classical_rival_by_a_decibel(sharpener):
     sharp, truth = (read(SHARED / "sentinel2" / f"{metres}m.tif") for metres in (10, 20))
-    fine, coarse, inner = reduced(sharp), reduced(truth), np.s_[:, 8:-8, 8:-8]
+    fine, coarse, inner = downsampled(sharp), downsampled(truth), np.s_[:, 8:-8, 8:-8]
     assert psnr(sharpener(fine, coarse)[inner], truth[inner]) > psnr(rival(fine, coarse)[inner], truth[inner]) + 1
+
+
+def test_it_leads_that_rival_where_the_coarse_bands_are_sharper_than_their_pan(sharpener):
+    sharp, truth = (
+        np.stack([real_bands()[band][0] for band in TEN if real_bands()[band][1] == metres]) for metres in (10, 20)
+    )
+    fine, coarse, inner = downsampled(sharp), downsampled(truth), np.s_[:, 8:-8, 8:-8]
+    assert psnr(sharpener(fine, coarse)[inner], truth[inner]) > psnr(rival(fine, coarse)[inner], truth[inner]) + 0.3
 
 
 def test_a_colour_image_as_the_pan_gives_only_the_coarse_bands_in_any_order_and_units(fuse, sharpener, tmp_path):
