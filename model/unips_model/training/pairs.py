@@ -31,7 +31,7 @@ TOLD_GAIN_ODDS = 0.1  # how often the MTF gain comes from a table, though it cou
 MARGIN = 8  # Resampling is one-sided this near a window's edge, so crops stay inside.
 # Simulating a set of windows costs several of a CPU's training steps. So each set is cut REUSE times on average, while
 # it is in a pool of the newest sets. The pool holds POOL_PIXELS, which is about 1 GB, or LEAST_POOL sets.
-# With a REUSE of 32, the network began to learn the pool by heart.
+# A REUSE as high as 32 lets the network learn the pool by heart, which costs more than the time that it saves.
 REUSE, POOL_PIXELS, LEAST_POOL = 8, 8_000_000, 24
 
 
