@@ -9,12 +9,13 @@ from unips.inference.backends.base import Backend
 from unips.inference.bundle import Bundle
 from unips.inference.machine import cpu_identity
 from unips.inference.sampler import Sampler, SamplerInputs
+from unips.resampling.filters import blur
 from unips.storage.cache import cached
 
 SIDE, ROUNDS = 256, 4
 MAX_TIME_RATIO = 0.9  # A smaller gain would be within a short timing's noise, and not worth a lower precision.
 MIN_PSNR = 50.0  # dB, which the exporter also requires of half precision
-TRIAL_SIDE, TRIAL_STEPS, TRIAL_BANDS = 64, 10, 4
+TRIAL_SIDE, TRIAL_STEPS, TRIAL_BANDS, TRIAL_RATIO = 64, 10, 4, 4
 
 
 def _step(bundle: Bundle, backend: Backend) -> Callable[[], object]:
@@ -53,6 +54,8 @@ def _trial_inputs(sampler: Sampler) -> SamplerInputs:
     patches = rng.standard_normal((1, TRIAL_BANDS, SIDE // 8, SIDE // 8), np.float32)
     mosaic = patches.repeat(8, 2).repeat(8, 3)
     ms = np.ascontiguousarray(mosaic[..., :TRIAL_SIDE, :TRIAL_SIDE])
+    if sampler.info.inputs_version > 1:  # Such a model reads only high-pass images.
+        ms = ms - blur(ms[0], TRIAL_RATIO)
     detail = np.float32(0.3) * rng.standard_normal(ms[:, :1].shape, np.float32)
     gains = np.zeros_like(ms)
     gains[:, 0] = 1
