@@ -60,7 +60,9 @@ def test_a_checkpoint_goes_straight_into_export_and_sharpen(trained, imagery, cl
     assert "error" in subprocess.run(build, check=True, capture_output=True, text=True).stdout
     pair = imagery / "paired" / "pan.tif", imagery / "paired" / "ms.tif"
     for name, model in {"a": trained, "b": tmp_path / "bundle", "shipped": "nano"}.items():
-        assert cli("sharpen", *pair, tmp_path / f"{name}.tif", "--model", model, "--steps", 1, "-q") == (0, "", "")
+        code, printed, said = cli("sharpen", *pair, tmp_path / f"{name}.tif", "--model", model, "--steps", 1, "-q")
+        assert (code, printed) == (0, "")
+        assert all("do not line up" in line for line in said.splitlines())  # The crop is all cloud, with parallax.
     np.testing.assert_array_equal(read(tmp_path / "a.tif"), read(tmp_path / "b.tif"))
     assert 35 < psnr(read(tmp_path / "a.tif"), read(tmp_path / "shipped.tif")) < 100
 

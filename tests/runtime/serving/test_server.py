@@ -166,7 +166,7 @@ def test_a_scene_through_the_server_equals_the_local_one(server, fuse, cli, tmp_
 @pytest.mark.parametrize("scheme", ["grpc", "http"])
 def test_a_clients_timeout(server, scheme):
     with pytest.raises(UnipsError, match="no answer within"):
-        Sharpener(server=f"{scheme}://127.0.0.1:{server.ports[scheme]}", timeout=0.3)(*make_pair(64, 64)[:2], steps=200)
+        Sharpener(server=f"{scheme}://127.0.0.1:{server.ports[scheme]}", timeout=0.3)(*make_pair()[:2], steps=1000)
 
 
 def test_mistakes_in_starting_or_calling(server, refused, tmp_path, monkeypatch):
