@@ -45,6 +45,7 @@ def quality(rows: Rows, path: Path, machine: str) -> None:
     title = "{megapixels:g} megapixels of Landsat 8, {bands} bands, file to file".format(**rows[0])
     axes.set(xscale="log", xlabel=f"Seconds, on {machine}", ylabel="PSNR by Wald's protocol, dB", title=title)
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("{x:g}")
     axes.margins(0.12, 0.3)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
