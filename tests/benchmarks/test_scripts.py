@@ -50,6 +50,7 @@ def test_the_count_of_work_is_near_pytorchs():
 
 
 def test_each_kernel_is_timed_against_the_same_work():
+    torch.manual_seed(0)
     for facts, *calls in contests("cuda" if torch.cuda.is_available() else "cpu", 4, [32]):
         tolerance = 2e-3 if facts["precision"] == "fp32" else 0.15
         torch.testing.assert_close(*(call() for call in calls), rtol=tolerance, atol=tolerance)
