@@ -27,10 +27,10 @@ from unips.console import Parser
 from unips.evaluation.metrics import psnr
 from unips.fusion.fuse import fuse_window
 from unips.host.blas import one_blas_thread
+from unips.host.machine import default_threads
 from unips.imagery.files.pair import open_pair
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
-from unips.inference.machine import default_threads
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.encoding import Encoding
 from unips.jobs.job import prepare_job, threaded

@@ -19,10 +19,10 @@ from work import call_gmac, peak_gmacs
 from unips.console import Parser
 from unips.errors import BackendError, InputError, UntrainedWarning
 from unips.host.blas import one_blas_thread
+from unips.host.machine import usable_cores
 from unips.inference.backend_table import BACKENDS
 from unips.inference.backends import Choice, runnable
 from unips.inference.bundle import Bundle, load_bundle
-from unips.inference.machine import usable_cores
 from unips.inference.sampler import Sampler, schedule
 from unips.limits import MAX_GUIDANCE, MAX_STEPS, check_number
 from unips_export.verify.cases import Case, psnr, relative_error

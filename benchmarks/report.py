@@ -16,8 +16,8 @@ from common import Rows, table
 
 from unips.console import Parser, report_errors
 from unips.errors import last_error
+from unips.host.machine import cpu_name, usable_cores
 from unips.inference.backends import cuda
-from unips.inference.machine import cpu_name, usable_cores
 from unips.storage.atomic import make_folder
 
 HERE = Path(__file__).parent

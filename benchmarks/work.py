@@ -8,14 +8,14 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.errors import BackendError
+from unips.host.machine import default_threads
 from unips.inference.backends.native import winograd
 from unips.inference.backends.native.calls import SLOTS, Argument, Chain, as_image, as_pixels
-from unips.inference.backends.native.library import library
 from unips.inference.backends.native.ops import Ops
-from unips.inference.backends.native.pool import Pool
 from unips.inference.backends.native.program import Program
 from unips.inference.bundle import Bundle
-from unips.inference.machine import default_threads
+from unips.native.library import library
+from unips.native.pool import Pool
 
 
 def peak_gmacs(side: int = 2048, repeats: int = 10) -> float:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from packaging.tags import platform_tags
 
-PACKAGE = "unips/inference/backends/native"
+PACKAGE = "unips/native"
 KERNELS = Path(__file__).parents[1] / "runtime" / PACKAGE / "kernels"
 PLATFORM_VARIABLE = "UNIPS_WHEEL_PLATFORM"
 

@@ -12,10 +12,10 @@ import pytest
 import rasterio
 
 from tests.support import grid, make_pair, read, run_unips, write, write_pair
-from unips.inference import machine
-from unips.inference.backends.native import compiler
-from unips.inference.backends.native.library import COMPILED, load_from_source
+from unips.host import machine
 from unips.jobs.job import Job
+from unips.native import compiler
+from unips.native.library import COMPILED, load_from_source
 from unips.storage.cache import cache_folder
 
 FLAGS = "--backend", "native", "--tile", "64", "-q"

@@ -84,6 +84,13 @@ def misregistered_at_ratio_4(sharpener):
     return sharpener.sharpen(pan, ms.reshape(4, 32, 2, 32, 2).mean((2, 4)), steps=10, consistent=True)
 
 
+def guided_beside_a_glint(sharpener):
+    """A model that reads whole images sees the glint clamped. `e2fe214-glint.npy` has that release's result."""
+    pan, ms = landsat([8], 1000, 1080, 48)[0].astype(np.float32), landsat([2, 3, 4, 5], 500, 540, 24)[0]
+    pan[:, 21:23, 21:23] = 1e6
+    return sharpener.sharpen(pan, ms, steps=2, guidance=20.0, align="none")[:, 16:28, 16:28]
+
+
 CASES = {
     case.__name__: case for case in (tiled_files, guided, with_nodata, multiband_sharp_image, misregistered_at_ratio_4)
 }

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
+from unips.host.machine import usable_cores
 from unips.inference.backends import Choice, runnable
 from unips.inference.backends.onnxruntime_gpu import PROVIDERS
 from unips.inference.backends.openvino import computes_bf16
 from unips.inference.bundle import Bundle
-from unips.inference.machine import usable_cores
 from unips.inference.sampler import Sampler
 from unips_export.tensorrt.engines import engine_graph
 from unips_export.verify.cases import Case, psnr, relative_error

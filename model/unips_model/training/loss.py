@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from unips.fusion.inputs.network_inputs import LEAST_SCALE
-from unips.inference.machine import cpu_identity
+from unips.host.machine import cpu_identity
 from unips_model import bridge
 from unips_model.config import EXPERTS
 from unips_model.network import UniPS, project, project_conditioning
@@ -17,6 +17,7 @@ BALANCE_WEIGHT = 0.001
 L1_WEIGHT = 0.1
 LOCAL_WEIGHT = 0.25
 FRINGE_WEIGHT = 0.1
+SOFTNESS_WEIGHT = 0.2
 LEAST_ERROR = 0.02  # in normalised components. A crop that is almost flat must not count for more than a busy one
 LEAST_LOCAL_ERROR = 0.01
 WINDOW = 3  # Windows of 3 pixels fall differently on each of the UNet's cells, so they teach no grid.
@@ -36,6 +37,7 @@ class Crops:
     pan: Tensor
     optics: Tensor
     sizes: Tensor  # [N,B]: how much an error in each component counts
+    to_bands: Tensor  # [N,B,B]: from components to bands that all have about the same contrast
     estimate: Tensor | None = None  # the model's own last ẑ_0·T* for these crops
 
     def first(self, count: int) -> "Crops":
@@ -68,6 +70,16 @@ def _window_means(image: Tensor) -> Tensor:
     return (image @ pooling).mT @ pooling
 
 
+def _covariance(first: Tensor, second: Tensor) -> Tensor:
+    """The covariance of two images in each window."""
+    return _window_means(first * second) - _window_means(first) * _window_means(second)
+
+
+def _roughness(crops: Crops) -> Tensor:
+    """[N]: 0 for a perfect sensor, and 1 for a usual one."""
+    return (crops.optics[:, DAMPING] + 1) / 2
+
+
 def load_balance(scores: Tensor, bands: int) -> Tensor:
     """1 when experts are used evenly, and more as the router favours some. `scores` is [N,16]."""
     used = F.one_hot(scores.topk(bands).indices, EXPERTS).float().mean((0, 1))
@@ -97,14 +109,28 @@ def colour_fringes(fused: Tensor, crops: Crops) -> Tensor:
     pan_variation = (_window_means(crops.pan.square()) - pan_means.square())[:, 0].clamp(min=0)
     followed = covariances.square().sum(1) / (pan_variation + 1e-5)
     shares = (variation - followed) / (variation.detach() + 1e-4)
-    roughness = (crops.optics[:, DAMPING] + 1) / 2
-    return shares.mean((1, 2)) * roughness
+    return shares.mean((1, 2)) * _roughness(crops)
+
+
+def softness(fused: Tensor, crops: Crops) -> Tensor:
+    """[N]: how much of the PAN's detail the network takes out of the bands, where the truth has the contrast for it.
+
+    The least squared error comes from leaving out uncertain detail. That blurs texture, such as foliage in red.
+    """
+    fused = torch.cat([crops.start[:, :1], fused[:, 1:]], 1)  # The runtime's pull restores the intensity's detail.
+    bands, start, truth = (project(image, crops.to_bands) for image in (fused, crops.start, crops.truth))
+    per_pan = (_covariance(crops.pan, crops.pan).clamp(min=0) + 1e-5).rsqrt()
+    kept, injected = (_covariance(image, crops.pan).abs() * per_pan for image in (bands, start))
+    contrast = _covariance(truth, truth).clamp(min=0).sqrt()
+    shares = (torch.minimum(injected, contrast) - kept).clamp(min=0) / (contrast + LEAST_LOCAL_ERROR)
+    return shares.mean((1, 2, 3)) * _roughness(crops)
 
 
 def image_errors(output: Tensor, crops: Crops) -> Tensor:
     """[N]: the terms of the loss that judge the fused image."""
     fused = crops.fused(output)
-    return log_error(fused, crops) + FRINGE_WEIGHT * colour_fringes(fused, crops)
+    looks = FRINGE_WEIGHT * colour_fringes(fused, crops) + SOFTNESS_WEIGHT * softness(fused, crops)
+    return log_error(fused, crops) + looks
 
 
 def first_step_loss(model: UniPS, crops: Crops) -> Tensor:

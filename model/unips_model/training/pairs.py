@@ -12,7 +12,7 @@ from unips.errors import InputError
 from unips.fusion.inputs.injection import Injection
 from unips.fusion.inputs.network_inputs import network_inputs
 from unips.fusion.registration.matching import LEAST_FIT_FOR_GAIN, Patch, match
-from unips.fusion.statistics.optics import measure_agreement
+from unips.fusion.statistics.optics import Agreement, measure_agreement
 from unips.fusion.statistics.outliers import pan_trust
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
 from unips.inference.bundle import USUAL_PULL
@@ -43,6 +43,7 @@ class _Pair:
     cubic: Array
     optics: Array
     sizes: Array
+    to_bands: Array
 
 
 class PairMaker:
@@ -113,24 +114,25 @@ class PairMaker:
         injection = Injection.of(ms, pan, downsampled_pan, grids, radiometry, agreement, trust)
         inputs = network_inputs(self.inputs_version, injection)
 
-        start = mix(injection.upsampled, radiometry.forward) + inputs.change(np.zeros_like(truth))
-        scale = np.ones_like(pan) if inputs.scale is None else inputs.scale
+        start = mix(injection.upsampled(), radiometry.forward) + injection.change()
+        if inputs.included is not None:
+            start -= inputs.included
         stack = np.concatenate(
-            [inputs.ms, inputs.conditioning, radiometry.components(truth), start, scale, injection.pan]
+            [inputs.ms, inputs.conditioning, radiometry.components(truth), start, inputs.scale, injection.pan]
         )
         cubic, inner = radiometry.components(grids.upsample(ms)), np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
-        return _Pair(stack[inner].copy(), cubic[inner], inputs.optics, _error_weights(ms, injection))
+        to_bands = radiometry.backward / (laplacian(ms).std((1, 2)) + np.float32(1e-20))
+        to_bands *= np.sqrt(len(ms)) / (np.linalg.norm(to_bands) + np.float32(1e-20))
+        return _Pair(stack[inner].copy(), cubic[inner], inputs.optics, _error_weights(to_bands, agreement), to_bands)
 
 
-def _error_weights(ms: Array, injection: Injection) -> Array:
+def _error_weights(to_bands: Array, agreement: Agreement) -> Array:
     """[B]: how much an error in each component counts, which is how much it changes the bands.
 
     The intensity counts for less where the runtime will take it from the PAN anyway.
     """
-    spreads = laplacian(ms).std((1, 2)) + np.float32(1e-20)
-    sizes = np.linalg.norm(injection.radiometry.backward / spreads, axis=1)
-    sizes /= np.linalg.norm(sizes) + np.float32(1e-20)
-    sizes[0] *= 1 - USUAL_PULL * injection.agreement.strength
+    sizes = np.linalg.norm(to_bands, axis=1) / np.float32(np.sqrt(len(to_bands)))
+    sizes[0] *= 1 - USUAL_PULL * agreement.strength
     return sizes
 
 
@@ -141,7 +143,8 @@ def _images(stack: Array) -> list[Array]:
 
 
 def _fields(stack: Array, pairs: Sequence[_Pair]) -> tuple[Array, ...]:
-    return *_images(stack), np.stack([pair.optics for pair in pairs]), np.stack([pair.sizes for pair in pairs])
+    others = zip(*((pair.optics, pair.sizes, pair.to_bands) for pair in pairs), strict=True)
+    return *_images(stack), *map(np.stack, others)
 
 
 def _vary_levels(rng: Generator, crop: Array) -> Array:

@@ -8,8 +8,8 @@ from pathlib import Path
 from unips import __version__
 from unips.cli.flags import add_model_flags
 from unips.console import one_line
+from unips.host.machine import cpu_name, usable_cores
 from unips.inference.backend_table import BACKENDS
-from unips.inference.machine import cpu_name, usable_cores
 
 SUMMARY = "show what this machine has and would use, what would be fused of a product, or how a result was made"
 

@@ -7,13 +7,12 @@ import numpy as np
 from unips.arrays import Array, Mask
 from unips.fusion.floor import keep_above_black
 from unips.fusion.guidance import guidance_inputs, own_norm_scale
-from unips.fusion.inputs.injection import Injection
+from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.inputs.network_inputs import LEAST_SCALE, NetworkInputs, network_inputs
 from unips.fusion.inputs.repair import STRUCTURE
 from unips.fusion.plan import Mapping, Plan
 from unips.fusion.statistics.first_pass import Group
 from unips.fusion.statistics.outliers import pan_trust
-from unips.fusion.statistics.radiometry import mix
 from unips.imagery.scene import Window
 from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.filters import blur
@@ -55,12 +54,12 @@ def _guidance(
 ) -> dict[str, Array]:
     """BPS's inputs for this window. Its residual is taken in the units of the network's output."""
     injection = images.injection
-    radiometry, grids, start = injection.radiometry, injection.grids, injection.upsampled
-    if inputs.base is not None:
-        start = start + mix(inputs.base, radiometry.backward)
-    excess = grids.downsample(start) - (injection.repaired - radiometry.mean[:, None, None])
-    if inputs.scale is not None:
+    radiometry, grids = injection.radiometry, injection.grids
+    if inputs.included is None:
+        excess = grids.downsample(injection.fused()) - injection.centred()
         excess /= grids.for_pan().downsample(inputs.scale) + np.float32(LEAST_SCALE)
+    else:  # The output is the whole change to the upsampled MS.
+        excess = grids.downsample(injection.upsampled()) - injection.centred()
     return guidance_inputs(
         weight,
         grids,
@@ -74,8 +73,8 @@ def _guidance(
     )
 
 
-def _run_bridge(images: _Images, mapping: Mapping, plan: Plan, network: Network) -> tuple[Array, Array]:
-    """The network's change to the upsampled MS, [B,H,W] in normalised components; and ‖r‖ at each step."""
+def _run_bridge(images: _Images, mapping: Mapping, plan: Plan, network: Network) -> tuple[Correction, Array]:
+    """The network's correction to the classical injection, and ‖r‖ at each step."""
     injection, info, weight = images.injection, network.info, plan.options.guidance
     inputs = network_inputs(info.inputs_version, injection)
     output, norms = network.sample(
@@ -91,10 +90,7 @@ def _run_bridge(images: _Images, mapping: Mapping, plan: Plan, network: Network)
         )
     )
     _, height, width = inputs.ms.shape
-    change = inputs.change(output[0, :, :height, :width])
-    pull = np.float32(info.pull * injection.agreement.strength)
-    change[0] += pull * (injection.gains[0] * injection.detail[0] - change[0])
-    return change, norms[0]
+    return inputs.correction(output[0, :, :height, :width], info.pull * injection.agreement.strength), norms[0]
 
 
 def _back_project(fused: Array, target: Array, images: _Images, fine_share: float) -> None:
@@ -103,13 +99,13 @@ def _back_project(fused: Array, target: Array, images: _Images, fine_share: floa
     It corrects all of the coarse error, and `fine_share` of the finest.
     """
     grids = images.window.grids
-    # One pixel's value is subtracted first, so that rounding cannot disturb a constant band.
-    level = fused[:, :1, :1].copy()
-    shortfall = np.where(images.observed, (target - level) - grids.downsample(fused - level), np.float32(0))
+    shortfall = target - grids.downsample(fused)
+    if not images.observed.all():
+        np.copyto(shortfall, 0, where=~images.observed)
     if fine_share < 1:
         coarse = blur(shortfall, STRUCTURE)
         shortfall = coarse + np.float32(fine_share) * (shortfall - coarse)
-    fused += grids.upsample_deconvolved(shortfall)
+    grids.upsample_deconvolved.add_to(fused, shortfall)
 
 
 def _keep_to_bit_depth(fused: Array, images: _Images) -> None:
@@ -120,18 +116,21 @@ def _keep_to_bit_depth(fused: Array, images: _Images) -> None:
 
 
 def _finish(fused: Array, images: _Images, group: Group, plan: Plan) -> Array:
-    """All that follows the injection, in place: back-projection, the floor, the bit depth and missing pixels."""
-    window, black = images.window, np.float32(plan.statistics.pan_black)
+    """All that follows the injection, in place: back-projection, the floor, the bit depth and missing pixels.
+
+    `fused` gets the scene's mean only after the back-projection, so that rounding cannot disturb a constant band.
+    """
+    window, mean, black = images.window, group.radiometry.mean[:, None, None], np.float32(plan.statistics.pan_black)
     if plan.options.consistent:
         rounds = [(images.delivered, 1.0)] * CONSISTENT_ROUNDS
     else:
         rounds = [(images.injection.repaired, 1 - group.agreement.strength)]
     for target, fine_share in rounds:
-        _back_project(fused, target, images, fine_share)
+        _back_project(fused, target - mean, images, fine_share)
+    fused += mean
 
     no_pan = np.isnan(window.pan) & window.valid
     if no_pan.any():  # Co-registration has moved the PAN away from these pixels, so they get the upsampled MS.
-        mean = group.radiometry.mean[:, None, None]
         np.copyto(fused, window.grids.upsample(images.delivered - mean) + mean, where=no_pan)
     pan, downsampled_pan = images.pan - black, images.downsampled_pan - black
     keep_above_black(fused, images.delivered, pan, downsampled_pan, window.grids, group.black_levels)
@@ -147,14 +146,8 @@ def fuse_window(window: Window, plan: Plan, network: Network) -> Array:
     parts = []
     for index, group in enumerate(plan.statistics.groups):
         images = _Images.of(window, group, plan.statistics.pan_ceiling)
-        if plan.options.fast:
-            change = images.injection.change()
-        else:
-            change, _ = _run_bridge(images, plan.mappings[index], plan, network)
-        fused = mix(change, group.radiometry.backward)
-        fused += images.injection.upsampled
-        fused += group.radiometry.mean[:, None, None]
-        parts.append(_finish(fused, images, group, plan))
+        correction = None if plan.options.fast else _run_bridge(images, plan.mappings[index], plan, network)[0]
+        parts.append(_finish(images.injection.fused(correction), images, group, plan))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 

@@ -1,1 +1,1 @@
-"""Settings of the whole process, which unips changes only while it works and then gives back to its host."""
+"""The machine, and the settings of the whole process, which unips changes only while it works."""

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from unips.host.machine import cpu_identity
 from unips.inference.backends.base import Backend
 from unips.inference.bundle import Bundle
-from unips.inference.machine import cpu_identity
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.resampling.filters import blur
 from unips.storage.cache import cached

@@ -3,12 +3,12 @@
 from functools import partial
 
 from unips.errors import BackendError
+from unips.host.machine import default_threads
 from unips.inference.autotune import agrees, is_clearly_faster
 from unips.inference.backend_table import BACKENDS, PRECISIONS
 from unips.inference.backends import Choice, cuda, why_unavailable
 from unips.inference.bundle import Bundle
 from unips.inference.engines import EngineSet
-from unips.inference.machine import default_threads
 from unips.limits import MAX_THREADS, check_choice, check_number
 
 NATIVE, BF16 = ("native", "fp32"), ("openvino", "bf16")

@@ -11,6 +11,7 @@ from unips.arrays import Array
 from unips.imagery.files.rasters import Band
 from unips.imagery.sources import HUGE
 from unips.jobs.job import Job
+from unips.native import planar
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,10 @@ class Encoding:
 
     def __call__(self, image: Array) -> NDArray[Any]:
         """Round and clip, and keep valid pixels off the nodata value."""
-        return self._floats(image) if self.dtype.kind == "f" else self._integers(image)
+        if self.dtype.kind == "f":
+            return self._floats(image)
+        suits_kernel = self.dtype.itemsize <= 2 and image.dtype == np.float32 and image.strides[2] == image.itemsize
+        return self._integers_in_kernel(image) if suits_kernel and planar.has_kernels() else self._integers(image)
 
     def _floats(self, image: Array) -> NDArray[Any]:
         data = image.astype(self.dtype)
@@ -47,6 +51,15 @@ class Encoding:
             data[hits] = np.where(image[hits] <= nodata, nodata - 1, nodata + 1)
         if has_gaps:
             data[np.isnan(image)] = nodata
+        return data
+
+    def _integers_in_kernel(self, image: Array) -> NDArray[Any]:
+        limits, data = np.iinfo(self.dtype), np.empty(image.shape, self.dtype)
+        nodata = math.nan if self.nodata is None else self.nodata
+        under, over = nodata + (1 if nodata == limits.min else -1), nodata + (-1 if nodata == limits.max else 1)
+        rounding = np.array([limits.min, limits.max, nodata, under, over, self.nodata or 0], np.float32)
+        for out, band in zip(data, image, strict=True):
+            planar.run("round_band", out, out.itemsize, band, *band.shape, band.strides[0] // band.itemsize, rounding)
         return data
 
 

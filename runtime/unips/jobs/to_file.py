@@ -19,11 +19,11 @@ from unips.console import PROGRESS, showing_progress
 from unips.errors import InputError
 from unips.fusion.fuse import METHOD
 from unips.fusion.statistics.findings import finding_tags
+from unips.host.machine import return_freed_memory
 from unips.imagery.files.pair import Pair
 from unips.imagery.geometry.outline import Outline
 from unips.imagery.labels import Label
 from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
-from unips.inference.machine import return_freed_memory
 from unips.inference.sampler import Network
 from unips.jobs.destination import check_output
 from unips.jobs.encoding import Encoding, choose_nodata

@@ -1,8 +1,12 @@
 """Separable filters as products with banded matrices."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from unips.arrays import Array
+from unips.native import planar
+from unips.resampling.strips import Packed, Strips
 
 BLOCK = 32  # pixels of the finer grid in one product
 
@@ -12,6 +16,7 @@ class Banded:
 
     def __init__(self, dense: Array) -> None:
         self.shape, self._blocks = dense.shape, []
+        self._packed: dict[bool, Packed] = {}
         used = np.asarray(dense.any(0)) if dense.ndim == 3 else dense
         self._step = max(BLOCK * len(used) // max(used.shape), 16)
         for start in range(0, len(used), self._step):
@@ -26,6 +31,12 @@ class Banded:
         for out, source, block in self._blocks:
             result[..., out, source] = block.swapaxes(-1, -2)
         return result
+
+    def packed(self, vertical: bool) -> Packed:
+        """The matrix as the native kernels read it."""
+        if vertical not in self._packed:
+            self._packed[vertical] = Packed(self.dense().reshape(-1, *self.shape[-2:]), vertical)
+        return self._packed[vertical]
 
     def vertically(self, image: Array, rows: slice = slice(None)) -> Array:
         """Filter [B,h,w] down its columns, computing only these `rows` of the result."""
@@ -50,3 +61,31 @@ def apply(rows: Array | Banded, image: Array, columns: Array | Banded) -> Array:
     down, across = (matrix if isinstance(matrix, Banded) else Banded(matrix) for matrix in (rows, columns))
     shrinks = down.shape[-2] < down.shape[-1]
     return across.horizontally(down.vertically(image)) if shrinks else down.vertically(across.horizontally(image))
+
+
+class Separable(NamedTuple):
+    """A filter that is used many times, and so is worth packing for the native kernels."""
+
+    rows: Banded
+    columns: Banded
+
+    def strips(self, image: Array) -> Strips:
+        """The filtered image, for a kernel to compute as it goes."""
+        return Strips(image, self.rows.packed(vertical=True), self.columns.packed(vertical=False))
+
+    def __call__(self, image: Array) -> Array:
+        """[B,h,w] → [B,H,W]."""
+        if not planar.has_kernels():
+            return apply(self.rows, image, self.columns)
+        strips = self.strips(image)
+        result = planar.empty(*strips.shape)
+        planar.run("filter_image", result, strips, False)
+        return result
+
+    def add_to(self, total: Array, image: Array) -> None:
+        """Add the filtered `image` to `total`, in place."""
+        strips = self.strips(image) if planar.has_kernels() else None
+        if strips and planar.checked(total, *strips.shape) is total:
+            planar.run("filter_image", total, strips, True)
+        else:
+            total += self(image)

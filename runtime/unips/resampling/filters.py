@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from unips.arrays import Array, Points
-from unips.resampling.banded import Banded, apply
+from unips.resampling.banded import Banded, Separable
 
 LOBES = 4
 SHIFT_LOBES = 12  # a PAN has detail up to its Nyquist frequency, which fewer lobes would blur in a half-pixel shift
@@ -57,11 +57,14 @@ def _blur_matrix(size: int, sigma: float) -> Banded:
     return Banded(gaussian_matrix(np.arange(size, dtype=np.float64), size, sigma))
 
 
+def blurring(image: Array, sigma: float) -> Separable:
+    """The Gaussian of `sigma` pixels for an image [B,h,w] of this size."""
+    return Separable(_blur_matrix(image.shape[1], sigma), _blur_matrix(image.shape[2], sigma))
+
+
 def blur(image: Array, sigma: float) -> Array:
     """Blur [B,h,w] with a Gaussian of `sigma` pixels, which may be 0."""
-    if not sigma:
-        return image
-    return apply(_blur_matrix(image.shape[1], sigma), image, _blur_matrix(image.shape[2], sigma))
+    return blurring(image, sigma)(image) if sigma else image
 
 
 def laplacian(image: Array) -> Array:

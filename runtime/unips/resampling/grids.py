@@ -7,7 +7,7 @@ import numpy as np
 
 from unips.arrays import Array, Points
 from unips.resampling.axis import Axis
-from unips.resampling.banded import Banded, apply
+from unips.resampling.banded import Banded, Separable, apply
 from unips.resampling.filters import cubic_matrix, gaussian_matrix, kernel_matrix
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 
@@ -61,21 +61,25 @@ class Grids:
     def ratios(self) -> Points:
         return np.array([self.rows.ratio, self.columns.ratio])
 
-    def upsample(self, ms: Array) -> Array:
+    @property
+    def upsample(self) -> Separable:
         """[B,h,w] → [B,H,W] by cubic interpolation."""
-        return apply(_cubic_upsampling_matrix(self.rows), ms, _cubic_upsampling_matrix(self.columns))
+        return Separable(_cubic_upsampling_matrix(self.rows), _cubic_upsampling_matrix(self.columns))
 
-    def upsample_linear(self, ms: Array) -> Array:
+    @property
+    def upsample_linear(self) -> Separable:
         """[B,h,w] → [B,H,W] by linear interpolation, which never overshoots."""
-        return apply(_linear_upsampling_matrix(self.rows), ms, _linear_upsampling_matrix(self.columns))
+        return Separable(_linear_upsampling_matrix(self.rows), _linear_upsampling_matrix(self.columns))
 
-    def downsample(self, image: Array) -> Array:
+    @property
+    def downsample(self) -> Separable:
         """[B,H,W] → [B,h,w], through the sensor's MTF: the method's ↓."""
-        return apply(_downsampling_matrix(self.rows, self.mtf), image, _downsampling_matrix(self.columns, self.mtf))
+        return Separable(_downsampling_matrix(self.rows, self.mtf), _downsampling_matrix(self.columns, self.mtf))
 
-    def upsample_deconvolved(self, ms: Array) -> Array:
+    @property
+    def upsample_deconvolved(self) -> Separable:
         """[B,h,w] → [B,H,W], with most of the sensor's blur deconvolved: the method's ↑."""
-        return apply(_deconvolving_matrix(self.rows, self.mtf), ms, _deconvolving_matrix(self.columns, self.mtf))
+        return Separable(_deconvolving_matrix(self.rows, self.mtf), _deconvolving_matrix(self.columns, self.mtf))
 
     def downsample_cubic(self, pan: Array) -> Array:
         """[1,H,W] → [1,h,w] by an antialiased cubic, as Wald's protocol downsamples a PAN."""

@@ -7,7 +7,8 @@ import pytest
 
 import unips
 from tests.support import psnr
-from unips.inference import autotune, machine
+from unips.host import machine
+from unips.inference import autotune
 from unips.inference.backends import openvino
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose

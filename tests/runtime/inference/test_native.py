@@ -12,12 +12,12 @@ from torch.nn import functional as F
 from tests.support import SMALL, make_pair
 from unips import Sharpener, UnipsError
 from unips.inference.backends import Choice
-from unips.inference.backends.native.library import load_from_source
 from unips.inference.backends.native.ops import Ops, pack_convolution
-from unips.inference.backends.native.pool import Pool
 from unips.inference.bundle import SHIPPED, load_bundle
 from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler
+from unips.native.library import load_from_source
+from unips.native.pool import Pool
 from unips_export.build import write_bundle
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model

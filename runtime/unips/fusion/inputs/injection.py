@@ -7,8 +7,18 @@ import numpy as np
 from unips.arrays import Array
 from unips.fusion.inputs.repair import repair
 from unips.fusion.statistics.optics import Agreement
-from unips.fusion.statistics.radiometry import Radiometry
+from unips.fusion.statistics.radiometry import Radiometry, mix
+from unips.native import planar
 from unips.resampling.grids import Grids
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What a network adds to the classical injection: `scale` · `image`, in normalised components."""
+
+    image: Array  # [B,H,W]
+    scale: Array  # [1,H,W]
+    first_share: float  # The first component takes only this share of it.
 
 
 @dataclass(frozen=True)
@@ -19,11 +29,10 @@ class Injection:
     radiometry: Radiometry
     agreement: Agreement
     repaired: Array  # the repaired MS in the sensor's units, [B,h,w]
-    upsampled: Array  # x↑ in the sensor's units minus the scene's mean, [B,H,W]
     pan: Array  # [1,H,W]
     downsampled_pan: Array  # [1,h,w]
     detail: Array  # what the PAN has and the MS lacks, [1,H,W]
-    gains: Array  # each component's gain on that detail, [B,H,W]
+    coarse_gains: Array  # each component's gain on that detail, [B,h,w]
 
     @classmethod
     def of(
@@ -38,13 +47,44 @@ class Injection:
     ) -> "Injection":
         """From images in the sensor's units with no missing pixels. `trust` is `outliers.pan_trust`."""
         repaired, gains = repair(ms, downsampled_pan, radiometry, agreement, trust)
-        upsampled = grids.upsample_deconvolved(repaired - radiometry.mean[:, None, None])
         pan, downsampled_pan = map(radiometry.normalised_pan, (pan, downsampled_pan))
         detail = pan - grids.for_pan().upsample_deconvolved(downsampled_pan)
-        return cls(
-            grids, radiometry, agreement, repaired, upsampled, pan, downsampled_pan, detail, grids.upsample(gains)
-        )
+        return cls(grids, radiometry, agreement, repaired, pan, downsampled_pan, detail, gains)
+
+    def centred(self) -> Array:
+        """The repaired MS minus the scene's mean, [B,h,w]."""
+        return self.repaired - self.radiometry.mean[:, None, None]
+
+    def upsampled(self) -> Array:
+        """x↑ in the sensor's units minus the scene's mean, [B,H,W]."""
+        return self.grids.upsample_deconvolved(self.centred())
+
+    def gains(self) -> Array:
+        """The gains on the PAN's grid, [B,H,W]."""
+        return self.grids.upsample(self.coarse_gains)
 
     def change(self) -> Array:
         """What the classical method adds to the upsampled MS, in normalised components: [B,H,W]."""
-        return np.multiply(self.gains, self.detail)
+        return np.multiply(self.gains(), self.detail)
+
+    def fused(self, correction: Correction | None = None) -> Array:
+        """The upsampled MS with the change and any correction, in the sensor's units minus the scene's mean."""
+        if planar.has_kernels():
+            return self._fused_in_kernel(correction)
+        change = self.change()
+        if correction:
+            corrections = correction.image * correction.scale
+            corrections[0] *= np.float32(correction.first_share)
+            change += corrections
+        return self.upsampled() + mix(change, self.radiometry.backward)
+
+    def _fused_in_kernel(self, correction: Correction | None) -> Array:
+        ms = self.grids.upsample_deconvolved.strips(self.centred())
+        gains = self.grids.upsample.strips(self.coarse_gains)
+        (bands, *size), result = ms.shape, planar.empty(*ms.shape)
+        detail, to_bands = planar.checked(self.detail, 1, *size), planar.checked(self.radiometry.backward, bands, bands)
+        image = correction and planar.checked(correction.image, bands, *size)
+        scale = correction and planar.checked(correction.scale, 1, *size)
+        first_share = float(correction.first_share if correction else 1)
+        planar.run("inject_detail", result, ms, gains, detail, to_bands, image, scale, first_share)
+        return result

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from unips.arrays import Array
-from unips.fusion.inputs.injection import Injection
+from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.statistics.optics import describe_optics
 from unips.fusion.statistics.radiometry import mix
+from unips.native import planar
 from unips.resampling.filters import blur
 
 CLAMP_LIMIT = 128  # The network sees no larger value than this, so that it stays within fp16's range beside a glint.
@@ -27,20 +28,17 @@ LEAST_SCALE = 1 / 60  # It is added to the divisor, so that rounding noise on fl
 
 @dataclass(frozen=True)
 class NetworkInputs:
-    """The network's `output` changes the upsampled MS by  `base` + `scale` · `output`,  in normalised components."""
+    """The network's `output` adds  `scale` · `output` − `included`  to the classical injection."""
 
     ms: Array  # [B,H,W]
     conditioning: Array  # [2+B,H,W]: the PAN, its detail, and the gains
     optics: Array
-    base: Array | None = None  # [B,H,W], or None for 0
-    scale: Array | None = None  # [1,H,W], or None for 1
+    scale: Array  # [1,H,W]
+    included: Array | None = None  # [B,H,W]: the part of the injection that the output holds, where `scale` is 1
 
-    def change(self, output: Array) -> Array:
-        """A new array, [B,H,W]."""
-        change = output.copy() if self.scale is None else output * self.scale
-        if self.base is not None:
-            change += self.base
-        return change
+    def correction(self, output: Array, pull: float = 0.0) -> Correction:
+        """`pull` is the share by which the intensity goes back to the classical injection's."""
+        return Correction(output if self.included is None else output - self.included, self.scale, 1 - pull)
 
 
 def _clamped(image: Array) -> Array:
@@ -48,32 +46,46 @@ def _clamped(image: Array) -> Array:
 
 
 def _whole_images(injection: Injection, optics: Array) -> NetworkInputs:
-    conditioning = np.concatenate([injection.pan, injection.detail, injection.gains])
-    clamped = _clamped(conditioning)
-    # The detail that clamping hides from the network is injected classically.
-    base = None if clamped is conditioning else injection.gains * (injection.detail - clamped[1])
-    return NetworkInputs(_clamped(mix(injection.upsampled, injection.radiometry.forward)), clamped, optics, base)
+    gains, ms = injection.gains(), _clamped(mix(injection.upsampled(), injection.radiometry.forward))
+    conditioning = _clamped(np.concatenate([injection.pan, injection.detail, gains]))
+    # The detail that clamping hides from the network is left to the classical injection.
+    return NetworkInputs(ms, conditioning, optics, np.ones_like(injection.pan), gains * conditioning[1])
 
 
 def _local_contrast(injection: Injection, high_pass: Array) -> Array:
-    """The local RMS of the `high_pass` images [B+1,h,w] and of the PAN's detail, on the PAN's grid: [1,H,W]."""
+    """The local RMS of the `high_pass` images [B+1,h,w] and of the PAN's detail: [1,h,w]."""
+    power = np.einsum("bij,bij->ij", high_pass, high_pass)[None]
+    power += np.float32(DETAIL_WEIGHT) * injection.grids.for_pan().downsample(np.square(injection.detail))
+    return np.sqrt(blur(power, CONTRAST_SIGMA))
+
+
+def _normalise_in_numpy(injection: Injection, high_pass: Array, coarse_scale: Array) -> tuple[Array, Array, Array]:
+    """The network's MS and conditioning, and the scale that they were divided by."""
     grids = injection.grids.for_pan()
-    power = np.square(high_pass).sum(0, keepdims=True)
-    power += np.float32(DETAIL_WEIGHT) * grids.downsample(np.square(injection.detail))
-    return grids.upsample_linear(np.sqrt(blur(power, CONTRAST_SIGMA)))
+    scale = grids.upsample_linear(coarse_scale)
+    factor = 1 / (scale + np.float32(LEAST_SCALE))
+    fine, detail = grids.upsample_deconvolved(high_pass) * factor, injection.detail * factor
+    return fine[:-1], _clamped(np.concatenate([fine[-1:] + detail, detail, injection.gains()])), scale
+
+
+def _normalise_in_kernel(injection: Injection, high_pass: Array, coarse_scale: Array) -> tuple[Array, Array, Array]:
+    grids = injection.grids.for_pan()
+    fine, scales = grids.upsample_deconvolved.strips(high_pass), grids.upsample_linear.strips(coarse_scale)
+    gains = grids.upsample.strips(injection.coarse_gains)
+    bands, *size = gains.shape
+    ms, conditioning, scale = (planar.empty(count, *size) for count in (bands, 2 + bands, 1))
+    detail, limit = planar.checked(injection.detail, 1, *size), float(CLAMP_LIMIT)
+    planar.run("normalise_inputs", ms, conditioning, scale, fine, scales, gains, detail, LEAST_SCALE, limit)
+    return ms, conditioning, scale
 
 
 def _normalised_high_pass(injection: Injection, optics: Array) -> NetworkInputs:
-    coarse = np.concatenate([injection.radiometry.components(injection.repaired), injection.downsampled_pan])
-    high_pass = coarse - blur(coarse, HIGH_PASS_SIGMA)
-    scale = _local_contrast(injection, high_pass) / np.float32(USUAL_CONTRAST)
-    factor = 1 / (scale + np.float32(LEAST_SCALE))
-
-    fine = injection.grids.for_pan().upsample_deconvolved(high_pass)
-    fine *= factor
-    detail = injection.detail * factor
-    conditioning = np.concatenate([fine[-1:] + detail, detail, injection.gains])
-    return NetworkInputs(fine[:-1], _clamped(conditioning), optics, injection.change(), scale)
+    high_pass = np.concatenate([injection.radiometry.components(injection.repaired), injection.downsampled_pan])
+    high_pass -= blur(high_pass, HIGH_PASS_SIGMA)
+    coarse_scale = _local_contrast(injection, high_pass) / np.float32(USUAL_CONTRAST)
+    normalise = _normalise_in_kernel if planar.has_kernels() else _normalise_in_numpy
+    ms, conditioning, scale = normalise(injection, high_pass, coarse_scale)
+    return NetworkInputs(ms, conditioning, optics, scale)
 
 
 def network_inputs(version: int, injection: Injection) -> NetworkInputs:

@@ -8,23 +8,20 @@ anything is sharpened, that pattern is made to agree with the PAN. Trained weigh
 import numpy as np
 
 from unips.arrays import Array
-from unips.fusion.inputs.gains import local_gains
+from unips.fusion.inputs.gains import CAUTION, WINDOW, local_gains
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Radiometry, mix
-from unips.resampling.filters import blur
+from unips.native import planar
+from unips.resampling.filters import blur, blurring
 
 # The sigmas, in MS pixels, of the blurs that separate the detail that is repaired from what is kept.
 STRUCTURE, COLOUR = 1.0, 0.7
 
 
-def repair(
-    ms: Array, downsampled_pan: Array, radiometry: Radiometry, agreement: Agreement, trust: Array | float = 1.0
+def _in_numpy(
+    components: Array, pan: Array, radiometry: Radiometry, agreement: Agreement, trust: Array | float
 ) -> tuple[Array, Array]:
-    """The repaired MS [B,h,w], and each of its components' local gain on the PAN's detail.
-
-    `trust` [1,h,w] falls from 1 to 0 where the PAN knows nothing, because it is missing or saturated.
-    """
-    components, pan = radiometry.components(ms), radiometry.normalised_pan(downsampled_pan)
+    """The change to the components, and their gains."""
     gains = local_gains(components, pan, radiometry.detail_power)
 
     # The intensity takes its detail from the PAN, and each colour follows as far as it follows the PAN there.
@@ -40,4 +37,30 @@ def repair(
     finest = stack - blur(stack, COLOUR)
     unconfirmed = finest[:-1] - gains * finest[-1]
     change -= np.float32(agreement.damping) * trust * unconfirmed
+    return change, gains
+
+
+def _in_kernels(
+    components: Array, pan: Array, radiometry: Radiometry, agreement: Agreement, trust: Array | float
+) -> tuple[Array, Array]:
+    stack = np.concatenate([components, pan], dtype=np.float32)
+    trust = np.full(pan.shape, trust, np.float32)
+    products, gains, change = (planar.empty(*image.shape) for image in (stack, components, components))
+    planar.run("detail_products", products, stack, *stack.shape)
+    moments, smooth = blurring(pan, WINDOW).strips(products), blurring(pan, STRUCTURE).strips(pan - components[:1])
+    caution = CAUTION * radiometry.detail_power
+    planar.run("repair_structure", gains, change, stack, moments, smooth, trust, float(agreement.strength), caution)
+    planar.run("repair_colour", change, gains, blurring(pan, COLOUR).strips(stack), trust, float(agreement.damping))
+    return change, gains
+
+
+def repair(
+    ms: Array, downsampled_pan: Array, radiometry: Radiometry, agreement: Agreement, trust: Array | float = 1.0
+) -> tuple[Array, Array]:
+    """The repaired MS [B,h,w], and each of its components' local gain on the PAN's detail.
+
+    `trust` [1,h,w] falls from 1 to 0 where the PAN knows nothing, because it is missing or saturated.
+    """
+    components, pan = radiometry.components(ms), radiometry.normalised_pan(downsampled_pan)
+    change, gains = (_in_kernels if planar.has_kernels() else _in_numpy)(components, pan, radiometry, agreement, trust)
     return ms + mix(change, radiometry.backward), gains

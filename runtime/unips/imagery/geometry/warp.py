@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from unips.arrays import Array, Mask, Points
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.sources import Source, widen
-from unips.resampling.banded import Banded, apply
+from unips.resampling.banded import Banded, Separable
 from unips.resampling.filters import LOBES, SHIFT_LOBES, kernel_matrix, lanczos, shift_matrix
 
 Offset = tuple[float, float]  # down and right, in the image's own pixels
@@ -162,7 +162,7 @@ def read_warped(source: Source, rows: slice, columns: slice, warp: Warp) -> tupl
     elif not np.any(np.mod(warp.offset, 1)):
         warped = gap_filled.take(ys.astype(np.intp), 1, mode="clip").take(xs.astype(np.intp), 2, mode="clip")
     else:  # A constant offset is separable, so it takes two matrix products.
-        warped = apply(shift_matrix(ys[0], len(ys), height), gap_filled, shift_matrix(xs[0], len(xs), width))
+        warped = Separable(shift_matrix(ys[0], len(ys), height), shift_matrix(xs[0], len(xs), width))(gap_filled)
     if y.min() < -1 or y.max() > height or x.min() < -1 or x.max() > width:  # an edge is stretched by a pixel at most
         warped[:, (y < -1) | (y > height) | (x < -1) | (x > width)] = np.nan
     if not seen.all():

@@ -11,10 +11,10 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.errors import BackendError
+from unips.host.machine import cpu_identity
 from unips.inference.backends.base import Choice, Graph, Tensor, is_usual
 from unips.inference.backends.offline import import_openvino
 from unips.inference.bundle import Bundle, Port
-from unips.inference.machine import cpu_identity
 from unips.storage.cache import cached
 
 KEPT_SHAPES = 4

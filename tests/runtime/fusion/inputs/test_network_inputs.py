@@ -25,7 +25,7 @@ def inputs_of(pan, ms, changed_pan, changed_ms):
 def test_no_output_of_the_network_can_change_flat_ground(bands, ratio, level):
     pan, ms, _ = make_pair(48, 48, bands, ratio)
     inputs = inputs_of(pan, ms, np.full_like(pan, level), np.full_like(ms, level))
-    assert np.abs(inputs.change(np.ones_like(inputs.ms))).max() < 1e-4
+    assert np.abs(inputs.scale).max() < 1e-4
 
 
 @pytest.mark.parametrize("image", [0, 1], ids=["PAN", "MS"])

@@ -13,10 +13,10 @@ from unips.errors import BackendError
 from unips.inference.backends import openvino
 from unips.inference.backends.base import Backend, Choice, Graph, Tensor, is_zero
 from unips.inference.backends.native.backward import GuidedOps
-from unips.inference.backends.native.library import library
-from unips.inference.backends.native.pool import Pool
 from unips.inference.backends.native.program import Program
 from unips.inference.bundle import Bundle, dim_sizes
+from unips.native.library import library
+from unips.native.pool import Pool
 
 FIRST_STEP = "first_step"  # `step` for a state of zeros, without the work that such a state makes needless
 PROGRAMS = "condition", FIRST_STEP, "step", "decode", "guided_step"

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unips.arrays import Array
-from unips.inference.backends.native.pool import Pool, aligned
 from unips.inference.backends.native.table import OPERATIONS
+from unips.native.pool import Pool, aligned
 
-# The C in kernels/ has the same constants.
+# The C in unips/native/kernels/ has the same constants.
 PANEL = 16  # columns in one panel of a packed matrix
 BLOCK = 48  # pixels that a kernel works on at a time
 HEADS = 4  # attention heads

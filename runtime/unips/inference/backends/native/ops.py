@@ -127,7 +127,7 @@ class Ops(Calls):
         return as_image(self.call("average_pool", (height // 2, width // 2, channels), (), 0, self.pixels(x)))
 
     def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
-        """A lean UNet's last layer. kernels/injection.h describes the inputs."""
+        """A lean UNet's last layer. unips/native/kernels/injection.h describes the inputs."""
         pixels, pan, gains = map(self.pixels, (x, pan, gains))
         positions, scratch_size = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
         return as_image(

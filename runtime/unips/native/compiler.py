@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from unips.errors import BackendError
-from unips.inference.machine import cpu_identity
+from unips.host.machine import cpu_identity
 from unips.storage.cache import cache_folder, cached, recall, remember
 from unips.storage.formats import sha256
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from unips.inference.backends.native.library import library
 from unips.inference.backends.native.ops import Ops, pack_convolution
-from unips.inference.backends.native.pool import Pool
+from unips.native.library import library
+from unips.native.pool import Pool
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks, or reads /proc")
 RANDOM = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from unips.errors import BackendError, OutputError
-from unips.inference.backends.native.compiler import SUFFIX, compile_kernels
+from unips.native.compiler import SUFFIX, compile_kernels
 from unips.storage.atomic import make_folder, write_atomically
 from unips.storage.cache import cache_folder
 

@@ -5,11 +5,11 @@ import shutil
 import pytest
 
 from unips import UnipsError
-from unips.inference.backends.native import compiler
-from unips.inference.backends.native.library import library, load_from_source
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.inference.loader import Loader
+from unips.native import compiler
+from unips.native.library import library, load_from_source
 
 
 @pytest.fixture
