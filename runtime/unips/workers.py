@@ -12,15 +12,29 @@ Out = TypeVar("Out")
 
 
 def in_order(submit: Callable[[In], Any], items: Iterable[In], ahead: int) -> Generator[Any, None, None]:
-    """The results of `submit`'s futures in order. Only `ahead` of them exist at once, which bounds memory."""
+    """The results of `submit`'s futures in order. Only `ahead` of them exist at once, which bounds memory.
+
+    If taking an item fails, the results of those before it still come first, so that no finished work is lost.
+    """
     pending: deque[Any] = deque()
+    failure: Exception | None = None
+
+    def until_failure() -> Iterator[In]:
+        nonlocal failure
+        try:
+            yield from items
+        except Exception as error:
+            failure = error
+
     try:
-        for item in items:
+        for item in until_failure():
             pending.append(submit(item))
             if len(pending) >= ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+        if failure:
+            raise failure
     finally:
         for future in pending:
             future.cancel()

@@ -9,8 +9,9 @@ import onnx
 import safetensors.numpy
 from onnx import helper, numpy_helper
 
-from unips.inference.backends.native import PROGRAMS
+from unips.inference.backends.native import PROGRAMS, SINGLE_STEP
 from unips.inference.backends.native.calls import PANEL
+from unips.inference.backends.native.ops import uses_winograd
 from unips.inference.backends.native.program import VERSION
 from unips.inference.backends.native.table import OPERATIONS
 from unips_model.config import Config
@@ -25,7 +26,8 @@ def programs_for(config: Config) -> list[str]:
     """The programs that this model can have: those in which every channel count is a multiple of PANEL."""
     if config.width % PANEL or config.latent * config.unshuffle**2 % PANEL:
         return []
-    return [name for name in PROGRAMS if name != "guided_step" or config.latent % PANEL == 0]
+    possible = {"guided_step": config.latent % PANEL == 0, SINGLE_STEP: config.lean and not config.injects}
+    return [name for name in PROGRAMS if possible.get(name, True)]
 
 
 def _is_image(port: onnx.ValueInfoProto) -> bool:
@@ -85,6 +87,39 @@ def _fuse(nodes: list[Node], node: Node, readers: Counter[str], constants: dict[
     return node
 
 
+def _is_direct(node: Node, constants: dict[str, Any]) -> bool:
+    """Whether this is a convolution that a chain can do."""
+    if node["op"] != "convolve" or node["options"]["stride"] != 1:
+        return False
+    return node["options"] == POINTWISE or not uses_winograd(constants[node["inputs"][1]], 1)
+
+
+def _can_hold(producer: Node, node: Node, nodes: list[Node]) -> bool:
+    """Whether only `node` reads the producer's result, a pixel at a time, and has the same number of channels."""
+    name = producer["outputs"][0]
+    others = (other for other in nodes if other is not node)
+    if producer["op"] != "convolve" or any(name in x["inputs"] or name in (y[1] for y in x["chain"]) for x in others):
+        return False
+    ops = {op for op, operand, _ in node["chain"] if operand == name}
+    in_windows = "convolve" in ops or (node["inputs"][0] == name and node["options"] != POINTWISE)
+    return not in_windows and bool(ops & {"Add", "Mul", "interaction"})
+
+
+def _hold_in_chains(nodes: list[Node], constants: dict[str, Any]) -> None:
+    """Append each direct convolution to the chains of the kernels that only it reads, so that those store nothing."""
+    for node in list(nodes):
+        while _is_direct(node, constants):
+            producers = [producer for producer in nodes if producer is not node and _can_hold(producer, node, nodes)]
+            if not producers:
+                break
+            # One that is direct itself goes first, since it can then be appended to another.
+            producer = max(producers, key=lambda x: (_is_direct(x, constants), x["options"] == POINTWISE))
+            nodes.remove(producer)
+            start = "pointwise" if node["options"] == POINTWISE else "convolve"
+            links = [["hold", producer["outputs"][0], None], [start, *node["inputs"]]]
+            node.update(producer, outputs=node["outputs"], chain=[*producer["chain"], *links, *node["chain"]])
+
+
 def _with_stored_names(node: Node) -> Node:
     chain = [[OPERATIONS[op].stored or op, *operands] for op, *operands in node["chain"]]
     return node | {"op": OPERATIONS[node["op"]].stored or node["op"], "chain": chain}
@@ -101,5 +136,6 @@ def lower(model: onnx.ModelProto) -> bytes:
         if images.intersection(source.input):
             images.update(source.output[: OPERATIONS[node["op"]].images])
         nodes.append(_fuse(nodes, node, readers, constants))
+    _hold_in_chains(nodes, constants)
     metadata = {"version": str(VERSION), "nodes": json.dumps([*map(_with_stored_names, nodes)], separators=(",", ":"))}
     return safetensors.numpy.save(constants, metadata)

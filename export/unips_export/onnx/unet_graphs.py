@@ -78,15 +78,19 @@ def _paper_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value)
     return context
 
 
-def condition(graph: Graph, unet: InfiniteUNet) -> None:
-    """All that depends on z_T and the PAN alone, hoisted out of the loop. The bands come in as they are, with T."""
+def _context(graph: Graph, unet: InfiniteUNet) -> Context:
     config = unet.config
     mapping = graph.input("mapping", ["batch", "bands", config.latent])
     pans = [ops.unshuffle(graph.input("pan", image(2 if config.lean else 1)), config.unshuffle)]
     for _ in unet.down:
         pans.append(ops.halve(pans[-1]))
     context = {name: ops.tanh(blocks.layer(pans[scale], s.pan)) for name, (scale, s) in _stages(unet).items()}
-    context |= (_lean_context if config.lean else _paper_context)(graph, unet, mapping, pans[0])
+    return context | (_lean_context if config.lean else _paper_context)(graph, unet, mapping, pans[0])
+
+
+def condition(graph: Graph, unet: InfiniteUNet) -> None:
+    """All that depends on z_T and the PAN alone, hoisted out of the loop. The bands come in as they are, with T."""
+    context = _context(graph, unet)
     for name, dims in _context_dims(unet).items():
         graph.output(name, context[name], dims)
 
@@ -106,13 +110,14 @@ def _inject(x: Value, unet: InfiniteUNet, pan: Value, gains: Value) -> Value:
     return result.replaced_by("inject", x, padded, pan, gains)
 
 
-def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
-    """From the state's part of the first convolution, if any, to the prediction, in the form that `step` carries."""
-    context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
-    time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
-    time = time.along("Squeeze", [1])
-    if unet.optics is not None:
-        time = time + blocks.linear(graph.input("optics", ["batch", OPTICS]), unet.optics)
+def _with_optics(time: Value, unet: InfiniteUNet) -> Value:
+    if unet.optics is None:
+        return time
+    return time + blocks.linear(time.graph.input("optics", ["batch", OPTICS]), unet.optics)
+
+
+def _features(unet: InfiniteUNet, stem: Value | None, context: Context, time: Value) -> Value:
+    """The encoder, the middle and the decoder. `stem` is the state's part of the first convolution, if any."""
     stages = _stages(unet)
 
     def stage(name: str, *parts: Value) -> Value:
@@ -132,7 +137,15 @@ def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
         x = stage(f"decoder_{scale}", *([ops.add(x, skip)] if unet.config.lean else [x, skip]))
         if scale:
             x = blocks.upsample(x, unet.up[scale - 1].get_submodule("1"))
+    return x
 
+
+def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
+    """From the state's part of the first convolution, if any, to the prediction, in the form that `step` carries."""
+    context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
+    time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
+    time = _with_optics(time.along("Squeeze", [1]), unet)
+    x = _features(unet, stem, context, time)
     if unet.config.injects:
         return _inject(x, unet, context["cell_pan"], context["cell_gains"])
     if unet.final is None:
@@ -165,6 +178,18 @@ def step(graph: Graph, unet: InfiniteUNet) -> None:
 def first_step(graph: Graph, unet: InfiniteUNet) -> None:
     """`step` from a state of zeros. It exists only as a program."""
     graph.output("next_state", _denoise(graph, unet, None) * graph.input("weight", SCALAR), _state_dims(unet))
+
+
+def single_step(graph: Graph, unet: InfiniteUNet) -> None:
+    """`condition`, `first_step` and `decode` for a run of one step, with the last convolution folded into T*.
+
+    It exists only as a program, for a lean UNet that does not inject.
+    """
+    config, time = unet.config, _with_optics(graph.constant(time_table(unet)[-1:], np.float32), unet)
+    x = _features(unet, None, _context(graph, unet), time)
+    by_position = weights(unet.out)[0].reshape(1, config.unshuffle**2, config.latent, -1).swapaxes(2, 3)
+    matrices = graph.constant(by_position, np.float32) @ graph.input("inverse", ["batch", config.latent, "bands"])
+    graph.output("change", x.fused("to_bands", matrices, cell=config.unshuffle), image("bands"))
 
 
 def decode(graph: Graph, unet: InfiniteUNet) -> None:

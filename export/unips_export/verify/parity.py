@@ -20,6 +20,7 @@ LEAST_PSNR = 50.0  # in half precision, on trained weights
 LEAST_ROUGH_PSNR = 20.0
 # What is run: batch, bands, height, width and ratio; then steps and guidance.
 RUNS = {
+    "one step": ((2, 5, 40, 56, 4), 1, 0.0),  # The native back end may have a program for this alone.
     "ten steps": ((1, 4, 64, 48, 4), PAPER_STEPS, 0.0),
     "ten steps, batched": ((2, 9, 24, 40, 2), PAPER_STEPS, 0.0),
     # Engines compile a graph of its own for a tile of the usual shape.

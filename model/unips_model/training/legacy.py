@@ -1,4 +1,4 @@
-"""Reading training state of versions 1 and 2."""
+"""Reading training state of versions 1 to 3."""
 
 import torch
 from torch import Tensor
@@ -18,4 +18,6 @@ def upgrade_carried(tensors: dict[str, Tensor], version: int) -> dict[str, Tenso
         upgraded["conditioning"] = upgraded.pop("cues")
         pan = upgraded["conditioning"][:, :1]
         upgraded |= {"start": ms, "scale": torch.ones_like(pan), "pan": pan}
+    if version < 4:
+        upgraded["to_bands"] = torch.eye(bands).to(ms).repeat(count, 1, 1)
     return upgraded

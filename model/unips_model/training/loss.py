@@ -16,8 +16,8 @@ from unips_model.network import UniPS, project, project_conditioning
 BALANCE_WEIGHT = 0.001
 L1_WEIGHT = 0.1
 LOCAL_WEIGHT = 0.25
-FRINGE_WEIGHT = 0.1
-SOFTNESS_WEIGHT = 0.2
+FRINGE_WEIGHT = 0.15
+SOFTNESS_WEIGHT = 2.0
 LEAST_ERROR = 0.02  # in normalised components. A crop that is almost flat must not count for more than a busy one
 LEAST_LOCAL_ERROR = 0.01
 WINDOW = 3  # Windows of 3 pixels fall differently on each of the UNet's cells, so they teach no grid.

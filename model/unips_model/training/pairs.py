@@ -32,7 +32,7 @@ MARGIN = 8  # Resampling is one-sided this near a window's edge, so crops stay i
 # Simulating a set of windows costs several of a CPU's training steps. So each set is cut REUSE times on average, while
 # it is in a pool of the newest sets. The pool holds POOL_PIXELS, which is about 1 GB, or LEAST_POOL sets.
 # A REUSE as high as 32 lets the network learn the pool by heart, which costs more than the time that it saves.
-REUSE, POOL_PIXELS, LEAST_POOL = 8, 8_000_000, 24
+REUSE, POOL_PIXELS, LEAST_POOL = 5, 8_000_000, 24
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from unips_model.training.legacy import upgrade_carried
 from unips_model.training.loss import Crops
 from unips_model.training.optimiser import make_optimisers
 
-FORMAT, VERSION = "unips training state", 3
+FORMAT, VERSION = "unips training state", 4
 FILE = "resume.safetensors"
 AVERAGE_DECAY = 0.998
 

@@ -32,7 +32,7 @@ def make_plan(
 ) -> Plan:
     """Run MiT on each group's mosaic. `first` is MiT's result for the first group, if that is known already."""
     steps, mappings = int(options.steps or network.info.steps), []
-    for index, mosaic in enumerate(() if options.fast else statistics.mosaics):
+    for index, mosaic in enumerate(statistics.mosaics):
         forward, inverse = first if first and index == 0 else network.mapping(mosaic[None])
         mappings.append(Mapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
     return Plan(options, steps, statistics, mappings)

@@ -40,13 +40,7 @@ def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
 
 
 def _faster_of(bundle: Bundle, native: Choice) -> Choice:
-    """`native`, or OpenVINO in bf16 if that is clearly faster, which depends on the CPU and the model.
-
-    A lean model stays on `native`. It has little time to save, and bf16 would move its pixels by a few counts,
-    depending on the outcome of a short timing.
-    """
-    if bundle.info.lean:
-        return native
+    """`native`, or OpenVINO in bf16 if that is clearly faster, which depends on the CPU and the model."""
     bf16 = Choice(*BF16, native.threads)
     return bf16 if is_clearly_faster(bundle, bf16, partial(bf16.open, bundle), partial(native.open, bundle)) else native
 
@@ -58,6 +52,10 @@ def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threa
     if threads is not None:
         check_number("threads", threads, 1, MAX_THREADS, whole=True)
     pairs, threads = _ranked(bundle, backend, precision), threads or default_threads()
+    # A lean model stays on `native`. It has little time to save, and bf16 would move its pixels by a few counts,
+    # depending on the outcome of a short timing.
+    if bundle.info.lean and NATIVE in pairs and why_unavailable(*NATIVE, bundle) is None:
+        return Choice(*NATIVE, threads)
     if precision == "auto" and BF16 in pairs and not _may_default_to_bf16(bundle, threads):
         pairs.remove(BF16)
     reasons = []

@@ -11,7 +11,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from unips.arrays import Array
-from unips.inference.backends.base import Backend, Graph, Tensor
+from unips.inference.backends.base import Backend, FusingBackend, Graph, Tensor
 from unips.inference.bundle import ModelInfo
 from unips.inference.legacy import upgrade_backend
 
@@ -99,6 +99,7 @@ class Sampler:
         self._graphs: dict[tuple[str, int], Graph] = {}
         self._lock = threading.Lock()
         self._streams = 1
+        self._has_single_step = isinstance(backend, FusingBackend) and backend.has_single_step
 
     def with_streams(self, count: int) -> Self:
         view = copy(self)  # It shares the back end and the loaded graphs.
@@ -116,11 +117,10 @@ class Sampler:
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
         return trim_mapping(mapping, inverse, mosaic.shape[1])
 
-    def _condition(self, inputs: SamplerInputs) -> dict[str, Tensor]:
-        """Run the part of the UNet that does not change from step to step."""
+    def _fixed_inputs(self, inputs: SamplerInputs) -> dict[str, Tensor]:
+        """What the UNet reads that does not change from step to step."""
         pan, gains = inputs.conditioning[:, : 2 if self.info.lean else 1], inputs.conditioning[:, 2:]
-        fixed = {"ms": inputs.ms, "pan": pan, "gains": gains, "mapping": inputs.mapping}
-        return self._graph("condition")(fixed)
+        return {"ms": inputs.ms, "pan": pan, "gains": gains, "mapping": inputs.mapping}
 
     def _change(self, state: Tensor, inputs: SamplerInputs) -> Array:
         """The last state, in the bands. A guided one is in the latent's channels already."""
@@ -131,7 +131,12 @@ class Sampler:
 
     def sample(self, inputs: SamplerInputs, before_step: Callable[[], None] = lambda: None) -> tuple[Array, Array]:
         info, (batch, _, height, width) = self.info, inputs.ms.shape
-        feeds: dict[str, Tensor] = {**self._condition(inputs), **inputs.guidance, "optics": inputs.optics}
+        fixed, norms = self._fixed_inputs(inputs), np.zeros((batch, inputs.steps), np.float32)
+        if self._has_single_step and inputs.steps == 1 and not inputs.guidance:
+            before_step()
+            outputs = self._graph("single_step")(fixed | {"optics": inputs.optics, "inverse": inputs.inverse})
+            return self.backend.fetch(outputs["change"]), norms
+        feeds: dict[str, Tensor] = {**self._graph("condition")(fixed), **inputs.guidance, "optics": inputs.optics}
 
         def scalar(value: float | Array) -> Array:
             return np.full(batch, value, np.float32).reshape(batch, 1, 1, 1)
@@ -139,7 +144,6 @@ class Sampler:
         channels, downscale = (info.latent, 1) if inputs.guidance else (info.state_channels, info.state_shrink)
         feeds["state"] = np.broadcast_to(np.float32(0), (batch, channels, height // downscale, width // downscale))
         step = self._graph("guided_step" if inputs.guidance else "step")
-        norms = np.zeros((batch, inputs.steps), np.float32)
         for index, (time, keep, weight) in enumerate(schedule(inputs.steps, inputs.reuse)):
             before_step()
             feeds.update(time=np.full((batch, 1), time, np.int32), keep=scalar(keep), weight=scalar(weight))

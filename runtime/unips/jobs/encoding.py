@@ -23,8 +23,9 @@ class Encoding:
         """Round and clip, and keep valid pixels off the nodata value."""
         if self.dtype.kind == "f":
             return self._floats(image)
-        suits_kernel = self.dtype.itemsize <= 2 and image.dtype == np.float32 and image.strides[2] == image.itemsize
-        return self._integers_in_kernel(image) if suits_kernel and planar.has_kernels() else self._integers(image)
+        has_whole_rows = image.dtype == np.float32 and image.strides[2:] == (image.itemsize,)
+        in_kernel = has_whole_rows and self.dtype.itemsize <= 2 and planar.has_kernels()
+        return self._integers_in_kernel(image) if in_kernel else self._integers(image)
 
     def _floats(self, image: Array) -> NDArray[Any]:
         data = image.astype(self.dtype)

@@ -35,7 +35,7 @@ from unips.jobs.report import Report, file_name, make_report
 from unips.jobs.request import Request
 from unips.jobs.tiling import Tile
 from unips.jobs.value_checks import band_means, check_values
-from unips.jobs.writer import FLUSH_BYTES, SceneWriter
+from unips.jobs.writer import FLUSH_BYTES, Prepared, SceneWriter
 from unips.options import Options
 from unips.workers import Workers
 
@@ -108,21 +108,35 @@ def _only_inside(outline: Outline, runner: Runner) -> Runner:
     return run
 
 
-def _write_tiles(
-    pair: Pair, job: Job, runner: Runner, encode: Encode, writer: SceneWriter, sparse: bool, progress: bool
-) -> None:
-    """Fuse and write the tiles that are not done yet. If `sparse`, a nearly empty mosaic's empty tiles are skipped."""
+def _cores(pair: Pair, job: Job, runner: Runner, first: int, sparse: bool) -> Generator[Array | None, None, None]:
+    """Each tile's core from the `first` on. If `sparse`, a nearly empty mosaic's empty tiles are None."""
     coverage, outline = pair.composite.coverage if sparse else None, pair.outline
     if coverage and coverage.cells.mean() >= SPARSE_BELOW:
         coverage = None
-    done = len(writer.checksums)
-    bar = tqdm(total=len(job.layout), initial=done, unit="tiles", disable=not progress, bar_format=PROGRESS)
-    with bar, closing(job.cores(_only_inside(outline, runner) if outline else runner, done)) as cores:
+    with closing(job.cores(_only_inside(outline, runner) if outline else runner, first)) as cores:
         for tile, image in cores:
             if coverage and not coverage.touches(*tile.window):
+                yield None
+            else:
+                yield np.where(outline.mask(*tile.core), image, np.nan) if outline else image
+
+
+def _write_tiles(
+    cores: Generator[Array | None, None, None], encode: Encode, writer: SceneWriter, workers: Workers, progress: bool
+) -> None:
+    """The `workers` encode and compress the cores, and this thread writes them in order."""
+
+    def prepare(image: Array | None) -> Prepared | None:
+        return None if image is None else writer.prepare(encode(image))
+
+    count, done = len(writer.layout), len(writer.checksums)
+    bar = tqdm(total=count, initial=done, unit="tiles", disable=not progress, bar_format=PROGRESS)
+    with bar, closing(cores), closing(workers.pipeline(prepare, cores)) as tiles:
+        for tile in tiles:
+            if tile is None:
                 writer.skip()
             else:
-                writer.write(encode(np.where(outline.mask(*tile.core), image, np.nan) if outline else image))
+                writer.write(tile)
             bar.update()
 
 
@@ -172,8 +186,8 @@ def write_scene(
         lambda dataset: write_metadata(dataset, pair.frame, labels, tags | {"report": json.dumps(report)})
     ):
         try:
-            job = replace(job, layout=writer.layout)
-            _write_tiles(pair, job, runner, lambda image: encoding(rendering(image)), writer, sparse, progress)
+            cores = _cores(pair, replace(job, layout=writer.layout), runner, len(writer.checksums), sparse)
+            _write_tiles(cores, lambda image: encoding(rendering(image)), writer, workers, progress)
         except InputError:
             pair.stamps.check_files()  # A file that is being rewritten looks damaged.
             raise

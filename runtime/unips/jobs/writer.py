@@ -12,6 +12,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ from unips.imagery.files.reader import open_quietly
 from unips.imagery.files.stamps import ChangedInputError
 from unips.jobs.formats import BLOCK, Conversion, FileOptions
 from unips.jobs.journal import DamagedJournalError, Journal, changed_settings, why_outdated
+from unips.jobs.tiff_blocks import BlockFile
 from unips.jobs.tiling import Layout
 from unips.jobs.work_folder import WorkFolder
 from unips.storage.atomic import check_destination
@@ -45,6 +47,14 @@ log = logging.getLogger(__name__)
 @lru_cache(maxsize=4)
 def _constant_checksum(size: int, value: float, dtype: str) -> int:
     return zlib.crc32(np.full(size, value, dtype).data)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A tile's core, ready to be written."""
+
+    checksum: int  # of its pixels
+    content: list[bytes] | NDArray[Any]  # its compressed blocks, or its pixels if GDAL is to compress them
 
 
 class SceneWriter:
@@ -65,6 +75,7 @@ class SceneWriter:
         self.folder = WorkFolder(out)
         self.checksums: list[int] = []
         self._dataset: DatasetWriter | None = None
+        self._blocks: BlockFile | None = None
         self._saved = time.monotonic()
         self._workers = workers
         self._skipped: set[int] = set()
@@ -89,20 +100,34 @@ class SceneWriter:
             try:
                 if not self.checksums:
                     self._create(write_metadata)
+                self._open_blocks()
                 yield
                 self._finish()
             except BaseException as error:
                 self._stop(error)
 
-    def write(self, data: NDArray[Any]) -> None:
+    def prepare(self, data: NDArray[Any]) -> Prepared:
+        """The slow part of writing a tile's core, which any thread may do."""
+        checksum = zlib.crc32(np.ascontiguousarray(data).data)
+        return Prepared(checksum, self._blocks.compress(data) if self._blocks else data)
+
+    def write(self, tile: Prepared) -> None:
         """Write the next tile's core."""
+        if isinstance(tile.content, list):
+            assert self._blocks is not None
+            self._blocks.append(self.layout[len(self.checksums)].core, tile.content)
+        else:
+            self._write_through_gdal(tile.content)
+        self._record(tile.checksum)
+
+    def _write_through_gdal(self, data: NDArray[Any]) -> None:
         if self._dataset is None:
-            self._dataset = open_quietly(self.tiles_path, "r+")
+            threads = self.profile.get("NUM_THREADS", self._workers.count)
+            self._dataset = open_quietly(self.tiles_path, "r+", NUM_THREADS=threads)
         self._dataset.write(data, window=self._window(len(self.checksums)))
         self._unflushed += data.nbytes
         if self._unflushed > self._flush_bytes:
             self._close()
-        self._record(zlib.crc32(np.ascontiguousarray(data).data))
 
     def skip(self) -> None:
         """Leave the next tile's blocks unwritten. GDAL reads such blocks as nodata."""
@@ -131,6 +156,15 @@ class SceneWriter:
         self._dataset = open_quietly(self.tiles_path, "w", **self.profile | {"SPARSE_OK": "TRUE"})
         write_metadata(self._dataset)
         self._save()
+
+    def _open_blocks(self) -> None:
+        """Take over the writing of blocks from GDAL, if the file's format allows it."""
+        if str(self.profile.get("ZLEVEL")) != "1" or len(self.checksums) == len(self.layout):
+            return
+        side = self.layout.side if len(self.layout) > 1 else None
+        self._blocks = BlockFile.open(self.tiles_path, np.dtype(self.profile["dtype"]), side)
+        if self._blocks:
+            self._blocks.keep_only([self.layout[index].core for index in range(len(self.checksums))])
 
     def _close(self) -> None:
         """Closing the file is rasterio's only way to flush its blocks to disk."""
@@ -215,8 +249,10 @@ class SceneWriter:
     def _finish(self) -> None:
         """Check the file, convert it if need be, and give it and its sidecars the output's name."""
         self._save()
-        # GDAL does not report every failed write, so the file is read back before it gets its name.
-        if self._valid_tiles() < len(self.layout):
+        # GDAL does not report every failed write, so the file is read back before it gets its name. Our own blocks
+        # are compared as they are stored, and only the last tile is decoded.
+        trusted = len(self.layout) - 1 if self._blocks and self._blocks.reads_back() else 0
+        if self._valid_tiles(trusted) < len(self.layout):
             raise OSError(_READ_BACK_FAILED)
         if self.conversion:
             self._convert(self.conversion)

@@ -21,6 +21,7 @@ from unips.native.pool import Pool
 from unips_export.build import write_bundle
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
+from unips_model.config import VARIANTS
 
 PAPER = replace(SMALL, latent=32, width=16)
 
@@ -112,8 +113,23 @@ def test_a_bundle_from_before_the_programs_still_runs(sharpener, tmp_path):
     assert relative_error(old(*pair), sharpener(*pair)) < 1e-5
 
 
-def test_a_lean_network_is_right_at_every_width_of_vector(kernels, monkeypatch):
+@pytest.mark.parametrize("steps", [1, 2])
+def test_a_lean_network_is_right_at_every_width_of_vector(kernels, steps, monkeypatch):
     monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
     bundle, case = load_bundle(), Case.make(1, 5, 44, 28)
-    result = case.through_bundle(Sampler(bundle.info, Choice("native", "fp32", 2).open(bundle)), 2, 0)
-    assert relative_error(result, case.through_reference(load_checkpoint("nano").model, 2)) < 2e-6
+    result = case.through_bundle(Sampler(bundle.info, Choice("native", "fp32", 2).open(bundle)), steps, 0)
+    assert relative_error(result, case.through_reference(load_checkpoint("nano").model, steps)) < 2e-6
+
+
+@pytest.mark.parametrize("width", [16, 32, 80])
+def test_a_single_step_and_the_small_mit_on_random_weights(kernels, width, tmp_path, monkeypatch):
+    monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
+    model = random_model(replace(VARIANTS["nano"], width=width, mit_depth=2, mit_heads=3))
+    bundle = write_bundle(Checkpoint(model), tmp_path)
+    sampler = Sampler(bundle.info, Choice("native", "fp32", 2).open(bundle))
+    sampler.backend.other = None  # Nothing may go to OpenVINO.
+    (tmp_path / "condition.program").unlink()  # Nor may it go step by step.
+    for bands, height, side in ((1, 8, 12), (5, 20, 212), (16, 36, 28)):
+        case = Case.make(2, bands, height, side, inputs_version=2)
+        expected = case.through_reference(model, 1) - case.ms
+        assert relative_error(case.through_bundle(sampler, 1, 0) - case.ms, expected) < 2e-5

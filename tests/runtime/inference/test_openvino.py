@@ -10,6 +10,7 @@ import pytest
 
 import unips
 from tests.support import make_pair
+from unips.inference.backends import Choice, native
 
 # It needs a process of its own, whose peak memory no other test has raised.
 MANY_SHAPES = """
@@ -67,12 +68,22 @@ def test_a_forked_child_is_refused_what_would_hang():
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("threads", [1, 2])
-def test_the_default_back_end_runs_in_a_forked_child(threads):
-    """It hands MiT to OpenVINO, which would give the child the threads of a model that the parent has closed."""
+@pytest.mark.parametrize("mit", ["in NumPy", "in OpenVINO"])
+def test_the_default_back_end_runs_in_a_forked_child(threads, mit, monkeypatch):
+    """A large MiT goes to OpenVINO, which would give the child the threads of a model that the parent has closed."""
+    if mit == "in OpenVINO":
+        on_openvino = Choice("openvino", "fp32", threads).open
+        monkeypatch.setattr(native, "SmallMiT", lambda bundle: on_openvino(bundle).load("mit", 1))
     pan, ms, _ = make_pair(128, 128)
     expected = unips.sharpen(pan, ms, backend="native", threads=threads, tile=64)
     gc.collect()
     np.testing.assert_allclose(in_a_fork(lambda: unips.sharpen(pan, ms, threads=threads, tile=64)), expected, 1e-5)
+
+
+def test_the_shipped_model_does_not_load_openvino(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino", None)
+    monkeypatch.setattr("unips.inference.backends.openvino._core", None)
+    assert np.isfinite(unips.sharpen(*make_pair()[:2], threads=7)).all()
 
 
 def test_a_broken_install_is_named(monkeypatch):

@@ -11,6 +11,7 @@ from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.inputs.network_inputs import network_inputs
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry
+from unips.imagery.geometry.warp import remap
 from unips.jobs.encoding import Encoding
 from unips.native import planar
 from unips.native.library import COMPILED, library, load_from_source
@@ -66,6 +67,13 @@ def test_every_filter(both, shape):
 
     assert_close(*both(lambda: added(1)))
     assert_close(*both(lambda: added(-1)))
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_remapping_up_to_and_past_the_edges(both, shape):
+    image = random_pair(*shape)[1]
+    grid = np.indices(image.shape[1:]) + np.random.default_rng(0).normal(0, 3, (2, *image.shape[1:]))
+    assert_close(*both(lambda: remap(image, *grid.astype(np.float32))))
 
 
 def test_a_wrong_shape_never_reaches_a_filter():

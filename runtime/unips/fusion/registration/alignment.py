@@ -152,7 +152,7 @@ def measure_alignment(
     """Measure it on windows of the scene as delivered. Only with `follow` is a displacement field estimated."""
     spans, windows = zip(*_subsample(sampled), strict=True)
     patches, corners = [Patch.of(window) for window in windows], np.array([(y.start, x.start) for y, x in spans])
-    offsets = [find_offset(patch) for patch in patches]
+    offsets = list(workers.map(find_offset, patches))
     sure = [offset for offset, is_sure in offsets if is_sure]
     starts = [np.median(sure, 0) if sure and not is_sure else offset for offset, is_sure in offsets]
     results = list(workers.map(lambda pair: match(*pair), zip(patches, starts, strict=True)))
@@ -170,7 +170,8 @@ def measure_alignment(
     offset = _median([one.offset for one in matches], matches)
 
     sigma = _sigma(float(_median([one.gain for one in matches], matches)))
-    nodes = Nodes.join([measure_window(patches[i], corners[i], one.offset, sigma) for i, one in found.items()])
+    flows = workers.map(lambda index: measure_window(patches[index], corners[index], found[index].offset, sigma), found)
+    nodes = Nodes.join(list(flows))
     if not _warp(scene, offset) and not offset_varies(nodes):
         return alignment  # nothing would be moved, so there is nothing to check
     estimate = Estimate(nodes, offset, sigma, rigid=False, ground=None)

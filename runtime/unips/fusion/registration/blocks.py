@@ -56,25 +56,30 @@ def unit_length(vectors: Array) -> Array:
     return scaled / np.maximum(np.linalg.norm(scaled, axis=-1, keepdims=True), np.float32(1e-30))
 
 
+def _blocks_last(squares: Array, side: int) -> Array:
+    """[blocks,...,pixels] → [...,side,side,blocks], so that sums over pixels run along long rows of memory."""
+    return np.ascontiguousarray(np.moveaxis(squares, 0, -1)).reshape(-1, side, side, len(squares))
+
+
 def squared_correlations(patch: Patch, centre: Points, patterns: Array, weights: Array | None = None) -> Array:
     """How unit `patterns` [blocks,K,pixels] correlate with the PAN's detail at each offset: [blocks,K,steps,steps].
 
     The offsets are half a pixel apart, and reach REACH each way from `centre`. If the patterns' pixels were multiplied
     by `weights` [blocks,1,pixels], the PAN's are too.
     """
-    rows, columns = (size // BLOCK for size in patch.valid.shape)
     result = np.empty((*patterns.shape[:2], 4 * REACH + 2, 4 * REACH + 2), np.float32)
+    weights = np.ones_like(patterns[:, :1]) if weights is None else weights
+    weighted, squared_weights = _blocks_last(patterns * weights, BLOCK), _blocks_last(np.square(weights), BLOCK)[0]
+    side = BLOCK + 2 * REACH
     for down, right in product((0, 1), repeat=2):
         pan = detail_of(patch.downsampled_pan(centre + np.array([down, right]) / 2, mtf_sigma(1, DEFAULT_MTF)), DETAIL)
         padded = np.pad(unit_length(pan.ravel()).reshape(pan.shape[1:]), REACH)
-        surroundings = sliding_window_view(padded, (BLOCK + 2 * REACH,) * 2)[::BLOCK, ::BLOCK]
-        shifted = sliding_window_view(surroundings, (BLOCK, BLOCK), axis=(2, 3))[:, :, ::-1, ::-1]
-        candidates = shifted.reshape(rows * columns, -1, BLOCK**2)
-        if weights is not None:
-            candidates = candidates * weights
-        energy = np.einsum("bop,bop->bo", candidates, candidates)[:, None] + np.float32(1e-20)
-        fits = np.square(patterns @ candidates.swapaxes(1, 2)) / energy
-        result[..., down::2, right::2] = fits.reshape(*patterns.shape[:2], 2 * REACH + 1, -1)
+        surroundings = sliding_window_view(padded, (side, side))[::BLOCK, ::BLOCK].reshape(len(patterns), -1)
+        (around,) = _blocks_last(surroundings, side)
+        shifted, squares = (sliding_window_view(x, (BLOCK, BLOCK), (0, 1))[::-1, ::-1] for x in (around, around**2))
+        energy = np.einsum("yxbij,ijb->yxb", squares, squared_weights) + np.float32(1e-20)
+        fits = np.square(np.einsum("yxbij,kijb->kyxb", shifted, weighted)) / energy
+        result[..., down::2, right::2] = np.moveaxis(fits, 3, 0)
     return result[..., :-1, :-1]
 
 

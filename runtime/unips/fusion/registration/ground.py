@@ -51,6 +51,12 @@ ALIGNED = 0.2  # a side whose blocks are typically this close to no offset was a
 Indices = NDArray[np.intp]
 
 
+def _median(values: Points) -> Points:
+    """The median along the last axis. Thousands are taken, and `np.median` is several times slower."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
 def band_levels(images: Sequence[Array]) -> Array:
     """[B,1,1]: each band's mean magnitude in some windows of the MS, which makes the bands comparable."""
     means = np.mean([np.abs(image).mean((1, 2), np.float64) for image in images], 0)
@@ -112,9 +118,13 @@ class Blocks:
         nearest = (np.square(positions).sum(0) / 2 - targets.T @ positions).argmin(1)
         return nearest if among is None else among[nearest]
 
+    def median(self, side: Indices) -> Points:
+        """A side's median offset."""
+        return _median(self.offsets.take(side, 1))
+
     def scatter(self, side: Indices, about: Points) -> float:
         """The median distance of a side's offsets from the offset `about`."""
-        return float(np.median(np.hypot(*(self.offsets[:, side] - about[:, None]))))
+        return float(_median(np.sqrt(np.square(self.offsets.take(side, 1) - about[:, None]).sum(0))))
 
     def error(self, side: Indices, median: Points) -> float:
         """A generous bound on the error of a side's `median` offset."""
@@ -125,10 +135,10 @@ def _lies_apart(blocks: Blocks, ground: Indices, other: Indices) -> bool:
     """Whether the `other` blocks' offsets differ from the `ground`'s by more than their error."""
     if len(other) < LEAST_MOVING_SHARE * len(ground):
         return False
-    centre = np.median(blocks.offsets[:, ground], 1)
+    centre = blocks.median(ground)
     if len(ground) < FEWEST_DISPLACED_BLOCKS and blocks.scatter(ground, np.zeros(2)) > ALIGNED:
         return False
-    other_centre = np.median(blocks.offsets[:, other], 1)
+    other_centre = blocks.median(other)
     error = max(blocks.error(ground, centre), blocks.error(other, other_centre))
     motion = np.hypot(*(other_centre - centre))
     return motion > SMALLEST_MOTION + error or blocks.scatter(other, centre) > SMALLEST_SCATTER + error
@@ -136,7 +146,7 @@ def _lies_apart(blocks: Blocks, ground: Indices, other: Indices) -> bool:
 
 def _looks_decide(blocks: Blocks, side: Indices, other: Indices) -> bool:
     """Whether a `side`'s offset goes with its looks, so that few of the `other` blocks share it."""
-    centre = np.median(blocks.offsets[:, side], 1)
+    centre = blocks.median(side)
     sharing = np.hypot(*(blocks.offsets[:, other] - centre[:, None])) < min(blocks.scatter(other, centre) / 2, ALIGNED)
     return bool(sharing.sum() <= len(side) / 2)
 
@@ -149,8 +159,8 @@ def _evidence_of_motion(blocks: Blocks, ground: Indices, other: Indices) -> floa
     """
     few, many = sorted((ground, other), key=len)
     # Only the direction of the motion is looked at. Along a wave's crest, an offset is mostly noise.
-    centre = np.median(blocks.offsets[:, ground], 1)
-    motion = np.median(blocks.offsets[:, other], 1) - centre
+    centre = blocks.median(ground)
+    motion = blocks.median(other) - centre
     along = motion @ blocks.offsets / (np.hypot(*motion) + 1e-9)
 
     firsts = few[:: -(-len(few) // MOST_PAIRS)]
@@ -188,9 +198,9 @@ def _is_ground(blocks: Blocks, side: Indices, other: Indices) -> bool:
         return own_offset < other_offset
 
     # Cloud is brighter than the ground. So is land beside water, but water is all of one colour.
-    darker, brighter = sorted((side, other), key=lambda each: np.median(blocks.looks[BRIGHTNESS, each]))
+    darker, brighter = sorted((side, other), key=lambda each: float(_median(blocks.looks[BRIGHTNESS, each])))
     variety = blocks.looks[COLOUR] ** 2 / (np.abs(blocks.looks[BRIGHTNESS]) * blocks.looks[CONTRAST] + 1e-30)
-    is_coast = np.median(variety[brighter]) > LAND_OVER_WATER * np.median(variety[darker])
+    is_coast = _median(variety[brighter]) > LAND_OVER_WATER * _median(variety[darker])
     return side is (brighter if is_coast else darker)
 
 
@@ -247,7 +257,7 @@ def ground_offset(blocks: Blocks, ground: Ground) -> Points:
     kept = np.flatnonzero(ground.includes(blocks.looks))
     if len(kept) < FEWEST_DISPLACED_BLOCKS:
         return np.zeros(2)
-    offset = np.median(blocks.offsets[:, kept], 1)
+    offset = blocks.median(kept)
     return offset if np.hypot(*offset) > blocks.error(kept, offset) + SMALLEST_GROUND_OFFSET else np.zeros(2)
 
 

@@ -43,7 +43,7 @@ class SceneStatistics:
 
     alignment: Alignment
     groups: list[Group]
-    mosaics: list[Array]  # one for each group
+    mosaics: list[Array]  # one for each group, and none if the options are fast
     pan_black: float  # 0, or the PAN's lowest value if that is negative
     pan_ceiling: float  # the value from which the PAN is saturated
     highest: float  # of the MS's values
@@ -105,8 +105,8 @@ def _read_again(scene: Scene, sampled: Sampled, workers: Workers) -> Sampled:
     return _without_outliers(again) if again else sampled
 
 
-def _fit_group(windows: list[Window], bands: slice, black_levels: Array, ceiling: float) -> tuple[Group, Array]:
-    """The statistics of one group of bands, and the mosaic that MiT reads for it."""
+def _fit_group(windows: list[Window], bands: slice, black_levels: Array, ceiling: float) -> Group:
+    """The statistics of one group of bands."""
     windows = [window.bands(bands) for window in windows]
     # A band with no valid pixel at all must not void the others.
     present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
@@ -119,7 +119,12 @@ def _fit_group(windows: list[Window], bands: slice, black_levels: Array, ceiling
         trusted = np.greater(pan_trust(pan >= ceiling, window.grids), 0.8)
         samples.append(Sample(ms, downsampled_pan, np.asarray(mask)))
         unsaturated.append(Sample(ms, downsampled_pan, (mask & trusted).reshape(mask.shape)))
-    radiometry = fit_radiometry(samples)
+    return Group(bands, fit_radiometry(samples), measure_agreement(unsaturated), black_levels[bands])
+
+
+def _mosaic(windows: list[Window], group: Group) -> Array:
+    """The mosaic that MiT reads for one group of bands."""
+    windows, radiometry = [window.bands(group.bands) for window in windows], group.radiometry
 
     def read(index: int) -> Array:
         """A window's upsampled MS, in normalised components."""
@@ -127,8 +132,7 @@ def _fit_group(windows: list[Window], bands: slice, black_levels: Array, ceiling
         centred = fill_gaps(ms, ~np.isnan(ms), MS_REACH, mean) - mean
         return mix(windows[index].grids.upsample_deconvolved(centred), radiometry.forward)
 
-    group = Group(bands, radiometry, measure_agreement(unsaturated), black_levels[bands])
-    return group, build_mosaic([window.footprint for window in windows], read)
+    return build_mosaic([window.footprint for window in windows], read)
 
 
 def of_one_sensor(all_statistics: list[SceneStatistics]) -> list[SceneStatistics]:
@@ -179,8 +183,8 @@ def gather_statistics(
 
     mtf = as_measured(scene, alignment, options).grids.mtf
     windows = [replace(window, grids=replace(window.grids, mtf=mtf)) for _, window in sampled]
-    fitted = [_fit_group(windows, bands, black_levels, ceiling) for bands in band_groups(scene.ms.shape[0])]
-    groups, mosaics = [group for group, _ in fitted], [mosaic for _, mosaic in fitted]
+    groups = [_fit_group(windows, bands, black_levels, ceiling) for bands in band_groups(scene.ms.shape[0])]
+    mosaics = [] if options.fast else [_mosaic(windows, group) for group in groups]
     fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
     statistics = SceneStatistics(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)
     return of_one_sensor([statistics])[0]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unips.arrays import Array
+from unips.arrays import Array, pixels_under
 from unips.fusion.statistics.radiometry import Sample
 from unips.imagery.nodata.gap_filling import erode
 from unips.resampling.filters import blur
@@ -67,7 +67,7 @@ def _unexplained(samples: Sequence[Sample], scale: tuple[float, float]) -> float
         stack = np.concatenate([sample.ms, sample.pan])
         stack -= stack[:, :1, :1]  # so that a constant band has exactly no detail
         detail = blur(stack, scale[0]) - blur(stack, scale[1])
-        inside = detail[:, erode(sample.valid, MARGIN)].astype(np.float64)
+        inside = pixels_under(detail, erode(sample.valid, MARGIN)).astype(np.float64)
         moments += inside @ inside.T
         pixels += inside.shape[1]
     spread = np.sqrt(moments.diagonal())

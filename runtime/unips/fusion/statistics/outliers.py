@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unips.arrays import Array, Mask
+from unips.arrays import Array, Mask, pixels_under
 from unips.imagery.nodata.gap_filling import dilate
 from unips.imagery.scene import Window
 from unips.resampling.filters import blur, laplacian
@@ -23,7 +23,7 @@ TRUST_SIGMA = 1.0  # of the window that this share is taken in, in MS pixels
 
 def _far_out(sizes: Sequence[Array], masks: Sequence[Mask]) -> list[Mask]:
     """For each window [h,w]: where any channel's size is far past that channel's usual ones."""
-    pooled = np.concatenate([size[:, mask] for size, mask in zip(sizes, masks, strict=True)], 1)
+    pooled = np.concatenate([pixels_under(size, mask) for size, mask in zip(sizes, masks, strict=True)], 1)
     count = pooled.shape[1]
     few = int(min(max(FEW_SHARE * count, FEW_PIXELS), MOST_SHARE * count))
     usual = np.partition(pooled, count - 1 - few, 1)[:, count - 1 - few, None, None]
@@ -46,7 +46,7 @@ def hide_outliers(windows: Sequence[Window]) -> list[Window]:
         ms, _, downsampled_pan = window.gap_filled()
         stacks.append(np.concatenate([ms, downsampled_pan]))
         masks.append(np.asarray(~np.isnan(window.ms).all(0)))
-    values = np.concatenate([stack[:, mask][:, ::7] for stack, mask in zip(stacks, masks, strict=True)], 1)
+    values = np.concatenate([pixels_under(stack, mask)[:, ::7] for stack, mask in zip(stacks, masks, strict=True)], 1)
     middle = np.median(values, 1)[:, None, None]
     by_value = _far_out([np.abs(stack - middle) for stack in stacks], masks)
     by_detail = _far_out([np.abs(laplacian(stack - middle)) for stack in stacks], masks)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from unips.arrays import Array, Mask
+from unips.arrays import Array, Mask, pixels_under
 
 RIDGE = 0.02
 # The largest standard deviation of a component. It is reached in smooth scenes, which have almost no detail.
@@ -57,9 +57,9 @@ def _values_and_detail(samples: Sequence[Sample]) -> tuple[NDArray[np.float64], 
     values, detail = [], []
     for sample in samples:
         stack, valid = np.concatenate([sample.ms, sample.pan]), sample.valid
-        values.append(stack[:, valid])
-        detail.append(np.diff(stack, axis=1)[:, valid[1:] & valid[:-1]])
-        detail.append(np.diff(stack, axis=2)[:, valid[:, 1:] & valid[:, :-1]])
+        values.append(pixels_under(stack, valid))
+        detail.append(pixels_under(np.diff(stack, axis=1), valid[1:] & valid[:-1]))
+        detail.append(pixels_under(np.diff(stack, axis=2), valid[:, 1:] & valid[:, :-1]))
     return np.concatenate(values, 1, dtype=np.float64), np.concatenate(detail, 1, dtype=np.float64)
 
 

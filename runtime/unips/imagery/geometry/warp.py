@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from unips.arrays import Array, Mask, Points
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.sources import Source, widen
+from unips.native import planar
 from unips.resampling.banded import Banded, Separable
 from unips.resampling.filters import LOBES, SHIFT_LOBES, kernel_matrix, lanczos, shift_matrix
+from unips.resampling.strips import PANEL
 
 Offset = tuple[float, float]  # down and right, in the image's own pixels
 PHASES = 1024  # Positions are rounded to 1/PHASES of a pixel, so that their weights come from a table.
@@ -75,11 +77,36 @@ def _fine_places(positions: Array, size: int) -> tuple[Array, Array]:
     return before, fine - before
 
 
+@lru_cache(maxsize=16)
+def _weight_table(size: int) -> Array:
+    """[places,2,PANEL]: each oversampled pixel's weights from LOBES pixels before it, and their change to the next."""
+    matrix = np.pad(_oversampling_matrix(size).dense(), ((0, 0), (LOBES, PANEL)))
+    places = np.arange(len(matrix) - 1)[:, None]
+    taps = places // OVERSAMPLING + np.arange(PANEL)
+    table = planar.empty(len(places), 2, PANEL)
+    table[:, 0], table[:, 1] = matrix[places, taps], matrix[places + 1, taps] - matrix[places, taps]
+    return table
+
+
+def _remap_in_kernel(image: Array, rows: Array, columns: Array) -> Array:
+    (bands, height, width), level = image.shape, image[:, :1, :1]
+    padded, result = np.zeros((bands, height + PANEL, width + PANEL), np.float32), planar.empty(bands, *rows.shape)
+    np.subtract(image, level, out=padded[:, LOBES : LOBES + height, LOBES : LOBES + width])
+    tables = _weight_table(height), _weight_table(width)
+    positions = [planar.checked(each, *rows.shape) for each in (rows, columns)]
+    for out, band in zip(result, padded, strict=True):
+        planar.run("remap", out, band, height, width, *tables, *positions, rows.size)
+    result += level
+    return result
+
+
 def remap(image: Array, rows: Array, columns: Array) -> Array:
     """As `sample_at`, but several times as fast, for positions [H,W] whose rows nearly follow the image's own.
 
     Matrix products oversample the image first. Each pixel then needs only 4 neighbours, where Lanczos needs 64.
     """
+    if planar.has_kernels():
+        return _remap_in_kernel(image, rows, columns)
     bands, height, width = image.shape
     level = image[:, :1, :1]  # so that a constant band stays exactly constant
     wide, down = _oversampling_matrix(width).horizontally(image - level), _oversampling_matrix(height)

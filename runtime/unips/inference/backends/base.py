@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from unips.arrays import Array
 from unips.inference.backend_table import BACKEND_TABLE
@@ -45,6 +45,14 @@ class Backend(Protocol):
 
     def fetch(self, tensor: Tensor) -> Array:
         """An output as an array, which is valid for as long as the output is."""
+
+
+@runtime_checkable
+class FusingBackend(Protocol):
+    """A back end that may have the graph `single_step`, which is a whole unguided run of one step."""
+
+    @property
+    def has_single_step(self) -> bool: ...
 
 
 def backend_module(backend: str) -> ModuleType:

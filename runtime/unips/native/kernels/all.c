@@ -14,6 +14,7 @@
 #include "threads.h"
 #include "activations.h"
 #include "multiply.h"
+#include "im2col.h"
 #include "chain.h"
 #include "convolution.h"
 #include "transforms.h"
@@ -26,4 +27,5 @@
 #include "strips.h"
 #include "repair.h"
 #include "fusion.h"
+#include "remap.h"
 #include "rounding.h"

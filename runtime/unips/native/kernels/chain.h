@@ -19,15 +19,21 @@ typedef enum {
     INTERACT,
     ADD_SCALED,
     SILU_BACKWARD,
-    GELU_BACKWARD
+    GELU_BACKWARD,
+    HOLD,
+    CONVOLVE
 } Op;
 
-/* One op of a chain. */
+/* One op of a chain. HOLD keeps the block for later ops, so that an image which only they read is never stored.
+ * CONVOLVE replaces the block with a convolution of its operand. */
 struct Link {
     size op;
     const float *operand;
+    size operand_step; /* floats for each of its pixels, or 0 if all have the same */
+    size held;         /* if not 0, the operand is the block that HOLD kept under this number */
     const float *weights;
     size depth; /* rows of `weights` */
+    size side;  /* of CONVOLVE's window */
 };
 
 /* The interaction block's four terms, for one block of pixels. `w` has already been through tanh. */
@@ -82,10 +88,23 @@ INLINE void scale_by_derivative(vec (*derivative)(vec), float *y, const float *x
     }
 }
 
-/* A 1×1 convolution with the link's weights. */
-INLINE void project(float *y, const float *x, const Link *link, size pixels, size channels, Mode mode) {
-    multiply(y, channels, row_major(x, link->depth), packed(link->weights, link->depth), pixels, link->depth, channels,
-             mode);
+/* The chain's scratch has the held blocks at its end, and room for any op's own work before them. */
+INLINE float *held_block(const Call *call, size number) {
+    return kernel_scratch(call) - number * BLOCK * call->channels;
+}
+
+INLINE const float *operand_at(const Call *call, const Link *link, size first) {
+    return link->held ? held_block(call, link->held) : link->operand + first * link->operand_step;
+}
+
+/* Multiplies `x` by the link's weights. An addition that follows is done too, and the last link used is returned. */
+INLINE const Link *project(const Call *call, const Link *link, const float *x, size first, size pixels) {
+    const Link *next = link + 1;
+    bool adds = next->op == ADD_IMAGE || next->op == ADD_CHANNELS;
+    Addend addend = {adds ? operand_at(call, next, first) : NULL, adds ? next->operand_step : 0};
+    multiply_add(call->out + first * call->channels, call->channels, row_major(x, link->depth),
+                 packed(link->weights, link->depth), pixels, link->depth, call->channels, addend);
+    return adds ? next : link;
 }
 
 /* Applies the chain to at most BLOCK pixels of the result, starting at the pixel `first`. */
@@ -95,21 +114,22 @@ static void run_chain(const Call *call, size first, size pixels) {
     float *y = call->out + first * channels;
     float *scratch = call->scratch;
     for (const Link *link = call->chain; link->op != END; link++) {
+        const float *operand = link->operand || link->held ? operand_at(call, link, first) : NULL;
         switch (link->op) {
         case ADD_IMAGE:
-            add(y, link->operand + first * channels, count);
+            add(y, operand, count);
             break;
         case MUL_IMAGE:
-            scale(y, link->operand + first * channels, count);
+            scale(y, operand, count);
             break;
         case ADD_CHANNELS:
             for (size i = 0; i < count; i += channels) {
-                add(y + i, link->operand, channels);
+                add(y + i, operand, channels);
             }
             break;
         case MUL_CHANNELS:
             for (size i = 0; i < count; i += channels) {
-                scale(y + i, link->operand, channels);
+                scale(y + i, operand, channels);
             }
             break;
         case SILU:
@@ -122,24 +142,36 @@ static void run_chain(const Call *call, size first, size pixels) {
             activate(vector_tanh, y, count);
             break;
         case PROJECT:
-            memcpy(scratch, y, count * sizeof(float));
-            project(y, scratch, link, pixels, channels, REPLACE);
+            operand = channels <= WIDEST * PANEL ? y : memcpy(scratch, y, count * sizeof(float));
+            link = project(call, link, operand, first, pixels);
             break;
         case ADD_PROJECTED:
-            project(y, link->operand + first * link->depth, link, pixels, channels, ACCUMULATE);
+            multiply(y, channels, row_major(operand, link->depth), packed(link->weights, link->depth), pixels,
+                     link->depth, channels, ACCUMULATE);
             break;
         case INTERACT:
-            interaction_terms(scratch, y, link->operand + first * channels, pixels, channels);
-            project(y, scratch, link, pixels, channels, REPLACE);
+            interaction_terms(scratch, y, operand, pixels, channels);
+            link = project(call, link, scratch, first, pixels);
             break;
         case ADD_SCALED:
-            add_scaled(y, link->operand + first * channels, link->weights, pixels, channels);
+            add_scaled(y, operand, link->weights, pixels, channels);
             break;
         case SILU_BACKWARD:
-            scale_by_derivative(silu_derivative, y, link->operand + first * channels, count);
+            scale_by_derivative(silu_derivative, y, operand, count);
             break;
         case GELU_BACKWARD:
-            scale_by_derivative(gelu_derivative, y, link->operand + first * channels, count);
+            scale_by_derivative(gelu_derivative, y, operand, count);
+            break;
+        case HOLD:
+            memcpy(held_block(call, link->held), y, count * sizeof(float));
+            break;
+        case CONVOLVE:
+            if (link->side > 1) {
+                Convolution convolution = {link->operand, link->operand_step, link->weights, link->side, 1};
+                gather_windows(scratch, call, convolution, first, pixels);
+                operand = scratch;
+            }
+            link = project(call, link, operand, first, pixels);
             break;
         }
     }

@@ -75,22 +75,33 @@ typedef struct {
     size cell;
 } Planes;
 
-static void cell_rows(const Call *call, const void *arguments, size first, size count) {
-    const Planes *args = arguments;
-    size cell = args->cell;
-    size bands = call->channels / (cell * cell);
-    size row_step = call->width * cell;
+INLINE void gather_cells(const Call *call, const float *planes, const size cell, size first, size count) {
+    size width = call->width;
+    size channels = call->channels;
+    size bands = channels / (cell * cell);
+    size row_step = width * cell;
     size plane_step = call->height * cell * row_step;
     for (size row = first; row < first + count; row++) {
-        for (size channel = 0; channel < call->channels; channel++) {
-            size position = channel / bands;
-            const float *source = args->planes + channel % bands * plane_step +
-                                  (row * cell + position / cell) * row_step + position % cell;
-            float *target = call->out + row * call->width * call->channels + channel;
-            for (size column = 0; column < call->width; column++) {
-                target[column * call->channels] = source[column * cell];
+        for (size band = 0; band < bands; band++) {
+            const float *source = planes + band * plane_step + row * cell * row_step;
+            float *target = call->out + row * width * channels + band;
+            for (size column = 0; column < width; column++, source += cell, target += channels) {
+#pragma GCC unroll 4
+                for (size position = 0; position < cell * cell; position++) {
+                    target[position * bands] = source[position / cell * row_step + position % cell];
+                }
             }
         }
+    }
+}
+
+/* The usual cell has code of its own, in which the compiler knows its size. */
+static void cell_rows(const Call *call, const void *arguments, size first, size count) {
+    const Planes *args = arguments;
+    if (args->cell == 2) {
+        gather_cells(call, args->planes, 2, first, count);
+    } else {
+        gather_cells(call, args->planes, args->cell, first, count);
     }
 }
 
@@ -106,31 +117,39 @@ typedef struct {
     size cell;
 } Cells;
 
-static void plane_rows(const Call *call, const void *arguments, size first, size count) {
-    const Cells *args = arguments;
-    size cell = args->cell;
+INLINE void scatter_cells(const Call *call, const Cells *args, const size cell, size first, size count) {
     size depth = args->depth;
     size bands = call->height;
     size rows = call->width;
     size columns = call->channels;
-    size pixels = cell * columns; /* in one row of cells */
+    size across = columns / cell;
+    size step = divide_up(bands * cell * cell, PANEL) * PANEL;
     float *mixed = kernel_scratch(call);
     for (size top = first; top < first + count; top += cell) {
-        multiply(mixed, PANEL, row_major(args->x + top * columns * depth, depth), packed(args->matrix, depth), pixels,
-                 depth, PANEL, REPLACE);
-        for (size band = 0; band < bands; band++) {
-            for (size position = 0; position < cell * cell; position++) {
-                float *target = call->out + (band * rows + top + position / cell) * columns + position % cell;
-                for (size column = 0; column < columns; column += cell) {
-                    target[column] = mixed[(column * cell + position) * PANEL + band];
-                }
+        multiply(mixed, step, row_major(args->x + top / cell * across * depth, depth), packed(args->matrix, depth),
+                 across, depth, step, REPLACE);
+        for (size line = 0; line < bands * cell; line++) {
+            float *target = call->out + (line / cell * rows + top + line % cell) * columns;
+            for (size column = 0; column < across; column++) {
+                memcpy(target + column * cell, mixed + column * step + line * cell, cell * sizeof(float));
             }
         }
     }
 }
 
-/* The reverse of `cells_from_planes`, which also multiplies each pixel by `matrix` [depth,PANEL].
- * `out` is [bands, rows, columns], and `x` has `depth` channels for each position in a cell. */
+static void plane_rows(const Call *call, const void *arguments, size first, size count) {
+    const Cells *args = arguments;
+    if (args->cell == 1) {
+        scatter_cells(call, args, 1, first, count);
+    } else if (args->cell == 2) {
+        scatter_cells(call, args, 2, first, count);
+    } else {
+        scatter_cells(call, args, args->cell, first, count);
+    }
+}
+
+/* Multiplies each cell of `x`, which has `depth` channels, by a matrix whose columns go by band and then by position.
+ * `out` is [bands, rows, columns]. */
 void planes_from_cells(const Call *call, const float *x, size depth, const float *matrix, size cell) {
     size rows = call->width;
     parallel_for(call, plane_rows, &(Cells){x, depth, matrix, cell}, rows, ROW_CHUNK * cell);

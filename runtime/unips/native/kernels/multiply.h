@@ -8,20 +8,21 @@
 #define PANEL 16                     /* every channel count is a multiple of it */
 #define ACROSS (PANEL / VECTOR_SIZE) /* vectors in a panel's row */
 
-/* The block: DOWN rows by up to WIDEST panels. */
-#if VECTOR_SIZE == 16 /* AVX-512: 24 sums in 32 registers */
-#define DOWN 6
+/* The block: up to WIDEST panels, by as many rows as ROWS_FOR gives for that many. */
+#if VECTOR_SIZE == 16 /* AVX-512: up to 24 sums in 32 registers */
 #define WIDEST 4
+#define ROWS_FOR(panels) ((panels) > 2 ? 6 : 12)
 #elif VECTOR_SIZE == 8 /* AVX2: 12 sums in 16 registers */
-#define DOWN 6
 #define WIDEST 1
+#define ROWS_FOR(panels) 6
 #elif defined(__aarch64__) /* NEON: 16 sums in 32 registers. Each row's broadcast value takes one too */
-#define DOWN 4
 #define WIDEST 1
+#define ROWS_FOR(panels) 4
 #else /* SSE: 12 sums in 16 registers */
-#define DOWN 3
 #define WIDEST 1
+#define ROWS_FOR(panels) 3
 #endif
+#define DOWN ROWS_FOR(1)
 
 /* The left factor, with any strides. */
 typedef struct {
@@ -36,6 +37,12 @@ typedef struct {
     size row_step;
     size panel_step;
 } Right;
+
+/* What is added to the product, or nothing if `data` is NULL. A bias has a `row_step` of 0. */
+typedef struct {
+    const float *data;
+    size row_step;
+} Addend;
 
 typedef enum {
     REPLACE,
@@ -58,7 +65,7 @@ typedef struct {
 } Block;
 
 /* The micro-kernel: one block of the result, summed over the whole depth. */
-INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, size depth, Mode mode) {
+INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, size depth, Addend addend) {
     const int vectors = block.panels * ACROSS;
     vec sums[DOWN][WIDEST * ACROSS];
 #pragma GCC unroll 32
@@ -84,57 +91,63 @@ INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, 
         }
         column += a.column_step;
     }
-#pragma GCC unroll 16
-    for (int i = 0; i < block.rows; i++) {
-#pragma GCC unroll 16
-        for (int j = 0; j < vectors; j++) {
-            float *place = out + i * out_step + j * VECTOR_SIZE;
-            vec sum = sums[i][j];
-            if (mode == ACCUMULATE) {
-                sum += load(place);
-            }
-            store(place, sum);
+    if (addend.data) {
+#pragma GCC unroll 32
+        for (int i = 0; i < block.rows * vectors; i++) {
+            sums[i / vectors][i % vectors] +=
+                load(addend.data + i / vectors * addend.row_step + i % vectors * VECTOR_SIZE);
         }
+    }
+#pragma GCC unroll 32
+    for (int i = 0; i < block.rows * vectors; i++) {
+        store(out + i / vectors * out_step + i % vectors * VECTOR_SIZE, sums[i / vectors][i % vectors]);
     }
 }
 
 /* Runs as many passes as fit from `row` on, and returns the first row that remains. */
 INLINE size passes(const Block block, size row, size rows, float *out, size out_step, Left a, Right b, size depth,
-                   Mode mode) {
+                   Addend addend) {
     for (; row + block.rows <= rows; row += block.rows) {
         Left a_rows = {a.data + row * a.row_step, a.row_step, a.column_step};
-        pass(block, out + row * out_step, out_step, a_rows, b, depth, mode);
+        Addend own = {addend.data ? addend.data + row * addend.row_step : NULL, addend.row_step};
+        pass(block, out + row * out_step, out_step, a_rows, b, depth, own);
     }
     return row;
 }
 
 /* Every row of a strip that is `panels` wide. */
-INLINE void strip(const int panels, size rows, float *out, size out_step, Left a, Right b, size depth, Mode mode) {
-    size row = passes((Block){DOWN, panels}, 0, rows, out, out_step, a, b, depth, mode);
-    row = passes((Block){2, panels}, row, rows, out, out_step, a, b, depth, mode);
-    passes((Block){1, panels}, row, rows, out, out_step, a, b, depth, mode);
+INLINE void strip(const int panels, size rows, float *out, size out_step, Left a, Right b, size depth, Addend addend) {
+    size row = passes((Block){ROWS_FOR(panels), panels}, 0, rows, out, out_step, a, b, depth, addend);
+    row = passes((Block){ROWS_FOR(panels) > 4 ? 4 : 2, panels}, row, rows, out, out_step, a, b, depth, addend);
+    passes((Block){1, panels}, row, rows, out, out_step, a, b, depth, addend);
 }
 
-/* out [rows,columns] = a [rows,depth] · b [depth,columns] */
-static __attribute__((noinline)) void multiply(float *out, size out_step, Left a, Right b, size rows, size depth,
-                                               size columns, Mode mode) {
+/* out [rows,columns] = a [rows,depth] · b [depth,columns] + addend. `out` may be `a` if it has at most WIDEST panels.
+ */
+static __attribute__((noinline)) void multiply_add(float *out, size out_step, Left a, Right b, size rows, size depth,
+                                                   size columns, Addend addend) {
     for (size left = columns / PANEL; left > 0; left -= WIDEST) {
         switch (min_size(left, WIDEST)) {
 #if WIDEST == 4
         case 4:
-            strip(4, rows, out, out_step, a, b, depth, mode);
+            strip(4, rows, out, out_step, a, b, depth, addend);
             break;
         case 3:
-            strip(3, rows, out, out_step, a, b, depth, mode);
+            strip(3, rows, out, out_step, a, b, depth, addend);
             break;
         case 2:
-            strip(2, rows, out, out_step, a, b, depth, mode);
+            strip(2, rows, out, out_step, a, b, depth, addend);
             break;
 #endif
         default:
-            strip(1, rows, out, out_step, a, b, depth, mode);
+            strip(1, rows, out, out_step, a, b, depth, addend);
         }
         out += WIDEST * PANEL;
         b.data += WIDEST * b.panel_step;
+        addend.data = addend.data ? addend.data + WIDEST * PANEL : NULL;
     }
+}
+
+INLINE void multiply(float *out, size out_step, Left a, Right b, size rows, size depth, size columns, Mode mode) {
+    multiply_add(out, out_step, a, b, rows, depth, columns, (Addend){mode == ACCUMULATE ? out : NULL, out_step});
 }

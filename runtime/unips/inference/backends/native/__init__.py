@@ -1,6 +1,6 @@
 """The native back end: unips's own fp32 CPU kernels, with Winograd convolutions and fused attention.
 
-It runs the graphs that have a program in the bundle. The others, such as MiT, go to OpenVINO.
+It runs the graphs that have a program in the bundle. A lean model's MiT runs in NumPy, and the rest in OpenVINO.
 """
 
 from collections.abc import Mapping
@@ -13,13 +13,15 @@ from unips.errors import BackendError
 from unips.inference.backends import openvino
 from unips.inference.backends.base import Backend, Choice, Graph, Tensor, is_zero
 from unips.inference.backends.native.backward import GuidedOps
+from unips.inference.backends.native.mit import SmallMiT
 from unips.inference.backends.native.program import Program
-from unips.inference.bundle import Bundle, dim_sizes
+from unips.inference.bundle import WEIGHTS, Bundle, Port, dim_sizes
 from unips.native.library import library
 from unips.native.pool import Pool
 
 FIRST_STEP = "first_step"  # `step` for a state of zeros, without the work that such a state makes needless
-PROGRAMS = "condition", FIRST_STEP, "step", "decode", "guided_step"
+SINGLE_STEP = "single_step"  # `condition`, one step and `decode` in one, so that far fewer images are stored
+PROGRAMS = "condition", FIRST_STEP, SINGLE_STEP, "step", "decode", "guided_step"
 
 
 def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
@@ -42,13 +44,26 @@ class Native:
     def _has(self, program: str) -> bool:
         return f"{program}.program" in self.bundle.manifest["files"]
 
+    @property
+    def has_single_step(self) -> bool:
+        return self._has(SINGLE_STEP)
+
+    def _ports(self, graph: str) -> tuple[list[Port], list[Port]]:
+        if graph != SINGLE_STEP:
+            return self.bundle.ports(graph)
+        (fixed, _), (of_step, _), (of_decode, outputs) = map(self.bundle.ports, ("condition", "step", "decode"))
+        return fixed + [port for port in of_step + of_decode if port.name in ("optics", "inverse")], outputs
+
     def load(self, graph: str, streams: int) -> Graph:
+        # A Triton repository's bundle has no weights but those in its graphs.
+        if graph == "mit" and self.bundle.info.lean and (self.bundle.folder / WEIGHTS).exists():
+            return SmallMiT(self.bundle)
         if not self._has(graph):
             return self.other.load(graph, streams)
         if isinstance(kernels := library(), str):
             raise BackendError(kernels)
         ops = GuidedOps(kernels, self.pool, max(self.threads // streams, 1))
-        inputs, outputs = self.bundle.ports(graph)
+        inputs, outputs = self._ports(graph)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
             # The kernels check no bounds, so every shape is checked here.

@@ -1,8 +1,9 @@
 """Calling a C kernel on one image. An image is [1,C,H,W], as in ONNX, but a view of channels-last memory."""
 
 import ctypes
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +19,22 @@ HEADS = 4  # attention heads
 SLOTS = 128  # channels of all the heads together
 END = 0  # the code that ends a chain
 
-# Pixelwise ops that are fused onto a kernel's result. Each is a name, an operand and packed weights.
-Chain = Sequence[tuple[str, Array | None, Array | None]]
+# Pixelwise ops that are fused onto a kernel's result. Each is a name, an operand and packed weights. An operand that is
+# a number, from 1, is the block that the chain holds under that number.
+Chain = Sequence[tuple[str, Array | int | None, Array | None]]
 Argument = NDArray[Any] | int | None
+
+
+class Link(NamedTuple):
+    """The fields of the C struct of this name."""
+
+    op: int | None
+    operand: Array | None
+    operand_step: int = 0
+    held: int | None = None
+    weights: Array | None = None
+    depth: int = 0
+    side: int = 0
 
 
 def pack(matrix: Any) -> Array:
@@ -54,22 +68,20 @@ class Calls:
     def __init__(self, library: ctypes.CDLL, pool: Pool, threads: int) -> None:
         self.library, self.pool, self.threads = library, pool, threads
 
-    def _links(self, chain: Chain, channels: int) -> list[tuple[Argument, ...]]:
-        """The chain's ops, each as the fields of the C struct Link."""
-        links: list[tuple[Argument, ...]] = []
-        for kind, operand, weights in chain:
-            operation = OPERATIONS[kind]
-            if operand is not None and operation.channel_link and operand.size <= channels:
-                links.append((operation.channel_link, np.full(channels, operand.ravel(), np.float32), None, 0))
-                continue
-            pixels = None if operand is None else self.pixels(operand)
-            links.append((operation.link, pixels, weights, 0 if weights is None else weights.shape[1]))
-        return links
+    def _link(self, kind: str, operand: Array | int | None, weights: Array | None, channels: int) -> Link:
+        operation, depth = OPERATIONS[kind], 0 if weights is None else weights.shape[1]
+        if not isinstance(operand, np.ndarray):
+            return Link(operation.link, None, channels, operand, weights, depth)
+        if operation.channel_link and operand.size <= channels:
+            return Link(operation.channel_link, np.full(channels, operand.ravel(), np.float32))
+        step = operand.shape[1]
+        return Link(operation.link, self.pixels(operand), step, None, weights, depth, math.isqrt(depth // step))
 
     def call(self, kernel: str, shape: Sequence[int], chain: Chain, scratch_size: int, *arguments: Argument) -> Array:
         """Run a kernel whose result has three axes, usually [H,W,C]. Each thread gets `scratch_size` floats."""
-        out, links = self.pool.empty(*shape), self._links(chain, shape[2])
-        chain_scratch_size = 4 * BLOCK * shape[2] if any(weights is not None for _, _, weights in chain) else 0
+        out, links = self.pool.empty(*shape), [self._link(*link, shape[2]) for link in chain]
+        deepest, held = (max(each, default=0) for each in ([x.depth for x in links], [x.held or 0 for x in links]))
+        chain_scratch_size = BLOCK * (deepest + held * shape[2])
         scratch_size += chain_scratch_size + -scratch_size % PANEL
         words = np.array([*(_word(field) for link in links for field in link), END], np.intp)
         scratch = self.pool.empty(self.threads * scratch_size + 1)

@@ -108,13 +108,19 @@ class Ops(Calls):
         return as_image(self.rearranged(cells.swapaxes(1, 2), *shape))
 
     def to_bands(self, x: Array, matrix: Array, cell: int) -> Array:
-        """Shuffle, and multiply each pixel by [1,C,B]. The result is row-major."""
-        (_, depth, bands), rows, columns = matrix.shape, x.shape[2] * cell, x.shape[3] * cell
-        panel = pack(np.pad(matrix[0], ((0, 0), (0, PANEL - bands))))
-        scratch_size = cell * columns * PANEL
-        return self.call(
-            "planes_from_cells", (bands, rows, columns), (), scratch_size, self.pixels(x), depth, panel, cell
-        )[None]
+        """Shuffle, and multiply each pixel by [1,C,B]. The result is row-major.
+
+        A matrix [1,cell²,C,B] gives each of a cell's pixels from all of the cell's channels.
+        """
+        positions, bands, rows, columns = cell * cell, matrix.shape[-1], x.shape[2] * cell, x.shape[3] * cell
+        if matrix.ndim == 3:
+            matrix = np.kron(np.eye(positions, dtype=np.float32)[:, :, None], matrix[0])[None]
+        merged = matrix[0].transpose(1, 2, 0).reshape(x.shape[1], -1)
+        panels = pack(np.pad(merged, ((0, 0), (0, -merged.shape[1] % PANEL))))
+        arguments = self.pixels(x), x.shape[1], panels, cell
+        return self.call("planes_from_cells", (bands, rows, columns), (), x.shape[3] * len(panels) * PANEL, *arguments)[
+            None
+        ]
 
     def upsample(self, chain: Chain, x: Array) -> Array:
         """Nearest-neighbour upsampling by 2."""

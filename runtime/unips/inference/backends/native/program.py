@@ -1,7 +1,8 @@
 """Reading and running a program: a graph whose nodes are the native kernels.
 
 A program is a safetensors file of constants. Its metadata lists the nodes, each with its `op`, `inputs`,
-`outputs`, `options`, and the `chain` of [op, operand, weights] that follows it.
+`outputs`, `options`, and the `chain` of [op, operand, weights] that follows it. The operand of a
+`hold` names the value so far, for later ops of the same chain to read.
 """
 
 import json
@@ -18,7 +19,7 @@ from unips.inference.backends.native.legacy import upgrade_nodes
 from unips.inference.backends.native.ops import Ops, pack_convolution
 from unips.inference.backends.native.table import OPERATIONS
 
-VERSION = 2
+VERSION = 3
 _NAMES = {operation.stored or name: name for name, operation in OPERATIONS.items()}  # by stored name
 
 
@@ -39,6 +40,8 @@ class Program:
             node["chain"] = [
                 (_NAMES[op], operand, weights and self._packed(weights)) for op, operand, weights in node["chain"]
             ]
+            held = [name for op, name, _ in node["chain"] if op == "hold"]
+            self.constants |= {name: number for number, name in enumerate(held, 1)}
             node["last"] = []
             operands = [name for link in node["chain"] for name in link[1:] if name]
             last_readers |= dict.fromkeys(node["inputs"] + operands, node)

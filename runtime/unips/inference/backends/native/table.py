@@ -48,6 +48,9 @@ OPERATIONS = {
     "add_scaled": Operation(link=11),
     "silu_backward": Operation(link=12, stored="silu_slope"),
     "gelu_backward": Operation(link=13, stored="gelu_slope"),
+    # What lets one chain do the work of several kernels.
+    "hold": Operation(link=14),
+    "pointwise": Operation(link=15),  # a 1×1 `convolve`, whose operand may be held
     # Operations on tiny tensors.
     "Div": Operation(function=np.divide),
     "Max": Operation(function=np.maximum),
@@ -66,7 +69,7 @@ OPERATIONS = {
     "attend_backward": Operation(stored="attend_slopes"),
     # The forward pass.
     "copy": Operation(chained=True),
-    "convolve": Operation(chained=True, packed=(1,)),
+    "convolve": Operation(chained=True, packed=(1,), link=15),
     "norm_statistics": Operation(images=0),
     "attention_means": Operation(packed=(1,), images=0),
     "spread_context": Operation(chained=True, packed=(1,)),
