@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from unips.arrays import Array
 from unips.errors import BackendError
 from unips.native.library import library
-from unips.native.pool import aligned
+from unips.native.pool import address, aligned
 
 Argument = NDArray[Any] | ctypes.Structure | int | float | None
 
@@ -32,10 +32,6 @@ def checked(image: Array, *shape: int) -> Array:
     if image.shape != shape:
         raise ValueError(f"a kernel needs an array of shape {shape}, not {image.shape}")
     return np.ascontiguousarray(image, np.float32)
-
-
-def address(array: NDArray[Any]) -> int:
-    return array.__array_interface__["data"][0]
 
 
 def _for_c(argument: Argument) -> Any:

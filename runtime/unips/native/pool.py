@@ -6,6 +6,7 @@ import math
 import weakref
 from collections import defaultdict
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,14 @@ STEPS = 4  # block sizes between one power of two and the next
 SLACK = 4
 
 
+def address(array: NDArray[Any]) -> int:
+    return array.__array_interface__["data"][0]
+
+
 def aligned(size: int) -> NDArray[np.uint8]:
     """`size` bytes that start on a cache line."""
     block = np.empty(size + LINE, np.uint8)
-    return block[-block.ctypes.data % LINE :][:size]
+    return block[-address(block) % LINE :][:size]
 
 
 def _block_size(rank: int) -> int:
@@ -30,6 +35,7 @@ def _block_size(rank: int) -> int:
     return (STEPS + step) << doublings
 
 
+@lru_cache(maxsize=256)
 def _rank(size: int) -> int:
     """The rank of the smallest block size that holds `size` bytes."""
     doublings = max((size // STEPS).bit_length() - 1, 0)

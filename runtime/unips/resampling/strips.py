@@ -7,6 +7,7 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.native import planar
+from unips.native.pool import address
 
 # native/kernels/ has the same constants, and the same two structures.
 STRIP = 12  # rows of the result
@@ -35,7 +36,7 @@ class Packed(ctypes.Structure):
         weights = planar.empty(*cut.shape)
         weights[...] = cut
         self.bands, self._arrays = bands, (firsts, weights)
-        super().__init__(inputs, outputs, depth, *map(planar.address, self._arrays), weights[0].size * (bands > 1))
+        super().__init__(inputs, outputs, depth, *map(address, self._arrays), weights[0].size * (bands > 1))
 
 
 class Strips(ctypes.Structure):
@@ -48,8 +49,9 @@ class Strips(ctypes.Structure):
         if not {down.bands, across.bands} <= {1, bands}:
             raise ValueError(f"a filter for {down.bands} and {across.bands} bands cannot take {len(image)}")
         image, stride = planar.checked(image, bands, down.inputs, across.inputs), -(-across.outputs // PANEL) * PANEL
-        held, values = planar.empty(bands, down.depth + STRIP, stride), planar.empty(bands, STRIP, stride)
+        scratch = planar.empty(bands * (down.depth + 2 * STRIP) * stride)
         self.shape = bands, down.outputs, across.outputs
-        self._owned = down, across, image, held, values
-        filters, buffers = map(ctypes.addressof, (down, across)), map(planar.address, (held, values))
-        super().__init__(*filters, planar.address(image), bands, stride, *buffers)
+        self._owned = down, across, image, scratch
+        values, filters = address(scratch), map(ctypes.addressof, (down, across))
+        held = values + bands * STRIP * stride * scratch.itemsize
+        super().__init__(*filters, address(image), bands, stride, held, values)

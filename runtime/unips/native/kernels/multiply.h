@@ -11,7 +11,7 @@
 /* The block: up to WIDEST panels, by as many rows as ROWS_FOR gives for that many. */
 #if VECTOR_SIZE == 16 /* AVX-512: up to 24 sums in 32 registers */
 #define WIDEST 4
-#define ROWS_FOR(panels) ((panels) > 2 ? 6 : 12)
+#define ROWS_FOR(panels) ((panels) > 1 ? 6 : 12)
 #elif VECTOR_SIZE == 8 /* AVX2: 12 sums in 16 registers */
 #define WIDEST 1
 #define ROWS_FOR(panels) 6

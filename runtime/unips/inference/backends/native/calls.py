@@ -1,6 +1,7 @@
 """Calling a C kernel on one image. An image is [1,C,H,W], as in ONNX, but a view of channels-last memory."""
 
 import ctypes
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from unips.arrays import Array
 from unips.inference.backends.native.table import OPERATIONS
-from unips.native.pool import Pool, aligned
+from unips.native.pool import Pool, address, aligned
 
 # The C in unips/native/kernels/ has the same constants.
 PANEL = 16  # columns in one panel of a packed matrix
@@ -57,9 +58,7 @@ def as_pixels(image: Array) -> Array:
 
 def _word(x: Argument) -> int:
     """An argument as C receives it: an array's address, an integer, or 0 for None."""
-    if isinstance(x, np.ndarray):
-        return x.__array_interface__["data"][0]
-    return x or 0
+    return address(x) if isinstance(x, np.ndarray) else x or 0
 
 
 class Calls:
@@ -83,7 +82,7 @@ class Calls:
         deepest, held = (max(each, default=0) for each in ([x.depth for x in links], [x.held or 0 for x in links]))
         chain_scratch_size = BLOCK * (deepest + held * shape[2])
         scratch_size += chain_scratch_size + -scratch_size % PANEL
-        words = np.array([*(_word(field) for link in links for field in link), END], np.intp)
+        words = np.array([*map(_word, itertools.chain(*links)), END], np.intp)
         scratch = self.pool.empty(self.threads * scratch_size + 1)
         call = np.array(
             [_word(out), *shape, _word(words), self.threads, _word(scratch), scratch_size, chain_scratch_size], np.intp
