@@ -39,7 +39,7 @@ def quality(rows: Rows, path: Path, machine: str) -> None:
     for row in [row for row in rows if row["ratio"] == rows[0]["ratio"]]:
         point, ours = (row["seconds"], row["psnr"]), row["tool"].startswith("unips")
         axes.scatter(*point, s=60, color=OURS if ours else PEER)
-        label = "{tool}\n{seconds:.0f} s, {psnr:.1f} dB".format(**row)
+        label = "{tool}\n{seconds:.1f} s, {psnr:.1f} dB".format(**row).replace(" --steps 1\n", "\n")
         offset, side = (8, "bottom") if ours else (-8, "top")  # apart, since their times may be close
         axes.annotate(label, point, (0, offset), textcoords="offset points", ha="center", va=side)
     title = "{megapixels:g} megapixels of Landsat 8, {bands} bands, file to file".format(**rows[0])

@@ -19,7 +19,7 @@ from unittest.mock import patch
 import numpy as np
 from common import Rows, run_script, time_interleaved
 from imagery import write_scene, write_wald_pair
-from work import Meter, metered_call, peak_gmacs
+from work import Meter, metered_call, metered_single_step, peak_gmacs
 
 from unips import Sharpener
 from unips.arrays import Array
@@ -29,6 +29,7 @@ from unips.fusion.fuse import fuse_window
 from unips.host.blas import one_blas_thread
 from unips.host.machine import default_threads
 from unips.imagery.files.pair import open_pair
+from unips.inference.backends.native import SINGLE_STEP
 from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler, SamplerInputs
@@ -44,12 +45,14 @@ TILE = SIDE + 32  # with its halo
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
     "reading": [("scene.py", "read")],
-    "the repair and the classical injection": [("fuse.py", "of")],
+    "the repair and the PAN's detail": [("fuse.py", "of")],
     "the network's inputs": [("fuse.py", "_run_bridge"), ("sampler.py", "sample")],
     "the network": [("sampler.py", "sample")],
+    "upsampling and injection": [("injection.py", "fused")],
     "back-projection and the floor": [("fuse.py", "_finish")],
     "rounding": [("encoding.py", "__call__")],
-    "compressing and writing": [("writer.py", "write")],
+    "compressing": [("writer.py", "prepare")],
+    "writing": [("writer.py", "write")],
     "reading the result back": [("writer.py", "_finish")],
 }
 
@@ -95,7 +98,8 @@ def host(folder: Path, _: argparse.Namespace) -> Rows:
 def kernels(_: Path, args: argparse.Namespace) -> Rows:
     """Each native kernel's share of one call on a 256² image, and its rate beside the CPU's peak."""
     bundle, meter, rounds = load_bundle(args.model), Meter(default_threads()), 5
-    call = metered_call(bundle, 256, bundle.info.steps, meter)
+    is_single = bundle.info.steps == 1 and f"{SINGLE_STEP}.program" in bundle.manifest["files"]
+    call = metered_single_step(bundle, 256, meter) if is_single else metered_call(bundle, 256, bundle.info.steps, meter)
     with one_blas_thread():
         call()
         meter.seconds.clear()
@@ -153,6 +157,7 @@ def start(folder: Path, _: argparse.Namespace) -> Rows:
     calls = {
         "unips --help": partial(run, "--help"),
         "a 512² pair": partial(run, *pair, cache=str(folder / "cache")),
+        "a 512² pair with --fast": partial(run, *pair, "--fast", cache=str(folder / "cache")),
         "a 512² pair, the first time on a machine": partial(run, *pair),
     }
     calls["a 512² pair"]()

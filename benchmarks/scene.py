@@ -2,7 +2,6 @@
 """Time `unips sharpen` from file to file beside GDAL and orthority, with each one's peak memory and Wald quality."""
 
 import argparse
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -45,14 +44,17 @@ def _unips(flags: list[object], *files: Path) -> list[object]:
     return ["-m", "unips", "sharpen", *files, "-q", *flags]
 
 
-def run_tool(name: str, tool: Tool, pan: Path, ms: Path, out: Path) -> int:
-    """Its peak memory, in MB."""
+PEERS: dict[str, Tool] = {"GDAL": _gdal, "orthority": _orthority}
+
+
+def run_tool(name: str, tool: Tool, pan: Path, ms: Path, out: Path) -> dict[str, int]:
+    """Its peak memory and the size of its file, in MB."""
     out.unlink(missing_ok=True)
     command = [sys.executable, "-c", WEIGH, sys.executable, *map(str, tool(pan, ms, out))]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode:
         raise UnipsError(f"{name} failed: {last_error(result.stderr)}")
-    return int(result.stdout)
+    return {"peak_mb": int(result.stdout), "file_mb": out.stat().st_size >> 20}
 
 
 def wald_scores(tools: dict[str, Tool], folder: Path, bands: int, ratio: int) -> dict[str, dict[str, float]]:
@@ -73,9 +75,7 @@ def measure(args: argparse.Namespace) -> Rows:
         check_number("--steps", steps, 1, MAX_STEPS, whole=True)
     if args.peers:
         require_extra("running without --no-peers", "bench", "orthority")
-    tools: dict[str, Tool] = {"GDAL": _gdal, "orthority": _orthority} if args.peers else {}
-    if args.peers:
-        tools["unips --fast"] = partial(_unips, ["--fast"])
+    tools: dict[str, Tool] = PEERS | {"unips --fast": partial(_unips, ["--fast"])} if args.peers else {}
     for steps in args.steps:
         for tile in args.tiles or [None]:
             flags = ["--steps", steps, *(["--tile", tile] if tile else []), *args.flags]
@@ -87,13 +87,13 @@ def measure(args: argparse.Namespace) -> Rows:
         for megapixels in args.megapixels:
             files = *write_scene(folder, megapixels, args.bands, args.collar, args.ratio), folder / "out.tif"
             calls = {name: partial(run_tool, name, tool, *files) for name, tool in tools.items()}
-            times, peaks = time_interleaved(calls, args.repeats)
-            seconds = {name: statistics.median(each) for name, each in times.items()}
+            times, sizes = time_interleaved(calls, args.repeats)
+            seconds, peers = {name: min(each) for name, each in times.items()}, PEERS if args.peers else {}
             for name in tools:
-                against = {"against_orthority": seconds[name] / seconds["orthority"]} if args.peers else {}
+                against = {f"against_{peer.lower()}": seconds[name] / seconds[peer] for peer in peers}
                 row = {"tool": name, "megapixels": megapixels, "bands": args.bands, "ratio": args.ratio}
-                row["seconds"] = seconds[name]
-                rows.append(row | against | {"peak_mb": peaks[name]} | scores[name])
+                row |= {"seconds": seconds[name], "slowest": max(times[name])}
+                rows.append(row | against | sizes[name] | scores[name])
     return rows
 
 
@@ -106,7 +106,7 @@ if __name__ == "__main__":
     add("--collar", action="store_true", help="zero fill around a tilted footprint, as Landsat has")
     add("--steps", type=int, nargs="+", default=[1, 10], metavar="N", help="(default: 1 and 10)")
     add("--tiles", type=int, nargs="+", metavar="PIXELS", help="run unips with each of these tiles")
-    add("--repeats", type=int, default=1)
+    add("--repeats", type=int, default=1, help="runs, of which the fastest counts (default: 1)")
     add("--no-peers", dest="peers", action="store_false", help="leave out GDAL, orthority and --fast")
     add("flags", nargs="*", help="after --, flags for unips sharpen")
     run_script(parser, measure)

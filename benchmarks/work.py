@@ -3,13 +3,14 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from unips.arrays import Array
 from unips.errors import BackendError
 from unips.host.machine import default_threads
-from unips.inference.backends.native import winograd
+from unips.inference.backends.native import SINGLE_STEP, ports_of, winograd
 from unips.inference.backends.native.calls import SLOTS, Argument, Chain, as_image, as_pixels
 from unips.inference.backends.native.ops import Ops
 from unips.inference.backends.native.program import Program
@@ -92,6 +93,13 @@ def metered_call(bundle: Bundle, size: int, steps: int, meter: Meter) -> Callabl
             program.run(meter, feeds)
 
     return call
+
+
+def metered_single_step(bundle: Bundle, size: int, meter: Meter) -> Callable[[], object]:
+    """The one program that does a whole call of one step, on four bands."""
+    rng, program = np.random.default_rng(0), Program(bundle.file(f"{SINGLE_STEP}.program"))
+    ports = ports_of(bundle, SINGLE_STEP)[0]
+    return partial(program.run, meter, {x.name: rng.random(x.shape(1, size, 4, 4), np.float32) for x in ports})
 
 
 def call_gmac(bundle: Bundle, size: int, steps: int) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from unips.imagery.scene import Window
 from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.filters import blur
 
-METHOD = 3  # It is raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile.
+METHOD = 4  # It is raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile.
 CONSISTENT_ROUNDS = 3
 
 

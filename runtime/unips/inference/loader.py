@@ -20,7 +20,7 @@ from unips.limits import MAX_THREADS, check_number
 from unips.options import refuse_with_fast
 
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
-LEAN_WORKERS, PAPER_WORKERS = 3, 2
+FAST_WORKERS, LEAN_WORKERS, PAPER_WORKERS = 8, 4, 2
 
 _loading = threading.RLock()
 _loaded: "WeakValueDictionary[Loader, Network]" = WeakValueDictionary()
@@ -28,7 +28,7 @@ _loaded: "WeakValueDictionary[Loader, Network]" = WeakValueDictionary()
 
 def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
     """How many tiles to fuse at once."""
-    most = LEAN_WORKERS if info.lean else PAPER_WORKERS
+    most = FAST_WORKERS if info == NO_MODEL else LEAN_WORKERS if info.lean else PAPER_WORKERS
     # A GPU needs a second tile to work on while the host prepares the next, however few cores that has.
     return min(max(choice.threads, 2) if choice.backend in GPU_BACKENDS else choice.threads, most)
 

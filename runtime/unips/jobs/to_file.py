@@ -19,6 +19,7 @@ from unips.console import PROGRESS, showing_progress
 from unips.errors import InputError
 from unips.fusion.fuse import METHOD
 from unips.fusion.statistics.findings import finding_tags
+from unips.host.blas import one_blas_thread
 from unips.host.machine import return_freed_memory
 from unips.imagery.files.pair import Pair
 from unips.imagery.geometry.outline import Outline
@@ -131,7 +132,7 @@ def _write_tiles(
 
     count, done = len(writer.layout), len(writer.checksums)
     bar = tqdm(total=count, initial=done, unit="tiles", disable=not progress, bar_format=PROGRESS)
-    with bar, closing(cores), closing(workers.pipeline(prepare, cores)) as tiles:
+    with bar, one_blas_thread(), closing(cores), closing(workers.pipeline(prepare, cores)) as tiles:
         for tile in tiles:
             if tile is None:
                 writer.skip()

@@ -83,8 +83,9 @@ class Injection:
         gains = self.grids.upsample.strips(self.coarse_gains)
         (bands, *size), result = ms.shape, planar.empty(*ms.shape)
         detail, to_bands = planar.checked(self.detail, 1, *size), planar.checked(self.radiometry.backward, bands, bands)
-        image = correction and planar.checked(correction.image, bands, *size)
-        scale = correction and planar.checked(correction.scale, 1, *size)
-        first_share = float(correction.first_share if correction else 1)
+        image, scale, first_share = None, None, 1.0
+        if correction:
+            image, scale = planar.checked(correction.image, bands, *size), planar.checked(correction.scale, 1, *size)
+            first_share = float(correction.first_share)
         planar.run("inject_detail", result, ms, gains, detail, to_bands, image, scale, first_share)
         return result

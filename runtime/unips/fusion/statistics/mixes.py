@@ -20,13 +20,14 @@ from unips.fusion.statistics.first_pass import (
     measure_scene,
     of_one_sensor,
 )
+from unips.fusion.statistics.local_mix import LocallyMixed, whitening_of
 from unips.fusion.statistics.optics import Agreement
 from unips.imagery.geometry.warp import read_warped
 from unips.imagery.nodata.gap_filling import erode, fill_gaps
 from unips.imagery.scene import PAN_REACH, Scene
 from unips.imagery.sources import Picked, Source, spread_windows
 from unips.options import Options
-from unips.resampling.filters import blur
+from unips.resampling.filters import blur, laplacian
 from unips.resampling.mtf import mtf_gain, mtf_sigma
 from unips.workers import Workers
 
@@ -72,7 +73,7 @@ class Paired:
 
 @dataclass(frozen=True)
 class Mixed:
-    """One band: `level` plus a source's bands under these `weights`."""
+    """One band: `level` plus a source's bands under these `weights`. Any further weights are for their pairs."""
 
     inner: Source
     weights: Array
@@ -82,8 +83,12 @@ class Mixed:
     def shape(self) -> tuple[int, int, int]:
         return 1, *self.inner.shape[1:]
 
+    def of(self, image: Array) -> Array:
+        terms = with_geometric_means(image) if len(self.weights) > len(image) else image
+        return np.tensordot(self.weights, terms, 1)[None] + np.float32(self.level)
+
     def read(self, rows: slice, columns: slice) -> Array:
-        return np.tensordot(self.weights, self.inner.read(rows, columns), 1)[None] + np.float32(self.level)
+        return self.of(self.inner.read(rows, columns))
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,7 @@ class _Fit:
     mixes: list[Mixed]  # one for each band of the MS
     explained: Points  # each one's R²
     likeness: Points  # [B,B]: the correlation between their detail
+    whitening: Array  # of the sharp bands' detail
 
 
 def _even_mix(sharp: Source) -> Mixed:
@@ -111,9 +117,9 @@ def _with_bounded_influence(detail: Points) -> Points:
     return detail * (limit / np.maximum(sizes, limit))
 
 
-def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> tuple[Points, Points]:
-    """The means, and the products of the detail, of the downsampled terms and then the MS's bands."""
-    values, details = [], []
+def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> tuple[Points, ...]:
+    """The means, the detail's products and the Laplacians' mean products, of the downsampled terms and the MS."""
+    values, details, finest = [], [], []
     for span, window in sampled[:: -(-len(sampled) // WINDOWS)]:
         if with_outliers:  # The first pass has hidden them in its own windows.
             window = aligned.read(*span) or window
@@ -127,10 +133,12 @@ def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: boo
         level = stack - stack[:, :1, :1]
         values.append(stack[:, inside])
         details.append((level - blur(level, 1.0))[:, inside])
-    detail = np.concatenate(details, 1, dtype=np.float64)
+        finest.append(laplacian(level)[:, inside])
+    detail, edges = (np.concatenate(each, 1, dtype=np.float64) for each in (details, finest))
+    edges = _with_bounded_influence(edges)
     if with_outliers:
         detail = _with_bounded_influence(detail)
-    return np.concatenate(values, 1).mean(1, np.float64), detail @ detail.T
+    return np.concatenate(values, 1).mean(1, np.float64), detail @ detail.T, edges @ edges.T / edges.shape[1]
 
 
 def _fit(sharp: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> _Fit:
@@ -138,14 +146,15 @@ def _fit(sharp: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -
     pixels = sum(window.observed().any(0).sum() for _, window in sampled)
     terms = Paired(sharp) if sharp.shape[0] <= MOST_PAIRED and pixels >= LEAST_PAIRED_PIXELS else sharp
     count = terms.shape[0]
-    means, moments = _moments(terms, aligned, sampled, with_outliers)
+    means, moments, finest = _moments(terms, aligned, sampled, with_outliers)
     weights = regress(moments, count)
     levels = means[count:] - means[:count] @ weights
     products = weights.T @ moments[:count, :count] @ weights
     powers = products.diagonal() + 1e-300
-    mixes = [Mixed(terms, own.astype(np.float32), float(level)) for own, level in zip(weights.T, levels, strict=True)]
+    mixes = [Mixed(sharp, own.astype(np.float32), float(level)) for own, level in zip(weights.T, levels, strict=True)]
     scale = np.sqrt(powers)
-    return _Fit(mixes, powers / (moments.diagonal()[count:] + 1e-30), products / scale / scale[:, None])
+    whitening = whitening_of(finest[: sharp.shape[0], : sharp.shape[0]])
+    return _Fit(mixes, powers / (moments.diagonal()[count:] + 1e-30), products / scale / scale[:, None], whitening)
 
 
 def _alike_bands(fit: _Fit) -> list[list[int]]:
@@ -184,7 +193,7 @@ def split_scene(
     """The first pass for a sharp image of several bands.
 
     It gives scenes that have a synthetic PAN each, with the MS's bands that each holds, and with their statistics.
-    Models that learnt version 1 of the inputs never met such a PAN, and theirs is measured as a real one is.
+    Models that learnt version 1 of the inputs never met such a PAN. Theirs is one mix, measured as a real PAN is.
     """
     knows_synthetic = inputs_version > 1
 
@@ -198,8 +207,17 @@ def split_scene(
     fit, alignment = fitted(_even_mix(scene.pan))
     if (alignment.fit or 0) < CLEAR_FIT:
         fit, alignment = fitted(fit.mixes[fit.explained.argmax()])
+    # The PAN is aligned only after it is made, so here it is the MS that moves.
+    under_pan = as_measured(scene, alignment, options if options.align == "none" else replace(options, align="pan"))
+
+    def pan_for(band: int) -> Source:
+        if not knows_synthetic:
+            return fit.mixes[band]
+        own = _with_bands(under_pan, [band])
+        return LocallyMixed(scene.pan, fit.mixes[band].of, fit.whitening, own.ms, own.grids)
+
     band_lists = _alike_bands(fit)
-    scenes = [_with_bands(replace(scene, pan=fit.mixes[bands[0]]), bands) for bands in band_lists]
+    scenes = [_with_bands(replace(scene, pan=pan_for(bands[0])), bands) for bands in band_lists]
     statistics = [gather_statistics(own, options, alignment, workers) for own in scenes]
     if knows_synthetic:
         statistics = [own.with_agreements(Agreement.for_synthetic_pan) for own in statistics]

@@ -31,6 +31,14 @@ def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str 
     return kernels if isinstance(kernels, str) else None
 
 
+def ports_of(bundle: Bundle, graph: str) -> tuple[list[Port], list[Port]]:
+    """As `Bundle.ports`, but for `single_step` too."""
+    if graph != SINGLE_STEP:
+        return bundle.ports(graph)
+    (fixed, _), (of_step, _), (of_decode, outputs) = map(bundle.ports, ("condition", "step", "decode"))
+    return fixed + [port for port in of_step + of_decode if port.name in ("optics", "inverse")], outputs
+
+
 class Native:
     """Runs a bundle's programs, and hands any graph without one to the `other` back end."""
 
@@ -48,12 +56,6 @@ class Native:
     def has_single_step(self) -> bool:
         return self._has(SINGLE_STEP)
 
-    def _ports(self, graph: str) -> tuple[list[Port], list[Port]]:
-        if graph != SINGLE_STEP:
-            return self.bundle.ports(graph)
-        (fixed, _), (of_step, _), (of_decode, outputs) = map(self.bundle.ports, ("condition", "step", "decode"))
-        return fixed + [port for port in of_step + of_decode if port.name in ("optics", "inverse")], outputs
-
     def load(self, graph: str, streams: int) -> Graph:
         # A Triton repository's bundle has no weights but those in its graphs.
         if graph == "mit" and self.bundle.info.lean and (self.bundle.folder / WEIGHTS).exists():
@@ -63,7 +65,7 @@ class Native:
         if isinstance(kernels := library(), str):
             raise BackendError(kernels)
         ops = GuidedOps(kernels, self.pool, max(self.threads // streams, 1))
-        inputs, outputs = self._ports(graph)
+        inputs, outputs = ports_of(self.bundle, graph)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
             # The kernels check no bounds, so every shape is checked here.
