@@ -41,7 +41,7 @@ def _is_forked() -> bool:
 def _thread_settings(threads: int, streams: int) -> dict[str, int]:
     """The settings for a model that is about to be compiled, which starts OpenVINO's threads.
 
-    They do not survive a fork, and a child would wait for them for ever. The native back end needs OpenVINO for MiT
+    They do not survive a fork, and a child would wait for them for ever. The native back end needs a large MiT
     even there, so a child compiles with no stream, which does all the work in the calling thread.
     """
     global _threads_owner
