@@ -79,11 +79,15 @@ def test_random_weights_warn_whenever_they_are_loaded(small_bundle):
             Sharpener(small_bundle.folder)
 
 
-def test_a_damaged_graph_is_refused(tmp_path):
+@pytest.mark.parametrize(
+    ("backend", "name"),
+    [("openvino", "mit.onnx"), ("native", "weights.safetensors"), ("native", "single_step.program")],
+)
+def test_a_damaged_graph_is_refused(tmp_path, backend, name):
     folder = shutil.copytree(SHIPPED, tmp_path / "bundle")
-    (folder / "mit.onnx").write_bytes((folder / "mit.onnx").read_bytes()[:-1] + b"!")
-    with pytest.raises(UnipsError, match=r"mit\.onnx is damaged"):
-        Sharpener(folder).sharpen(*make_pair()[:2])
+    (folder / name).write_bytes((folder / name).read_bytes()[:-1] + b"!")
+    with pytest.raises(UnipsError, match=f"{name} is damaged"):
+        Sharpener(folder, backend).sharpen(*make_pair()[:2])
 
 
 @pytest.fixture(scope="module")

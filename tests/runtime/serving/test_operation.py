@@ -195,13 +195,16 @@ def test_what_killed_processes_leave_is_cleared(tmp_path):
     assert not list(tmp_path.glob("unips-serve-*"))
 
 
-def test_a_deadline_cancels_a_request_and_a_hang_up_ends_the_server_cleanly(tmp_path):
-    with running(
-        "--deadline",
-        0.01,
-        env=os.environ | {"TMPDIR": str(tmp_path)},
-        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
-    ) as server:
+@pytest.fixture
+def hang_ups_are_heard():
+    """Even under nohup. A `preexec_fn` would need a full fork, in which gRPC's threads can abort the child."""
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGHUP, before)
+
+
+def test_a_deadline_cancels_a_request_and_a_hang_up_ends_the_server_cleanly(tmp_path, hang_ups_are_heard):
+    with running("--deadline", 0.01, env=os.environ | {"TMPDIR": str(tmp_path)}) as server:
         before = metric(server, "unips_requests_total", outcome="cancelled")
         with pytest.raises(InferenceServerException, match=r"CANCELLED.*deadline of 0\.01 s"):
             infer(server, *HEAVY, steps=1000)
