@@ -1,7 +1,6 @@
 """Runs that are cut short."""
 
 import json
-import resource
 import signal
 import subprocess
 import sys
@@ -9,14 +8,15 @@ import sys
 import numpy as np
 import pytest
 
-from tests.support import grid, make_pair, read, run_unips, write, write_pair
+from tests.support import grid, make_pair, read, write, write_pair
 from unips.errors import InputError, ServerError
 from unips.jobs.job import Job
 from unips.jobs.writer import SceneWriter
 
 # This saves after every tile, and sends itself a signal when the seventh has been written and not yet saved.
 STOPS_ITSELF = """
-import os, sys, unips.cli, unips.jobs.writer as writer
+import os, signal, sys, unips.cli, unips.jobs.writer as writer
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in background jobs.
 writer.SAVE_SECONDS, save = 0, writer.SceneWriter._save
 def stop_or_save(self):
     if len(self.checksums) == 7:
@@ -27,6 +27,11 @@ writer.SceneWriter._save = stop_or_save
 sys.exit(unips.cli.main())
 """
 LONG = ["--tile", "64", "--steps", "2", "--backend", "onnxruntime", "-q"]
+FILLS_THE_DISK = """
+import resource, sys, unips.cli
+resource.setrlimit(resource.RLIMIT_FSIZE, (400_000,) * 2)
+sys.exit(unips.cli.main())
+"""
 
 
 @pytest.fixture
@@ -40,9 +45,8 @@ def long_job(tmp_path, cli):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=lambda stop: stop.name)
 def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_path, stop, monkeypatch):
     (arguments, expected), journal = long_job, tmp_path / "out.tif.partial" / "journal.json"
-    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  (a shell ignores it in background jobs)
     command = [sys.executable, "-c", STOPS_ITSELF.format(signal=int(stop)), *arguments]
-    run = subprocess.run(command, capture_output=True, preexec_fn=restore, check=False)
+    run = subprocess.run(command, capture_output=True, check=False)
     assert run.returncode == (130 if stop == signal.SIGINT else -stop)
     assert b"Traceback" not in run.stderr
     assert not (tmp_path / "out.tif").exists()
@@ -58,9 +62,8 @@ def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_pa
 
 def test_a_failed_write_leaves_no_output_and_can_be_resumed(long_job, cli, refused, tmp_path):
     arguments, expected = long_job
-    full = run_unips(
-        *arguments, check=False, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (400_000,) * 2)
-    )
+    command = [sys.executable, "-c", FILLS_THE_DISK, *arguments]
+    full = subprocess.run(command, capture_output=True, text=True, check=False)
     assert full.returncode == 1
     (line,) = full.stderr.splitlines()
     assert line.startswith("unips: error: cannot write")
