@@ -11,6 +11,7 @@ import torch
 
 from tests.support import ROOT, grid, landsat, psnr, read, write, write_pair
 from unips.errors import ModelError
+from unips_export.verify.cases import Case
 from unips_model.checkpoint import load_checkpoint, read_tensors
 from unips_model.training.ground import Picture
 from unips_model.training.imagery import read_pictures
@@ -89,6 +90,14 @@ def test_the_first_step_alone_trains_the_unet_and_leaves_the_mapping(imagery, tr
     assert not torch.equal(before.unet.out.weight, after.unet.out.weight)
     torch.testing.assert_close(before.mit.state_dict(), after.mit.state_dict())
     refused(["train", imagery, "--model", "T", "--out", tmp_path / "T", *flags], "--states first")
+
+
+def test_the_later_steps_alone_leave_one_steps_result_as_it_is(imagery, trained, cli, tmp_path):
+    flags = ["--states", "later", "--iterations", 4, *QUICK]
+    assert cli("train", imagery, "--init", trained, "--out", tmp_path / "run", *flags)[0] == 0
+    models, case = [load_checkpoint(folder).model for folder in (trained, tmp_path / "run")], Case.make(1, 3, 16, 16)
+    np.testing.assert_array_equal(*(case.through_reference(model, 1) for model in models))
+    assert not torch.equal(*(model.unet.stem.weight for model in models))
 
 
 def test_the_papers_network_trains_on_the_papers_states(imagery, cli, tmp_path):

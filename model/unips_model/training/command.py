@@ -28,8 +28,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--states",
         choices=STATES,
-        help="learn on the paper's noisy states, on the sampler's own, or on the first step alone, which is "
-        "fastest (auto: own for nano)",
+        help="learn on the paper's noisy states; on the sampler's own; on the first step alone, which is fastest; or "
+        "on the later steps alone, which leaves one step's result as it is (auto: own for nano)",
     )
     add("--seed", type=int, help="(default: %(default)s)")
     add("--threads", type=int, help="CPU threads (default: all cores)")

@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -67,16 +67,32 @@ def _fingerprint(pictures: Sequence[Picture]) -> str:
     return digest.hexdigest()[:16]
 
 
+@contextmanager
+def _first_step_kept(model: UniPS) -> Iterator[None]:
+    """Let a step of the optimisers change only the weights that read the state, which is zero at the first step."""
+    stem = model.unet.stem.weight
+    for weight in model.parameters():
+        if weight is not stem:
+            weight.grad = None
+    others = slice(model.config.latent * model.config.unshuffle**2, None)
+    kept = stem.detach()[:, others].clone()
+    if stem.grad is not None:
+        stem.grad[:, others] = 0
+    yield
+    stem.detach()[:, others] = kept  # Weight decay has shrunk them.
+
+
 def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.GradScaler) -> float:
     """One step of the optimisers. It returns the loss."""
     model = state.model
-    own_states = model.config.lean if settings.states == "auto" else settings.states == "own"
+    own_states = model.config.lean if settings.states == "auto" else settings.states in ("own", "later")
     if settings.states == "first":
         loss = first_step_loss(model, batch)
     else:
         loss, results = bridge_loss(model, [batch] if state.carried is None else [batch, state.carried], own_states)
     if own_states:
-        state.carried = results[-1 if torch.rand(()) < CARRY_AGAIN_ODDS else 0].first(max(settings.batch // 4, 1))
+        count = settings.batch if settings.states == "later" else max(settings.batch // 4, 1)
+        state.carried = results[-1 if torch.rand(()) < CARRY_AGAIN_ODDS else 0].first(count)
 
     model.zero_grad()
     scaler.scale(loss).backward()
@@ -86,10 +102,11 @@ def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.G
         scaler.unscale_(optimiser)
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
     left = 1 - state.iteration / settings.iterations
-    for optimiser in state.optimisers:
-        for group in optimiser.param_groups:
-            group["lr"] = group["peak"] * min((state.iteration + 1) / WARM_UP, 1, left / DECAYING_SHARE)
-        scaler.step(optimiser)
+    with _first_step_kept(model) if settings.states == "later" else nullcontext():
+        for optimiser in state.optimisers:
+            for group in optimiser.param_groups:
+                group["lr"] = group["peak"] * min((state.iteration + 1) / WARM_UP, 1, left / DECAYING_SHARE)
+            scaler.step(optimiser)
     scaler.update()
     state.update_average()
     state.iteration += 1
@@ -120,8 +137,8 @@ def train(
     config = start.model.config
     if settings.crop % config.multiple:
         raise InputError(f"--crop must be a multiple of {config.multiple}, not {settings.crop}")
-    if settings.states == "first" and (config.injects or not config.lean):
-        raise InputError("--states first needs a model of the same kind as the current nano: use --states auto")
+    if settings.states in ("first", "later") and (config.injects or not config.lean):
+        raise InputError(f"--states {settings.states} needs a model of the current nano's kind: use --states auto")
     pictures = read_pictures(folders)
     data = {"folders": [folder.resolve().name for folder in folders], "images": len(pictures)}
 

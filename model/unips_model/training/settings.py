@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from unips.limits import check_choice, check_number
 
-STATES = ("auto", "paper", "own", "first")
+STATES = ("auto", "paper", "own", "first", "later")
 
 
 @dataclass(frozen=True)
