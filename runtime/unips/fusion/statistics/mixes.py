@@ -22,7 +22,7 @@ from unips.fusion.statistics.first_pass import (
 )
 from unips.fusion.statistics.local_mix import LocallyMixed, whitening_of
 from unips.fusion.statistics.optics import Agreement
-from unips.imagery.geometry.warp import read_warped
+from unips.imagery.geometry.warp import Warp, read_warped
 from unips.imagery.nodata.gap_filling import erode, fill_gaps
 from unips.imagery.scene import PAN_REACH, Scene
 from unips.imagery.sources import Picked, Source, spread_windows
@@ -38,6 +38,7 @@ RIDGE = 1e-4
 LARGEST_INFLUENCE = 0.002  # of one pixel, as a share of the sum of squares
 ALIKE = 0.9995  # the correlation between two mixes' detail at which they are made one
 CLEAR_FIT = 0.8  # below this R² of an even mix on the MS, the alignment is measured again with a fitted one
+MOST_LEFT_BY_WARP = 0.9  # of what the mixes leave unexplained with no warp
 # How far the blur's sigma, in MS pixels, was measured from the truth on training scenes with a synthetic PAN.
 BLUR_ERROR = 0.07
 
@@ -197,16 +198,25 @@ def split_scene(
     """
     knows_synthetic = inputs_version > 1
 
-    def fitted(pan: Mixed) -> tuple[_Fit, Alignment]:
-        trial = replace(scene, pan=pan)
-        alignment, sampled = measure_scene(trial, options, workers)
-        if knows_synthetic:
-            alignment = _towards_nominal(alignment, scene.grids.for_pan().mtf[0])
-        return _fit(scene.pan, as_measured(trial, alignment, options), sampled, knows_synthetic), alignment
+    def measured(pan: Mixed) -> tuple[Alignment, Sampled]:
+        alignment, sampled = measure_scene(replace(scene, pan=pan), options, workers)
+        return _towards_nominal(alignment, scene.grids.for_pan().mtf[0]) if knows_synthetic else alignment, sampled
 
-    fit, alignment = fitted(_even_mix(scene.pan))
+    def fitted(alignment: Alignment, sampled: Sampled) -> _Fit:
+        return _fit(scene.pan, as_measured(replace(scene, pan=even), alignment, options), sampled, knows_synthetic)
+
+    even = _even_mix(scene.pan)
+    alignment, sampled = measured(even)
+    fit = fitted(alignment, sampled)
     if (alignment.fit or 0) < CLEAR_FIT:
-        fit, alignment = fitted(fit.mixes[fit.explained.argmax()])
+        alignment, sampled = measured(fit.mixes[fit.explained.argmax()])
+        fit = fitted(alignment, sampled)
+    if knows_synthetic and alignment.warp and options.align != "none":
+        # Ground that a mix does not explain can pass for an offset. A real one explains the bands clearly better.
+        unmoved = replace(alignment, warp=Warp())
+        in_place = fitted(unmoved, sampled)
+        if np.mean(1 - fit.explained) > MOST_LEFT_BY_WARP * np.mean(1 - in_place.explained):
+            fit, alignment = in_place, unmoved
     # The PAN is aligned only after it is made, so here it is the MS that moves.
     under_pan = as_measured(scene, alignment, options if options.align == "none" else replace(options, align="pan"))
 

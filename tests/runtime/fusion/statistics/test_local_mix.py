@@ -1,11 +1,15 @@
 """A synthetic PAN that is corrected from place to place."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import unips
-from tests.support import corner_aligned, psnr
+from tests.support import INNER, corner_aligned, psnr
+from unips.fusion.statistics import mixes
 from unips.fusion.statistics.local_mix import LocallyMixed, _solve
+from unips.imagery.geometry.warp import Warp
 from unips.resampling.filters import blur
 
 
@@ -46,3 +50,16 @@ def test_the_solver_agrees_with_numpys(size):
     matrices = factors @ factors.swapaxes(2, 3) + np.eye(size)
     result = _solve(np.concatenate([matrices, wanted], 3).transpose(2, 3, 0, 1).astype(np.float32))
     np.testing.assert_allclose(np.moveaxis(result, 0, 2), np.linalg.solve(matrices, wanted)[..., 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("shift", [0, 2])
+def test_an_offset_is_applied_only_if_it_explains_the_band_better(two_grounds, shift, monkeypatch):
+    (sharp, coarse, truth), measure = two_grounds, mixes.measure_scene
+
+    def finds_two_pixels(*arguments):
+        alignment, sampled = measure(*arguments)
+        return replace(alignment, warp=Warp((2.0, 0.0))), sampled
+
+    expected = psnr(unips.sharpen(sharp, coarse, fast=True)[INNER], truth[INNER])
+    monkeypatch.setattr(mixes, "measure_scene", finds_two_pixels)
+    assert psnr(unips.sharpen(np.roll(sharp, -shift, 1), coarse, fast=True)[INNER], truth[INNER]) > expected - 0.3
