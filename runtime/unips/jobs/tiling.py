@@ -14,6 +14,7 @@ from unips.inference.sampler import Network
 from unips.options import Options
 
 SIDE = 384  # Larger tiles waste less work on their halo, but cost more memory.
+WIDE_SIDE = 512  # From a ratio of 3 the halo is wider, and the MS takes less memory.
 BLEND = 32  # The overlap of neighbouring tiles, for the paper's variants, whose norms depend on the whole tile.
 
 
@@ -51,17 +52,21 @@ class Layout:
         """The layout that suits this scene and network."""
         bands, info, side = len(composite.order), network.info, options.tile
         height, width = (span.stop - span.start for span in composite.area)
+        ratio = max((scene.grids.ratio for scene in composite.scenes), default=0)
+        # A model of the first version keeps the tiles that it always had, and so its pixels.
+        is_light = info.lean and info.inputs_version > 1 and not options.guidance
         if side is None:
             side = SIDE if bands <= 32 else SIDE // 3
             if max(height, width) <= side * 4 // 3:
                 side = max(height, width)
+            elif is_light and ratio >= 3 and bands <= 8 and not network.specialises:
+                side = WIDE_SIDE
         side = _round_up(side, info.multiple)
         # A graph that is compiled for one shape is faster, but it takes time to compile, and edge tiles must grow to
         # that shape. Only a large scene repays this. Guidance always runs on a back end that compiles for shapes.
         large = min(height, width) > 4 * side
         uniform = large and (network.specialises or bool(options.guidance))
-        margin = 2 if info.lean and not options.guidance else 4
-        ratio = max((scene.grids.ratio for scene in composite.scenes), default=0)
+        margin = 0 if is_light else 2 if info.lean and not options.guidance else 4
         halo_multiple = max(info.multiple, USUAL_MULTIPLE // 2) if uniform else info.multiple
         halo = _round_up(max(margin + 3 * ratio, 8), halo_multiple)
         if not large and (side + 2 * halo) % USUAL_MULTIPLE == 0:

@@ -4,13 +4,15 @@ Lengths are in MS pixels. An offset is how far the PAN must move, down and right
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from unips.arrays import Array, Mask, Points
 from unips.imagery.nodata.gap_filling import erode
 from unips.imagery.scene import Window
-from unips.resampling.banded import apply
+from unips.resampling.axis import Axis
+from unips.resampling.banded import Banded, Separable
 from unips.resampling.filters import blur, gaussian_matrix
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import DEFAULT_MTF, mtf_gain, mtf_sigma
@@ -60,6 +62,16 @@ def _shifted(mask: Mask, offset: Points) -> Mask:
     return padded[reach - down :, reach - right :][: mask.shape[0], : mask.shape[1]]
 
 
+def _sensor_matrix(axis: Axis, distance: float, sigma: float) -> Array:
+    """Downsamples the PAN along one axis, after a shift by `distance` and a blur by `sigma`."""
+    return gaussian_matrix(axis.centres() - distance * axis.ratio, axis.fine, sigma * axis.ratio)
+
+
+@lru_cache(maxsize=32)
+def _banded_sensor(axis: Axis, distance: float, sigma: float) -> Banded:
+    return Banded(_sensor_matrix(axis, distance, sigma))
+
+
 @dataclass(frozen=True)
 class Patch:
     """A gap-filled window: `ms` [B,h,w] and `pan` [1,H,W]. `valid` [h,w] is where both have data."""
@@ -74,19 +86,18 @@ class Patch:
     def of(cls, window: Window, most_bands: int = MOST_BANDS) -> "Patch":
         """Keep at most `most_bands` of the window's bands, evenly spaced."""
         window = window.bands(slice(None, None, -(-len(window.ms) // most_bands)))
-        (ms, pan, _), observed = window.gap_filled(), window.observed()
+        ms, pan = window.gap_filled()[:2] if window.has_gaps else (window.ms, window.pan)
+        observed = window.observed()
         present = observed.any((1, 2))  # a band with no valid pixel must not void the others
         return cls(ms, pan, window.grids, np.asarray(observed[present].all(0) & present.any()))
 
     def downsampled_pan(self, offset: Points, sigma: float) -> Array:
         """[1,h,w]: the PAN as the MS would see it, if shifted by `offset` and blurred by `sigma`."""
-        rows, columns = (
-            gaussian_matrix(axis.centres() - distance * axis.ratio, axis.fine, sigma * axis.ratio)
-            for axis, distance in zip((self.grids.rows, self.grids.columns), offset, strict=True)
-        )
-        pan = self.pan - self.pan[0, 0, 0]
-        # Building a banded matrix is worth its cost only for a large window.
-        return apply(rows, pan, columns) if pan.size > 512**2 else rows @ pan @ columns.T
+        pan, places = self.pan - self.pan[0, 0, 0], zip((self.grids.rows, self.grids.columns), offset, strict=True)
+        if pan.size > 512**2:  # Building a banded matrix is worth its cost only for a large window.
+            return Separable(*(_banded_sensor(axis, float(distance), float(sigma)) for axis, distance in places))(pan)
+        rows, columns = (_sensor_matrix(axis, distance, sigma) for axis, distance in places)
+        return rows @ pan @ columns.T
 
     def usable_pixels(self, offset: Points) -> Mask:
         """[h,w]: the pixels that are away from edges and gaps, both before and after a shift by `offset`."""

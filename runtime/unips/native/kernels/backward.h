@@ -1,4 +1,4 @@
-/* The backward pass of the interaction block and of linear attention. `gradient` is that of the op's result. */
+/* The backward pass of the interaction block and of attention. `gradient` is that of the op's result. */
 
 typedef struct {
     const float *gradient;
@@ -116,4 +116,54 @@ static void key_gradients_block(const Call *call, const void *arguments, float *
 void key_gradients(const Call *call, const float *x, const float *weights, const float *offsets,
                    const float *transposed_weights) {
     in_blocks(call, key_gradients_block, &(KeyGradients){x, weights, offsets, transposed_weights});
+}
+
+typedef struct {
+    const float *gradient;
+    const float *queries;
+    const float *keys;            /* [padded,SLOTS] */
+    const float *transposed_keys; /* for each head, [HEAD,padded], packed */
+    const float *transposed_values;
+    size pixels;
+} AttentionGradients;
+
+static void head_gradients(const Call *call, const void *arguments, size head, size unused) {
+    const AttentionGradients *args = arguments;
+    size padded = call->width;
+    size step = padded | PANEL;
+    float *probabilities = kernel_scratch(call);
+    float *scores_gradient = probabilities + BLOCK * step;
+    float *of_queries = call->out + head * HEAD;
+    float *of_keys = of_queries + padded * SLOTS;
+    float *of_values = of_keys + padded * SLOTS;
+    Right keys = packed(args->transposed_keys + head * HEAD * padded, HEAD);
+    Right values = packed(args->transposed_values + head * HEAD * padded, HEAD);
+    for (size first = 0; first < args->pixels; first += BLOCK) {
+        size count = min_size(BLOCK, args->pixels - first);
+        const float *queries = args->queries + first * SLOTS + head * HEAD;
+        const float *gradient = args->gradient + first * SLOTS + head * HEAD;
+        multiply(probabilities, step, row_major(queries, SLOTS), keys, count, HEAD, padded, REPLACE);
+        multiply(scores_gradient, step, row_major(gradient, SLOTS), values, count, HEAD, padded, REPLACE);
+        for (size pixel = 0; pixel < count; pixel++) {
+            for (size i = args->pixels; i < padded; i++) {
+                probabilities[pixel * step + i] = -INFINITY;
+            }
+            softmax(probabilities + pixel * step, padded);
+            softmax_gradient(scores_gradient + pixel * step, probabilities + pixel * step, padded);
+        }
+        Mode mode = first ? ACCUMULATE : REPLACE;
+        multiply(of_queries + first * SLOTS, SLOTS, row_major(scores_gradient, step),
+                 (Right){args->keys + head * HEAD, SLOTS, PANEL}, count, padded, HEAD, REPLACE);
+        multiply(of_keys, SLOTS, (Left){scores_gradient, 1, step}, (Right){queries, SLOTS, PANEL}, args->pixels, count,
+                 HEAD, mode);
+        multiply(of_values, SLOTS, (Left){probabilities, 1, step}, (Right){gradient, SLOTS, PANEL}, args->pixels, count,
+                 HEAD, mode);
+    }
+}
+
+/* Full attention's backward pass, a head to a thread. `out` is [3,padded,SLOTS]: for the queries, keys and values. */
+void attention_gradients(const Call *call, const float *gradient, const float *queries, const float *keys,
+                         const float *transposed_keys, const float *transposed_values, size pixels) {
+    AttentionGradients arguments = {gradient, queries, keys, transposed_keys, transposed_values, pixels};
+    parallel_for(call, head_gradients, &arguments, HEADS, 1);
 }

@@ -6,10 +6,8 @@ A backward pass takes the `gradient` of an op's result, and returns the gradient
 import numpy as np
 
 from unips.arrays import Array, Points
-from unips.inference.backends.native.calls import BLOCK, HEADS, SLOTS, Chain, as_image, pack
+from unips.inference.backends.native.calls import BLOCK, PANEL, SLOTS, Chain, as_image, pack
 from unips.inference.backends.native.ops import ATTENTION_CHUNK, Ops, by_channel, fold_context
-
-SCORES = 1 << 18  # how many scores of full attention are held at once, so that they stay in the cache
 
 
 class GuidedOps(Ops):
@@ -91,22 +89,11 @@ class GuidedOps(Ops):
         )
 
     def attend_backward(self, gradient: Array, queries: Array, keys: Array, values: Array) -> tuple[Array, ...]:
-        """The gradients of full attention's three inputs. It is only at the coarsest scale, so NumPy suffices."""
-        count, shape = queries[0, 0].size, self.pixels(queries).shape
-        g, q, k, v = (self.pixels(x).reshape(count, HEADS, -1) for x in (gradient, queries, keys, values))
-        q_gradient, k_gradient, v_gradient = np.zeros((3, *q.shape), np.float32)
-        step = max(SCORES // count, 1)
-        for head in range(HEADS):
-            for first in range(0, count, step):
-                rows = np.s_[first : first + step, head]
-                probabilities = q[rows] @ k[:, head].T
-                probabilities -= probabilities.max(1, keepdims=True)
-                np.exp(probabilities.clip(-60, None, probabilities), out=probabilities)  # avoids denormals
-                probabilities /= probabilities.sum(1, keepdims=True)
-                scores_gradient = g[rows] @ v[:, head].T
-                scores_gradient -= np.einsum("pk,pk->p", scores_gradient, probabilities)[:, None]
-                scores_gradient *= probabilities
-                q_gradient[rows] = scores_gradient @ k[:, head]
-                k_gradient[:, head] += scores_gradient.T @ q[rows]
-                v_gradient[:, head] += probabilities.T @ g[rows]
-        return tuple(as_image(x.reshape(shape)) for x in (q_gradient, k_gradient, v_gradient))
+        """The gradients of full attention's three inputs."""
+        count, pixels = queries[0, 0].size, self.pixels(queries)
+        keys, values = map(self.by_head, (keys, values))
+        transposed = (pack(x.transpose(1, 2, 0)) for x in (keys, values))
+        shape, scratch_size = (3, len(keys), SLOTS), 2 * BLOCK * (len(keys) + PANEL)
+        arguments = self.pixels(gradient), pixels, keys, *transposed, count
+        gradients = self.call("attention_gradients", shape, (), scratch_size, *arguments)
+        return tuple(as_image(x[:count].reshape(pixels.shape)) for x in gradients)

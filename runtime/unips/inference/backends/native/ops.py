@@ -82,11 +82,14 @@ class Ops(Calls):
         pixels, context = self.pixels(x), pack(fold_context(means, folded))
         return as_image(self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, queries, context))
 
+    def by_head(self, x: Array) -> Array:
+        """[pixels,HEADS,channels], with zeros up to a whole panel of pixels."""
+        count = x[0, 0].size
+        return np.pad(self.pixels(x).reshape(count, HEADS, -1), ((0, -count % PANEL), (0, 0), (0, 0)))
+
     def attend(self, chain: Chain, queries: Array, keys: Array, values: Array) -> Array:
         """Full attention. The queries are already scaled."""
-        count = queries[0, 0].size
-        padding, pixels = ((0, -count % PANEL), (0, 0), (0, 0)), self.pixels(queries)
-        keys, values = (np.pad(self.pixels(x).reshape(count, HEADS, -1), padding) for x in (keys, values))
+        pixels, keys, values = self.pixels(queries), self.by_head(keys), self.by_head(values)
         factors = pack(keys.transpose(1, 2, 0)), pack(values.swapaxes(0, 1))
         scratch_size = BLOCK * (len(keys) + PANEL)
         return as_image(self.call("attend", pixels.shape, chain, scratch_size, pixels, *factors, len(keys)))
