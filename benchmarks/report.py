@@ -34,7 +34,6 @@ SECTIONS = {
     "growth": ["scene.py --megapixels 6 60 600 --steps 1"],
     "kernels": ["costs.py kernels", "costs.py kernels --model T"],
     "tiles": ["scene.py --megapixels 20 --steps 1 --tiles 256 384 512 768 --no-peers --repeats 3"],
-    "steps": ["scene.py --megapixels 20 --steps 1 10 --no-peers"],
     "landsat": ["scene.py --megapixels 240 --bands 7 --collar --steps 1 --no-peers"],
     **{part: [f"costs.py {part}"] for part in ("stages", "host", "sharing", "halos", "start")},
     "serving": ["serving.py --clients 1 --requests 5"],

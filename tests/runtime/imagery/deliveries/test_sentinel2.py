@@ -108,7 +108,7 @@ def test_it_leads_that_rival_where_the_coarse_bands_are_sharper_than_their_pan(s
         np.stack([real_bands()[band][0] for band in TEN if real_bands()[band][1] == metres]) for metres in (10, 20)
     )
     fine, coarse, inner = downsampled(sharp), downsampled(truth), np.s_[:, 8:-8, 8:-8]
-    assert psnr(sharpener(fine, coarse)[inner], truth[inner]) > psnr(rival(fine, coarse)[inner], truth[inner]) + 0.3
+    assert psnr(sharpener(fine, coarse)[inner], truth[inner]) > psnr(rival(fine, coarse)[inner], truth[inner]) + 0.7
 
 
 def test_a_colour_image_as_the_pan_gives_only_the_coarse_bands_in_any_order_and_units(fuse, sharpener, tmp_path):
