@@ -259,3 +259,19 @@ def test_a_gis_may_store_an_inputs_statistics_during_a_run(files, fuse, tmp_path
 
     monkeypatch.setattr(SceneWriter, "write", write_and_touch)
     np.testing.assert_array_equal(fuse(*files), expected)
+
+
+def test_a_back_end_with_another_default_tile_finishes_the_run(cli, tmp_path, monkeypatch):
+    arguments, sides = ["sharpen", *write_pair(tmp_path, *make_pair(64, 1100)[:2]), tmp_path / "out.tif", "-q"], []
+    write_tile = SceneWriter.write
+
+    def write_or_stop(writer, tile):
+        sides.append(writer.layout.side)
+        if len(sides) == 2:
+            raise KeyboardInterrupt
+        write_tile(writer, tile)
+
+    monkeypatch.setattr(SceneWriter, "write", write_or_stop)
+    assert cli(*arguments, "--backend", "native")[0] == 130
+    assert cli(*arguments, "--backend", "openvino", "--precision", "fp32", "--resume")[0] == 0
+    assert sides == [512] * 4
