@@ -103,10 +103,8 @@ def colour_fringes(fused: Tensor, crops: Crops) -> Tensor:
 
     The eye finds a fringe on flat ground as readily as on busy ground, and an L1 loss hardly sees the first.
     """
-    band_means, pan_means = _window_means(fused), _window_means(crops.pan)
-    variation = (_window_means(fused.square()) - band_means.square()).sum(1).clamp(min=0)
-    covariances = _window_means(fused * crops.pan) - band_means * pan_means
-    pan_variation = (_window_means(crops.pan.square()) - pan_means.square())[:, 0].clamp(min=0)
+    variation, covariances = _covariance(fused, fused).sum(1).clamp(min=0), _covariance(fused, crops.pan)
+    pan_variation = _covariance(crops.pan, crops.pan)[:, 0].clamp(min=0)
     followed = covariances.square().sum(1) / (pan_variation + 1e-5)
     shares = (variation - followed) / (variation.detach() + 1e-4)
     return shares.mean((1, 2)) * _roughness(crops)

@@ -6,12 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from unips.arrays import Array
-from unips.native import planar
+from unips.native import PANEL, planar
 from unips.native.pool import address
 
-# native/kernels/ has the same constants, and the same two structures.
+# native/kernels/ has the same constant, and the same two structures.
 STRIP = 12  # rows of the result
-PANEL = 16  # columns of the result
 
 
 def _fields(names: str) -> list[tuple[str, type]]:

@@ -36,7 +36,7 @@ class NetworkInputs:
     scale: Array  # [1,H,W]
     included: Array | None = None  # [B,H,W]: the part of the injection that the output holds, where `scale` is 1
 
-    def correction(self, output: Array, pull: float = 0.0) -> Correction:
+    def correction(self, output: Array, pull: float) -> Correction:
         """`pull` is the share by which the intensity goes back to the classical injection's."""
         return Correction(output if self.included is None else output - self.included, self.scale, 1 - pull)
 

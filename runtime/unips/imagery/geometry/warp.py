@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from unips.arrays import Array, Mask, Points
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.sources import Source, widen
-from unips.native import planar
+from unips.native import PANEL, planar
 from unips.resampling.banded import Banded, Separable
 from unips.resampling.filters import LOBES, SHIFT_LOBES, kernel_matrix, lanczos, shift_matrix
-from unips.resampling.strips import PANEL
 
 Offset = tuple[float, float]  # down and right, in the image's own pixels
 PHASES = 1024  # Positions are rounded to 1/PHASES of a pixel, so that their weights come from a table.

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from unips.arrays import Array
 from unips.inference.backends.native.table import OPERATIONS
+from unips.native import PANEL
 from unips.native.pool import Pool, address, aligned
 
 # The C in unips/native/kernels/ has the same constants.
-PANEL = 16  # columns in one panel of a packed matrix
 BLOCK = 48  # pixels that a kernel works on at a time
 HEADS = 4  # attention heads
 SLOTS = 128  # channels of all the heads together

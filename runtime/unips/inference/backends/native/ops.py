@@ -120,10 +120,8 @@ class Ops(Calls):
             matrix = np.kron(np.eye(positions, dtype=np.float32)[:, :, None], matrix[0])[None]
         merged = matrix[0].transpose(1, 2, 0).reshape(x.shape[1], -1)
         panels = pack(np.pad(merged, ((0, 0), (0, -merged.shape[1] % PANEL))))
-        arguments = self.pixels(x), x.shape[1], panels, cell
-        return self.call("planes_from_cells", (bands, rows, columns), (), x.shape[3] * len(panels) * PANEL, *arguments)[
-            None
-        ]
+        shape, scratch_size = (bands, rows, columns), x.shape[3] * len(panels) * PANEL
+        return self.call("planes_from_cells", shape, (), scratch_size, self.pixels(x), x.shape[1], panels, cell)[None]
 
     def upsample(self, chain: Chain, x: Array) -> Array:
         """Nearest-neighbour upsampling by 2."""
