@@ -20,7 +20,7 @@ from unips.serving.supervisor import Server
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 
-FORMAT_VERSIONS = {"a58ebee": 1, "e2fe214": 2}
+FORMAT_VERSIONS = {"a58ebee": 1, "e2fe214": 2, "8d54cbb": 3}
 pytestmark = [pytest.mark.parametrize("release", FORMAT_VERSIONS, indirect=True), pytest.mark.usefixtures("release")]
 
 
@@ -45,11 +45,12 @@ def test_a_checkpoint_sharpens_as_its_bundle_does(tmp_path, monkeypatch):
     assert psnr(*(Sharpener(model, precision="fp32")(*pair) for model in ("checkpoint", "lean"))) > 80
 
 
-def test_a_training_run_goes_on(cli):
-    assert load_checkpoint("run").training["iterations_done"] == 2
-    flags = "--init checkpoint --out run --iterations 4 --batch 2 --crop 32 --threads 1 -q"
-    assert cli("train", "imagery", *flags.split()) == (0, "", "")
-    assert load_checkpoint("run").training["iterations_done"] == 4
+def test_a_training_run_goes_on(cli, release):
+    for kind in ("", "tiny-") if release == "8d54cbb" else ("",):
+        assert load_checkpoint(f"{kind}run").training["iterations_done"] == 2
+        flags = f"--init {kind}checkpoint --out {kind}run --iterations 4 --batch 2 --crop 32 --threads 1 -q"
+        assert cli("train", "imagery", *flags.split()) == (0, "", "")
+        assert load_checkpoint(f"{kind}run").training["iterations_done"] == 4
 
 
 def test_a_stopped_scene_is_finished_with_no_seam(cli, release):
