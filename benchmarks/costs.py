@@ -30,8 +30,8 @@ from unips.host.blas import one_blas_thread
 from unips.host.machine import default_threads
 from unips.imagery.files.pair import open_pair
 from unips.inference.backends.native import SINGLE_STEP
-from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.encoding import Encoding
 from unips.jobs.job import prepare_job, threaded

@@ -15,7 +15,7 @@ from unips.console import Parser
 from unips.errors import BackendError
 from unips.limits import check_number
 from unips_kernels import catalogue, ops
-from unips_model import layers, mit
+from unips_model.nano import layers, mit
 
 Call = Callable[[], object]
 

@@ -22,7 +22,8 @@ from unips.host.blas import one_blas_thread
 from unips.host.machine import usable_cores
 from unips.inference.backend_table import BACKENDS
 from unips.inference.backends import Choice, runnable
-from unips.inference.bundle import Bundle, load_bundle
+from unips.inference.bundle import Bundle
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, schedule
 from unips.limits import MAX_GUIDANCE, MAX_STEPS, check_number
 from unips_export.verify.cases import Case, psnr, relative_error

@@ -27,8 +27,8 @@ from unips import Sharpener
 from unips.arrays import Array
 from unips.console import Parser
 from unips.errors import UnipsError
-from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
+from unips.inference.model_source import load_bundle
 from unips.limits import MAX_STEPS, check_number
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids

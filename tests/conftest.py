@@ -127,7 +127,8 @@ def refused(cli):
 def small_bundle(tmp_path_factory):
     """The paper's architecture with random weights."""
     from unips_export.build import write_bundle
-    from unips_model.checkpoint import Checkpoint, random_model
+    from unips_model.checkpoint import Checkpoint
+    from unips_model.models import random_model
 
     return write_bundle(Checkpoint(random_model(SMALL)), tmp_path_factory.mktemp("small"))
 

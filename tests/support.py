@@ -20,13 +20,13 @@ from unips.cli.demo import demo_files
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 from unips_export.verify import cases
-from unips_model.config import Config
+from unips_model.nano.config import NanoConfig
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real test imagery in ../shared/data is absent")
 # The paper's architecture, with every kind of block, at a size that tests can afford.
-SMALL = Config(
+SMALL = NanoConfig(
     "small",
     latent=20,
     width=8,

@@ -13,11 +13,13 @@ from unips.inference.engines import EngineSet
 from unips.storage.atomic import staged_folder, write_json
 from unips.storage.formats import sha256
 from unips_export.native.programs import lower, programs_for
-from unips_export.onnx import unet_graphs
 from unips_export.onnx.catalogue import make_graph
+from unips_export.onnx.nano.unet_graphs import state_channels
 from unips_export.tensorrt.engines import add_engines
 from unips_export.verify.parity import checkable, verify, verify_half
-from unips_model.checkpoint import Checkpoint, write_tensors
+from unips_model.checkpoint import Checkpoint
+from unips_model.paper.config import PaperConfig
+from unips_model.variants import Config
 
 
 def _signature(ports: Iterable[onnx.ValueInfoProto]) -> dict[str, str]:
@@ -30,10 +32,18 @@ def _signature(ports: Iterable[onnx.ValueInfoProto]) -> dict[str, str]:
     }
 
 
+def _layout(config: Config) -> dict[str, int]:
+    """The fields of `ModelInfo` that depend on the family."""
+    if isinstance(config, PaperConfig):
+        return {"lean": False, "state_channels": config.latent, "state_shrink": 1}
+    state = {"state_channels": state_channels(config), "state_shrink": config.unshuffle}
+    return {"lean": config.lean, **state, "inputs_version": config.inputs_version}
+
+
 def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
     """Write a checkpoint's weights, graphs, native programs and manifest into `folder`, without verifying them."""
     model, config, graphs = checkpoint.model, checkpoint.model.config, {}
-    write_tensors(folder / bundle.WEIGHTS, model.state_dict())
+    checkpoint.write_weights(folder)
     for name in bundle.GRAPHS:
         proto = make_graph(name, model)
         onnx.save(proto, folder / f"{name}.onnx")
@@ -44,14 +54,12 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
         "name": config.name,
         "trained": checkpoint.training is not None,
         "steps": checkpoint.steps,
-        "lean": config.lean,
+        "family": checkpoint.family,
         "latent": config.latent,
         "multiple": config.multiple,
-        "state_channels": unet_graphs.state_channels(config),
-        "state_shrink": config.unshuffle,
         "takes_bands": True,
-        "inputs_version": config.inputs_version,
         "pull": checkpoint.pull,
+        **_layout(config),
     }
     files = {path.name: sha256(path) for path in sorted(folder.iterdir()) if path.name != bundle.MANIFEST}
     manifest = {"format": bundle.FORMAT, "version": bundle.VERSION, "built_by": f"unips {__version__}", "model": info}
@@ -77,6 +85,9 @@ def build_bundle(
             report(check)
             checks.append(check)
         if failed := [check for check in checks if not check.passed]:
-            raise ModelError(f"the export does not match the reference ({failed[0]}), so {out} was not written")
+            raise ModelError(
+                f"the export does not match the reference ({failed[0]}), so {out} was not written. "
+                'If you have changed a layer, see "Adding a layer" in docs/export.md'
+            )
         bf16 = any(check.precision == "bf16" for check in checks)
         write_json(folder / bundle.MANIFEST, written.manifest | {"bf16_by_default": bf16})

@@ -8,6 +8,7 @@ from pathlib import Path
 from unips.console import Parser, report_errors
 from unips.errors import InputError, require_extra
 from unips.limits import MAX_STEPS, check_number
+from unips.options import MAPPING_HELP, MAPPINGS
 
 
 def _build(args: argparse.Namespace) -> None:
@@ -17,7 +18,9 @@ def _build(args: argparse.Namespace) -> None:
     require_extra("export", "export", "torch", "onnx")
     from unips.inference.backends import why_unavailable
     from unips.inference.bundle import Bundle
+    from unips.inference.model_source import ModelSource
     from unips_export.build import build_bundle
+    from unips_export.native.programs import why_no_programs
     from unips_export.tensorrt.engines import best_target, describe_engines
     from unips_model.checkpoint import load_checkpoint
 
@@ -25,14 +28,16 @@ def _build(args: argparse.Namespace) -> None:
     if target == "cpu" and (args.precision or args.standard_ops):
         raise InputError("--precision and --standard-ops are for a TensorRT target, and the target is cpu")
     engines = None if target == "cpu" else describe_engines(target, args.precision or "fp16", args.standard_ops)
-    checkpoint = load_checkpoint(args.model)
+    checkpoint = load_checkpoint(args.model, args.mapping)
     checkpoint = replace(checkpoint, steps=args.steps or checkpoint.steps)
     name = checkpoint.model.config.name
-    out = args.out or Path("build", Path(name).name)
+    out = args.out or Path("build", ModelSource.find(args.model).name)
     purpose = f"{target} {engines.version} in {engines.precision}" if engines else "the CPU"
     reason = "" if args.target else ", the best target that this machine has"
     weights = " with random weights" if checkpoint.training is None else ""
     print(f"Building {name}{weights} for {purpose}{reason}")
+    if why := why_no_programs(checkpoint.model.config):
+        print(f"The native back end will not run this model, since {why}. The other back ends will.")
     build_bundle(checkpoint, out, engines=engines)
     if engines and (why := why_unavailable(target, engines.precision, Bundle.open(out))):
         print(f"The engines were built but not run: {why}")
@@ -42,7 +47,8 @@ def _build(args: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="build_engines.py", description="Export a model to a bundle, and verify it against PyTorch.")
     add = parser.add_argument
-    add("--model", default="nano", help="nano (the shipped one, and the default), T, S, B, L, or a checkpoint's folder")
+    add("--model", default="nano", help="nano (the default), T, S, B, L, or a checkpoint's file or folder")
+    add("--mapping", choices=MAPPINGS, help=MAPPING_HELP)
     add("--target", choices=["cpu", "tensorrt", "tensorrt-rtx"], help="(default: the best that this machine has)")
     add("--precision", choices=["fp16", "fp32"], help="the engines' precision; never run on a GPU (default: fp16)")
     add("--standard-ops", action="store_true", help="build TensorRT's engines without the fused kernels")

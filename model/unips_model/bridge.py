@@ -27,6 +27,11 @@ def state_at(time: Tensor, clean: Tensor, latent: Tensor, noise: Tensor) -> Tens
     return latent + theta * (clean - latent) + sigma * noise
 
 
+def image_norms(residual: Tensor) -> Tensor:
+    """The norm of each image of [N,C,H,W]. Rows go first, since PyTorch's fp32 norm of a whole tile is off by 1e-4."""
+    return residual.norm(dim=3).flatten(1).norm(dim=1)
+
+
 def sample(
     denoise: Denoiser, latent: Tensor, steps: int, guidance: float = 0.0, objective: Objective | None = None
 ) -> Tensor:

@@ -1,24 +1,29 @@
 """Checkpoints: a folder with `config.json` and `weights.safetensors`. Nothing in one is pickled."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from unips.errors import ModelError
+from unips.errors import InputError, ModelError
 from unips.inference import bundle
-from unips.limits import MAX_STEPS, check_number
+from unips.inference.bundle import NANO, PAPER
+from unips.inference.model_source import ModelSource
+from unips.limits import MAX_STEPS, check_choice, check_number
+from unips.options import MAPPINGS
 from unips.storage.atomic import write_atomically, write_json
 from unips.storage.formats import read_versioned
-from unips_model.config import VARIANTS, Config
-from unips_model.network import UniPS
+from unips_model.models import Model, new_model, random_model
+from unips_model.nano.config import NanoConfig
+from unips_model.paper.authors import read_authors_checkpoint
+from unips_model.paper.config import PaperConfig
+from unips_model.variants import VARIANTS, Config
 
-FORMAT, VERSION = "unips checkpoint", 3
+FORMAT, VERSION = "unips checkpoint", 4
 PAPER_STEPS = 10
 
 
@@ -29,16 +34,27 @@ class Checkpoint:
     `pull` corrects these weights' habit of dimming the PAN's detail: see `ModelInfo`.
     """
 
-    model: UniPS
+    model: Model
     training: dict[str, Any] | None = None
     steps: int = PAPER_STEPS
     pull: float = bundle.USUAL_PULL
 
+    @property
+    def family(self) -> str:
+        return PAPER if isinstance(self.model.config, PaperConfig) else NANO
+
     def describe(self) -> dict[str, Any]:
-        return {"config": asdict(self.model.config), "training": self.training, "steps": self.steps, "pull": self.pull}
+        facts = {"training": self.training, "steps": self.steps, "pull": self.pull}
+        return {"family": self.family, "config": asdict(self.model.config), **facts}
+
+    def write_weights(self, folder: Path) -> None:
+        """The file's hash identifies the model. The same tensors give other pixels under another mapping."""
+        config = self.model.config
+        metadata = {"mapping": config.mapping} if isinstance(config, PaperConfig) else None
+        write_tensors(folder / bundle.WEIGHTS, self.model.state_dict(), metadata)
 
     def save(self, folder: Path) -> None:
-        write_tensors(folder / bundle.WEIGHTS, self.model.state_dict())
+        self.write_weights(folder)
         write_json(folder / bundle.CHECKPOINT_CONFIG, {"format": FORMAT, "version": VERSION, **self.describe()})
 
 
@@ -54,42 +70,20 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
         raise ModelError(f"cannot read {path}: {error}") from None
 
 
-def random_model(config: Config, seed: int = 0) -> UniPS:
-    """Seeded weights under which every layer matters, unlike those that training starts from."""
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.manual_seed(seed)
-        model = UniPS(config)
-        model.unet.out.reset_parameters()
-        model.mit.experts.out.normal_(0, 0.3)
-        for module in model.modules():
-            if isinstance(module, torch.nn.GroupNorm | torch.nn.LayerNorm):
-                module.weight.normal_(1, 0.1)
-                module.bias.normal_(0, 0.1)
-    return model.eval()
-
-
-def load_checkpoint(model: str | os.PathLike[str]) -> Checkpoint:
-    """The shipped `nano`, a paper's variant with random weights, or the folder of a checkpoint or a bundle."""
-    if model in bundle.PAPER_VARIANTS:
-        return Checkpoint(random_model(VARIANTS[str(model)]))
-    folder = bundle.model_folder(model)
+def _read_folder(folder: Path) -> Checkpoint:
+    """The checkpoint in this folder, which may be a bundle's."""
     if (folder / bundle.MANIFEST).is_file():
         opened = bundle.Bundle.open(folder)
-        path, weights, content = (
-            folder / bundle.MANIFEST,
-            opened.file(bundle.WEIGHTS),
-            opened.manifest.get("checkpoint", {}),
-        )
+        path, weights = folder / bundle.MANIFEST, opened.file(bundle.WEIGHTS)
+        content = opened.manifest.get("checkpoint", {})
     else:
         path, weights = folder / bundle.CHECKPOINT_CONFIG, folder / bundle.WEIGHTS
         content = read_versioned(path, FORMAT, VERSION)
     try:
         check_number("steps", content["steps"], 1, MAX_STEPS, whole=True)
-        config = Config(**{**content["config"], "multipliers": tuple(content["config"]["multipliers"])})
         pull = content.get("pull", bundle.USUAL_PULL)  # Versions 1 and 2 did not store it.
         check_number("pull", pull, 0, 1)
-        check_number("inputs_version", config.inputs_version, 1, bundle.INPUTS_VERSION, whole=True)
-        checkpoint = Checkpoint(UniPS(config).eval(), content["training"], content["steps"], pull)
+        checkpoint = Checkpoint(new_model(_config(content)).eval(), content["training"], content["steps"], pull)
     except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
         raise ModelError(f"{path} does not describe a model: {error}") from None
     tensors = read_tensors(weights)[0]
@@ -99,4 +93,38 @@ def load_checkpoint(model: str | os.PathLike[str]) -> Checkpoint:
         raise ModelError(f"{weights} does not fit the model that {path} describes") from None
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ModelError(f"{weights} holds weights that are not finite")
+    return checkpoint
+
+
+def _config(content: dict[str, Any]) -> Config:
+    sizes = {**content["config"], "multipliers": tuple(content["config"]["multipliers"])}
+    if content.get("family") == PAPER:  # Versions 1 to 3 did not store it.
+        check_choice("mapping", sizes["mapping"], MAPPINGS)
+        return PaperConfig(**sizes)
+    config = NanoConfig(**sizes)
+    check_number("inputs_version", config.inputs_version, 1, bundle.INPUTS_VERSION, whole=True)
+    return config
+
+
+def variant(name: str, mapping: str | None = None) -> Config:
+    """The sizes of a named network. One of the paper's may be given another `mapping`."""
+    config = VARIANTS[name]
+    if mapping is None:
+        return config
+    if not isinstance(config, PaperConfig):
+        raise InputError(f"mapping is for the paper's network, and {name} has its own")
+    return replace(config, mapping=mapping)
+
+
+def load_checkpoint(model: str | os.PathLike[str], mapping: str | None = None) -> Checkpoint:
+    """Any model that a user can name: see `ModelSource`. One of the paper's variants gets random weights."""
+    source = ModelSource.find(model, mapping)
+    if source.path is None:
+        return Checkpoint(random_model(variant(source.name, mapping)))
+    if source.kind == "authors":
+        network = read_authors_checkpoint(source.path, mapping or "softmax")
+        return Checkpoint(network, {"imported": source.path.name})
+    checkpoint = _read_folder(source.path)
+    if source.kind == "checkpoint":
+        checkpoint.model.config = replace(checkpoint.model.config, name=source.name)  # type: ignore[assignment]
     return checkpoint

@@ -24,6 +24,8 @@ SERVER_TIMEOUT = 600.0  # seconds for one tile
 FORMATS = {"GTiff": ".tif", "COG": ".tif", "PNG": ".png", "JPEG": ".jpg"}  # Each with its suffix in a batch.
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 ALIGNMENTS = ("auto", "pan", "none")
+MAPPINGS = ("cayley", "softmax")  # The first is the paper's, and the second is that of its authors' public code.
+MAPPING_HELP = "the mapping of the paper's network (default: softmax for its authors' checkpoints, and else cayley)"
 
 # Each MS band's MTF gain at Nyquist, as in the pansharpening toolbox of Vivone et al.
 SENSORS: dict[str, tuple[float, ...]] = {

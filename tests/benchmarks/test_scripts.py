@@ -13,7 +13,7 @@ from work import call_gmac
 from benchmarks.kernels import contests
 from tests.support import ROOT
 from unips.inference.backends import cuda
-from unips.inference.bundle import load_bundle
+from unips.inference.model_source import load_bundle
 from unips_export.verify.cases import Case
 from unips_model.checkpoint import load_checkpoint
 

@@ -8,7 +8,8 @@ import pytest
 from tests.support import SMALL, make_pair
 from unips import Sharpener, UnipsError, UntrainedWarning
 from unips.inference.backends import Choice, runnable
-from unips.inference.bundle import GRAPHS, SHIPPED, load_bundle
+from unips.inference.bundle import GRAPHS, SHIPPED
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
 from unips_export.build import build_bundle, write_bundle
 from unips_export.command import main
@@ -16,8 +17,9 @@ from unips_export.onnx import rewrites, unet_graphs
 from unips_export.onnx.catalogue import make_graph
 from unips_export.verify.cases import Case, relative_error
 from unips_export.verify.parity import checkable, verify
-from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
-from unips_model.config import VARIANTS
+from unips_model.checkpoint import Checkpoint, load_checkpoint
+from unips_model.models import random_model
+from unips_model.variants import VARIANTS
 
 
 @pytest.mark.parametrize("config", [SMALL, VARIANTS["nano"]], ids=lambda config: config.name)

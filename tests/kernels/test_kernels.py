@@ -10,11 +10,11 @@ from torch.nn import functional as F
 from tests.support import SMALL
 from unips_export.verify.cases import Case, relative_error
 from unips_kernels import catalogue, interaction, ops
-from unips_model import layers
-from unips_model.checkpoint import random_model
-from unips_model.config import VARIANTS
-from unips_model.mit import cayley
-from unips_model.network import UniPS
+from unips_model.mapping import cayley
+from unips_model.models import random_model
+from unips_model.nano import layers
+from unips_model.nano.network import Nano
+from unips_model.variants import VARIANTS
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 TOLERANCE = {torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
@@ -129,7 +129,7 @@ def test_a_whole_unet_with_guidance(monkeypatch):
 
 def test_the_catalogue_covers_the_five_variants():
     with torch.device("meta"):
-        modules = [module for config in VARIANTS.values() for module in UniPS(config).modules()]
+        modules = [module for config in VARIANTS.values() for module in Nano(config).modules()]
     assert {m.project.out_channels for m in modules if isinstance(m, layers.Interaction)} | {48} == set(
         catalogue.WIDTHS
     )

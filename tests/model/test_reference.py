@@ -5,11 +5,11 @@ from torch.utils.flop_counter import FlopCounterMode
 from tests.support import SMALL
 from unips.inference.sampler import schedule
 from unips_model import bridge
-from unips_model.checkpoint import random_model
-from unips_model.config import VARIANTS
-from unips_model.layers import Interaction
-from unips_model.mit import cayley
-from unips_model.network import UniPS
+from unips_model.mapping import cayley
+from unips_model.models import random_model
+from unips_model.nano.layers import Interaction
+from unips_model.nano.network import Nano
+from unips_model.variants import VARIANTS
 
 
 @pytest.fixture(autouse=True)
@@ -19,7 +19,7 @@ def seeded():
 
 def size_of(name):
     with torch.device("meta"), FlopCounterMode(display=False) as counter:
-        model, z = UniPS(VARIANTS[name]), torch.zeros(1, VARIANTS[name].latent + 2, 256, 256)
+        model, z = Nano(VARIANTS[name]), torch.zeros(1, VARIANTS[name].latent + 2, 256, 256)
         model.unet(z[:, 2:], z[:, 2:], z, torch.zeros(1))
     return sum(p.numel() for p in model.parameters()) / 1e6, counter.get_total_flops() / 2e9
 

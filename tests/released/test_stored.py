@@ -12,7 +12,7 @@ from unips import Sharpener
 from unips.fusion.fuse import METHOD
 from unips.fusion.statistics.mosaic import build_mosaic
 from unips.inference.backends import Choice
-from unips.inference.bundle import load_bundle
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.journal import Journal
 from unips.serving.environment import prepare_environment

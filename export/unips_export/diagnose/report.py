@@ -13,7 +13,7 @@ from pathlib import Path
 
 from unips.console import Parser, one_line, report_errors
 from unips.errors import OutputError, last_error, require_extra
-from unips.inference.bundle import PAPER_VARIANTS, model_folder
+from unips.inference.model_source import ModelSource
 from unips.storage.atomic import check_destination, write_atomically
 
 TITLE = "# unips GPU report"
@@ -79,8 +79,7 @@ def _markdown(model: str, outcomes: dict[str, Outcome]) -> str:
 
 def _diagnose(args: argparse.Namespace) -> int:
     require_extra("checking a GPU", "export", "torch", "onnx")
-    if args.model not in PAPER_VARIANTS:
-        model_folder(args.model)
+    ModelSource.find(args.model)
     is_report = args.out.is_file() and args.out.read_bytes().startswith(TITLE.encode())
     if args.out.is_file() and not is_report:
         raise OutputError(f"{args.out} exists and is not a GPU report, so it will not be replaced: give another --out")

@@ -9,12 +9,13 @@ import onnx
 import safetensors.numpy
 from onnx import helper, numpy_helper
 
-from unips.inference.backends.native import PROGRAMS, SINGLE_STEP
+from unips.inference.backends.native import FIRST_STEP, PROGRAMS, SINGLE_STEP
 from unips.inference.backends.native.calls import PANEL
 from unips.inference.backends.native.ops import uses_winograd
 from unips.inference.backends.native.program import VERSION
 from unips.inference.backends.native.table import OPERATIONS
-from unips_model.config import Config
+from unips_model.nano.config import NanoConfig
+from unips_model.variants import Config
 
 FROM_ONNX = {operation.onnx: name for name, operation in OPERATIONS.items() if operation.onnx}
 POINTWISE = {"side": 1, "stride": 1}
@@ -22,11 +23,22 @@ Node = dict[str, Any]
 Link = list[str | None]
 
 
+def why_no_programs(config: Config) -> str | None:
+    """Why the native back end cannot run this model, or None if it can."""
+    latent = config.latent * (config.unshuffle**2 if isinstance(config, NanoConfig) else 1)
+    for name, channels in (("width", config.width), ("latent", latent)):
+        if channels % PANEL:
+            return f"its {name} has {channels} channels, and the native kernels need a multiple of {PANEL}"
+    return None
+
+
 def programs_for(config: Config) -> list[str]:
-    """The programs that this model can have: those in which every channel count is a multiple of PANEL."""
-    if config.width % PANEL or config.latent * config.unshuffle**2 % PANEL:
+    """The programs that this model can have."""
+    if why_no_programs(config):
         return []
-    possible = {"guided_step": config.latent % PANEL == 0, SINGLE_STEP: config.lean and not config.injects}
+    possible = {FIRST_STEP: False, SINGLE_STEP: False}
+    if isinstance(config, NanoConfig):
+        possible = {"guided_step": config.latent % PANEL == 0, SINGLE_STEP: config.lean and not config.injects}
     return [name for name in PROGRAMS if possible.get(name, True)]
 
 
@@ -52,7 +64,7 @@ def _translate(node: onnx.NodeProto, images: set[str]) -> Node:
         image, *others = sorted(inputs, key=lambda name: name not in images)
         operand, weights = [*others, None, None][:2]
         return _node("copy", [image], outputs) | {"chain": [[kind, operand, weights]]}
-    return _node(kind, inputs, outputs, **options)
+    return _node(kind, inputs, outputs, **{k: v.decode() if isinstance(v, bytes) else v for k, v in options.items()})
 
 
 def _as_links(node: Node, given: str, constants: dict[str, Any]) -> list[Link] | None:
@@ -120,6 +132,18 @@ def _hold_in_chains(nodes: list[Node], constants: dict[str, Any]) -> None:
             node.update(producer, outputs=node["outputs"], chain=[*producer["chain"], *links, *node["chain"]])
 
 
+def _measure_in_convolutions(nodes: list[Node], constants: dict[str, Any]) -> None:
+    """Let a Winograd convolution take its own result's moments, as a second output, while that is in the cache."""
+    producers = {node["outputs"][0]: node for node in nodes}
+    for node in [node for node in nodes if node["op"] == "moments" and len(set(node["inputs"])) == 1]:
+        producer = producers.get(node["inputs"][0], node)
+        if producer["op"] in ("convolve", "convolve_source") and producer["inputs"][1] in constants:
+            if uses_winograd(constants[producer["inputs"][1]], producer["options"].get("stride", 1)):
+                nodes.remove(node)
+                producer["outputs"] = [*producer["outputs"], *node["outputs"]]
+                producer["options"] = producer["options"] | {"measure": True}
+
+
 def _with_stored_names(node: Node) -> Node:
     chain = [[OPERATIONS[op].stored or op, *operands] for op, *operands in node["chain"]]
     return node | {"op": OPERATIONS[node["op"]].stored or node["op"], "chain": chain}
@@ -137,5 +161,6 @@ def lower(model: onnx.ModelProto) -> bytes:
             images.update(source.output[: OPERATIONS[node["op"]].images])
         nodes.append(_fuse(nodes, node, readers, constants))
     _hold_in_chains(nodes, constants)
+    _measure_in_convolutions(nodes, constants)
     metadata = {"version": str(VERSION), "nodes": json.dumps([*map(_with_stored_names, nodes)], separators=(",", ":"))}
     return safetensors.numpy.save(constants, metadata)

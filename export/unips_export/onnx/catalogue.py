@@ -2,17 +2,29 @@
 
 import onnx
 
-from unips_export.onnx import mit_graph, unet_graphs
-from unips_export.onnx.rewrites import onnx_cell_order
+from unips.inference.bundle import NANO, PAPER
+from unips_export.onnx.nano import mit_graph as nano_mit
+from unips_export.onnx.nano import unet_graphs as nano_unet
+from unips_export.onnx.nano.rewrites import onnx_cell_order
+from unips_export.onnx.paper import mit_graph as paper_mit
+from unips_export.onnx.paper import unet_graphs as paper_unet
+from unips_export.onnx.ports import CONTEXT, DOC_STRINGS
 from unips_export.onnx.writer import Graph, Kernels
-from unips_model.network import UniPS
+from unips_model.models import Model
+from unips_model.paper.network import UniPS
 
 
-def make_graph(name: str, model: UniPS, kernels: Kernels = None) -> onnx.ModelProto:
+def make_graph(name: str, model: Model, kernels: Kernels = None) -> onnx.ModelProto:
     """Write the graph called `name`, which is one of `bundle.GRAPHS` or of `native.PROGRAMS`."""
-    graph = Graph(name, kernels)
-    if name == "mit":
-        mit_graph.mit(graph, model.mit)
+    doc_strings = DOC_STRINGS[PAPER if isinstance(model, UniPS) else NANO]
+    graph = Graph(name, kernels, lambda port: doc_strings.get(port, CONTEXT))
+    if isinstance(model, UniPS):
+        if name == "mit":
+            paper_mit.mit(graph, model.mit, model.config)
+        else:
+            getattr(paper_unet, name)(graph, model.unet)
+    elif name == "mit":
+        nano_mit.mit(graph, model.mit)
     else:
-        getattr(unet_graphs, name)(graph, onnx_cell_order(model.unet))
+        getattr(nano_unet, name)(graph, onnx_cell_order(model.unet))
     return graph.model()

@@ -2,39 +2,66 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from torch import nn
 
+from unips_export.onnx.weights import Weights, weights
 from unips_export.onnx.writer import Value, native_form
 
-Weights = NDArray[np.float64]
+
+def _undo_stride(gradient: Value, weight: Weights) -> Value:
+    """The backward pass of a convolution of stride 2, with one small kernel for each position in a 2×2 cell.
+
+    OpenVINO 2026.5 gets the equivalent ConvTranspose wrong.
+    """
+    size = weight.shape[-1]
+    padded = np.pad(weight, ((0, 0), (0, 0), (0, 5 - size), (0, 5 - size))).swapaxes(0, 1)
+    taps = np.array([[3, 1, 4], [4, 2, 0]])  # for an even and an odd pixel. Taps past the filter's end are zeros
+    kernels = np.concatenate([padded[:, :, rows][..., columns] for rows in taps for columns in taps])
+    if size == 3 and gradient.graph.kernels != "native":  # The native convolutions need filters of an odd size.
+        cells = gradient.op("Conv", kernels[..., 1:, 1:], kernel_shape=[2, 2], pads=[0, 0, 1, 1])
+    else:
+        cells = convolve(gradient, kernels)
+    return cells.op("DepthToSpace", blocksize=2)
+
+
+def convolve_backward(gradient: Value, weight: Weights) -> Value:
+    """The gradient of the input of a convolution of stride 1."""
+    return convolve(gradient, weight.swapaxes(0, 1)[..., ::-1, ::-1])
 
 
 def convolve(x: Value, weight: Weights, bias: Weights | None = None, stride: int = 1) -> Value:
-    """A convolution that keeps the size, or a 3×3 one that halves an even size."""
+    """A convolution that keeps the size, or a 3×3 or 4×4 one that halves an even size."""
     size = weight.shape[-1]
-    window: dict[str, Any] = {"kernel_shape": [size] * 2, "pads": [size // 2] * 4, "strides": [stride] * 2}
+    window: dict[str, Any] = {"kernel_shape": [size] * 2, "pads": [(size - 1) // 2] * 4, "strides": [stride] * 2}
+    back = convolve_backward if stride == 1 else _undo_stride
+    return x.graph.record(
+        x.op("Conv", weight, *([] if bias is None else [bias]), **window), (x, lambda g: back(g, weight))
+    )
 
-    def back(g: Value) -> Value:
-        if stride == 1:
-            return g.op("Conv", weight.swapaxes(0, 1)[..., ::-1, ::-1], **window)
-        # One 2×2 kernel for each position in a cell. OpenVINO 2026.5 gets the equivalent ConvTranspose wrong.
-        taps, padded = np.array([[1, 3], [2, 0]]), np.pad(weight, ((0, 0), (0, 0), (0, 1), (0, 1))).swapaxes(0, 1)
-        kernels = np.concatenate([padded[:, :, rows][..., columns] for rows in taps for columns in taps])
-        if g.graph.kernels == "native":  # the native convolutions need filters of an odd size
-            cells = convolve(g, np.pad(kernels, ((0, 0), (0, 0), (1, 0), (1, 0))))
-        else:
-            cells = g.op("Conv", kernels, kernel_shape=[2, 2], pads=[0, 0, 1, 1])
-        return cells.op("DepthToSpace", blocksize=2)
 
-    return x.graph.record(x.op("Conv", weight, *([] if bias is None else [bias]), **window), (x, back))
+def convolve_parts(parts: Sequence[Value], pieces: Sequence[Weights], bias: Weights | None = None) -> Value:
+    """The convolution of `parts` as if concatenated, given each one's piece of the weights."""
+    biases = [bias] + [None] * (len(parts) - 1)
+    return reduce(add, map(convolve, parts, pieces, biases))
+
+
+def linear(x: Value, layer: nn.Module) -> Value:
+    """A linear layer. Only the time and MiT's tokens pass here, so it has no backward pass."""
+    weight, bias = weights(layer)
+    return x @ weight.T if bias is None else x @ weight.T + bias
 
 
 def add(a: Value, b: Value) -> Value:
     """Only an operand of the result's full shape may carry a gradient. The same holds for `multiply`."""
     return a.graph.record(a + b, (a, lambda g: g), (b, lambda g: g))
+
+
+def subtract(a: Value, fixed: Value) -> Value:
+    return a.graph.record(a - fixed, (a, lambda g: g))
 
 
 def multiply(a: Value, b: Value) -> Value:
@@ -44,6 +71,12 @@ def multiply(a: Value, b: Value) -> Value:
 def tanh(x: Value) -> Value:
     y = x.op("Tanh")
     return x.graph.record(y, (x, lambda g: g * (y * y * -1 + 1)))
+
+
+def clamp(x: Value) -> Value:
+    """Limit `x` to ±1."""
+    y = x.op("Clip", -1, 1)
+    return x.graph.record(y, (x, lambda g: g * y.compare("Equal", x))).replaced_by("clamp", x)
 
 
 def silu(x: Value) -> Value:
@@ -103,20 +136,8 @@ def matmul(a: Value, b: Value | Weights, rank: int, flip_a: bool = False, flip_b
     )
 
 
-def gather_pixels(scores: Value, pixels: Value) -> Value:
-    """Means of [N,P,D] under the softmax of `scores` [N,K,P], giving [N,K,D]."""
-    probabilities = scores.op("Softmax", axis=2)
-    means = probabilities @ pixels
-
-    def back(g: Value) -> Value:
-        # A softmax's backward pass needs a sum over the pixels, which the means already hold.
-        return probabilities * (g @ flip(pixels, 3) - (g * means).along("ReduceSum", [2]))
-
-    return scores.graph.record(means, (scores, back), (pixels, lambda g: flip(probabilities, 3) @ g))
-
-
 def unshuffle(x: Value, cell: int) -> Value:
-    """Move each cell's pixels into channels, in ONNX's order: see `rewrites.onnx_cell_order`."""
+    """Move each cell's pixels into channels, in ONNX's order: see `nano.rewrites.onnx_cell_order`."""
     if cell == 1:
         return x
     return x.graph.record(x.op("SpaceToDepth", blocksize=cell), (x, lambda g: g.op("DepthToSpace", blocksize=cell)))
@@ -179,43 +200,3 @@ def upsample(x: Value) -> Value:
     no_region, scales = Value(x.graph, "", x.dtype), x.graph.constant([1, 1, 2, 2], np.float32)
     y = x.op("Resize", no_region, scales, coordinate_transformation_mode="asymmetric", nearest_mode="floor")
     return x.graph.record(y, (x, lambda g: halve(g) * 4))
-
-
-def _native_group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value, epsilon: float) -> Value:
-    gain, offset, mean, inverse_sigma = x.fused_many(4, "norm_statistics", scale, shift, groups=groups, epsilon=epsilon)
-
-    def back(g: Value) -> Value:
-        x_factor, constant = g.fused_many(2, "norm_backward", x, gain, mean, inverse_sigma, groups=groups)
-        return (g * gain).fused("add_scaled", x, x_factor) + constant
-
-    return x.graph.record(x * gain + offset, (x, back))
-
-
-@native_form(_native_group_norm)
-def group_norm(x: Value, groups: int, channels: int, scale: Value, shift: Value, epsilon: float) -> Value:
-    """Normalise, then apply `scale` and `shift`, each [N or 1, channels, 1, 1].
-
-    Statistics are taken for each channel and then pooled, so the image keeps the layout that the
-    engine's convolutions like. ONNX's own norm would have it rearranged twice.
-    """
-    size = channels // groups
-
-    def pool(statistic: Value) -> Value:
-        pooled = statistic.along("Reshape", [0, groups, size]).along("ReduceMean", [2])
-        return pooled.along("Expand", [1, 1, size]).along("Reshape", [0, channels, 1, 1])
-
-    def group_mean(image: Value) -> Value:
-        return pool(image.op("GlobalAveragePool"))
-
-    # Both moments only read the image, so no tensor of its size is written before the result.
-    mean, length = group_mean(x), x.along("ReduceL2", [2, 3])
-    mean_square = pool(length * length) / x.shape(start=2).cast(np.float32).op("ReduceProd")
-    inverse_sigma = ((mean_square - mean * mean).op("Relu") + epsilon).op("Sqrt").op("Reciprocal")
-    gain = inverse_sigma * scale
-
-    def back(g: Value) -> Value:
-        gradient_mean = g.op("GlobalAveragePool") * gain
-        x_factor = pool((g * x).op("GlobalAveragePool") * gain - gradient_mean * mean) * inverse_sigma * inverse_sigma
-        return g * gain - x * x_factor + (mean * x_factor - pool(gradient_mean))
-
-    return x.graph.record(x * gain + (shift - mean * gain), (x, back))

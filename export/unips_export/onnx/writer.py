@@ -73,6 +73,11 @@ class Value:
             return self.graph.record(result, (x, lambda g: g.fused(backward_kind, x, *others, **attributes)))
         return self.graph.record(result, (self, lambda g: g))
 
+    def compare(self, kind: str, other: "Operand") -> "Value":
+        """1 where a comparison such as "Greater" holds, and 0 elsewhere."""
+        right = other if isinstance(other, Value) else self.graph.constant(other, self.dtype)
+        return self.graph.node(kind, [self, right], [np.dtype(bool)])[0].cast(self.dtype)
+
     def shape(self, **span: int) -> "Value":
         return self.graph.node("Shape", [self], [np.dtype(np.int64)], **span)[0]
 
@@ -115,10 +120,10 @@ def native_form(
 
 
 class Graph:
-    """A graph that is being written, with a tape of its differentiable ops."""
+    """A graph that is being written, with a tape of its differentiable ops. `describe` gives a port's doc string."""
 
-    def __init__(self, name: str, kernels: Kernels = None) -> None:
-        self.name, self.kernels = name, kernels
+    def __init__(self, name: str, kernels: Kernels = None, describe: Callable[[str], str] = lambda _: "") -> None:
+        self.name, self.kernels, self.describe = name, kernels, describe
         self._nodes: list[onnx.NodeProto] = []
         self._constants: dict[tuple[str, tuple[int, ...], bytes], onnx.TensorProto] = {}
         self._inputs: list[onnx.ValueInfoProto] = []
@@ -127,12 +132,16 @@ class Graph:
 
     def input(self, name: str, dims: Dims, dtype: DTypeLike = np.float32) -> Value:
         value = Value(self, name, np.dtype(dtype))
-        self._inputs.append(_declare(name, value, dims))
+        self._inputs.append(self._declare(name, value, dims))
         return value
 
     def output(self, name: str, value: Value, dims: Dims) -> None:
         self._nodes.append(helper.make_node("Identity", [value.name], [name], name=f"output_{name}"))
-        self._outputs.append(_declare(name, value, dims))
+        self._outputs.append(self._declare(name, value, dims))
+
+    def _declare(self, name: str, value: Value, dims: Dims) -> onnx.ValueInfoProto:
+        kind = helper.np_dtype_to_tensor_dtype(value.dtype)
+        return helper.make_tensor_value_info(name, kind, list(dims), self.describe(name))
 
     def constant(self, array: ArrayLike, dtype: DTypeLike) -> Value:
         """An initializer. Equal arrays share one."""
@@ -187,7 +196,3 @@ class Graph:
         model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="unips")
         onnx.checker.check_model(model)
         return model
-
-
-def _declare(name: str, value: Value, dims: Dims) -> onnx.ValueInfoProto:
-    return helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(value.dtype), list(dims))

@@ -20,7 +20,7 @@ from unips.storage.atomic import make_folder, write_atomically, write_json
 from unips.storage.formats import sha256
 from unips_export.onnx.catalogue import make_graph
 from unips_export.onnx.half import to_half
-from unips_model.network import UniPS
+from unips_model.models import Model
 
 BUILDER = "unips_export.tensorrt.builder"
 RTX_GPUS = [80, 86, 89, 120, 121]  # TensorRT-RTX compiles its kernels at run time, so one engine serves them all
@@ -45,7 +45,7 @@ def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineS
     return EngineSet(target, precision, version, [cuda.architecture()] if target == "tensorrt" else RTX_GPUS, plugins)
 
 
-def engine_graph(name: str, model: UniPS, info: ModelInfo, precision: str, plugins: bool) -> onnx.ModelProto:
+def engine_graph(name: str, model: Model, info: ModelInfo, precision: str, plugins: bool) -> onnx.ModelProto:
     """The ONNX graph that an engine is built from. It has the same inputs and outputs as the bundle's own graph."""
     graph = make_graph(name, model, "tensorrt" if plugins else None)
     return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
@@ -72,7 +72,7 @@ def _run_builder(bundle: Bundle, sources: str, engines: EngineSet) -> None:
     raise BackendError(f"{engines.target} failed: {cause}; the whole log is {where}{advice}")
 
 
-def add_engines(bundle: Bundle, model: UniPS, engines: EngineSet) -> Bundle:
+def add_engines(bundle: Bundle, model: Model, engines: EngineSet) -> Bundle:
     """Build the engines in a child process, and add them to the bundle's folder and manifest."""
     with tempfile.TemporaryDirectory() as sources:
         for name in GRAPHS:

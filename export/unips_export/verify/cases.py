@@ -9,9 +9,10 @@ from unips.arrays import Array
 from unips.fusion.guidance import NORM_WINDOW, guidance_inputs
 from unips.fusion.inputs.injection import Injection
 from unips.fusion.inputs.network_inputs import network_inputs
-from unips.fusion.statistics.mosaic import build_mosaic
+from unips.fusion.statistics.mosaic import build_mosaic, whole_patches
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
+from unips.inference.bundle import NANO, PAPER, ModelInfo
 from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.axis import Axis
 from unips.resampling.banded import apply
@@ -19,7 +20,7 @@ from unips.resampling.filters import gaussian_matrix
 from unips.resampling.grids import Grids
 
 if TYPE_CHECKING:
-    from unips_model.network import UniPS
+    from unips_model.models import Model
 
 
 def landscape(rng: np.random.Generator, bands: int, height: int, width: int) -> Array:
@@ -34,6 +35,11 @@ def landscape(rng: np.random.Generator, bands: int, height: int, width: int) -> 
     return spectra[:, noise(5, 4).argmax(0)] * (1 + 0.12 * noise(1, 0.8)) + 0.02 * noise(bands, 1.5)
 
 
+def _grids(bands: int, height: int, width: int, ratio: float) -> Grids:
+    rows, columns = (Axis(n, int(n / ratio), ratio) for n in (height, width))
+    return Grids(rows, columns, tuple(np.linspace(0.26, 0.34, bands)))
+
+
 @dataclass(frozen=True)
 class Case:
     """A batch of the network's inputs, each of whose bands has its own blur."""
@@ -44,14 +50,34 @@ class Case:
     mosaic: Array
     excess: Array  # the upsampled MS, downsampled again, minus the MS: [N,B,h,w]
     grids: Grids
+    family: str = NANO
+
+    @classmethod
+    def for_model(
+        cls, info: ModelInfo, batch: int, bands: int, height: int, width: int, ratio: float = 4, seed: int = 0
+    ) -> "Case":
+        """A case of the kind that this model reads."""
+        if info.family == PAPER:
+            return cls.for_paper(batch, bands, height, width, ratio, seed)
+        return cls.make(batch, bands, height, width, ratio, seed, info.inputs_version)
+
+    @classmethod
+    def for_paper(cls, batch: int, bands: int, height: int, width: int, ratio: float = 4, seed: int = 0) -> "Case":
+        """For the paper's network, `ms` is x↑ and `conditioning` is the PAN."""
+        rng, grids = np.random.default_rng(seed), _grids(bands, height, width, ratio)
+        truths = np.stack([landscape(rng, bands, height, width).clip(0, 1) for _ in range(batch)])
+        pan, coarse = truths.mean(1, keepdims=True), [grids.downsample(truth) for truth in truths]
+        ms = np.stack([grids.upsample_nearest(image) for image in coarse])
+        excess = np.stack([grids.downsample(image) for image in ms]) - coarse
+        mosaic = np.stack([whole_patches(images) for images in np.concatenate([pan, ms], 1)])
+        return cls(ms, pan, np.zeros((batch, 5), np.float32), mosaic, excess, grids, PAPER)
 
     @classmethod
     def make(
         cls, batch: int, bands: int, height: int, width: int, ratio: float = 4, seed: int = 0, inputs_version: int = 1
     ) -> "Case":
-        rng = np.random.default_rng(seed)
-        rows, columns = (Axis(n, int(n / ratio), ratio) for n in (height, width))
-        grids, images = Grids(rows, columns, tuple(np.linspace(0.26, 0.34, bands))), []
+        """A case for `nano`'s family."""
+        rng, grids, images = np.random.default_rng(seed), _grids(bands, height, width, ratio), []
         for _ in range(batch):
             truth = landscape(rng, bands, height, width)
             ms, pan = grids.downsample(truth), mix(truth, np.ones((bands, 1), np.float32))
@@ -67,12 +93,14 @@ class Case:
         ms, conditioning, optics, mosaic, excess = map(np.stack, zip(*images, strict=True))
         return cls(ms, conditioning, optics, mosaic, excess, grids)
 
-    def through_reference(self, model: "UniPS", steps: int, guidance: float = 0.0) -> Array:
+    def through_reference(self, model: "Model", steps: int, guidance: float = 0.0) -> Array:
         """The PyTorch reference's result."""
         import torch  # only here, so that a benchmark can weigh an engine's memory without it
 
         like = next(model.parameters())
-        (down, up), (left, right) = ([torch.tensor(m).to(like) for m in side] for side in self.grids.matrices())
+        (down, up), (left, right) = (
+            [torch.tensor(m).to(like) for m in side] for side in self.grids.matrices(self.family == PAPER)
+        )
 
         ms, conditioning, mosaic, optics, excess = (
             torch.from_numpy(x).to(like) for x in (self.ms, self.conditioning, self.mosaic, self.optics, self.excess)
@@ -82,7 +110,8 @@ class Case:
             """The method's ↓↑, written as a change to `ms`, so that it also holds where that is only the high-pass."""
             return ms + up @ (down @ (image - ms) @ left.mT + excess) @ right.mT
 
-        return model(ms, conditioning, steps, guidance, degrade, mosaic, optics).float().cpu().numpy()
+        others = (mosaic,) if self.family == PAPER else (mosaic, optics)
+        return model(ms, conditioning, steps, guidance, degrade, *others).float().cpu().numpy()
 
     def through_bundle(self, network: Network, steps: int, guidance: float = 0.0, reuse: bool = False) -> Array:
         """The same result from an exported network."""
@@ -92,6 +121,7 @@ class Case:
         mapping, inverse = network.mapping(self.mosaic)
         inputs = {}
         if guidance:
+            scale = 2 if self.family == PAPER else 1  # The paper's latent is 2·x·T − 1.
             each = [
                 guidance_inputs(
                     guidance,
@@ -99,10 +129,11 @@ class Case:
                     network.info.multiple,
                     excess=excess,
                     valid=np.ones(excess.shape, bool),
-                    to_bands=to_bands,
-                    from_bands=from_bands,
+                    to_bands=to_bands / scale,
+                    from_bands=from_bands * scale,
                     divisors=np.zeros(steps, np.float32),
                     pixels=NORM_WINDOW**2,  # the reference takes the norm as it is
+                    nearest=self.family == PAPER,
                 )
                 for excess, to_bands, from_bands in zip(self.excess, inverse, mapping, strict=True)
             ]

@@ -13,7 +13,7 @@ from unips_export.tensorrt.engines import engine_graph
 from unips_export.verify.cases import Case, psnr, relative_error
 from unips_export.verify.evaluator import Evaluator
 from unips_model.checkpoint import PAPER_STEPS
-from unips_model.network import UniPS
+from unips_model.models import Model
 
 LARGEST_ERROR = 1e-4  # in fp32, of the value range
 LEAST_PSNR = 50.0  # in half precision, on trained weights
@@ -55,11 +55,11 @@ def checkable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
 
 
 def _compare(
-    bundle: Bundle, model: UniPS, samplers: Mapping[tuple[str, str], Sampler], titles: Iterable[str]
+    bundle: Bundle, model: Model, samplers: Mapping[tuple[str, str], Sampler], titles: Iterable[str]
 ) -> Iterator[Check]:
     for title in titles:
         shape, steps, guidance = RUNS[title]
-        case = Case.make(*shape, inputs_version=bundle.info.inputs_version)
+        case = Case.for_model(bundle.info, *shape)
         expected = case.through_reference(model, steps, guidance)
         for (backend, precision), sampler in samplers.items():
             result = case.through_bundle(sampler, steps, guidance)
@@ -71,12 +71,12 @@ def _compare(
             yield Check(backend, precision, "{}, {} bands, {}×{}".format(title, *shape[1:4]), error, decibels, passed)
 
 
-def verify(bundle: Bundle, model: UniPS, pairs: list[tuple[str, str]]) -> Iterator[Check]:
+def verify(bundle: Bundle, model: Model, pairs: list[tuple[str, str]]) -> Iterator[Check]:
     samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in pairs}
     return _compare(bundle, model, samplers, RUNS)
 
 
-def verify_half(bundle: Bundle, model: UniPS) -> Iterator[Check]:
+def verify_half(bundle: Bundle, model: Model) -> Iterator[Check]:
     """The fp16 graphs that engines are built from, on the CPU. Their evaluator is slow, so it gets small cases."""
     evaluator = Evaluator(lambda name: engine_graph(name, model, bundle.info, "fp16", plugins=False))
     titles = ["ten steps", "the gradient"] if bundle.info.allows_half("guided_step") else ["ten steps"]

@@ -7,20 +7,29 @@ from pathlib import Path
 from unips.console import one_line
 from unips.errors import require_extra
 from unips.limits import MAX_THREADS, check_number
-from unips_model.config import VARIANTS
+from unips.options import MAPPING_HELP, MAPPINGS
 from unips_model.training.settings import STATES, Settings
+from unips_model.variants import VARIANTS
 
 SUMMARY = "train a model on your own imagery, or fine-tune one"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folders", nargs="+", type=Path, metavar="FOLDER", help="imagery, with or without a PAN")
+    add(
+        "folders",
+        nargs="+",
+        type=Path,
+        metavar="PATH",
+        help="folders of imagery, with or without a PAN; for the paper's network, also .h5 files of pairs",
+    )
     add("--out", type=Path, required=True, metavar="DIR", help="the checkpoint's folder; a run in it is resumed")
     start = parser.add_mutually_exclusive_group()
     start.add_argument("--model", choices=VARIANTS, help="the variant to train from scratch (default: %(default)s)")
     start.add_argument("--init", metavar="MODEL", help="fine-tune this checkpoint or bundle, or the shipped nano")
-    add("--validation", nargs="+", type=Path, default=[], metavar="FOLDER", help="held-out imagery for the plot")
+    add("--mapping", choices=MAPPINGS, help=MAPPING_HELP)
+    add("--peak", type=float, help="what the paper's network divides the images by (default: from their values)")
+    add("--validation", nargs="+", type=Path, default=[], metavar="PATH", help="held-out imagery for the plot")
     add("--iterations", type=int, help="(default: %(default)s)")
     add("--batch", type=int, help="new crops in each iteration, for each process (default: %(default)s)")
     add("--crop", type=int, help="a crop's side in pixels (default: %(default)s)")

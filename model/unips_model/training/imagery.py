@@ -9,6 +9,7 @@ import numpy as np
 import rasterio
 
 from unips.arrays import Array
+from unips.evaluation.benchmark_files import SUFFIXES
 from unips.fusion.statistics.first_pass import as_measured, gather_statistics
 from unips.imagery.files.folders import SceneFiles, find_scenes
 from unips.imagery.files.pair import open_pair
@@ -45,6 +46,12 @@ def _read_scene(files: SceneFiles, budget: int) -> Iterator[Picture]:
             elif window := scene.read(*span):
                 pan = window.gap_filled()[2]  # The measured MTF makes it as sharp as the MS.
                 yield _picture(window.ms, np.where(window.observed().all(0), pan, np.nan))
+
+
+def pair_files(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """The files of ready-made pairs among the `paths`, and the other paths."""
+    files = [path for path in paths if path.suffix.lower() in SUFFIXES and not path.is_dir()]
+    return files, [path for path in paths if path not in files]
 
 
 def read_pictures(folders: Sequence[Path]) -> list[Picture]:

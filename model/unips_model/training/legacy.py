@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unips_model.config import OPTICS
+from unips_model.nano.config import OPTICS
 
 
 def upgrade_carried(tensors: dict[str, Tensor], version: int) -> dict[str, Tensor]:

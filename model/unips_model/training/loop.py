@@ -1,36 +1,47 @@
 """The training loop, on one CPU, one GPU, or several processes under torchrun. Never run on a GPU."""
 
-import hashlib
 import math
 import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Protocol
 
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 from tqdm import tqdm
 
 from unips.errors import InputError, ModelError, OutputError
 from unips.inference.bundle import CHECKPOINT_CONFIG
 from unips.storage.atomic import make_folder
 from unips.storage.ownership import is_vacant
-from unips_model.checkpoint import Checkpoint, load_checkpoint
-from unips_model.config import VARIANTS
-from unips_model.network import UniPS
-from unips_model.training.ground import Picture
-from unips_model.training.imagery import read_pictures
-from unips_model.training.loss import Crops, bridge_loss, first_step_loss
-from unips_model.training.monitor import Validation, plot_history
-from unips_model.training.pairs import PairMaker
+from unips_model.checkpoint import Checkpoint, load_checkpoint, variant
+from unips_model.models import Model, new_model
+from unips_model.nano.network import Nano
+from unips_model.paper.network import UniPS
+from unips_model.training.monitor import plot_history
+from unips_model.training.nano_task import NanoTask
+from unips_model.training.paper_task import PaperTask, start_from_the_ms
 from unips_model.training.settings import Settings
 from unips_model.training.state import FILE, State
 
 WARM_UP = 50
-DECAYING_SHARE = 0.7  # the rate holds, then falls to zero over this share of the run
-CARRY_AGAIN_ODDS = 0.35  # a crop may be refined many times over, as over many steps
+DECAYING_SHARE = 0.7  # The rate holds, and then falls to zero over this share of the run.
+
+
+class Task(Protocol):
+    """The data and the loss of one family of model. By the `fingerprint`, a resumed run notices other data."""
+
+    images: int
+    fingerprint: str
+
+    def loss(self, state: State, rank: int) -> Tensor:
+        """The loss on this iteration's batch, for the process of this rank."""
+
+    def score(self, model: Model) -> float:
+        """The gain over cubic interpolation on fixed pairs, in dB."""
 
 
 @contextmanager
@@ -50,7 +61,7 @@ def _processes() -> Iterator[tuple[int, torch.device]]:
         distributed.destroy_process_group()
 
 
-def _share_gradients(model: UniPS) -> None:
+def _share_gradients(model: Model) -> None:
     """Average the gradients over all processes."""
     gradients = [weight.grad for weight in model.parameters() if weight.grad is not None]
     flat = torch.cat([gradient.flatten() for gradient in gradients])
@@ -59,17 +70,10 @@ def _share_gradients(model: UniPS) -> None:
         gradient.copy_(total.view_as(gradient) / distributed.get_world_size())
 
 
-def _fingerprint(pictures: Sequence[Picture]) -> str:
-    """A short hash of the imagery, by which a resumed run notices that it has changed."""
-    digest = hashlib.sha256()
-    for picture in pictures:
-        digest.update(picture.ms[:, ::8, ::8].tobytes())
-    return digest.hexdigest()[:16]
-
-
 @contextmanager
-def _first_step_kept(model: UniPS) -> Iterator[None]:
+def _first_step_kept(model: Model) -> Iterator[None]:
     """Let a step of the optimisers change only the weights that read the state, which is zero at the first step."""
+    assert isinstance(model, Nano)
     stem = model.unet.stem.weight
     for weight in model.parameters():
         if weight is not stem:
@@ -82,18 +86,9 @@ def _first_step_kept(model: UniPS) -> Iterator[None]:
     stem.detach()[:, others] = kept  # Weight decay has shrunk them.
 
 
-def _iterate(state: State, batch: Crops, settings: Settings, scaler: torch.amp.GradScaler) -> float:
+def _iterate(state: State, loss: Tensor, settings: Settings, scaler: torch.amp.GradScaler) -> float:
     """One step of the optimisers. It returns the loss."""
     model = state.model
-    own_states = model.config.lean if settings.states == "auto" else settings.states in ("own", "later")
-    if settings.states == "first":
-        loss = first_step_loss(model, batch)
-    else:
-        loss, results = bridge_loss(model, [batch] if state.carried is None else [batch, state.carried], own_states)
-    if own_states:
-        count = settings.batch if settings.states == "later" else max(settings.batch // 4, 1)
-        state.carried = results[-1 if torch.rand(()) < CARRY_AGAIN_ODDS else 0].first(count)
-
     model.zero_grad()
     scaler.scale(loss).backward()
     if distributed.is_initialized():
@@ -118,7 +113,10 @@ def _starting_point(out: Path, settings: Settings) -> Checkpoint:
     if (out / FILE).is_file() and (out / CHECKPOINT_CONFIG).is_file():
         saved = load_checkpoint(out)
         return replace(saved, model=saved.model.train(), training=(saved.training or {}).get("init"))
-    return Checkpoint(UniPS(VARIANTS[settings.model])) if settings.init is None else load_checkpoint(settings.init)
+    if settings.init is not None:
+        return load_checkpoint(settings.init, settings.mapping)
+    model = new_model(variant(settings.model, settings.mapping))
+    return Checkpoint(start_from_the_ms(model) if isinstance(model, UniPS) else model)
 
 
 def train(
@@ -137,28 +135,27 @@ def train(
     config = start.model.config
     if settings.crop % config.multiple:
         raise InputError(f"--crop must be a multiple of {config.multiple}, not {settings.crop}")
-    if settings.states in ("first", "later") and (config.injects or not config.lean):
-        raise InputError(f"--states {settings.states} needs a model of the current nano's kind: use --states auto")
-    pictures = read_pictures(folders)
-    data = {"folders": [folder.resolve().name for folder in folders], "images": len(pictures)}
 
-    with _processes() as (rank, device):
+    with _processes() as (rank, device), ExitStack() as stack:
+        task: Task
+        if isinstance(start.model, UniPS):
+            task = PaperTask(folders, held_out, settings, stack)
+        else:
+            task = NanoTask(folders, held_out, settings, start.model.config)
+        data = {"folders": [folder.resolve().name for folder in folders], "images": task.images}
         model = start.model.to(device)
         model.unet.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        state = State.start(model, settings.rate, {**asdict(settings), "imagery": _fingerprint(pictures)})
+        state = State.start(model, settings.rate, {**asdict(settings), "imagery": task.fingerprint})
         if (out / FILE).is_file():
             state.restore(out)
-        pairs = PairMaker(pictures, settings.crop, settings.batch, (settings.seed, rank), config.inputs_version)
-        scored = read_pictures(held_out) if held_out else pictures
-        validation = Validation(scored, settings.crop, config.inputs_version, device)
         scaler = torch.amp.GradScaler(device.type, enabled=device.type == "cuda")
 
         def save(losses: list[float]) -> None:
             make_folder(out)
             if losses:
-                scores = validation.score(state.average)
+                scores = {"over_cubic": task.score(state.average)}
                 state.history.append({"iteration": state.iteration, "loss": sum(losses) / len(losses), **scores})
-                bar.set_postfix(loss=f"{state.history[-1]['loss']:.3f}", over_cubic=f"{scores['over_cubic']:+.2f} dB")
+                bar.set_postfix(loss=f"{state.history[-1]['loss']:.3g}", over_cubic=f"{scores['over_cubic']:+.2f} dB")
             state.save(out)
             recipe = {**state.recipe, "init": start.training, "iterations_done": state.iteration}
             replace(start, model=state.average, training={**data, **recipe}).save(out)
@@ -169,8 +166,7 @@ def train(
         with tqdm(total=settings.iterations, initial=state.iteration, disable=quiet or rank > 0, mininterval=1) as bar:
             while state.iteration < settings.iterations:
                 torch.manual_seed(hash((settings.seed, rank, state.iteration)))
-                batch = Crops(*(torch.from_numpy(x).to(device) for x in pairs.batch(state.iteration)))
-                losses.append(_iterate(state, batch, settings, scaler))
+                losses.append(_iterate(state, task.loss(state, rank), settings, scaler))
                 if not math.isfinite(losses[-1]):
                     raise ModelError(f"the loss is not finite at iteration {state.iteration}: try a lower --rate")
                 bar.update()

@@ -10,8 +10,8 @@ from torch.nn import functional as F
 from unips.fusion.inputs.network_inputs import LEAST_SCALE
 from unips.host.machine import cpu_identity
 from unips_model import bridge
-from unips_model.config import EXPERTS
-from unips_model.network import UniPS, project, project_conditioning
+from unips_model.mapping import EXPERTS, project
+from unips_model.nano.network import Nano, project_conditioning
 
 BALANCE_WEIGHT = 0.001
 L1_WEIGHT = 0.1
@@ -131,7 +131,7 @@ def image_errors(output: Tensor, crops: Crops) -> Tensor:
     return log_error(fused, crops) + looks
 
 
-def first_step_loss(model: UniPS, crops: Crops) -> Tensor:
+def first_step_loss(model: Nano, crops: Crops) -> Tensor:
     """The loss of one step from z_T, with the mapping held at [I | 0].
 
     The times are random all the same, so that later steps start out predicting what the first does.
@@ -155,7 +155,7 @@ def draw_states(group: Crops, forward: Tensor, latent: Tensor, own_states: bool)
     return time, bridge.state_at(time, project(group.estimate, forward), latent, torch.zeros_like(latent))
 
 
-def bridge_loss(model: UniPS, groups: list[Crops], own_states: bool) -> tuple[Tensor, list[Crops]]:
+def bridge_loss(model: Nano, groups: list[Crops], own_states: bool) -> tuple[Tensor, list[Crops]]:
     """‖ẑ_0 − z_0‖₁ + ‖ẑ_0·T* − y‖₁ for each pixel, plus the image's errors and load balancing.
 
     The groups come back with their new estimates.

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unips_model.network import UniPS
+from unips_model.models import Model
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:
@@ -47,9 +47,14 @@ class Muon(torch.optim.Optimizer):
                     weight.add_(update.reshape(shape), alpha=-group["lr"] * size)
 
 
-def make_optimisers(model: UniPS, rate: float) -> list[torch.optim.Optimizer]:
+def _is_inner(name: str) -> bool:
+    """The last convolution is not, and a channel norm's gain is no convolution, though it has four axes."""
+    return not name.startswith("out.") and not name.endswith(".gain")
+
+
+def make_optimisers(model: Model, rate: float) -> list[torch.optim.Optimizer]:
     """Each parameter group keeps its full rate as `peak`."""
-    inner = [p for name, p in model.unet.named_parameters() if p.ndim == 4 and not name.startswith("out.")]
+    inner = [p for name, p in model.unet.named_parameters() if p.ndim == 4 and _is_inner(name)]
     rest = [p for p in model.unet.parameters() if all(p is not q for q in inner)]
     # A mapping that moves quickly would leave the UNet chasing its latent space.
     groups = [{"params": rest, "lr": rate / 2}, {"params": list(model.mit.parameters()), "lr": rate / 50}]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from unips.limits import check_choice, check_number
+from unips.limits import MAX_PEAK, MIN_PEAK, check_choice, check_number
 
 STATES = ("auto", "paper", "own", "first", "later")
 
@@ -17,6 +17,8 @@ class Settings:
     rate: float = 2e-3
     states: str = "auto"
     seed: int = 0
+    mapping: str | None = None
+    peak: float | None = None
 
     def __post_init__(self) -> None:
         check_number("--iterations", self.iterations, 1, 1e8, whole=True)
@@ -24,4 +26,6 @@ class Settings:
         check_number("--crop", self.crop, 32, 1024, whole=True)
         check_number("--rate", self.rate, 1e-8, 1)
         check_number("--seed", self.seed, 0, 2**31, whole=True)
+        if self.peak is not None:
+            check_number("--peak", self.peak, MIN_PEAK, MAX_PEAK)
         check_choice("--states", self.states, STATES)

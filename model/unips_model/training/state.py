@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unips.errors import InputError, ModelError
 from unips_model.checkpoint import read_tensors, write_tensors
-from unips_model.network import UniPS
+from unips_model.models import Model
 from unips_model.training.legacy import upgrade_carried
 from unips_model.training.loss import Crops
 from unips_model.training.optimiser import make_optimisers
@@ -26,8 +26,8 @@ AVERAGE_DECAY = 0.998
 class State:
     """`recipe` is all that the result depends on. `carried` holds crops that the next batch refines again."""
 
-    model: UniPS
-    average: UniPS
+    model: Model
+    average: Model
     optimisers: list[torch.optim.Optimizer]
     recipe: dict[str, Any]
     iteration: int = 0
@@ -35,8 +35,12 @@ class State:
     carried: Crops | None = None
 
     @classmethod
-    def start(cls, model: UniPS, rate: float, recipe: dict[str, Any]) -> "State":
+    def start(cls, model: Model, rate: float, recipe: dict[str, Any]) -> "State":
         return cls(model, deepcopy(model).requires_grad_(False), make_optimisers(model, rate), recipe)
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.model.parameters()).device
 
     @torch.no_grad()
     def update_average(self) -> None:
@@ -66,11 +70,10 @@ class State:
                     f"{folder} holds a run whose {key} is {facts['recipe'].get(key)}, not {value}: "
                     "repeat its command to resume it, or choose another --out"
                 )
-        device = next(self.model.parameters()).device
         parts: dict[str, dict[str, Tensor]] = defaultdict(dict)
         for key, tensor in tensors.items():
             part, name = key.split("/")
-            parts[part][name] = tensor.to(device)
+            parts[part][name] = tensor.to(self.device)
         self.model.load_state_dict(parts["model"])
         self.average.load_state_dict(parts["average"])
         for number, optimiser in enumerate(self.optimisers):

@@ -38,8 +38,8 @@ def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
     import rasterio
 
     from unips.inference.backends import why_unavailable
-    from unips.inference.bundle import load_bundle
     from unips.inference.choosing import choose
+    from unips.inference.model_source import load_bundle
 
     bundle = load_bundle(args.model)
     info, choice = bundle.info, choose(bundle, args.backend, args.precision, args.threads)

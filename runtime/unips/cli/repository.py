@@ -29,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if (args.backend, args.device) == ("tensorrt", "cpu"):
         raise InputError("--backend tensorrt needs --device gpu")
-    from unips.inference.bundle import load_bundle
+    from unips.inference.model_source import load_bundle
     from unips.serving.repository import lay_out_native
 
     lay_out_native(load_bundle(args.model), args.out, args.backend, args.device, deadline_of(args), args.tensorrt)

@@ -35,8 +35,8 @@ def run(args: argparse.Namespace) -> None:
         from unips.serving.environment import check_platform
 
         check_platform()
-        from unips.inference.bundle import load_bundle
         from unips.inference.choosing import choose
+        from unips.inference.model_source import load_bundle
         from unips.serving.launcher import serve
 
         bundle = load_bundle(args.model)

@@ -21,12 +21,14 @@ def guidance_inputs(
     from_bands: Array,
     divisors: Array,
     pixels: int,
+    nearest: bool = False,
 ) -> dict[str, Array]:
     """The inputs for one image, each with a batch axis of 1.
 
     `excess` [B,h,w] is the upsampled MS, downsampled again, minus the MS; `valid` is where that counts.
     `to_bands` [C,B] and `from_bands` [B,C] go between the latent and the sensor's own bands, whose blur differs.
     `divisors` [steps] are the scene's. Zeros ask for the image's own ‖r‖, scaled from its `pixels` to 256².
+    With `nearest`, ↑ repeats each pixel.
     """
     bands = len(excess)
     inputs = {
@@ -38,7 +40,7 @@ def guidance_inputs(
         "guidance": np.full((1, 1, 1), weight),
         "own_norm": np.full((1, 1, 1), 0 if divisors.any() else own_norm_scale(pixels)),
     }
-    for side, (downsampling, upsampling) in zip(("rows", "columns"), grids.matrices(), strict=True):
+    for side, (downsampling, upsampling) in zip(("rows", "columns"), grids.matrices(nearest), strict=True):
         # Zeros for the padding that brings the image to the network's multiple.
         extra = (0, -downsampling.shape[2] % multiple)
         downsampling, upsampling = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from unips.host.machine import cpu_identity
 from unips.inference.backends.base import Backend
-from unips.inference.bundle import Bundle
+from unips.inference.bundle import PAPER, Bundle
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.resampling.filters import blur
 from unips.storage.cache import cached
@@ -53,14 +53,18 @@ def _trial_inputs(sampler: Sampler) -> SamplerInputs:
     rng = np.random.default_rng(0)
     patches = rng.standard_normal((1, TRIAL_BANDS, SIDE // 8, SIDE // 8), np.float32)
     mosaic = patches.repeat(8, 2).repeat(8, 3)
-    ms = np.ascontiguousarray(mosaic[..., :TRIAL_SIDE, :TRIAL_SIDE])
+    ms, optics = np.ascontiguousarray(mosaic[..., :TRIAL_SIDE, :TRIAL_SIDE]), np.zeros((1, 5), np.float32)
+    if sampler.info.family == PAPER:
+        ms = (0.3 + 0.1 * ms).clip(0, 1)
+        pan = ms.mean(1, keepdims=True) + np.float32(0.03) * rng.standard_normal(ms[:, :1].shape, np.float32)
+        return SamplerInputs(ms, pan, optics, *sampler.mapping(np.concatenate([pan, ms], 1)), TRIAL_STEPS)
     if sampler.info.inputs_version > 1:  # Such a model reads only high-pass images.
         ms = ms - blur(ms[0], TRIAL_RATIO)
     detail = np.float32(0.3) * rng.standard_normal(ms[:, :1].shape, np.float32)
     gains = np.zeros_like(ms)
     gains[:, 0] = 1
     conditioning = np.concatenate([ms[:, :1] + detail, detail, gains], 1)
-    return SamplerInputs(ms, conditioning, np.zeros((1, 5), np.float32), *sampler.mapping(mosaic), TRIAL_STEPS)
+    return SamplerInputs(ms, conditioning, optics, *sampler.mapping(mosaic), TRIAL_STEPS)
 
 
 def agrees(bundle: Bundle, key: object, candidate: Callable[[], Backend], reference: Callable[[], Backend]) -> bool:

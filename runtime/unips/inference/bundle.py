@@ -1,34 +1,25 @@
 """A bundle: one model's weights, graphs and engines, with a manifest that holds each file's hash."""
 
-import hashlib
-import logging
-import os
-import subprocess
-import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unips import __version__
-from unips.errors import InputError, ModelError, UntrainedWarning, last_error, require_extra
-from unips.limits import GROUP_BANDS, check_number
-from unips.storage.cache import cache_folder
+from unips.errors import InputError, ModelError, UntrainedWarning
+from unips.limits import GROUP_BANDS, check_choice, check_number
 from unips.storage.formats import read_versioned, sha256
 
-FORMAT, VERSION = "unips bundle", 3
+FORMAT, VERSION = "unips bundle", 4
 MANIFEST = "manifest.json"
 WEIGHTS = "weights.safetensors"
 CHECKPOINT_CONFIG = "config.json"
 GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
 SHIPPED = Path(__file__).parents[1] / "nano"
-EXPORTER = 6  # raised when the exporter writes something new, so that cached bundles are built again
-PAPER_VARIANTS = ("T", "S", "B", "L")
+NANO, PAPER = "nano", "paper"  # These are the two families of model.
 INPUTS_VERSION = 2  # the newest that `fusion.inputs.network_inputs` defines
 USUAL_PULL = 0.75
-
-log = logging.getLogger(__name__)
+PATCH, LARGEST_MOSAIC = 32, 1024  # The paper's MiT takes sides that divide by the first, up to the second.
 
 
 @dataclass(frozen=True)
@@ -50,6 +41,8 @@ class ModelInfo:
     # A network that minimises its error dims the PAN's detail. Where the MS was repaired, the intensity is moved this
     # share of the way back to the classical injection.
     pull: float = USUAL_PULL
+    # The paper's family reads both images over a peak. Every model of versions 1 to 3 is fused as `nano` is.
+    family: str = NANO
 
     def allows_half(self, graph: str) -> bool:
         """Whether a graph may run below fp32.
@@ -58,6 +51,10 @@ class ModelInfo:
         paper's norms and attention, taken in bf16, leaves a guided result short of 50 dB.
         """
         return graph in ("condition", "step") or (graph == "guided_step" and self.lean)
+
+    def mosaic_bands(self, shape: Sequence[int]) -> int:
+        """The bands in a mosaic of this shape, [N,images,H,W]. That of the paper's network starts with the PAN."""
+        return shape[1] - (self.family == PAPER)
 
     def check_sides(self, sizes: Mapping[str, int]) -> None:
         if sizes.get("bands", 1) > GROUP_BANDS or any(
@@ -86,9 +83,9 @@ class Port:
     def shape(self, batch: int, side: int, bands: int, ratio: float) -> list[int]:
         """This port's shape for a square tile."""
         coarse = max(int(side / ratio), 1)
-        return self.sized(
-            {"batch": batch, "bands": bands, "height": side, "width": side, "ms_height": coarse, "ms_width": coarse}
-        )
+        tile = {"batch": batch, "bands": bands, "height": side, "width": side, "ms_height": coarse, "ms_width": coarse}
+        mosaic_side = -(-side // PATCH) * PATCH
+        return self.sized(tile | {"images": 1 + bands, "mosaic_height": mosaic_side, "mosaic_width": mosaic_side})
 
     def sized(self, sizes: Mapping[str, int]) -> list[int]:
         return [dim if isinstance(dim, int) else sizes[split_dim(dim)[0]] // split_dim(dim)[1] for dim in self.dims]
@@ -124,6 +121,7 @@ class Bundle:
             info = ModelInfo(digest=manifest["files"][WEIGHTS], **manifest["model"])
             check_number("inputs_version", info.inputs_version, 1, INPUTS_VERSION, whole=True)
             check_number("pull", info.pull, 0, 1)
+            check_choice("family", info.family, (NANO, PAPER))
         except (KeyError, TypeError, InputError) as error:
             raise ModelError(f"{folder / MANIFEST} is damaged ({error}): build the bundle again") from None
         return cls(folder, manifest, info)
@@ -146,47 +144,3 @@ class Bundle:
         if sha256(path) != self.manifest["files"][name]:
             raise ModelError(f"{path} is damaged, because it does not match the manifest: build the bundle again")
         return path
-
-
-def load_bundle(model: str | os.PathLike[str] = "nano") -> Bundle:
-    """Open the shipped model, a bundle's folder, a checkpoint's folder, or one of the paper's variants."""
-    bundle = Bundle.open(_bundle_folder(model))
-    bundle.info.warn_if_untrained()
-    return bundle
-
-
-def model_folder(model: str | os.PathLike[str]) -> Path:
-    """The folder of the shipped model, or of a bundle or checkpoint given by its folder or any file in it."""
-    path = SHIPPED if model == "nano" else Path(model)
-    folder = path.parent if path.name in (MANIFEST, CHECKPOINT_CONFIG, WEIGHTS) else path
-    if not any(os.path.isfile(folder / name) for name in (MANIFEST, CHECKPOINT_CONFIG)):
-        names = ", ".join(("nano", *PAPER_VARIANTS))
-        raise ModelError(
-            f"model {os.fspath(model)!r} is not one of {names}, nor the folder of a bundle or a checkpoint"
-        )
-    return folder.absolute()
-
-
-def _bundle_folder(model: str | os.PathLike[str]) -> Path:
-    if model in PAPER_VARIANTS:
-        return _export(str(model), str(model))
-    folder = model_folder(model)
-    if (folder / MANIFEST).is_file():
-        return folder
-    if not (folder / WEIGHTS).is_file():
-        raise ModelError(f"{folder / WEIGHTS} is missing")
-    return _export(str(folder), sha256(folder / WEIGHTS) + sha256(folder / CHECKPOINT_CONFIG))
-
-
-def _export(model: str, identity: str) -> Path:
-    """Build a bundle into the cache, once. The exporter gets its own process, so that this one never loads PyTorch."""
-    key = hashlib.sha256(f"{identity} {__version__} {EXPORTER}".encode()).hexdigest()[:24]
-    folder = cache_folder() / "bundles" / key
-    if not (folder / MANIFEST).is_file():
-        require_extra(f"exporting model {model}", "export", "torch", "onnx")
-        log.info("exporting %s, once", model)
-        command = [sys.executable, "-m", "unips_export", "--model", model, "--target", "cpu", "--out", str(folder)]
-        result = subprocess.run(command, capture_output=True, text=True, check=False)
-        if result.returncode:
-            raise ModelError(f"cannot export {model}: {last_error(result.stderr)}")
-    return folder

@@ -12,8 +12,9 @@ from unips.errors import ModelError
 from unips.host.machine import default_threads
 from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice, why_unavailable
-from unips.inference.bundle import SHIPPED, Bundle, ModelInfo, load_bundle
+from unips.inference.bundle import SHIPPED, Bundle, ModelInfo
 from unips.inference.choosing import choose
+from unips.inference.model_source import load_bundle
 from unips.inference.no_network import NO_MODEL, NoNetwork
 from unips.inference.sampler import Network, Sampler
 from unips.limits import MAX_THREADS, check_number

@@ -12,7 +12,7 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.inference.backends.base import Backend, FusingBackend, Graph, Tensor
-from unips.inference.bundle import ModelInfo
+from unips.inference.bundle import NANO, ModelInfo
 from unips.inference.legacy import upgrade_backend
 
 POINTS = 1000
@@ -46,8 +46,9 @@ class SamplerInputs:
     `guidance` is empty for a plain run. `unips.fusion.guidance` builds it for a guided one.
     """
 
-    ms: Array  # [N,B,H,W]. `fusion.inputs.network_inputs` defines this and the next two.
-    conditioning: Array  # [N,2+B,H,W]
+    # For `nano`, `fusion.inputs.network_inputs` defines the first three. The paper's network reads x↑ and the PAN.
+    ms: Array  # [N,B,H,W]
+    conditioning: Array  # [N,2+B,H,W], or the PAN alone
     optics: Array  # [N,5], for a model that reads them
     mapping: Array  # T, [N,B,C]
     inverse: Array  # T*, [N,C,B]
@@ -70,7 +71,7 @@ class Network(Protocol):
         """The same network, set up for `count` threads to call at once. They divide its cores among them."""
 
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
-        """[N,B,256,256] → T [N,B,C] and T* [N,C,B]."""
+        """A batch of mosaics → T [N,B,C] and T* [N,C,B]."""
 
     def sample(self, inputs: SamplerInputs) -> tuple[Array, Array]:
         """The change to `inputs.ms`, [N,B,H,W]; and ‖r‖ at each step, [N,steps], which is 0 if unguided.
@@ -115,7 +116,7 @@ class Sampler:
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
         outputs = self.with_streams(1)._graph("mit")({"mosaic": mosaic})
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
-        return trim_mapping(mapping, inverse, mosaic.shape[1])
+        return trim_mapping(mapping, inverse, self.info.mosaic_bands(mosaic.shape))
 
     def _fixed_inputs(self, inputs: SamplerInputs) -> dict[str, Tensor]:
         """What the UNet reads that does not change from step to step."""
@@ -123,8 +124,8 @@ class Sampler:
         return {"ms": inputs.ms, "pan": pan, "gains": gains, "mapping": inputs.mapping}
 
     def _change(self, state: Tensor, inputs: SamplerInputs) -> Array:
-        """The last state, in the bands. A guided one is in the latent's channels already."""
-        if inputs.guidance:
+        """The last state, in the bands."""
+        if inputs.guidance and self.info.family == NANO:  # Its guided state is not in the form that `decode` takes.
             return _project(self.backend.fetch(state), inputs.inverse)
         outputs = self._graph("decode")({"state": state, "inverse": inputs.inverse})
         return self.backend.fetch(outputs["change"])

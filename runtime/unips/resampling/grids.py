@@ -71,6 +71,10 @@ class Grids:
         """[B,h,w] → [B,H,W] by linear interpolation, which never overshoots."""
         return Separable(_linear_upsampling_matrix(self.rows), _linear_upsampling_matrix(self.columns))
 
+    def upsample_nearest(self, image: Array) -> Array:
+        """[B,h,w] → [B,H,W] by repeating each pixel, which is the ↑ of the paper's own network."""
+        return image.take(self.rows.nearest(), 1).take(self.columns.nearest(), 2)
+
     @property
     def downsample(self) -> Separable:
         """[B,H,W] → [B,h,w], through the sensor's MTF: the method's ↓."""
@@ -86,12 +90,15 @@ class Grids:
         rows, columns = (cubic_matrix(axis.centres(), axis.fine, axis.ratio) for axis in (self.rows, self.columns))
         return apply(rows, pan, columns)
 
-    def matrices(self) -> list[tuple[Array, ...]]:
-        """For rows and then columns, the matrices of `downsample` and `upsample_deconvolved`."""
-        return [
-            (_downsampling_matrix(axis, self.mtf).dense(), _deconvolving_matrix(axis, self.mtf).dense())
-            for axis in (self.rows, self.columns)
-        ]
+    def matrices(self, nearest: bool = False) -> list[tuple[Array, ...]]:
+        """For rows and then columns, the matrices of `downsample`, and of `upsample_deconvolved` or `upsample_nearest`."""
+
+        def upsampling(axis: Axis) -> Array:
+            if nearest:
+                return np.eye(axis.coarse, dtype=np.float32)[None, axis.nearest()]
+            return _deconvolving_matrix(axis, self.mtf).dense()
+
+        return [(_downsampling_matrix(axis, self.mtf).dense(), upsampling(axis)) for axis in (self.rows, self.columns)]
 
     def for_pan(self) -> "Grids":
         """The same grids with the bands' mean blur, to treat the PAN as one more band."""

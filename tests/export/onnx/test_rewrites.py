@@ -10,10 +10,10 @@ from tests.support import SMALL
 from unips.inference.backends.offline import import_onnxruntime
 from unips_export.onnx import blocks, mit_graph, ops, rewrites
 from unips_export.onnx.writer import Graph
-from unips_model import layers
-from unips_model.checkpoint import random_model
-from unips_model.config import VARIANTS
-from unips_model.mit import cayley
+from unips_model.mapping import cayley
+from unips_model.models import random_model
+from unips_model.nano import layers
+from unips_model.variants import VARIANTS
 
 
 @pytest.fixture(autouse=True)

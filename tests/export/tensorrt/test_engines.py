@@ -12,8 +12,9 @@ from unips import Sharpener, UnipsError
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import import_tensorrt
-from unips.inference.bundle import GRAPHS, Bundle, load_bundle
+from unips.inference.bundle import GRAPHS, Bundle
 from unips.inference.engines import EngineSet, failure_log
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
 from unips.jobs.job import prepare_job, threaded
 from unips.options import Options
@@ -25,8 +26,9 @@ from unips_export.tensorrt.builder import build_engine
 from unips_export.tensorrt.engines import add_engines, describe_engines, engine_graph
 from unips_export.verify.cases import Case, psnr, relative_error
 from unips_export.verify.evaluator import Evaluator
-from unips_model.checkpoint import Checkpoint, load_checkpoint, random_model
-from unips_model.config import VARIANTS
+from unips_model.checkpoint import Checkpoint, load_checkpoint
+from unips_model.models import random_model
+from unips_model.variants import VARIANTS
 
 without_gpu = pytest.mark.skipif(
     not cuda.why_unavailable() or torch.cuda.is_available(), reason="this machine has a GPU"

@@ -17,8 +17,9 @@ import tensorrt_rtx
 from cuda.bindings import runtime
 
 from unips.inference.backends.offline import import_onnxruntime
-from unips.inference.bundle import GRAPHS, load_bundle
+from unips.inference.bundle import GRAPHS
 from unips.inference.engines import ENGINE_SIDE
+from unips.inference.model_source import load_bundle
 
 SPECIALISATION = tensorrt_rtx.DynamicShapesKernelSpecializationStrategy
 

@@ -10,8 +10,8 @@ from tests.support import psnr
 from unips.host import machine
 from unips.inference import autotune
 from unips.inference.backends import openvino
-from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
+from unips.inference.model_source import load_bundle
 
 
 def test_bf16_is_the_default_only_where_the_cpu_has_it_and_native_is_not_faster(monkeypatch):

@@ -16,8 +16,9 @@ from unips import Sharpener, UnipsError
 from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice, cuda, onnxruntime_gpu
 from unips.inference.backends.offline import import_onnxruntime
-from unips.inference.bundle import SHIPPED, load_bundle
+from unips.inference.bundle import SHIPPED
 from unips.inference.choosing import choose
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
 from unips.serving.repository import lay_out_native, lay_out_python
 from unips_export.verify.cases import Case, relative_error

@@ -16,7 +16,7 @@ from unips.inference.backends import Choice, native
 MANY_SHAPES = """
 import numpy as np
 from unips.inference.backends import Choice
-from unips.inference.bundle import load_bundle
+from unips.inference.model_source import load_bundle
 
 bundle = load_bundle()
 step, multiple = Choice("openvino", "fp32", 1).open(bundle).load("step", 1), bundle.info.multiple

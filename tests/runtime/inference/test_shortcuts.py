@@ -6,7 +6,7 @@ import pytest
 from tests.support import make_pair, psnr
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backends import Choice, openvino
-from unips.inference.bundle import load_bundle
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, schedule
 from unips.jobs.job import prepare_job, threaded
 from unips.options import Options

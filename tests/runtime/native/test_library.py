@@ -5,9 +5,9 @@ import shutil
 import pytest
 
 from unips import UnipsError
-from unips.inference.bundle import load_bundle
 from unips.inference.choosing import choose
 from unips.inference.loader import Loader
+from unips.inference.model_source import load_bundle
 from unips.native import compiler
 from unips.native.library import library, load_from_source
 

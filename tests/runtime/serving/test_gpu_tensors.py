@@ -15,7 +15,7 @@ import pytest
 from tests.support import make_pair
 from unips.errors import BackendError, InputError
 from unips.inference.backends import Choice
-from unips.inference.bundle import load_bundle
+from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
 from unips.serving.admission import Ledger
 from unips.serving.scheduler import Scheduler

@@ -9,7 +9,8 @@ import tritonclient.grpc as grpc
 from tritonclient.utils import InferenceServerException
 
 from benchmarks.serving import free_ports
-from unips.inference.bundle import GRAPHS, load_bundle
+from unips.inference.bundle import GRAPHS
+from unips.inference.model_source import load_bundle
 from unips.serving.environment import prepare_environment
 from unips.serving.repository import TEMPLATE, graph_config
 

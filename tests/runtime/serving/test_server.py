@@ -18,7 +18,7 @@ from benchmarks.serving import caller, free_ports, soak
 from tests.runtime.serving.servers import infer, metric, running, wait_until
 from tests.support import ROOT, landsat, make_pair, psnr, read, write_pair
 from unips import Sharpener, UnipsError
-from unips.inference.bundle import load_bundle
+from unips.inference.model_source import load_bundle
 from unips.serving import wire
 from unips.serving.client import RemoteNetwork, unregister
 from unips_export.verify.cases import Case

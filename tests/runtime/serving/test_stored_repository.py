@@ -21,7 +21,7 @@ from unips.serving.repository import BUNDLE, CONFIG, lay_out_native
 
 # It runs the shipped graphs, and loses its "GPU" on an image of five bands.
 STAND_IN = """
-from unips.inference.bundle import load_bundle
+from unips.inference.model_source import load_bundle
 from unips.serving.models import Network
 from unips.serving.stub import tensor, triton
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from unips.arrays import Array, Mask
+from unips.inference.bundle import PATCH
 
 MOSAIC = 256
-PATCH = 32
 _ACROSS = MOSAIC // PATCH
 
 
@@ -30,6 +30,11 @@ def build_mosaic(valid: Sequence[Mask], read: Callable[[int], Array]) -> Array:
             current, window = index, read(index)
         patches.append(_reflected(window[:, top : top + PATCH, left : left + PATCH], PATCH))
     return np.block([patches[start : start + _ACROSS] for start in range(0, len(patches), _ACROSS)])
+
+
+def whole_patches(image: Array) -> Array:
+    """[B,h,w] mirrored out to sides that divide by the patch's."""
+    return np.pad(image, ((0, 0), (0, -image.shape[1] % PATCH), (0, -image.shape[2] % PATCH)), "symmetric")
 
 
 def _reflected(image: Array, side: int) -> Array:

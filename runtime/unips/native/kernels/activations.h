@@ -70,6 +70,14 @@ INLINE vec gelu_derivative(vec x) {
     return 0.5f + 0.5f * normal_erf(x) + x * peak * exponential(-0.5f * x * x);
 }
 
+INLINE vec unit_clamp(vec x) {
+    return clamp(x, 1);
+}
+
+INLINE vec unit_clamp_derivative(vec x) {
+    return pick(unit_clamp(x) == x, splat(1), splat(0));
+}
+
 /* The softmax of `count` scores, in place. */
 INLINE void softmax(float *scores, size count) {
     vec peak = load(scores);

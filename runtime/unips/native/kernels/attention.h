@@ -42,6 +42,7 @@ typedef struct {
     size depth; /* the channels of `x` */
     const float *keys;
     size chunk;
+    size normalise; /* whether the pixels first pass a channel norm */
 } GatherArguments;
 
 static void gather_chunk(const Call *call, const void *arguments, size start, size pixels) {
@@ -57,6 +58,10 @@ static void gather_chunk(const Call *call, const void *arguments, size start, si
     for (size first = start; first < start + pixels; first += BLOCK) {
         size count = min_size(BLOCK, start + pixels - first);
         const float *block = args->x + first * depth;
+        if (args->normalise) {
+            channel_norm(scores + BLOCK * SLOTS, block, count, depth);
+            block = scores + BLOCK * SLOTS;
+        }
         multiply(scores, SLOTS, row_major(block, depth), packed(args->keys, depth), count, depth, SLOTS, REPLACE);
         online_softmax(scores, count, peaks, sums, depth);
         Left transposed = {block, 1, depth};
@@ -66,22 +71,27 @@ static void gather_chunk(const Call *call, const void *arguments, size start, si
 
 /* Linear attention's first pass, an online softmax over the pixels. For each chunk of pixels, `out` gets
  * [2+depth,SLOTS]: the largest score, the sum of the weights, and the weighted sum of each channel. */
-void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk) {
-    parallel_for(call, gather_chunk, &(GatherArguments){x, depth, keys, chunk}, pixels, chunk);
+void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk, size normalise) {
+    parallel_for(call, gather_chunk, &(GatherArguments){x, depth, keys, chunk, normalise}, pixels, chunk);
 }
 
 typedef struct {
     const float *x;
     const float *queries;
     const float *context;
+    size normalise;
 } ContextArguments;
 
 static void spread_block(const Call *call, const void *arguments, float *y, size first, size count) {
     const ContextArguments *args = arguments;
     size depth = call->channels;
     float *scores = kernel_scratch(call);
-    multiply(scores, SLOTS, row_major(args->x + first * depth, depth), packed(args->queries, depth), count, depth,
-             SLOTS, REPLACE);
+    const float *block = args->x + first * depth;
+    if (args->normalise) {
+        channel_norm(y, block, count, depth);
+        block = y;
+    }
+    multiply(scores, SLOTS, row_major(block, depth), packed(args->queries, depth), count, depth, SLOTS, REPLACE);
     for (size head = 0; head < count * HEADS; head++) {
         softmax(scores + head * HEAD, HEAD);
     }
@@ -89,8 +99,8 @@ static void spread_block(const Call *call, const void *arguments, float *y, size
 }
 
 /* Linear attention's second pass: the softmax of each pixel's queries within each head, times the context. */
-void spread_context(const Call *call, const float *x, const float *queries, const float *context) {
-    in_blocks(call, spread_block, &(ContextArguments){x, queries, context});
+void spread_context(const Call *call, const float *x, const float *queries, const float *context, size normalise) {
+    in_blocks(call, spread_block, &(ContextArguments){x, queries, context, normalise});
 }
 
 typedef struct {

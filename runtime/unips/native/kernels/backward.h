@@ -32,6 +32,23 @@ void interaction_backward(const Call *call, const float *gradient, const float *
     in_blocks(call, interaction_backward_block, &(InteractionBackward){gradient, a, w, weights});
 }
 
+typedef struct {
+    const float *gradient;
+    const float *u;
+    const float *w;
+} TermsBackward;
+
+static void terms_backward_block(const Call *call, const void *arguments, float *y, size first, size count) {
+    const TermsBackward *args = arguments;
+    size start = first * call->channels;
+    interaction_series_backward(y, args->gradient + 3 * start, args->u + start, args->w + start, count, call->channels);
+}
+
+/* The backward pass of the paper's interaction terms. */
+void terms_backward(const Call *call, const float *gradient, const float *u, const float *w) {
+    in_blocks(call, terms_backward_block, &(TermsBackward){gradient, u, w});
+}
+
 /* A softmax's backward pass, in place: the gradient of its `probabilities` becomes that of its scores. */
 INLINE void softmax_gradient(float *gradient, const float *probabilities, size count) {
     vec total = splat(0);

@@ -21,7 +21,12 @@ typedef enum {
     SILU_BACKWARD,
     GELU_BACKWARD,
     HOLD,
-    CONVOLVE
+    CONVOLVE,
+    SUBTRACT_IMAGE,
+    CHANNEL_NORM,
+    CHANNEL_NORM_BACKWARD,
+    CLAMP,
+    CLAMP_BACKWARD
 } Op;
 
 /* One op of a chain. HOLD keeps the block for later ops, so that an image which only they read is never stored.
@@ -63,6 +68,12 @@ INLINE void activate(vec (*function)(vec), float *y, size count) {
 INLINE void add(float *y, const float *x, size count) {
     for (size i = 0; i < count; i += VECTOR_SIZE) {
         store(y + i, load(y + i) + load(x + i));
+    }
+}
+
+INLINE void subtract(float *y, const float *x, size count) {
+    for (size i = 0; i < count; i += VECTOR_SIZE) {
+        store(y + i, load(y + i) - load(x + i));
     }
 }
 
@@ -161,6 +172,21 @@ static void run_chain(const Call *call, size first, size pixels) {
             break;
         case GELU_BACKWARD:
             scale_by_derivative(gelu_derivative, y, operand, count);
+            break;
+        case SUBTRACT_IMAGE:
+            subtract(y, operand, count);
+            break;
+        case CHANNEL_NORM:
+            channel_norm(y, y, pixels, channels);
+            break;
+        case CHANNEL_NORM_BACKWARD:
+            channel_norm_backward(y, operand, pixels, channels);
+            break;
+        case CLAMP:
+            activate(unit_clamp, y, count);
+            break;
+        case CLAMP_BACKWARD:
+            scale_by_derivative(unit_clamp_derivative, y, operand, count);
             break;
         case HOLD:
             memcpy(held_block(call, link->held), y, count * sizeof(float));

@@ -34,9 +34,9 @@ static void gather_run(float *windows, const Call *call, Convolution args, size 
     size width = call->width * args.stride;
     size length = args.side * args.depth;
     for (size i = 0; i < args.side; i++) {
-        size y = row * args.stride - args.side / 2 + i;
+        size y = row * args.stride - (args.side - 1) / 2 + i;
         size last_whole = y >= 0 && y < height && length >= VECTOR_SIZE ? width - args.side : -1;
-        size left = column * args.stride - args.side / 2;
+        size left = column * args.stride - (args.side - 1) / 2;
         float *target = windows + i * length;
         for (size pixel = 0; pixel < count; pixel++, left += args.stride, target += args.side * length) {
             if (left >= 0 && left <= last_whole) {

@@ -74,6 +74,19 @@ INLINE vec minimum(vec a, vec b) {
 #endif
 }
 
+INLINE vec square_root(vec x) {
+#if VECTOR_SIZE == 16 && defined(__AVX512F__)
+    return _mm512_sqrt_ps(x);
+#elif VECTOR_SIZE == 8 && defined(__AVX__)
+    return _mm256_sqrt_ps(x);
+#else
+    for (int i = 0; i < VECTOR_SIZE; i++) {
+        x[i] = sqrtf(x[i]);
+    }
+    return x;
+#endif
+}
+
 /* Limits `x` to ±limit. */
 INLINE vec clamp(vec x, float limit) {
     return minimum(splat(limit), maximum(splat(-limit), x));

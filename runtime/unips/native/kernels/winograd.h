@@ -58,18 +58,6 @@ INLINE void transform_output_line(const Scheme scheme, const vec *in, vec *out) 
     out[scheme.results - 1] += in[n - 1];
 }
 
-/* Copies the n×n pixels from `top` and `left` of an image, with zeros outside it. */
-static void copy_edge_tile(float *tile, const float *x, size height, size width, size depth, size n, size top,
-                           size left) {
-    size from = max_size(-left, 0);
-    size to = min_size(n, width - left);
-    memset(tile, 0, n * n * depth * sizeof(float));
-    for (size i = max_size(-top, 0); i < min_size(n, height - top); i++) {
-        const float *row = x + ((top + i) * width + left + from) * depth;
-        memcpy(tile + (i * n + from) * depth, row, (to - from) * depth * sizeof(float));
-    }
-}
-
 /* One tile's inputs → its points, which lie `point_step` apart. */
 INLINE void transform_input(const Scheme scheme, const float *tile, size row_step, size depth, float *points,
                             size point_step) {
@@ -127,11 +115,28 @@ INLINE void transform_output(const Scheme scheme, const float *products, size po
     }
 }
 
-/* Applies the chain to a rectangle of the result. */
-static void chain_rectangle(const Call *call, size top, size rows, size left, size right) {
+/* Adds `count` pixels to `sums`, which has each channel's sum, and then each one's sum of squares. */
+static void add_moments(float *sums, const float *x, size count, size channels) {
+    for (size c = 0; c < channels; c += VECTOR_SIZE) {
+        vec total = splat(0), squares = splat(0);
+        for (size i = c; i < count * channels; i += channels) {
+            total += load(x + i);
+            squares += load(x + i) * load(x + i);
+        }
+        store(sums + c, load(sums + c) + total);
+        store(sums + channels + c, load(sums + channels + c) + squares);
+    }
+}
+
+/* Applies the chain to a rectangle of the result, and adds what it gives to `sums`, unless that is NULL. */
+static void chain_rectangle(const Call *call, float *sums, size top, size rows, size left, size right) {
     for (size row = top; row < top + rows; row++) {
         for (size column = left; column < right; column += BLOCK) {
-            run_chain(call, row * call->width + column, min_size(BLOCK, right - column));
+            size first = row * call->width + column, count = min_size(BLOCK, right - column);
+            run_chain(call, first, count);
+            if (sums) {
+                add_moments(sums, call->out + first * call->channels, count, call->channels);
+            }
         }
     }
 }
@@ -144,9 +149,27 @@ INLINE void prefetch_pixels(const Call *call, const float *image, size channels,
     }
 }
 
+INLINE void prefetch_source(const Call *call, const Source *source, size first, size count) {
+    if (source->kind != UPSAMPLED) {
+        prefetch_pixels(call, source->x, source->x_depth, first, count);
+    }
+    if (source->kind == JOINED || source->kind == TERMS) {
+        size channels = source->kind == TERMS ? source->x_depth : source->depth - source->x_depth;
+        prefetch_pixels(call, source->second, channels, first, count);
+    }
+}
+
+typedef struct {
+    Source source;
+    const float *weights;
+    size group;  /* tiles */
+    float *sums; /* if not NULL, it gets the result's sums and sums of squares for each group, [2,channels] */
+} Winograd;
+
 /* Convolves `count` tiles from the tile `first` on, in the order of the image's rows. */
-INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x, size depth, const float *weights,
-                           size first, size count) {
+INLINE void winograd_group(const Scheme scheme, const Call *call, const Winograd *args, size first, size count) {
+    const Source *source = &args->source;
+    size depth = source->depth;
     const int m = scheme.results;
     const int n = scheme.inputs;
     size height = call->height;
@@ -158,20 +181,22 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
     /* Each point's products take the place of the point before it, which is still in the cache. */
     float *products = kernel_scratch(call);
     float *points = products + step;
-    float *edge_tile = points + n * n * step;
+    float *own_tile = points + n * n * step;
+    float *sums = args->sums ? memset(args->sums + first / args->group * 2 * channels, 0, 2 * channels * sizeof(float)) : NULL;
 
     for (size tile = 0; tile < count; tile++) {
         size top = (first + tile) / across * m - (n - m) / 2;
         size left = (first + tile) % across * m - (n - m) / 2;
-        const float *source = edge_tile;
+        const float *inputs = own_tile;
         size row_step = n * depth;
-        if (top >= 0 && left >= 0 && top + n <= height && left + n <= width) {
-            source = x + (top * width + left) * depth;
+        if (source->kind == STORED && top >= 0 && left >= 0 && top + n <= height && left + n <= width) {
+            inputs = source->x + (top * width + left) * depth;
             row_step = width * depth;
         } else {
-            copy_edge_tile(edge_tile, x, height, width, depth, n, top, left);
+            bool holds_neighbour = source->kind != STORED && tile > 0 && left > 0;
+            read_tile(own_tile, source, height, width, n, top, left, holds_neighbour ? n - m : 0);
         }
-        transform_input(scheme, source, row_step, depth, points + tile * depth, step);
+        transform_input(scheme, inputs, row_step, depth, points + tile * depth, step);
     }
 
     /* The transforms wait for memory and the products do not. So each product prefetches a piece of this
@@ -181,12 +206,12 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
     size piece = divide_up(count * m, n);
     for (size point = 0; point < n * n; point++) {
         size offset = point % n * width + point / n * piece;
-        prefetch_pixels(call, x, depth, next_corner + offset, piece);
+        prefetch_source(call, source, next_corner + offset, piece);
         if (point % n < m) {
             prefetch_pixels(call, call->out, channels, own_corner + offset, piece);
         }
         Left inputs = row_major(points + point * step, depth);
-        Right factors = packed(weights + point * depth * channels, depth);
+        Right factors = packed(args->weights + point * depth * channels, depth);
         multiply(products + point * step, channels, inputs, factors, count, depth, channels, REPLACE);
     }
 
@@ -199,38 +224,27 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const float *x
         float *target = call->out + (top * width + left) * channels;
         transform_output(scheme, products + tile * channels, step, channels, target, width * channels, rows, columns);
         if (tile == count - 1 || left + m >= width) {
-            chain_rectangle(call, top, rows, unchained, left + columns);
+            chain_rectangle(call, sums, top, rows, unchained, left + columns);
             unchained = 0;
         }
     }
 }
 
-typedef struct {
-    const float *x;
-    size depth; /* the channels of `x` */
-    const float *weights;
-} Winograd;
-
 /* Each filter size has a task of its own, in which the compiler knows the scheme. */
 
 static void winograd_3_group(const Call *call, const void *arguments, size first, size count) {
-    const Winograd *args = arguments;
-    const Scheme scheme = {TILE_3, TILE_3 + 2, INPUT_TRANSFORM_3, OUTPUT_TRANSFORM_3};
-    winograd_group(scheme, call, args->x, args->depth, args->weights, first, count);
+    winograd_group((Scheme){TILE_3, TILE_3 + 2, INPUT_TRANSFORM_3, OUTPUT_TRANSFORM_3}, call, arguments, first, count);
 }
 
 static void winograd_7_group(const Call *call, const void *arguments, size first, size count) {
-    const Winograd *args = arguments;
-    const Scheme scheme = {TILE_7, TILE_7 + 6, INPUT_TRANSFORM_7, OUTPUT_TRANSFORM_7};
-    winograd_group(scheme, call, args->x, args->depth, args->weights, first, count);
+    winograd_group((Scheme){TILE_7, TILE_7 + 6, INPUT_TRANSFORM_7, OUTPUT_TRANSFORM_7}, call, arguments, first, count);
 }
 
-void winograd_3(const Call *call, const float *x, size depth, const float *weights, size group) {
-    size tiles = divide_up(call->height, TILE_3) * divide_up(call->width, TILE_3);
-    parallel_for(call, winograd_3_group, &(Winograd){x, depth, weights}, tiles, group);
-}
-
-void winograd_7(const Call *call, const float *x, size depth, const float *weights, size group) {
-    size tiles = divide_up(call->height, TILE_7) * divide_up(call->width, TILE_7);
-    parallel_for(call, winograd_7_group, &(Winograd){x, depth, weights}, tiles, group);
+/* The arguments after `side` are the fields of `Winograd`. */
+void winograd(const Call *call, size side, size kind, const float *x, const float *second, const float *third,
+              size x_depth, size depth, const float *weights, size group, float *sums) {
+    Winograd arguments = {{kind, x, second, third, x_depth, depth}, weights, group, sums};
+    size tile = side == 3 ? TILE_3 : TILE_7;
+    size tiles = divide_up(call->height, tile) * divide_up(call->width, tile);
+    parallel_for(call, side == 3 ? winograd_3_group : winograd_7_group, &arguments, tiles, group);
 }

@@ -33,15 +33,18 @@ class GuidedOps(Ops):
         coarse_gradient = (restore_rows.swapaxes(2, 3) @ weighted.reshape(bands.shape) @ restore_columns) * valid
         return reduce_rows.swapaxes(2, 3) @ coarse_gradient @ reduce_columns, np.full((1, 1, 1, 1), norm, np.float32)
 
-    def norm_backward(
-        self, gradient: Array, x: Array, gain: Array, mean: Array, inverse_sigma: Array, groups: int
+    def norm_backward_from_moments(
+        self, moments: Points, gain: Array, mean: Array, inverse_sigma: Array, groups: int
     ) -> tuple[Array, Array]:
-        """Each channel's a and b, where the gradient of a group norm's input is gradient·gain + a·x + b."""
+        """Each channel's a and b, where the gradient of a group norm's input is gradient·gain + a·x + b.
+
+        `moments` are those of the gradient and x.
+        """
 
         def pooled(values: Points) -> Points:
             return values.reshape(groups, -1).mean(1).repeat(len(values) // groups)
 
-        gradient_mean, product_mean = self.moments(gradient, x) * gain.ravel()
+        gradient_mean, product_mean = moments * gain.ravel()
         x_factor = pooled(gradient_mean * mean.ravel() - product_mean) * np.square(inverse_sigma.ravel())
         return by_channel(x_factor), by_channel(-mean.ravel() * x_factor - pooled(gradient_mean))
 
@@ -50,6 +53,11 @@ class GuidedOps(Ops):
         images = [self.pixels(x) for x in (gradient, a, w)]
         scratch_size = 3 * BLOCK * a.shape[1]
         return as_image(self.call("interaction_backward", images[0].shape, chain, scratch_size, *images, weights))
+
+    def terms_backward(self, chain: Chain, gradient: Array, u: Array, w: Array) -> Array:
+        """The gradient of u before its tanh, from that of the paper's three interaction terms that depend on it."""
+        images = [self.pixels(x) for x in (gradient, u, w)]
+        return as_image(self.call("terms_backward", images[1].shape, chain, 0, *images))
 
     def linear_attention_backward(
         self,

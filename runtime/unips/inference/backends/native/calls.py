@@ -68,6 +68,8 @@ class Calls:
         self.library, self.pool, self.threads = library, pool, threads
 
     def _link(self, kind: str, operand: Array | int | None, weights: Array | None, channels: int) -> Link:
+        if kind == "add_scaled" and weights is not None and weights.size == 1:
+            weights = np.full((1, channels), weights.item(), np.float32)
         operation, depth = OPERATIONS[kind], 0 if weights is None else weights.shape[1]
         if not isinstance(operand, np.ndarray):
             return Link(operation.link, None, channels, operand, weights, depth)

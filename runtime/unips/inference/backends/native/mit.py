@@ -1,6 +1,6 @@
 """MiT in NumPy. A lean model's is so small that this is done long before OpenVINO would have loaded.
 
-It follows `unips_model.mit`, and reads the weights under that module's names.
+It follows `unips_model.nano.mit`, and reads the weights under that module's names.
 """
 
 import math

@@ -8,6 +8,7 @@ from unips.inference.backends.native.calls import BLOCK, HEADS, PANEL, SLOTS, Ca
 
 # A kernel sums chunks of this many pixels in fp32, and NumPy adds up the chunks in fp64.
 MOMENTS_CHUNK, ATTENTION_CHUNK = 512, 32 * BLOCK
+SOURCES = "stored", "joined", "activated", "upsampled", "terms"  # unips/native/kernels/sources.h has the same order.
 
 
 def uses_winograd(weight: Array, stride: int) -> bool:
@@ -39,18 +40,31 @@ class Ops(Calls):
         pixels = self.pixels(x)
         return as_image(self.call("copy", pixels.shape, chain, 0, pixels))
 
-    def convolve(self, chain: Chain, x: Array, packed: Array, side: int, stride: int) -> Array:
-        """A zero-padded convolution, with weights from `pack_convolution`."""
+    def convolve(
+        self, chain: Chain, x: Array, packed: Array, side: int, stride: int, measure: bool = False
+    ) -> Array | tuple[Array, Points]:
+        """A zero-padded convolution, with weights from `pack_convolution`. `measure` adds the result's `moments`."""
+        if packed.ndim == 4:
+            return self.convolve_source(chain, x, packed, source="stored", side=side, measure=measure)
         depth, channels = x.shape[1], packed.shape[-3] * PANEL
-        shape, pixels = (x.shape[2] // stride, x.shape[3] // stride, channels), self.pixels(x)
-        if packed.ndim == 3:
-            scratch_size = BLOCK * side * side * depth
-            return as_image(self.call("convolve", shape, chain, scratch_size, pixels, depth, packed, side, stride))
+        shape, scratch_size = (x.shape[2] // stride, x.shape[3] // stride, channels), BLOCK * side * side * depth
+        return as_image(self.call("convolve", shape, chain, scratch_size, self.pixels(x), depth, packed, side, stride))
+
+    def convolve_source(
+        self, chain: Chain, x: Array, packed: Array, *others: Array, source: str, side: int = 3, measure: bool = False
+    ) -> Array | tuple[Array, Points]:
+        """Winograd's convolution of an image that is worked out from `x` and `others` as it is read."""
+        points, panels, depth, _ = packed.shape
+        channels, scale, tile = panels * PANEL, 2 if source == "upsampled" else 1, winograd.tile_side(side)
+        height, width = scale * x.shape[2], scale * x.shape[3]
         # The tiles in one matrix product. Large weights do not stay in the cache, so they are read for more tiles.
         group = 12 if depth * channels <= 48 * 48 else 24
-        points, step = len(packed), group * max(depth, channels) + PANEL
-        scratch_size = (points + 1) * step + points * depth
-        return as_image(self.call(f"winograd_{side}", shape, chain, scratch_size, pixels, depth, packed, group))
+        scratch_size = (points + 1) * (group * max(depth, channels) + PANEL) + points * depth
+        sums = self.pool.empty(-(-(-(-height // tile) * -(-width // tile)) // group), 2, channels) if measure else None
+        inputs = [*map(self.pixels, (x, *others)), None, None][:3]
+        arguments = side, SOURCES.index(source), *inputs, x.shape[1], depth, packed, group, sums
+        result = as_image(self.call("winograd", (height, width, channels), chain, scratch_size, *arguments))
+        return result if sums is None else (result, sums.sum(0, np.float64) / (height * width))
 
     def moments(self, x: Array, y: Array) -> Points:
         """[2,C]: each channel's mean of x, and of x·y."""
@@ -59,28 +73,36 @@ class Ops(Calls):
         chunks = self.call("moments", shape, (), 0, self.pixels(x), self.pixels(y), count, MOMENTS_CHUNK)
         return chunks.sum(0, np.float64).reshape(2, channels) / count
 
-    def norm_statistics(self, x: Array, scale: Array, shift: Array, groups: int, epsilon: float) -> tuple[Array, ...]:
+    def norm_from_moments(
+        self, moments: Points, scale: Array, shift: Array, groups: int, epsilon: float
+    ) -> tuple[Array, ...]:
         """For each channel: the gain and offset that apply a group norm, and its group's mean and 1/sigma."""
-        mean, mean_square = self.moments(x, x).reshape(2, groups, -1).mean(2).repeat(x.shape[1] // groups, 1)
+        mean, mean_square = moments.reshape(2, groups, -1).mean(2).repeat(moments.shape[1] // groups, 1)
         inverse_sigma = 1 / np.sqrt(np.maximum(mean_square - mean * mean, 0) + epsilon)
         gain = scale.ravel() * inverse_sigma
         return tuple(map(by_channel, (gain, shift.ravel() - mean * gain, mean, inverse_sigma)))
 
-    def attention_means(self, x: Array, keys: Array) -> tuple[Array, Array]:
-        """Linear attention's softmax-weighted means of the pixels, [SLOTS,C], and each softmax's log-sum-exp."""
+    def attention_means(self, x: Array, keys: Array, normalise: int = 0) -> tuple[Array, Array]:
+        """Linear attention's softmax-weighted means of the pixels, [SLOTS,C], and each softmax's log-sum-exp.
+
+        With `normalise`, the pixels first pass a channel norm.
+        """
         width, count = x.shape[1], x[0, 0].size
         shape = -(-count // ATTENTION_CHUNK), 2 + width, SLOTS
-        chunks = self.call(
-            "gather_pixels", shape, (), BLOCK * SLOTS, self.pixels(x), width, keys, count, ATTENTION_CHUNK
-        )
+        arguments = self.pixels(x), width, keys, count, ATTENTION_CHUNK, normalise
+        chunks = self.call("gather_pixels", shape, (), BLOCK * (SLOTS + width), *arguments)
         maxima = chunks[:, 0].max(0)
         sums = np.einsum("rs,rds->sd", np.exp(chunks[:, 0] - maxima), chunks[:, 1:], dtype=np.float64)
         return (sums[:, 1:] / sums[:, :1]).astype(np.float32), (maxima + np.log(sums[:, 0])).astype(np.float32)
 
-    def spread_context(self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array) -> Array:
+    def spread_context(
+        self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array, normalise: int = 0
+    ) -> Array:
         """Linear attention's second pass, in which each pixel's queries weight the context."""
         pixels, context = self.pixels(x), pack(fold_context(means, folded))
-        return as_image(self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, queries, context))
+        return as_image(
+            self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, queries, context, normalise)
+        )
 
     def by_head(self, x: Array) -> Array:
         """[pixels,HEADS,channels], with zeros up to a whole panel of pixels."""

@@ -19,7 +19,7 @@ from unips.inference.backends.native.legacy import upgrade_nodes
 from unips.inference.backends.native.ops import Ops, pack_convolution
 from unips.inference.backends.native.table import OPERATIONS
 
-VERSION = 3
+VERSION = 4
 _NAMES = {operation.stored or name: name for name, operation in OPERATIONS.items()}  # by stored name
 
 

@@ -8,11 +8,12 @@ from torch import nn
 
 from unips.fusion.statistics.mosaic import MOSAIC
 from unips_export.onnx import ops
-from unips_export.onnx.blocks import linear
-from unips_export.onnx.rewrites import array, weights
+from unips_export.onnx.mapping import band_mask, cayley, ranking, write_mapping
+from unips_export.onnx.ops import linear
+from unips_export.onnx.weights import array, weights
 from unips_export.onnx.writer import Graph, Value
-from unips_model.config import EXPERTS
-from unips_model.mit import Attention, Layer, MiT, patch_positions
+from unips_model.mapping import EXPERTS
+from unips_model.nano.mit import Attention, Layer, MiT, patch_positions
 
 
 def _layer_norm(x: Value, norm: nn.Module) -> Value:
@@ -59,47 +60,6 @@ def _summarise(mosaic: Value, model: MiT) -> Value:
     return _attention(graph.constant(array(model.query), np.float32), tokens, model.pool)
 
 
-def ranking(logits: Value) -> Value:
-    """[N,1,16] → [N,16,16], whose row i picks the expert of rank i. Ties go by index on every engine."""
-    graph, column = logits.graph, ops.flip(logits, 3)
-
-    def compare(kind: str, a: Value, b: Value) -> Value:
-        return graph.node(kind, [a, b], [np.dtype(bool)])[0].cast(np.float32)
-
-    ahead = compare("Greater", column, logits) + compare("Equal", column, logits) * np.triu(np.ones((EXPERTS,) * 2), 1)
-    return compare("Equal", ahead.along("ReduceSum", [1]), graph.constant(np.arange(EXPERTS)[:, None], np.float32))
-
-
-def solve(matrix: Value, right: Value, columns: int) -> Value:
-    """Gauss-Jordan on [N,16,16] and [N,16,columns], unrolled. A positive definite symmetric part needs no pivoting."""
-    both = matrix.op("Concat", right, axis=2)
-    for index, unit in enumerate(np.eye(EXPERTS)):
-        row, column = (both.along("Slice", [index], [index + 1], [axis]) for axis in (1, 2))
-        # As one matrix product. Given a chain of elementwise updates, TensorRT-RTX's builder never finishes.
-        both = (
-            (column - unit[:, None]) / row.along("Slice", [index], [index + 1], [2]) * -unit + np.eye(EXPERTS)
-        ) @ both
-    return both.along("Slice", [EXPERTS], [EXPERTS + columns], [2])
-
-
-def cayley(rows: Value, mask: Value, latent: int) -> list[Value]:
-    """Rows [N,16,C] and the band mask [N,16] → T [N,16,C] and T* [N,C,16], zero past the last band.
-
-    Padding A with zeros gives diag(Q, I), so one size of solve serves every band count.
-    """
-    if rows.graph.kernels == "tensorrt":
-        return rows.graph.plugin("cayley", [rows, mask], latent, outputs=2)
-    identity, widen = np.eye(EXPERTS), np.eye(EXPERTS, latent)
-    down, across = mask.along("Unsqueeze", [2]), mask.along("Unsqueeze", [1])
-    rows = rows * down
-    square = rows.along("Slice", [0], [EXPERTS], [2]) * across
-    skew = square - ops.flip(square, 3)
-    rotation = solve(skew + identity, skew * -1 + identity, EXPERTS) * down
-    forward = rows * ((across @ widen) * -1 + 1) + rotation @ widen
-    gram = forward @ ops.flip(forward, 3) + (down * -1 + 1) * identity
-    return [forward, ops.flip(solve(gram, forward, latent), 3)]
-
-
 def mit(graph: Graph, model: MiT) -> None:
     """Write the graph from a mosaic to the mapping T and its inverse T*."""
     mosaic = graph.input("mosaic", ["batch", "bands", MOSAIC, MOSAIC])
@@ -110,8 +70,5 @@ def mit(graph: Graph, model: MiT) -> None:
     rows = (hidden.along("Reshape", [0, EXPERTS, 1, inner]) @ array(experts.out)).along("Squeeze", [2])
     rows = ranking(linear(summary, model.router)) @ rows
 
-    count = mosaic.shape(start=1, end=2).cast(np.float32)
-    mask = (count - np.arange(EXPERTS)[None]).op("Clip", 0, 1).op("Expand", rows.shape(end=2))
-    forward, inverse = cayley(rows, mask, latent)
-    graph.output("mapping", forward, ["batch", EXPERTS, latent])
-    graph.output("inverse", inverse, ["batch", latent, EXPERTS])
+    mask = band_mask(mosaic.shape(start=1, end=2).cast(np.float32), rows)
+    write_mapping(cayley(rows, mask, latent), latent)

@@ -1,22 +1,16 @@
 """The UNet's building blocks. Images are [N,channels,H,W]."""
 
 import math
-import os
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from unips_model.heads import HEAD_WIDTH, HEADS
+from unips_model.mapping import use_kernels
+
 BETA = 0.99  # the paper has 1, but tanh rounds to 1 and would hit the geometric term's pole
 GROUPS = 8
-HEADS = 4
-HEAD_WIDTH = 32
-
-
-def use_kernels(x: Tensor) -> bool:
-    """The fused kernels have never run on a GPU, so they wait for UNIPS_KERNELS=1."""
-    interpreted = os.environ.get("TRITON_INTERPRET") == "1"
-    return os.environ.get("UNIPS_KERNELS") == "1" and x.dtype != torch.float64 and (x.is_cuda or interpreted)
 
 
 def conv(inputs: int, outputs: int, kernel: int, stride: int = 1, bias: bool = True) -> nn.Conv2d:

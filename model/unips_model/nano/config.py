@@ -1,14 +1,13 @@
-"""The sizes of every variant."""
+"""The sizes of `nano`, and of the networks that releases 0.1.0 and 0.2.0 stored."""
 
 from dataclasses import dataclass
 
-EXPERTS = 16  # one for each band, so also the most bands that one mapping takes
 OPTICS = 5  # numbers that describe the sensor
 
 
 @dataclass(frozen=True)
-class Config:
-    """The defaults are the paper's T.
+class NanoConfig:
+    """The defaults are those of the network that releases 0.1.0 and 0.2.0 called T.
 
     `lean` trims the UNet for CPUs: no norms, attention or final block, 1×1 convolutions outside the
     residual blocks, and added skips. Only a lean UNet can work on `unshuffle`×`unshuffle` cells.
@@ -48,29 +47,20 @@ class Config:
         return self.unshuffle << (len(self.multipliers) - 1)
 
 
-VARIANTS = {
-    config.name: config
-    for config in (
-        Config(
-            "nano",
-            latent=16,
-            width=32,
-            multipliers=(1, 1),
-            unshuffle=2,
-            lean=True,
-            pruned=True,
-            reads_optics=True,
-            inputs_version=2,
-            mit_width=16,
-            mit_depth=1,
-            mit_heads=1,
-            mit_head_width=16,
-            mit_mlp=32,
-            expert_width=16,
-        ),
-        Config("T"),
-        Config("S", width=64),
-        Config("B", multipliers=(1, 2, 2, 4)),
-        Config("L", width=64, multipliers=(1, 2, 2, 4)),
-    )
-}
+NANO = NanoConfig(
+    "nano",
+    latent=16,
+    width=32,
+    multipliers=(1, 1),
+    unshuffle=2,
+    lean=True,
+    pruned=True,
+    reads_optics=True,
+    inputs_version=2,
+    mit_width=16,
+    mit_depth=1,
+    mit_heads=1,
+    mit_head_width=16,
+    mit_mlp=32,
+    expert_width=16,
+)

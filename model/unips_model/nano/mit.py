@@ -1,35 +1,12 @@
 """MiT: from an image of any band count to its mapping into the latent space."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from unips_model.config import EXPERTS, Config
-from unips_model.layers import sinusoids, use_kernels
-
-
-class Mapping(NamedTuple):
-    forward: Tensor  # T, [N,B,C]
-    inverse: Tensor  # T*, [N,C,B]
-    scores: Tensor  # the router's, [N,16]
-
-
-def cayley(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The experts' rows [Δ1 | Δ2], [N,B,C] → T = [Q | Δ2] and its right inverse T*."""
-    bands = rows.shape[1]
-    if use_kernels(rows):
-        from unips_kernels import ops
-
-        mask = (torch.arange(EXPERTS, device=rows.device) < bands).float().expand(len(rows), -1)
-        forward, inverse = ops.cayley(F.pad(rows.float(), (0, 0, 0, EXPERTS - bands)), mask)
-        return forward[:, :bands].to(rows.dtype), inverse[..., :bands].to(rows.dtype)
-    square, rest = rows[..., :bands], rows[..., bands:]
-    skew = square - square.mT
-    identity = torch.eye(bands, dtype=rows.dtype, device=rows.device)
-    forward = torch.cat([torch.linalg.solve(identity + skew, identity - skew), rest], -1)
-    return forward, torch.linalg.solve(forward @ forward.mT, forward).mT
+from unips_model.mapping import EXPERTS, Mapping, cayley
+from unips_model.nano.config import NanoConfig
+from unips_model.nano.layers import sinusoids
 
 
 def patch_positions(rows: int, columns: int, width: int, device: torch.device) -> Tensor:
@@ -39,7 +16,7 @@ def patch_positions(rows: int, columns: int, width: int, device: torch.device) -
 
 
 class Attention(nn.Module):
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: NanoConfig) -> None:
         super().__init__()
         self.heads = config.mit_heads
         inner = config.mit_heads * config.mit_head_width
@@ -55,7 +32,7 @@ class Attention(nn.Module):
 
 
 class Layer(nn.Module):
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: NanoConfig) -> None:
         super().__init__()
         width = config.mit_width
         self.norm = nn.LayerNorm(width)
@@ -73,7 +50,7 @@ class Layer(nn.Module):
 class Experts(nn.Module):
     """Sixteen gated two-layer MLPs, run side by side: [N,width] → [N,16,C]."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: NanoConfig) -> None:
         super().__init__()
         self.gate, self.hidden = (nn.Linear(config.mit_width, EXPERTS * config.expert_width) for _ in range(2))
         # Small rows start every mapping near [I | 0], whichever experts are chosen.
@@ -85,7 +62,7 @@ class Experts(nn.Module):
 
 
 class MiT(nn.Module):
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: NanoConfig) -> None:
         super().__init__()
         width = config.mit_width
         self.embed = nn.Conv2d(1, width, config.mit_patch, config.mit_patch)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from unips_model.config import OPTICS, Config
-from unips_model.layers import Interaction, LinearAttention, ResidualBlock, SelfAttention, conv, sinusoids
+from unips_model.nano.config import OPTICS, NanoConfig
+from unips_model.nano.layers import Interaction, LinearAttention, ResidualBlock, SelfAttention, conv, sinusoids
 
 LARGEST_GAIN = 2.0  # bounded, so that a lean output grows no faster than its input
 
@@ -44,7 +44,7 @@ class Middle(nn.Module):
 
 
 class InfiniteUNet(nn.Module):
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: NanoConfig) -> None:
         super().__init__()
         self.config = config
         lean, width, cells = config.lean, config.width, config.unshuffle**2

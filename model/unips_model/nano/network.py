@@ -1,4 +1,4 @@
-"""UniPS: the two networks and the bridge between them."""
+"""`nano`: the two networks and the bridge between them."""
 
 from collections.abc import Callable
 
@@ -6,14 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from unips_model import bridge
-from unips_model.config import Config
-from unips_model.mit import MiT
-from unips_model.unet import InfiniteUNet
-
-
-def project(image: Tensor, matrix: Tensor) -> Tensor:
-    """Multiply each pixel of [N,B,H,W], as a row, by its image's matrix in [N,B,C]."""
-    return (matrix.mT @ image.flatten(2)).unflatten(2, image.shape[2:])
+from unips_model.mapping import project
+from unips_model.nano.config import NanoConfig
+from unips_model.nano.mit import MiT
+from unips_model.nano.unet import InfiniteUNet
 
 
 def project_conditioning(conditioning: Tensor, mapping: Tensor) -> Tensor:
@@ -21,8 +17,8 @@ def project_conditioning(conditioning: Tensor, mapping: Tensor) -> Tensor:
     return torch.cat([conditioning[:, :2], project(conditioning[:, 2:], mapping)], 1)
 
 
-class UniPS(nn.Module):
-    def __init__(self, config: Config) -> None:
+class Nano(nn.Module):
+    def __init__(self, config: NanoConfig) -> None:
         super().__init__()
         self.config = config
         self.mit = MiT(config)
@@ -54,8 +50,6 @@ class UniPS(nn.Module):
 
         def objective(clean: Tensor) -> Tensor:
             assert degrade is not None
-            residual = latent - project(degrade(project(clean, inverse)), forward)
-            # Row by row first: PyTorch's fp32 norm of a whole tile is off by 1e-4.
-            return residual.norm(dim=3).flatten(1).norm(dim=1)
+            return bridge.image_norms(latent - project(degrade(project(clean, inverse)), forward))
 
         return project(bridge.sample(denoise, latent, steps, guidance, objective), inverse)

@@ -4,23 +4,11 @@ from copy import deepcopy
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from unips_export.onnx.ops import Weights
+from unips_export.onnx.weights import Weights, array, split_inputs, weights
 from unips_model.bridge import POINTS
-from unips_model.layers import HEADS, LinearAttention
-from unips_model.unet import InfiniteUNet
-
-
-def array(tensor: Tensor) -> Weights:
-    """A tensor as a float64 NumPy array."""
-    return tensor.detach().double().numpy()
-
-
-def weights(layer: nn.Module) -> tuple[Weights, Weights | None]:
-    """A convolution's or a linear layer's weight and bias."""
-    assert isinstance(layer, nn.Conv2d | nn.Linear | nn.GroupNorm | nn.LayerNorm)
-    return array(layer.weight), None if layer.bias is None else array(layer.bias)
+from unips_model.nano.unet import InfiniteUNet
 
 
 def onnx_cell_order(unet: InfiniteUNet) -> InfiniteUNet:
@@ -47,15 +35,6 @@ def onnx_cell_order(unet: InfiniteUNet) -> InfiniteUNet:
     return copy
 
 
-def split_inputs(weight: Weights, *widths: int) -> list[Weights]:
-    """A convolution of concatenated images is the sum of one convolution for each.
-
-    So the parts that read z_T and the PAN leave the loop, and nothing is ever copied to concatenate it.
-    The last part takes the channels that `widths` leave.
-    """
-    return np.split(weight, np.cumsum(widths), axis=1)
-
-
 def stem_from_offset(unet: InfiniteUNet) -> tuple[Weights, Weights]:
     """The first convolution's weights for z_t − z_T, and for z_T with the conditioning.
 
@@ -74,13 +53,6 @@ def narrow_stem(unet: InfiniteUNet) -> Weights:
     return np.einsum("ochw,cd->odhw", stem_from_offset(unet)[0], weights(unet.out)[0][..., 0, 0])
 
 
-def fold_attention(attention: LinearAttention) -> Weights:
-    """The value and output projections as one [D,D] matrix for each head, applied to the small context."""
-    value, out = weights(attention.value)[0][..., 0, 0], weights(attention.out)[0][..., 0, 0]
-    width = len(out)
-    return np.einsum("hvi,ohv->hio", value.reshape(HEADS, -1, width), out.reshape(width, HEADS, -1))
-
-
 def time_table(unet: InfiniteUNet) -> Weights:
-    """The embedding of every time, [1000,width]. Half precision could not even hold the time itself."""
+    """The embedding of every time, [1000,width]."""
     return array(unet.embed_time(torch.arange(POINTS, dtype=unet.out.weight.dtype)))

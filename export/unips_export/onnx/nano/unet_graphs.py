@@ -8,21 +8,15 @@ from typing import cast
 import numpy as np
 
 from unips.inference.backends.native.calls import PANEL
-from unips_export.onnx import blocks, ops
-from unips_export.onnx.rewrites import narrow_stem, split_inputs, stem_from_offset, time_table, weights
-from unips_export.onnx.writer import Dims, Graph, Value, native_form
-from unips_model.config import OPTICS, Config
-from unips_model.unet import LARGEST_GAIN, InfiniteUNet, Stage
-
-Context = dict[str, Value]
-SCALAR: Dims = ["batch", 1, 1, 1]
-LARGEST_SEED = 8  # the norm of what the backward pass starts from
-
-
-def image(channels: int | str, downscale: int = 1) -> Dims:
-    """The dims of an image `downscale` times smaller than the tile. Engines' profiles read these names."""
-    suffix = f"_{downscale}" if downscale > 1 else ""
-    return ["batch", channels, f"height{suffix}", f"width{suffix}"]
+from unips_export.onnx import ops
+from unips_export.onnx.bridge import advance, finish_guided_step, look_up_time
+from unips_export.onnx.nano import blocks
+from unips_export.onnx.nano.rewrites import narrow_stem, stem_from_offset, time_table
+from unips_export.onnx.ports import SCALAR, Context, image
+from unips_export.onnx.weights import Weights, split_inputs, weights
+from unips_export.onnx.writer import Dims, Graph, Value
+from unips_model.nano.config import OPTICS, NanoConfig
+from unips_model.nano.unet import LARGEST_GAIN, InfiniteUNet, Stage
 
 
 def _stages(unet: InfiniteUNet) -> dict[str, tuple[int, Stage]]:
@@ -41,7 +35,7 @@ def _context_dims(unet: InfiniteUNet) -> dict[str, Dims]:
     return dims if config.lean else dims | dict.fromkeys(("final_first", "final_skip"), dims["stem"])
 
 
-def state_channels(config: Config) -> int:
+def state_channels(config: NanoConfig) -> int:
     return config.latent * config.unshuffle**2 if config.lean else config.width
 
 
@@ -49,7 +43,7 @@ def _state_dims(unet: InfiniteUNet) -> Dims:
     return image(state_channels(unet.config), unet.config.unshuffle)
 
 
-def _for_each_channel(weight: ops.Weights, unet: InfiniteUNet) -> ops.Weights:
+def _for_each_channel(weight: Weights, unet: InfiniteUNet) -> Weights:
     """Repeat a convolution that gives one unshuffled channel, so that it lines up with all the latent's."""
     return np.repeat(weight, unet.config.latent, 0)
 
@@ -71,10 +65,10 @@ def _paper_context(graph: Graph, unet: InfiniteUNet, mapping: Value, pan: Value)
     width, channels = unet.config.width, unet.config.latent
     fixed = [ops.from_bands(graph.input("ms", image("bands")), mapping, np.eye(channels), 1), pan]
     stem = split_inputs(stem_from_offset(unet)[1], channels)
-    context = {"stem": blocks.convolve_parts(fixed, stem, weights(unet.stem)[1])}
+    context = {"stem": ops.convolve_parts(fixed, stem, weights(unet.stem)[1])}
     for name, convolution in (("final_first", unet.final.first), ("final_skip", unet.final.skip)):
         weight, bias = weights(convolution)
-        context[name] = blocks.convolve_parts(fixed, split_inputs(weight, width, channels)[1:], bias)
+        context[name] = ops.convolve_parts(fixed, split_inputs(weight, width, channels)[1:], bias)
     return context
 
 
@@ -113,7 +107,7 @@ def _inject(x: Value, unet: InfiniteUNet, pan: Value, gains: Value) -> Value:
 def _with_optics(time: Value, unet: InfiniteUNet) -> Value:
     if unet.optics is None:
         return time
-    return time + blocks.linear(time.graph.input("optics", ["batch", OPTICS]), unet.optics)
+    return time + ops.linear(time.graph.input("optics", ["batch", OPTICS]), unet.optics)
 
 
 def _features(unet: InfiniteUNet, stem: Value | None, context: Context, time: Value) -> Value:
@@ -143,8 +137,7 @@ def _features(unet: InfiniteUNet, stem: Value | None, context: Context, time: Va
 def _denoise(graph: Graph, unet: InfiniteUNet, stem: Value | None) -> Value:
     """From the state's part of the first convolution, if any, to the prediction, in the form that `step` carries."""
     context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
-    time = graph.constant(time_table(unet), np.float32).op("Gather", graph.input("time", ["batch", 1], np.int32))
-    time = _with_optics(time.along("Squeeze", [1]), unet)
+    time = _with_optics(look_up_time(graph, time_table(unet)), unet)
     x = _features(unet, stem, context, time)
     if unet.config.injects:
         return _inject(x, unet, context["cell_pan"], context["cell_gains"])
@@ -163,16 +156,11 @@ def _decode(carried: Value, unet: InfiniteUNet) -> Value:
     return ops.shuffle(carried if config.lean else blocks.layer(carried, unet.out), config.unshuffle)
 
 
-def _advance(state: Value, prediction: Value) -> Value:
-    """The bridge's update of z_t − z_T: keep·state + weight·(ẑ_0 − z_T)."""
-    return state * state.graph.input("keep", SCALAR) + prediction * state.graph.input("weight", SCALAR)
-
-
 def step(graph: Graph, unet: InfiniteUNet) -> None:
     """One step of the bridge. The state is z_t − z_T in the UNet's own layout, and starts as zeros."""
     state = graph.input("state", _state_dims(unet))
     stem = ops.convolve(state, stem_from_offset(unet)[0] if unet.config.lean else narrow_stem(unet))
-    graph.output("next_state", _advance(state, _denoise(graph, unet, stem)), _state_dims(unet))
+    graph.output("next_state", advance(state, _denoise(graph, unet, stem)), _state_dims(unet))
 
 
 def first_step(graph: Graph, unet: InfiniteUNet) -> None:
@@ -204,58 +192,10 @@ def decode(graph: Graph, unet: InfiniteUNet) -> None:
     graph.output("change", ops.to_bands(state, matrix, depth, config.unshuffle), image("bands"))
 
 
-def _sensor_inputs(graph: Graph) -> Context:
-    """The inputs that describe the sensor and its observation to BPS."""
-    coarse = ["ms_height", "ms_width"]
-    shapes = {
-        "reduce_rows": ["ms_height", "height"],
-        "reduce_columns": ["ms_width", "width"],
-        "excess": coarse,
-        "valid": coarse,
-        "restore_rows": ["height", "ms_height"],
-        "restore_columns": ["width", "ms_width"],
-    }
-    return {name: graph.input(name, ["batch", "bands", *dims]) for name, dims in shapes.items()}
-
-
-def _native_residual(bands: Value, sensor: Context, from_bands: Value) -> tuple[Value, Value, Value]:
-    gradient, norm = bands.fused_many(2, "mismatch", *sensor.values(), from_bands)
-    return bands, gradient, norm
-
-
-@native_form(_native_residual)
-def _residual(bands: Value, sensor: Context, from_bands: Value) -> tuple[Value, Value, Value]:
-    """For BPS's residual r: a value that it depends on, the gradient of ½‖r‖² in that value, and ‖r‖."""
-
-    def resample(x: Value, name: str) -> Value:
-        return ops.matmul(ops.matmul(sensor[f"{name}_rows"], x, 4), sensor[f"{name}_columns"], 4, flip_b=True)
-
-    mismatch = ops.multiply(ops.add(resample(bands, "reduce"), sensor["excess"]), sensor["valid"])
-    residual = ops.mix(resample(mismatch, "restore"), from_bands)
-    # Row by row first: in one fp32 sum over a whole tile, OpenVINO loses a thousandth of the norm.
-    lengths = residual.along("ReduceL2", [3])
-    return residual, residual, (lengths * lengths).along("ReduceSum", [1, 2, 3]).op("Sqrt")
-
-
 def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
-    """One step with BPS. The state is z_t − z_T in the latent's own channels, where the gradient is defined.
-
-    The sensor comes in as data, so that one graph serves them all; `unips.fusion.guidance` describes each input.
-    """
+    """One step with BPS. The state is z_t − z_T in the latent's own channels, where the gradient is defined."""
     config = unet.config
     state = graph.input("state", image(config.latent))
     cells = ops.unshuffle(state, config.unshuffle)
     prediction = _decode(_denoise(graph, unet, ops.convolve(cells, stem_from_offset(unet)[0])), unet)
-    bands = ops.to_bands(prediction, graph.input("to_bands", ["batch", config.latent, "bands"]), config.latent, 1)
-    sensor, from_bands = _sensor_inputs(graph), graph.input("from_bands", ["batch", "bands", config.latent])
-    result, seed, norm = _residual(bands, sensor, from_bands)
-
-    divisor = graph.input("divisor", SCALAR) + norm * graph.input("own_norm", SCALAR)
-    # Where r is 0 so is the gradient of ½‖r‖², and the floor only keeps 0/0 away.
-    rate = graph.input("guidance", SCALAR) / divisor.op("Max", 1e-12) * -1
-    if graph.kernels != "native":  # A large r is scaled down first, or beside a glint it would overflow fp16.
-        excess = (norm / LARGEST_SEED).op("Max", 1)
-        seed, rate = seed / excess, rate * excess
-    descent = graph.gradient(result, seed, state) * rate
-    graph.output("next_state", _advance(state, prediction) + descent, image(config.latent))
-    graph.output("norm", norm, SCALAR)
+    finish_guided_step(state, prediction, config.latent)

@@ -1,0 +1,4 @@
+"""The size of the UNets' attention, which the fused kernels rely on."""
+
+HEADS = 4
+HEAD_WIDTH = 32

@@ -1,0 +1,1 @@
+"""`nano`: our own small network, for CPUs."""
