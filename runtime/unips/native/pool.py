@@ -5,7 +5,6 @@ import itertools
 import math
 import weakref
 from collections import defaultdict
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -21,7 +20,10 @@ SLACK = 4
 
 
 def address(array: NDArray[Any]) -> int:
-    return array.__array_interface__["data"][0]
+    try:  # This is several times faster, but takes only a writable array in row-major order.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.__array_interface__["data"][0]
 
 
 def aligned(size: int) -> NDArray[np.uint8]:
@@ -51,8 +53,11 @@ class Pool:
     def _take(self, size: int) -> tuple[int, NDArray[np.uint8]]:
         smallest = _rank(size)
         for rank in range(smallest, _rank(SLACK * size) + 1):
-            with suppress(IndexError):  # checking first would race with other threads
-                return rank, self._free[rank].pop()
+            if free := self._free[rank]:
+                try:
+                    return rank, free.pop()
+                except IndexError:  # Another thread has just taken it.
+                    continue
         return smallest, aligned(_block_size(smallest))
 
     def empty(self, *shape: int) -> Array:
@@ -61,4 +66,4 @@ class Pool:
         rank, block = self._take(4 * count)
         lease: Any = (ctypes.c_char * len(block)).from_buffer(block.data)
         weakref.finalize(lease, self._free[rank].append, block).atexit = False
-        return np.frombuffer(lease, np.float32, count).reshape(shape)
+        return np.ndarray(shape, np.float32, lease)

@@ -10,20 +10,21 @@ INLINE vec polynomial(vec x, const float *terms, const int count) {
     return sum;
 }
 
-/* exp(x) for x up to 0, as an integer power of 2 times the exponential of the remainder. */
+/* exp(x) for x up to 0, as an integer power of 2 times 2 to the power of the remainder. */
 INLINE vec exponential(vec x) {
-    static const float taylor[] = {1, 1, 1.f / 2, 1.f / 6, 1.f / 24, 1.f / 120, 1.f / 720};
+    static const float terms[] = {1, 0.693146978f, 0.240222421f, 0.0555073374f, 0.00967151281f, 0.00132647272f};
     const float rounder = 12582912.f; /* adding 1.5·2²³ rounds to an integer, which lands in the lowest bits */
     const float log2_e = 1.44269504f;
-    const float ln2_high = 0.693359375f;
-    const float ln2_low = -2.12194440e-4f;
 
     x = maximum(splat(-60), x); /* keeps denormals out, which multiply slowly */
     vec shifted = x * log2_e + rounder;
     vec whole = shifted - rounder;
-    vec rest = x - whole * ln2_high - whole * ln2_low;
-    vec power = (vec)((((bits)shifted + 127) & 255) << 23);
-    return polynomial(rest, taylor, 7) * power;
+    vec of_rest = polynomial(x * log2_e - whole, terms, 6);
+#if VECTOR_SIZE == 16 && defined(__AVX512F__)
+    return _mm512_scalef_ps(of_rest, whole);
+#else
+    return of_rest * (vec)((((bits)shifted + 127) & 255) << 23);
+#endif
 }
 
 /* exp(x) for x from -1 to 1. */
@@ -52,6 +53,15 @@ INLINE vec normal_erf(vec x) {
 INLINE vec silu(vec x) {
     vec half = 0.5f * x;
     return half + half * vector_tanh(half);
+}
+
+/* SiLU of x · gains + offsets, which have one value for each channel. `y` may be `x`. */
+INLINE void scaled_silu(float *y, const float *x, const float *gains, const float *offsets, size pixels, size channels) {
+    for (size i = 0; i < pixels * channels; i += channels) {
+        for (size c = 0; c < channels; c += VECTOR_SIZE) {
+            store(y + i + c, silu(load(x + i + c) * load(gains + c) + load(offsets + c)));
+        }
+    }
 }
 
 INLINE vec gelu(vec x) {

@@ -63,6 +63,9 @@ static void gather_chunk(const Call *call, const void *arguments, size start, si
             block = scores + BLOCK * SLOTS;
         }
         multiply(scores, SLOTS, row_major(block, depth), packed(args->keys, depth), count, depth, SLOTS, REPLACE);
+        for (size i = 0; i < min_size(BLOCK, start + pixels - first - count) * depth; i += PANEL) {
+            __builtin_prefetch(args->x + (first + count) * depth + i, 0, 2);
+        }
         online_softmax(scores, count, peaks, sums, depth);
         Left transposed = {block, 1, depth};
         multiply(sums + SLOTS, SLOTS, transposed, (Right){scores, SLOTS, PANEL}, depth, count, SLOTS, ACCUMULATE);
@@ -73,6 +76,35 @@ static void gather_chunk(const Call *call, const void *arguments, size start, si
  * [2+depth,SLOTS]: the largest score, the sum of the weights, and the weighted sum of each channel. */
 void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk, size normalise) {
     parallel_for(call, gather_chunk, &(GatherArguments){x, depth, keys, chunk, normalise}, pixels, chunk);
+}
+
+/* The softmax within each head of one pixel's scores, in place. The heads are interleaved, so that each keeps to its own
+ * elements of every vector, and all are reduced at once. */
+INLINE void interleaved_softmax(float *scores) {
+    enum { VECTORS = SLOTS / VECTOR_SIZE };
+    vec weights[VECTORS], peak = load(scores), total = splat(0);
+#pragma GCC unroll 32
+    for (int i = 1; i < VECTORS; i++) {
+        peak = maximum(peak, load(scores + i * VECTOR_SIZE));
+    }
+#pragma GCC unroll 2
+    for (int distance = VECTOR_SIZE / 2; distance >= HEADS; distance /= 2) {
+        peak = maximum(peak, swapped(peak, distance));
+    }
+#pragma GCC unroll 8
+    for (int i = 0; i < VECTORS; i++) {
+        weights[i] = exponential(load(scores + i * VECTOR_SIZE) - peak);
+        total += weights[i];
+    }
+#pragma GCC unroll 2
+    for (int distance = VECTOR_SIZE / 2; distance >= HEADS; distance /= 2) {
+        total += swapped(total, distance);
+    }
+    vec reciprocal = 1 / total;
+#pragma GCC unroll 8
+    for (int i = 0; i < VECTORS; i++) {
+        store(scores + i * VECTOR_SIZE, weights[i] * reciprocal);
+    }
 }
 
 typedef struct {
@@ -92,13 +124,16 @@ static void spread_block(const Call *call, const void *arguments, float *y, size
         block = y;
     }
     multiply(scores, SLOTS, row_major(block, depth), packed(args->queries, depth), count, depth, SLOTS, REPLACE);
-    for (size head = 0; head < count * HEADS; head++) {
-        softmax(scores + head * HEAD, HEAD);
+    for (size pixel = 0; pixel < count; pixel++) {
+        prefetch_pixels(call, args->x, depth, first + count + pixel, 1);
+        prefetch_pixels(call, call->out, depth, first + count + pixel, 1);
+        interleaved_softmax(scores + pixel * SLOTS);
     }
     multiply(y, depth, row_major(scores, SLOTS), packed(args->context, SLOTS), count, SLOTS, depth, REPLACE);
 }
 
-/* Linear attention's second pass: the softmax of each pixel's queries within each head, times the context. */
+/* Linear attention's second pass: the softmax of each pixel's queries within each head, times the context.
+ * The slots of both matrices are interleaved. */
 void spread_context(const Call *call, const float *x, const float *queries, const float *context, size normalise) {
     in_blocks(call, spread_block, &(ContextArguments){x, queries, context, normalise});
 }

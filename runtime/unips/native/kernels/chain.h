@@ -139,6 +139,11 @@ static void run_chain(const Call *call, size first, size pixels) {
             }
             break;
         case MUL_CHANNELS:
+            if (link[1].op == ADD_CHANNELS && link[2].op == SILU) { /* a group norm and its activation */
+                scaled_silu(y, y, operand, link[1].operand, pixels, channels);
+                link += 2;
+                break;
+            }
             for (size i = 0; i < count; i += channels) {
                 scale(y + i, operand, channels);
             }

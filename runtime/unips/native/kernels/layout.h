@@ -39,6 +39,28 @@ void moments(const Call *call, const float *x, const float *y, size pixels, size
     parallel_for(call, moments_chunk, &(Moments){x, y, chunk}, pixels, chunk);
 }
 
+/* From each channel's mean and mean square, [2,channels], to [4,channels]: the gain and the offset that apply a group
+ * norm with this `scale` and `shift`, and its group's mean and 1/sigma. */
+void norm_from_moments(float *factors, const double *moments, const float *scale, const float *shift, size channels,
+                       size groups, const double *epsilon) {
+    size members = channels / groups;
+    for (size first = 0; first < channels; first += members) {
+        double mean = 0, mean_square = 0;
+        for (size c = first; c < first + members; c++) {
+            mean += moments[c] / members;
+            mean_square += moments[channels + c] / members;
+        }
+        double variance = mean_square - mean * mean;
+        double inverse_sigma = 1 / __builtin_sqrt((variance < 0 ? 0 : variance) + *epsilon);
+        for (size c = first; c < first + members; c++) {
+            factors[c] = scale[c] * inverse_sigma;
+            factors[channels + c] = shift[c] - mean * scale[c] * inverse_sigma;
+            factors[2 * channels + c] = mean;
+            factors[3 * channels + c] = inverse_sigma;
+        }
+    }
+}
+
 static void transpose_squares(const Call *call, const void *arguments, size first, size count) {
     const float *x = arguments;
     size rows = call->height * call->width;

@@ -78,7 +78,9 @@ INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, 
 #pragma GCC unroll 16
     for (int i = 0; i < block.rows; i++) {
         a_rows[i] = a.data + i * a.row_step;
-        __asm__("" : "+r"(a_rows[i]));
+        if (!__builtin_constant_p(a.row_step)) {
+            __asm__("" : "+r"(a_rows[i]));
+        }
     }
     size column = 0;
     for (const float *end = b.data + depth * b.row_step; b.data != end; b.data += b.row_step) {
@@ -150,4 +152,15 @@ static __attribute__((noinline)) void multiply_add(float *out, size out_step, Le
 
 INLINE void multiply(float *out, size out_step, Left a, Right b, size rows, size depth, size columns, Mode mode) {
     multiply_add(out, out_step, a, b, rows, depth, columns, (Addend){mode == ACCUMULATE ? out : NULL, out_step});
+}
+
+/* The same product for contiguous matrices of the networks' usual size, with all strides known when compiling. */
+#define USUAL_DEPTH 32
+static __attribute__((noinline)) void multiply_usual(float *out, const float *a, const float *b, size rows,
+                                                     const float *bias) {
+    const int panels = WIDEST > 1 ? USUAL_DEPTH / PANEL : 1;
+    for (int left = 0; left < USUAL_DEPTH; left += panels * PANEL) {
+        strip(panels, rows, out + left, USUAL_DEPTH, row_major(a, USUAL_DEPTH),
+              packed(b + left * USUAL_DEPTH, USUAL_DEPTH), USUAL_DEPTH, (Addend){bias ? bias + left : NULL, 0});
+    }
 }

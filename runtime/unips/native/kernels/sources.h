@@ -40,12 +40,7 @@ static void read_pixels(float *target, const Source *source, size width, size ro
         }
         break;
     case ACTIVATED:
-        for (size c = 0; c < depth; c += VECTOR_SIZE) {
-            vec gain = load(second + c), offset = load(third + c);
-            for (size i = c; i < count * depth; i += depth) {
-                store(target + i, silu(load(x + first * depth + i) * gain + offset));
-            }
-        }
+        scaled_silu(target, x + first * depth, second, third, count, depth);
         break;
     case UPSAMPLED:
         for (size i = 0; i < count; i++) {

@@ -1,6 +1,7 @@
 /* Locks, condition variables and threads, under the same names on Windows and on POSIX systems.
  *
  * wait_at_most  Sleeps until it is woken, and returns false if the time runs out first.
+ * yield_core    Lets any other thread that is ready have this core.
  * start_thread  Runs a function on a detached thread, and returns false if the system refuses.
  */
 
@@ -22,6 +23,8 @@ typedef CONDITION_VARIABLE Condition;
 #define unlock(mutex) ReleaseSRWLockExclusive(mutex)
 #define wake_one(condition) WakeConditionVariable(condition)
 #define destroy_condition(condition)
+#define try_lock(mutex) TryAcquireSRWLockExclusive(mutex)
+#define yield_core() SwitchToThread()
 
 static bool wait_at_most(Condition *condition, Lock *mutex, int seconds) {
     return SleepConditionVariableSRW(condition, mutex, 1000 * seconds, 0);
@@ -43,6 +46,7 @@ static bool start_thread(Function *function) {
 #else
 
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <time.h>
 
@@ -54,6 +58,8 @@ typedef pthread_cond_t Condition;
 #define unlock(mutex) pthread_mutex_unlock(mutex)
 #define wake_one(condition) pthread_cond_signal(condition)
 #define destroy_condition(condition) pthread_cond_destroy(condition)
+#define try_lock(mutex) (pthread_mutex_trylock(mutex) == 0)
+#define yield_core() sched_yield()
 
 static bool wait_at_most(Condition *condition, Lock *mutex, int seconds) {
     struct timespec deadline;

@@ -1,7 +1,7 @@
 /* A kernel's call, and the pool of threads that runs its parallel loops.
  *
  * The calling thread starts on a loop at once, and workers join it as they wake, so it never waits for one that has no
- * core. Idle workers sleep, and end after a while. Any number of threads may run loops at the same time.
+ * core. An idle worker stays awake for a moment, then sleeps, and ends after a while. Any number of threads may run loops at the same time.
  */
 
 typedef struct Link Link;
@@ -41,6 +41,9 @@ typedef struct Loop {
 } Loop;
 
 #define IDLE_SECONDS 2
+/* How often a waiting thread yields before it sleeps, which takes about a millisecond. A network's kernels follow each
+ * other more closely than that, and a virtual machine can take longer to wake a core than a kernel takes to run. */
+#define YIELDS 3000
 
 /* `lock` guards all of this, and every field of a running loop that changes, except `next`. */
 static struct Pool {
@@ -48,6 +51,7 @@ static struct Pool {
     Condition work;
     Loop *newest; /* the list of loops that workers may join */
     size workers; /* how many exist */
+    size opened;  /* how many loops there have been; read atomically without the lock */
     size wanted;  /* how many the running loops could use */
 } pool = {.lock = NEW_LOCK, .work = NEW_CONDITION};
 
@@ -80,9 +84,33 @@ static Loop *loop_with_vacancy(void) {
     return loop;
 }
 
+/* The lock is only ever held for a moment, so it is not worth sleeping for at first. */
+static void lock_pool(void) {
+    for (int i = 0; i < YIELDS; i++) {
+        if (try_lock(&pool.lock)) {
+            return;
+        }
+        yield_core();
+    }
+    lock(&pool.lock);
+}
+
+/* Gives up the lock until `value` changes, or for a moment at most, and stays awake. */
+static void watch(const size *value) {
+    size before = *value;
+    unlock(&pool.lock);
+    for (int i = 0; i < YIELDS && __atomic_load_n(value, __ATOMIC_RELAXED) == before; i++) {
+        yield_core();
+    }
+    lock_pool();
+}
+
 static void run_worker(void) {
     lock(&pool.lock);
     for (;;) {
+        if (!loop_with_vacancy()) {
+            watch(&pool.opened);
+        }
         Loop *loop = loop_with_vacancy();
         if (!loop) {
             /* Loops count on the workers that exist, so one may end only while it is not wanted. */
@@ -92,11 +120,11 @@ static void run_worker(void) {
             continue;
         }
         size index = loop->vacancies--;
-        loop->workers++;
+        __atomic_add_fetch(&loop->workers, 1, __ATOMIC_RELAXED);
         unlock(&pool.lock);
         run_chunks(loop, index);
-        lock(&pool.lock);
-        if (--loop->workers == 0) {
+        lock_pool();
+        if (__atomic_sub_fetch(&loop->workers, 1, __ATOMIC_RELAXED) == 0) {
             wake_one(&loop->drained);
         }
     }
@@ -106,7 +134,8 @@ static void run_worker(void) {
 
 /* Offers the loop to `helpers` workers. If the system refuses new threads, the loop runs on those that there are. */
 static void open_loop(Loop *loop, size helpers) {
-    lock(&pool.lock);
+    lock_pool();
+    __atomic_add_fetch(&pool.opened, 1, __ATOMIC_RELAXED);
     loop->vacancies = helpers;
     loop->older = pool.newest;
     pool.newest = loop;
@@ -122,12 +151,15 @@ static void open_loop(Loop *loop, size helpers) {
 
 /* Lets no more workers join the loop, and waits for those that did. */
 static void close_loop(Loop *loop, size helpers) {
-    lock(&pool.lock);
+    lock_pool();
     Loop **entry = &pool.newest;
     while (*entry != loop) {
         entry = &(*entry)->older;
     }
     *entry = loop->older;
+    for (size waits = loop->workers; waits > 0 && loop->workers; waits--) {
+        watch(&loop->workers);
+    }
     while (loop->workers) {
         wait_at_most(&loop->drained, &pool.lock, IDLE_SECONDS);
     }

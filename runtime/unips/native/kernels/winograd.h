@@ -162,6 +162,7 @@ INLINE void prefetch_source(const Call *call, const Source *source, size first, 
 typedef struct {
     Source source;
     const float *weights;
+    const float *bias; /* or NULL. It is added at the point (1,1), which every result takes with a weight of 1 */
     size group;  /* tiles */
     float *sums; /* if not NULL, it gets the result's sums and sums of squares for each group, [2,channels] */
 } Winograd;
@@ -212,7 +213,12 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const Winograd
         }
         Left inputs = row_major(points + point * step, depth);
         Right factors = packed(args->weights + point * depth * channels, depth);
-        multiply(products + point * step, channels, inputs, factors, count, depth, channels, REPLACE);
+        Addend addend = {point == n + 1 ? args->bias : NULL, 0};
+        if (depth == USUAL_DEPTH && channels == USUAL_DEPTH) {
+            multiply_usual(products + point * step, inputs.data, factors.data, count, addend.data);
+        } else {
+            multiply_add(products + point * step, channels, inputs, factors, count, depth, channels, addend);
+        }
     }
 
     size unchained = first % across * m; /* the first column that the chain has yet to see */
@@ -240,11 +246,15 @@ static void winograd_7_group(const Call *call, const void *arguments, size first
     winograd_group((Scheme){TILE_7, TILE_7 + 6, INPUT_TRANSFORM_7, OUTPUT_TRANSFORM_7}, call, arguments, first, count);
 }
 
-/* The arguments after `side` are the fields of `Winograd`. */
+/* The arguments after `side` are described in `Source` and `Winograd`. */
 void winograd(const Call *call, size side, size kind, const float *x, const float *second, const float *third,
               size x_depth, size depth, const float *weights, size group, float *sums) {
-    Winograd arguments = {{kind, x, second, third, x_depth, depth}, weights, group, sums};
+    Winograd arguments = {{kind, x, second, third, x_depth, depth}, weights, NULL, group, sums};
+    Call rest = *call;
+    if (call->chain->op == ADD_CHANNELS) {
+        arguments.bias = rest.chain++->operand;
+    }
     size tile = side == 3 ? TILE_3 : TILE_7;
     size tiles = divide_up(call->height, tile) * divide_up(call->width, tile);
-    parallel_for(call, side == 3 ? winograd_3_group : winograd_7_group, &arguments, tiles, group);
+    parallel_for(&rest, side == 3 ? winograd_3_group : winograd_7_group, &arguments, tiles, group);
 }

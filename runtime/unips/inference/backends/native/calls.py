@@ -74,7 +74,8 @@ class Calls:
         if not isinstance(operand, np.ndarray):
             return Link(operation.link, None, channels, operand, weights, depth)
         if operation.channel_link and operand.size <= channels:
-            return Link(operation.channel_link, np.full(channels, operand.ravel(), np.float32))
+            is_ready = operand.size == channels and operand.dtype == np.float32 and operand.flags.c_contiguous
+            return Link(operation.channel_link, operand if is_ready else np.full(channels, operand.ravel(), np.float32))
         step = operand.shape[1]
         return Link(operation.link, self.pixels(operand), step, None, weights, depth, math.isqrt(depth // step))
 
@@ -89,8 +90,12 @@ class Calls:
         call = np.array(
             [_word(out), *shape, _word(words), self.threads, _word(scratch), scratch_size, chain_scratch_size], np.intp
         )
-        getattr(self.library, kernel)(*(ctypes.c_ssize_t(_word(x)) for x in (call, *arguments)))
+        self.run(kernel, call, *arguments)
         return out
+
+    def run(self, function: str, *arguments: Argument) -> None:
+        """Call a C function whose arguments are all integers or contiguous arrays."""
+        getattr(self.library, function)(*map(ctypes.c_ssize_t, map(_word, arguments)))
 
     def pixels(self, x: Array) -> Array:
         """An image as contiguous [H,W,C]."""

@@ -8,6 +8,7 @@ from unips.inference.backends.native.calls import BLOCK, HEADS, PANEL, SLOTS, Ca
 
 # A kernel sums chunks of this many pixels in fp32, and NumPy adds up the chunks in fp64.
 MOMENTS_CHUNK, ATTENTION_CHUNK = 512, 32 * BLOCK
+INTERLEAVED = np.arange(SLOTS).reshape(HEADS, -1).T.ravel()  # the slots by channel, and then by head
 SOURCES = "stored", "joined", "activated", "upsampled", "terms"  # unips/native/kernels/sources.h has the same order.
 
 
@@ -77,10 +78,9 @@ class Ops(Calls):
         self, moments: Points, scale: Array, shift: Array, groups: int, epsilon: float
     ) -> tuple[Array, ...]:
         """For each channel: the gain and offset that apply a group norm, and its group's mean and 1/sigma."""
-        mean, mean_square = moments.reshape(2, groups, -1).mean(2).repeat(moments.shape[1] // groups, 1)
-        inverse_sigma = 1 / np.sqrt(np.maximum(mean_square - mean * mean, 0) + epsilon)
-        gain = scale.ravel() * inverse_sigma
-        return tuple(map(by_channel, (gain, shift.ravel() - mean * gain, mean, inverse_sigma)))
+        factors, channels = np.empty((4, 1, moments.shape[1], 1, 1), np.float32), moments.shape[1]
+        self.run("norm_from_moments", factors, moments, scale, shift, channels, groups, np.array([epsilon]))
+        return tuple(factors)
 
     def attention_means(self, x: Array, keys: Array, normalise: int = 0) -> tuple[Array, Array]:
         """Linear attention's softmax-weighted means of the pixels, [SLOTS,C], and each softmax's log-sum-exp.
@@ -92,17 +92,16 @@ class Ops(Calls):
         arguments = self.pixels(x), width, keys, count, ATTENTION_CHUNK, normalise
         chunks = self.call("gather_pixels", shape, (), BLOCK * (SLOTS + width), *arguments)
         maxima = chunks[:, 0].max(0)
-        sums = np.einsum("rs,rds->sd", np.exp(chunks[:, 0] - maxima), chunks[:, 1:], dtype=np.float64)
+        sums = (np.exp(chunks[:, :1] - maxima) * chunks[:, 1:]).sum(0, np.float64).T
         return (sums[:, 1:] / sums[:, :1]).astype(np.float32), (maxima + np.log(sums[:, 0])).astype(np.float32)
 
     def spread_context(
         self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array, normalise: int = 0
     ) -> Array:
         """Linear attention's second pass, in which each pixel's queries weight the context."""
-        pixels, context = self.pixels(x), pack(fold_context(means, folded))
-        return as_image(
-            self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, queries, context, normalise)
-        )
+        pixels = self.pixels(x)
+        factors = pack(queries[INTERLEAVED, :, 0, 0].T), pack(fold_context(means, folded)[INTERLEAVED])
+        return as_image(self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, *factors, normalise))
 
     def by_head(self, x: Array) -> Array:
         """[pixels,HEADS,channels], with zeros up to a whole panel of pixels."""

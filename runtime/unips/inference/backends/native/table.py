@@ -83,7 +83,7 @@ OPERATIONS = {
     "convolve_source": Operation(chained=True, packed=(1,)),
     "moments": Operation(images=0),
     "attention_means": Operation(packed=(1,), images=0),
-    "spread_context": Operation(chained=True, packed=(1,)),
+    "spread_context": Operation(chained=True),
     "attend": Operation(chained=True),
     "unshuffle": Operation(onnx="SpaceToDepth"),
     "shuffle": Operation(onnx="DepthToSpace"),
