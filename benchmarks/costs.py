@@ -35,12 +35,11 @@ from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.encoding import Encoding
 from unips.jobs.job import prepare_job, threaded
-from unips.jobs.tiling import SIDE
-from unips.limits import check_number
+from unips.limits import USUAL_TILE, check_number
 from unips.options import Options
 from unips.workers import Workers
 
-TILE = SIDE + 32  # with its halo
+TILE = USUAL_TILE + 32  # with its halo
 # Each stage's file and function, and then any function inside it whose time is counted separately.
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
@@ -78,7 +77,7 @@ def host(folder: Path, _: argparse.Namespace) -> Rows:
     """One whole tile on one thread, from its window as read to the output's type, with a network that costs nothing."""
     bundle, rows = load_bundle(), []
     network = _FreeNetwork(bundle.info, choose(bundle).open(bundle))
-    encode, span = Encoding(np.dtype("uint16"), 0), slice(SIDE, SIDE + TILE)
+    encode, span = Encoding(np.dtype("uint16"), 0), slice(USUAL_TILE, USUAL_TILE + TILE)
     for ratio in (2, 4):
         with open_pair(*write_scene(folder, 2, 4, ratio=ratio), Options()) as pair, one_blas_thread():
             (part,) = prepare_job(pair.scene, Options(), network).parts
@@ -115,7 +114,7 @@ def kernels(_: Path, args: argparse.Namespace) -> Rows:
 
 def sharing(folder: Path, _: argparse.Namespace) -> Rows:
     """Two jobs of one tile, each of which takes every core: one after the other, and at once."""
-    files = write_scene(folder, SIDE**2 / 1e6, 4)
+    files = write_scene(folder, USUAL_TILE**2 / 1e6, 4)
     flags = "-q", "--overwrite", "--steps", "100"
     jobs = [[sys.executable, "-m", "unips", "sharpen", *files, folder / name, *flags] for name in ("a.tif", "b.tif")]
 
@@ -141,7 +140,7 @@ def halos(folder: Path, _: argparse.Namespace) -> Rows:
             tiled = replace(job, layout=replace(job.layout, halo=halo, uniform=False)).assemble(
                 threaded(network, Workers(1))
             )
-            row = {"halo": halo, "work_on_default_tiles": (1 + 2 * halo / SIDE) ** 2}
+            row = {"halo": halo, "work_on_default_tiles": (1 + 2 * halo / USUAL_TILE) ** 2}
             lost = psnr(whole, truth) - psnr(tiled, truth)
             rows.append(row | {"db_from_untiled": psnr(tiled, whole), "db_lost": lost})
     return rows

@@ -15,7 +15,8 @@ from unips.console import Parser
 from unips.errors import BackendError
 from unips.limits import check_number
 from unips_kernels import catalogue, ops
-from unips_model.nano import layers, mit
+from unips_model.mapping import cayley
+from unips_model.nano import layers
 
 Call = Callable[[], object]
 
@@ -36,7 +37,7 @@ def contests(device: str, side: int, widths: Sequence[int]) -> Iterator[tuple[di
     for latent in catalogue.LATENTS:
         rows = F.normalize(torch.randn(2, 16, latent, device=device), dim=2)
         fused = partial(ops.cayley, rows, torch.ones(2, 16, device=device))
-        yield {"kernel": "cayley", "width": latent, "precision": "fp32"}, fused, partial(mit.cayley, rows)
+        yield {"kernel": "cayley", "width": latent, "precision": "fp32"}, fused, partial(cayley, rows)
 
 
 def measure(args: argparse.Namespace) -> Rows:

@@ -48,9 +48,9 @@ class Row:
 
 def make_call(row: Row, model: str) -> Callable[[int], Any]:
     """A warmed-up call, which takes its number of steps."""
-    case = Case.make(row.batch, BANDS, row.size, row.size)
+    bundle = load_bundle(model)
+    case = Case.for_model(bundle.info, row.batch, BANDS, row.size, row.size)
     if row.backend in BACKENDS:
-        bundle = load_bundle(model)
         sampler = Sampler(bundle.info, Choice(row.backend, row.precision, usable_cores()).open(bundle))
 
         def call(steps: int) -> Any:

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from unips.inference.backends.offline import import_onnxruntime, import_openvino
 from unips_export.verify.cases import Case
 from unips_model.checkpoint import load_checkpoint
-from unips_model.nano.network import Nano
 
 
 class _Exported(nn.Module):
@@ -56,7 +55,7 @@ class _Autocast(nn.Module):
 
 def torch_call(backend: str, precision: str, name: str, case: Case, guidance: float) -> Callable[[int], object]:
     """The whole call, given its steps. PyTorch itself uses a GPU if there is one."""
-    model: Nano = load_checkpoint(name).model.requires_grad_(False).eval()
+    model = load_checkpoint(name).model.requires_grad_(False).eval()
     if backend.startswith("plain-"):
         model.add_module("unet", _Exported(model.unet, backend.removeprefix("plain-"), precision).eval())
     elif torch.cuda.is_available():

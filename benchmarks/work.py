@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -41,36 +42,42 @@ class Meter(Ops):
             raise BackendError(kernels)
         super().__init__(kernels, Pool(), threads)
         self.seconds, self.work = defaultdict[str, float](float), defaultdict[str, float](float)
-        self.saved, self.last = 0.0, ""
+        self.saved = 0.0
 
     def call(self, kernel: str, shape: Sequence[int], chain: Chain, scratch_size: int, *arguments: Argument) -> Array:
         start = time.perf_counter()
         result = super().call(kernel, shape, chain, scratch_size, *arguments)
         self.seconds[kernel] += time.perf_counter() - start
         self.work[kernel] += shape[0] * shape[1] * sum(weights.size for _, _, weights in chain if weights is not None)
-        self.last = kernel
         return result
 
-    def convolve(self, chain: Chain, x: Array, packed: Array, side: int, stride: int) -> Array:
-        result = super().convolve(chain, x, packed, side, stride)
-        direct = done = result.size * x.shape[1] * side**2
-        if packed.ndim == 4:
-            done = packed.size * result[0, 0].size // winograd.tile_side(side) ** 2
-        self.work[self.last] += done
-        self.saved += direct - done
-        return result
+    def convolve(self, chain: Chain, x: Array, packed: Array, side: int, stride: int, measure: bool = False) -> Any:
+        if packed.ndim == 3:  # The others go through `convolve_source`.
+            self.work["convolve"] += packed.size * x[0, 0].size // stride**2
+        return super().convolve(chain, x, packed, side, stride, measure)
+
+    def convolve_source(
+        self, chain: Chain, x: Array, packed: Array, *others: Array, source: str, side: int = 3, measure: bool = False
+    ) -> Any:
+        pixels = x[0, 0].size * (4 if source == "upsampled" else 1)
+        done = packed.size * pixels // winograd.tile_side(side) ** 2
+        self.work["winograd"] += done
+        self.saved += packed[0].size * pixels * side**2 - done
+        return super().convolve_source(chain, x, packed, *others, source=source, side=side, measure=measure)
 
     def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
         self.work["inject"] += packed.size * x[0, 0].size
         return super().inject(chain, x, packed, pan, gains)
 
-    def attention_means(self, x: Array, keys: Array) -> tuple[Array, Array]:
+    def attention_means(self, x: Array, keys: Array, normalise: int = 0) -> tuple[Array, Array]:
         self.work["gather_pixels"] += 2 * SLOTS * x.size
-        return super().attention_means(x, keys)
+        return super().attention_means(x, keys, normalise)
 
-    def spread_context(self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array) -> Array:
+    def spread_context(
+        self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array, normalise: int = 0
+    ) -> Array:
         self.work["spread_context"] += 2 * SLOTS * x.size
-        return super().spread_context(chain, x, queries, means, folded)
+        return super().spread_context(chain, x, queries, means, folded, normalise)
 
     def attend(self, chain: Chain, queries: Array, keys: Array, values: Array) -> Array:
         self.work["attend"] += 2 * queries.size * queries[0, 0].size

@@ -13,13 +13,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.configuration import set_hypothesis_home_dir
 
-from tests.support import ROOT, SMALL, read
+from tests.support import ROOT, SMALL, TINY, read
 from unips import Sharpener
 from unips.cli import main
 
 # `--quick` leaves out the tests that are marked `slow`, these files, and whatever needs these fixtures or packages.
 SLOW_FILES = ("tests/runtime/serving/*", "tests/runtime/jobs/test_dask*.py")
-SLOW_FIXTURES = {"small_bundle", "gpu"}
+SLOW_FIXTURES = {"small_bundle", "tiny_bundle", "gpu"}
 HEAVY_PACKAGES = {"torch", "triton", "onnx", "tensorrt", "tensorrt_rtx", "cuda"}
 
 
@@ -125,12 +125,22 @@ def refused(cli):
 
 @pytest.fixture(scope="session")
 def small_bundle(tmp_path_factory):
-    """The paper's architecture with random weights."""
+    """An earlier release's network with norms and attention, with random weights."""
     from unips_export.build import write_bundle
     from unips_model.checkpoint import Checkpoint
     from unips_model.models import random_model
 
     return write_bundle(Checkpoint(random_model(SMALL)), tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture(scope="session")
+def tiny_bundle(tmp_path_factory):
+    """The paper's network with random weights, marked as trained so that it loads without a warning."""
+    from unips_export.build import write_bundle
+    from unips_model.checkpoint import Checkpoint
+    from unips_model.models import random_model
+
+    return write_bundle(Checkpoint(random_model(TINY), {}), tmp_path_factory.mktemp("tiny"))
 
 
 @pytest.fixture

@@ -21,11 +21,18 @@ from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 from unips_export.verify import cases
 from unips_model.nano.config import NanoConfig
+from unips_model.paper.config import PaperConfig
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
+FOUNDPS = SHARED.parent / "foundps"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real test imagery in ../shared/data is absent")
-# The paper's architecture, with every kind of block, at a size that tests can afford.
+needs_recordings = pytest.mark.skipif(not FOUNDPS.is_dir(), reason="the recordings in ../shared/foundps are absent")
+# The paper's network at a size that tests can afford, and that the native back end can run.
+TINY = PaperConfig(
+    "tiny", "softmax", 32, 16, (1, 1, 1, 2), mit_width=16, mit_depth=1, mit_heads=2, mit_mlp=16, expert_width=8
+)
+# The network that releases 0.1.0 and 0.2.0 called T, with every kind of block.
 SMALL = NanoConfig(
     "small",
     latent=20,

@@ -12,7 +12,7 @@ from unips.inference import bundle
 from unips.inference.engines import EngineSet
 from unips.storage.atomic import staged_folder, write_json
 from unips.storage.formats import sha256
-from unips_export.native.programs import lower, programs_for
+from unips_export.native.programs import NoKernelError, make_programs
 from unips_export.onnx.catalogue import make_graph
 from unips_export.onnx.nano.unet_graphs import state_channels
 from unips_export.tensorrt.engines import add_engines
@@ -40,7 +40,7 @@ def _layout(config: Config) -> dict[str, int]:
     return {"lean": config.lean, **state, "inputs_version": config.inputs_version}
 
 
-def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
+def write_bundle(checkpoint: Checkpoint, folder: Path, report: Callable[[object], None] = print) -> bundle.Bundle:
     """Write a checkpoint's weights, graphs, native programs and manifest into `folder`, without verifying them."""
     model, config, graphs = checkpoint.model, checkpoint.model.config, {}
     checkpoint.write_weights(folder)
@@ -48,8 +48,11 @@ def write_bundle(checkpoint: Checkpoint, folder: Path) -> bundle.Bundle:
         proto = make_graph(name, model)
         onnx.save(proto, folder / f"{name}.onnx")
         graphs[name] = {"inputs": _signature(proto.graph.input), "outputs": _signature(proto.graph.output)}
-    for name in programs_for(config):
-        (folder / f"{name}.program").write_bytes(lower(make_graph(name, model, "native")))
+    try:
+        for name, program in make_programs(model).items():
+            (folder / f"{name}.program").write_bytes(program)
+    except NoKernelError as error:
+        report(f"The native back end will not run this model, since {error}. The other back ends will.")
     info = {
         "name": config.name,
         "trained": checkpoint.training is not None,
@@ -77,17 +80,17 @@ def build_bundle(
     `report` is given each check. With `engines`, the bundle also gets TensorRT engines. It runs on a CPU either way.
     """
     with staged_folder(out, bundle.MANIFEST, bundle.FORMAT) as folder:
-        written, checks = write_bundle(checkpoint, folder), []
+        written, checks = write_bundle(checkpoint, folder, report), []
         if engines:
             written = add_engines(written, checkpoint.model, engines)
         fp16_checks = verify_half(written, checkpoint.model) if engines and engines.precision == "fp16" else ()
         for check in chain(verify(written, checkpoint.model, checkable(written)), fp16_checks):
             report(check)
             checks.append(check)
-        if failed := [check for check in checks if not check.passed]:
+        if failed := [check for check in checks if not check.passed and not check.is_only_rough]:
             raise ModelError(
                 f"the export does not match the reference ({failed[0]}), so {out} was not written. "
                 'If you have changed a layer, see "Adding a layer" in docs/export.md'
             )
-        bf16 = any(check.precision == "bf16" for check in checks)
+        bf16 = {check.passed for check in checks if check.precision == "bf16"} == {True}
         write_json(folder / bundle.MANIFEST, written.manifest | {"bf16_by_default": bf16})

@@ -20,7 +20,6 @@ def _build(args: argparse.Namespace) -> None:
     from unips.inference.bundle import Bundle
     from unips.inference.model_source import ModelSource
     from unips_export.build import build_bundle
-    from unips_export.native.programs import why_no_programs
     from unips_export.tensorrt.engines import best_target, describe_engines
     from unips_model.checkpoint import load_checkpoint
 
@@ -36,8 +35,6 @@ def _build(args: argparse.Namespace) -> None:
     reason = "" if args.target else ", the best target that this machine has"
     weights = " with random weights" if checkpoint.training is None else ""
     print(f"Building {name}{weights} for {purpose}{reason}")
-    if why := why_no_programs(checkpoint.model.config):
-        print(f"The native back end will not run this model, since {why}. The other back ends will.")
     build_bundle(checkpoint, out, engines=engines)
     if engines and (why := why_unavailable(target, engines.precision, Bundle.open(out))):
         print(f"The engines were built but not run: {why}")

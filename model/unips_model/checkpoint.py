@@ -126,5 +126,5 @@ def load_checkpoint(model: str | os.PathLike[str], mapping: str | None = None) -
         return Checkpoint(network, {"imported": source.path.name})
     checkpoint = _read_folder(source.path)
     if source.kind == "checkpoint":
-        checkpoint.model.config = replace(checkpoint.model.config, name=source.name)  # type: ignore[assignment]
+        checkpoint.model.config = replace(checkpoint.model.config, name=source.name)
     return checkpoint

@@ -27,6 +27,7 @@ class ModelKeywords(TypedDict, total=False):
     server: str | None
     timeout: float
     fast: bool
+    mapping: str | None
 
 
 class FusionKeywords(TypedDict, total=False):
@@ -41,6 +42,7 @@ class FusionKeywords(TypedDict, total=False):
     reuse: bool
     consistent: bool
     fast: bool
+    peak: float | None
 
 
 class FileKeywords(TypedDict, total=False):

@@ -14,9 +14,20 @@ GROUP_BANDS = 16  # The most bands that the network fuses together.
 MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32
 MIN_TILE, MAX_TILE = 32, 4096
+USUAL_TILE = 384  # Larger tiles waste less work on their halo, but cost more memory.
 MAX_THREADS = 1024
 MIN_PEAK, MAX_PEAK = 1e-9, 1e12
 MIN_GAIN, MAX_GAIN = 0.001, 0.999
+
+
+def usual_tile(bands: int) -> int:
+    """The side of the tiles that a scene of so many bands is cut into by default."""
+    return USUAL_TILE if bands <= 32 else USUAL_TILE // 3
+
+
+def largest_uncut(bands: int) -> int:
+    """The side up to which such a scene is fused as one tile by default."""
+    return usual_tile(bands) * 4 // 3
 
 
 def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:

@@ -10,10 +10,12 @@ from unips.errors import InputError
 from unips.limits import (
     MAX_GAIN,
     MAX_GUIDANCE,
+    MAX_PEAK,
     MAX_SIDE,
     MAX_STEPS,
     MAX_TILE,
     MIN_GAIN,
+    MIN_PEAK,
     MIN_TILE,
     check_choice,
     check_number,
@@ -87,6 +89,7 @@ class Options:
     reuse: bool = False
     consistent: bool = False
     fast: bool = False
+    peak: float | None = None
 
     def __post_init__(self) -> None:
         if self.steps is not None:
@@ -94,11 +97,15 @@ class Options:
         if self.tile is not None:
             check_number("tile", self.tile, MIN_TILE, MAX_TILE, whole=True)
         check_number("guidance", self.guidance, 0, MAX_GUIDANCE)
+        if self.peak is not None:
+            check_number("peak", self.peak, MIN_PEAK, MAX_PEAK)
         check_switch("reuse", self.reuse)
         check_switch("consistent", self.consistent)
         check_switch("fast", self.fast)
         if self.fast:
-            refuse_with_fast(steps=self.steps is not None, guidance=bool(self.guidance), reuse=self.reuse)
+            refuse_with_fast(
+                steps=self.steps is not None, guidance=bool(self.guidance), reuse=self.reuse, peak=bool(self.peak)
+            )
         if self.reuse and self.guidance:
             raise InputError("reuse skips steps, and guidance needs them all: give only one")
         check_choice("align", self.align, ALIGNMENTS)

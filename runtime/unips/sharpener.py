@@ -89,7 +89,8 @@ def _is_xarray(image: object) -> bool:
 class Sharpener:
     """Loads a model once, then sharpens many scenes. Threads may share one.
 
-    `model` is "nano", one of the paper's variants, or the folder of a bundle or a checkpoint.
+    `model` is "nano", one of the paper's variants, the folder of a bundle or a checkpoint, or a file that the
+    paper's authors' code wrote. `mapping` is "cayley" or "softmax", for a variant or such a file.
     A `backend` or `precision` that this machine cannot run is an error. With `server`, the URL of a
     `unips serve`, that server's model runs the tiles instead, within `timeout` seconds each. With `fast`, no model
     is loaded, and every call uses classical detail injection.
@@ -107,17 +108,18 @@ class Sharpener:
         server: str | None = None,
         timeout: float = SERVER_TIMEOUT,
         fast: bool = False,
+        mapping: str | None = None,
     ) -> None:
         check_switch("fast", fast)
         if fast:
             refuse_with_fast(server=server is not None)
         if server is None:
-            loader = Loader.choose(model, backend, precision, threads, fast)
+            loader = Loader.choose(model, backend, precision, threads, fast, mapping)
             resources = _Resources.local(loader, Workers(loader.tiles_in_flight))
         else:
             from unips.serving.client import TILES_IN_FLIGHT, RemoteNetwork
 
-            if (model, backend, precision) != ("nano", "auto", "auto"):
+            if (model, backend, precision, mapping) != ("nano", "auto", "auto", None):
                 raise InputError("a server has its own model, backend and precision: give them to unips serve")
             check_number("timeout", timeout, 0.01, 1e6)
             remote = RemoteNetwork(server, timeout)

@@ -1,11 +1,13 @@
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import onnx
 import pytest
 
-from tests.support import SMALL, make_pair
+from tests.support import ROOT, SMALL, TINY, make_pair
 from unips import Sharpener, UnipsError, UntrainedWarning
 from unips.inference.backends import Choice, runnable
 from unips.inference.bundle import GRAPHS, SHIPPED
@@ -13,8 +15,9 @@ from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
 from unips_export.build import build_bundle, write_bundle
 from unips_export.command import main
-from unips_export.onnx import rewrites, unet_graphs
 from unips_export.onnx.catalogue import make_graph
+from unips_export.onnx.nano import rewrites, unet_graphs
+from unips_export.onnx.ops import _undo_stride as undo_stride
 from unips_export.verify.cases import Case, relative_error
 from unips_export.verify.parity import checkable, verify
 from unips_model.checkpoint import Checkpoint, load_checkpoint
@@ -22,7 +25,7 @@ from unips_model.models import random_model
 from unips_model.variants import VARIANTS
 
 
-@pytest.mark.parametrize("config", [SMALL, VARIANTS["nano"]], ids=lambda config: config.name)
+@pytest.mark.parametrize("config", [TINY, SMALL, VARIANTS["nano"]], ids=lambda config: config.name)
 def test_random_weights_match_the_reference_on_every_back_end(config, tmp_path):
     model = random_model(config)
     bundle = write_bundle(Checkpoint(model), tmp_path)
@@ -39,7 +42,7 @@ def test_the_shipped_bundle_matches_its_weights_and_is_small():
 
 @pytest.mark.parametrize("name", "TSBL")
 def test_the_papers_variants_and_their_gradients_match(name, tmp_path):
-    model, case = random_model(VARIANTS[name]), Case.make(1, 2, 16, 24)
+    model, case = random_model(VARIANTS[name]), Case.for_paper(1, 2, 16, 24)
     bundle = write_bundle(Checkpoint(model), tmp_path)
     sampler = Sampler(bundle.info, Choice("onnxruntime", "fp32", 1).open(bundle))
     native = Sampler(bundle.info, Choice("native", "fp32", 2).open(bundle))
@@ -73,6 +76,44 @@ def test_export_never_replaces_a_folder_that_is_not_a_bundle(tmp_path, capsys):
     assert "will not be replaced" in capsys.readouterr().err
     assert main(["--model", "XL"]) == 1
     assert "nano, T, S, B, L" in capsys.readouterr().err
+
+
+def test_a_wrong_gradient_does_not_hide_behind_the_clamp(tmp_path, monkeypatch):
+    monkeypatch.setattr("unips_export.onnx.ops._undo_stride", lambda g, weight: undo_stride(g, 0 * weight))
+    model = random_model(TINY)
+    checks = verify(write_bundle(Checkpoint(model), tmp_path), model, [("onnxruntime", "fp32")])
+    assert "the gradient" in [check.case.partition(",")[0] for check in checks if not check.passed]
+
+
+def test_a_checkpoint_is_built_under_its_own_name_and_a_narrow_one_says_what_cannot_run_it(
+    tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "tuned").mkdir()
+    Checkpoint(random_model(replace(TINY, width=8)), {}).save(tmp_path / "tuned")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unips_export.build.checkable", lambda bundle: [("onnxruntime", "fp32")])
+    assert main(["--model", "tuned", "--target", "cpu"]) == 0
+    assert "its width has 8 channels, and the native kernels need a multiple of 16" in capsys.readouterr().out
+    assert load_bundle("build/tuned").info.name == "tuned"
+    with pytest.raises(UnipsError, match="widths that divide by 16"):
+        Sharpener("build/tuned", "native")
+
+
+def test_an_op_with_no_native_kernel_leaves_the_other_back_ends(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("unips_export.onnx.ops.gelu", lambda x: x.graph.record(x.op("Softplus"), (x, lambda g: g)))
+    assert "step.program" not in write_bundle(Checkpoint(random_model(TINY)), tmp_path).manifest["files"]
+    assert "the native kernels have no op Softplus" in capsys.readouterr().out
+
+
+def test_the_script_runs_its_own_clone_and_not_the_installed_copy(tmp_path):
+    for folder in ("export", "model"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    layers = tmp_path / "model" / "unips_model" / "paper" / "layers.py"
+    layers.write_text(layers.read_text("utf-8").replace("nn.GELU()", "nn.Mish()"), "utf-8")
+    script = [sys.executable, tmp_path / "export" / "build_engines.py", "--model", "T", "--target", "cpu"]
+    result = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert (result.returncode, len(result.stderr.splitlines())) == (1, 1)
+    assert "no graph ops for the layer Mish" in result.stderr
 
 
 def test_random_weights_warn_whenever_they_are_loaded(small_bundle):

@@ -13,6 +13,7 @@ from unips_kernels import catalogue, interaction, ops
 from unips_model.mapping import cayley
 from unips_model.models import random_model
 from unips_model.nano import layers
+from unips_model.nano.config import NanoConfig
 from unips_model.nano.network import Nano
 from unips_model.variants import VARIANTS
 
@@ -127,9 +128,10 @@ def test_a_whole_unet_with_guidance(monkeypatch):
     assert len(launched) == 3
 
 
-def test_the_catalogue_covers_the_five_variants():
+def test_the_catalogue_covers_nano_and_the_earlier_variants():
     with torch.device("meta"):
-        modules = [module for config in VARIANTS.values() for module in Nano(config).modules()]
+        configs = VARIANTS["nano"], NanoConfig(), NanoConfig(width=64, multipliers=(1, 2, 2, 4))
+        modules = [module for config in configs for module in Nano(config).modules()]
     assert {m.project.out_channels for m in modules if isinstance(m, layers.Interaction)} | {48} == set(
         catalogue.WIDTHS
     )

@@ -17,22 +17,11 @@ def seeded():
     torch.manual_seed(0)
 
 
-def size_of(name):
-    with torch.device("meta"), FlopCounterMode(display=False) as counter:
-        model, z = Nano(VARIANTS[name]), torch.zeros(1, VARIANTS[name].latent + 2, 256, 256)
-        model.unet(z[:, 2:], z[:, 2:], z, torch.zeros(1))
-    return sum(p.numel() for p in model.parameters()) / 1e6, counter.get_total_flops() / 2e9
-
-
-@pytest.mark.parametrize(
-    ("name", "paper"), {"T": (5.249, 36.8), "S": (8.965, 105.4), "B": (8.315, 47.1), "L": (20.661, 144.4)}.items()
-)
-def test_variants_have_the_papers_parameters_and_gmac(name, paper):
-    assert size_of(name) == pytest.approx(paper, rel=0.1)
-
-
 def test_nano_costs_at_most_14_kmac_a_pixel():
-    assert size_of("nano")[1] * 1e6 / 256**2 <= 14
+    with torch.device("meta"), FlopCounterMode(display=False) as counter:
+        model, z = Nano(VARIANTS["nano"]), torch.zeros(1, VARIANTS["nano"].latent + 2, 256, 256)
+        model.unet(z[:, 2:], z[:, 2:], z, torch.zeros(1))
+    assert counter.get_total_flops() / 2 / 256**2 <= 14_000
 
 
 @pytest.mark.parametrize("bands", [1, 5, 16])

@@ -4,19 +4,25 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 import torch
 
-from tests.support import ROOT, grid, landsat, psnr, read, write, write_pair
+from tests.support import ROOT, TINY, grid, landsat, make_pair, psnr, read, write, write_pair
 from unips.errors import ModelError
 from unips_export.verify.cases import Case
 from unips_model.checkpoint import load_checkpoint, read_tensors
+from unips_model.models import random_model
+from unips_model.paper.authors import authors_name
 from unips_model.training.ground import Picture
 from unips_model.training.imagery import read_pictures
 from unips_model.training.loss import load_balance
 from unips_model.training.pairs import PairMaker
+from unips_model.training.paper_task import paper_loss
+from unips_model.variants import VARIANTS
 
 QUICK = ["--crop", "32", "--batch", "2", "--threads", "1", "-q"]
 
@@ -100,9 +106,27 @@ def test_the_later_steps_alone_leave_one_steps_result_as_it_is(imagery, trained,
     assert not torch.equal(*(model.unet.stem.weight for model in models))
 
 
-def test_the_papers_network_trains_on_the_papers_states(imagery, cli, tmp_path):
-    assert cli("train", imagery, "--model", "T", "--out", tmp_path, "--iterations", 2, *QUICK)[0] == 0
-    assert load_checkpoint(tmp_path).model.unet.out.weight.abs().max() > 0
+def test_the_papers_network_trains_on_imagery_under_its_folders_name(imagery, cli, tmp_path):
+    assert cli("train", imagery, "--model", "T", "--out", tmp_path / "mine", "--iterations", 2, *QUICK)[0] == 0
+    assert load_checkpoint(tmp_path / "mine").model.config == replace(VARIANTS["T"], name="mine")
+
+
+def test_an_authors_checkpoint_learns_from_ready_made_pairs(cli, refused, tmp_path):
+    pans, mss, truths = map(np.stack, zip(*(make_pair(32, 32, seed=seed) for seed in range(3)), strict=True))
+    for name, arrays in (("pairs.h5", {"gt": truths, "lms": truths}), ("no-truth.h5", {})):
+        with h5py.File(tmp_path / name, "w") as file:
+            file.update(pan=pans.astype(float), ms=mss.astype(float), **arrays)
+    model = random_model(TINY)
+    torch.save({authors_name(name): x for name, x in model.state_dict().items()}, tmp_path / "model-1.pt")
+    flags = ["--init", tmp_path / "model-1.pt", "--peak", 4095, "--iterations", 40, "--rate", 3e-3, *QUICK]
+    assert cli("train", tmp_path / "pairs.h5", "--out", tmp_path / "run", *flags)[0] == 0
+    tuned = load_checkpoint(tmp_path / "run").model
+    assert tuned.config == replace(TINY, name="run")
+    batch = [torch.tensor(x / 4095).float() for x in (pans, mss.repeat(4, 2).repeat(4, 3), truths)]
+    before, after = (paper_loss(each, *batch).item() for each in (model, tuned))
+    assert after < 0.7 * before
+    refused(["train", tmp_path / "no-truth.h5", "--out", tmp_path / "other", *flags], "no-truth.h5", "ground truth")
+    refused(["train", tmp_path / "pairs.h5", "--out", tmp_path / "other", *QUICK], "pairs.h5")
 
 
 def test_bad_training_input_is_refused(imagery, trained, refused, tmp_path):

@@ -22,7 +22,7 @@ SIGNATURES = {
     unips.sharpen: "pan, ms, steps=None, guidance=0.0, **options",
     unips.sharpen_file: f"{FILE}, **options",
     unips.Sharpener: "model='nano', backend='auto', precision='auto', *, threads=None, server=None, timeout=600.0, "
-    "fast=False",
+    "fast=False, mapping=None",
     unips.Sharpener.close: "self",
     unips.Sharpener.sharpen: "self, pan, ms, steps=None, guidance=0.0, **options",
     unips.Sharpener.__call__: "self, pan, ms, steps=None, guidance=0.0, **options",
@@ -30,8 +30,8 @@ SIGNATURES = {
     unips.Sharpener.sharpen_batch: "self, products, out_dir, steps=None, guidance=0.0, **options",
 }
 OPTIONS = {"align": "auto", "sensor": None, "mtf": None, "nodata": None, "bands": None, "tile": None, "reuse": False}
-MODEL = "--model --backend --precision --threads"
-FUSION = "--fast --steps --reuse --guidance --consistent --align --sensor --mtf --nodata --bands --tile"
+MODEL = "--model --mapping --backend --precision --threads"
+FUSION = "--fast --steps --reuse --guidance --consistent --align --sensor --mtf --nodata --bands --tile --peak"
 FLAGS = {
     "sharpen": f"{MODEL} {FUSION} -q --quiet --format --dtype --co --overwrite --resume --server --timeout --scheduler "
     "--window --bounds --cutline --rgb --reflectance --out-dir --report --strict",
@@ -39,9 +39,9 @@ FLAGS = {
     "info": MODEL,
     "evaluate": f"{MODEL} {FUSION} --size --reduced-only --json --csv --sheet --overwrite -q --quiet",
     "serve": f"{MODEL} --host --http-port --grpc-port --metrics-port --log --deadline --drain --queue-mb",
-    "repository": "--model --backend --device --deadline --tensorrt",
+    "repository": "--model --mapping --backend --device --deadline --tensorrt",
     "train": "--out --model --init --validation --iterations --batch --crop --rate --states --seed --threads "
-    "--save-every -q --quiet",
+    "--mapping --peak --save-every -q --quiet",
 }
 
 
@@ -62,7 +62,14 @@ def test_the_arguments(function):
 
 
 def test_the_options():
-    assert vars(Options()) == {"steps": None, "guidance": 0, "consistent": False, "fast": False, **OPTIONS}
+    assert vars(Options()) == {
+        "steps": None,
+        "guidance": 0,
+        "consistent": False,
+        "fast": False,
+        "peak": None,
+        **OPTIONS,
+    }
     gpus = {"tensorrt", "tensorrt-rtx", "onnxruntime-cuda", "onnxruntime-tensorrt"}
     assert BACKENDS.keys() >= {"native", "openvino", "onnxruntime", *gpus}
 
@@ -75,7 +82,9 @@ def test_the_flags(cli, command):
 def test_the_exporters_flags(capsys):
     with pytest.raises(SystemExit):
         build_engines(["--help"])
-    assert flags_in(capsys.readouterr().out) >= flags_in("--model --target --precision --standard-ops --out --steps")
+    assert flags_in(capsys.readouterr().out) >= flags_in(
+        "--model --target --precision --standard-ops --out --steps --mapping"
+    )
 
 
 @pytest.mark.parametrize(("model", "kind"), [("unips", "TYPE_FP32"), ("unips_uint16", "TYPE_UINT16")])
@@ -87,7 +96,7 @@ def test_the_served_tensors_and_parameters(model, kind):
         ("FUSED", kind, "[-1, -1, -1]"),
     ]
     assert "max_batch_size: 8" in config
-    assert set(PARAMETERS) == {"steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata"}
+    assert set(PARAMETERS) == {"steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata", "peak"}
 
 
 def test_the_modules_that_an_installed_package_names():

@@ -95,7 +95,7 @@ def timing(bundle: Bundle) -> None:
     from unips_export.verify.cases import Case
 
     sampler, steps = Sampler(bundle.info, Choice(*_backend(bundle), threads=1).open(bundle)), bundle.info.steps
-    inputs, seconds = Case.make(1, 4, USUAL_SIDE, USUAL_SIDE).sampler_inputs(sampler, steps, 0.0), []
+    inputs, seconds = Case.for_model(bundle.info, 1, 4, USUAL_SIDE, USUAL_SIDE).sampler_inputs(sampler, steps, 0.0), []
     for _ in range(WARM_UP_RUNS + TIMED_RUNS):
         start = time.perf_counter()
         sampler.sample(inputs)

@@ -14,6 +14,8 @@ from unips.inference.backends.native.calls import PANEL
 from unips.inference.backends.native.ops import uses_winograd
 from unips.inference.backends.native.program import VERSION
 from unips.inference.backends.native.table import OPERATIONS
+from unips_export.onnx.catalogue import make_graph
+from unips_model.models import Model
 from unips_model.nano.config import NanoConfig
 from unips_model.variants import Config
 
@@ -23,23 +25,26 @@ Node = dict[str, Any]
 Link = list[str | None]
 
 
-def why_no_programs(config: Config) -> str | None:
-    """Why the native back end cannot run this model, or None if it can."""
+class NoKernelError(Exception):
+    """The native back end cannot run a model, which the other back ends can."""
+
+
+def _check_widths(config: Config) -> None:
     latent = config.latent * (config.unshuffle**2 if isinstance(config, NanoConfig) else 1)
     for name, channels in (("width", config.width), ("latent", latent)):
         if channels % PANEL:
-            return f"its {name} has {channels} channels, and the native kernels need a multiple of {PANEL}"
-    return None
+            raise NoKernelError(
+                f"its {name} has {channels} channels, and the native kernels need a multiple of {PANEL}"
+            )
 
 
-def programs_for(config: Config) -> list[str]:
-    """The programs that this model can have."""
-    if why_no_programs(config):
-        return []
+def make_programs(model: Model) -> dict[str, bytes]:
+    """The contents of each program that this model can have. Raises `NoKernelError` if it can have none."""
+    _check_widths(config := model.config)
     possible = {FIRST_STEP: False, SINGLE_STEP: False}
     if isinstance(config, NanoConfig):
         possible = {"guided_step": config.latent % PANEL == 0, SINGLE_STEP: config.lean and not config.injects}
-    return [name for name in PROGRAMS if possible.get(name, True)]
+    return {name: lower(make_graph(name, model, "native")) for name in PROGRAMS if possible.get(name, True)}
 
 
 def _is_image(port: onnx.ValueInfoProto) -> bool:
@@ -58,9 +63,14 @@ def _translate(node: onnx.NodeProto, images: set[str]) -> Node:
     if kind == "Conv":
         result = _node("convolve", inputs[:2], outputs, side=options["kernel_shape"][0], stride=options["strides"][0])
         return result | {"chain": [["Add", bias, None] for bias in inputs[2:]]}
+    if kind not in OPERATIONS and kind not in FROM_ONNX:
+        raise NoKernelError(f"the native kernels have no op {kind}")
     if kind in FROM_ONNX:
         return _node(FROM_ONNX[kind], inputs[:1], outputs, **{k: v for k, v in options.items() if k == "blocksize"})
-    if OPERATIONS[kind].link and images.intersection(inputs):
+    operation = OPERATIONS[kind]
+    if kind[0].isupper() and not operation.link and kind != "Identity" and images.intersection(inputs):
+        raise NoKernelError(f"the native kernels have no op {kind} for images")
+    if operation.link and images.intersection(inputs):
         image, *others = sorted(inputs, key=lambda name: name not in images)
         operand, weights = [*others, None, None][:2]
         return _node("copy", [image], outputs) | {"chain": [[kind, operand, weights]]}
@@ -137,11 +147,11 @@ def _measure_in_convolutions(nodes: list[Node], constants: dict[str, Any]) -> No
     producers = {node["outputs"][0]: node for node in nodes}
     for node in [node for node in nodes if node["op"] == "moments" and len(set(node["inputs"])) == 1]:
         producer = producers.get(node["inputs"][0], node)
-        if producer["op"] in ("convolve", "convolve_source") and producer["inputs"][1] in constants:
-            if uses_winograd(constants[producer["inputs"][1]], producer["options"].get("stride", 1)):
-                nodes.remove(node)
-                producer["outputs"] = [*producer["outputs"], *node["outputs"]]
-                producer["options"] = producer["options"] | {"measure": True}
+        weight = constants.get(producer["inputs"][1]) if producer["op"] in ("convolve", "convolve_source") else None
+        if weight is not None and uses_winograd(weight, producer["options"].get("stride", 1)):
+            nodes.remove(node)
+            producer["outputs"] = [*producer["outputs"], *node["outputs"]]
+            producer["options"] = producer["options"] | {"measure": True}
 
 
 def _with_stored_names(node: Node) -> Node:

@@ -8,7 +8,7 @@ SCALAR: Dims = ["batch", 1, 1, 1]
 
 CONTEXT = "Fixed for a tile. `condition` gives it, and each step takes it unchanged."
 _SHARED = {
-    "mapping": "T, from the bands to the latent. `mit` pads it with zeros to 16 bands, and the others take only the bands.",
+    "mapping": "T, from the bands to the latent. `mit` pads it with zeros to 16 bands. Cut it back for the others.",
     "inverse": "T*, from the latent to the bands. It is padded and taken as `mapping` is.",
     "state": "z_t − z_T. It is zeros for the first step, and then the last step's `next_state`.",
     "next_state": "z_s − z_T, at the time that the step ends.",
@@ -32,7 +32,7 @@ _SHARED = {
 DOC_STRINGS = {
     PAPER: _SHARED
     | {
-        "mosaic": "The PAN and then `ms`, for the image or a sample of it. Its sides divide by 32, and are at most 1024.",
+        "mosaic": "The PAN and then `ms`, for the image or a sample of it. Its sides divide by 32, up to 1024.",
         "ms": "x↑: the MS with each pixel repeated to the PAN's grid, clipped to the peak and divided by it.",
         "pan": "The PAN, clipped to the peak and divided by it.",
     },

@@ -9,15 +9,16 @@ from unips.arrays import Array
 from unips.fusion.guidance import NORM_WINDOW, guidance_inputs
 from unips.fusion.inputs.injection import Injection
 from unips.fusion.inputs.network_inputs import network_inputs
-from unips.fusion.statistics.mosaic import build_mosaic, whole_patches
+from unips.fusion.statistics.mosaic import build_mosaic
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
-from unips.inference.bundle import NANO, PAPER, ModelInfo
+from unips.inference.bundle import NANO, PAPER, PATCH, ModelInfo
 from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.axis import Axis
 from unips.resampling.banded import apply
 from unips.resampling.filters import gaussian_matrix
 from unips.resampling.grids import Grids
+from unips.resampling.padding import mirrored_to_multiple
 
 if TYPE_CHECKING:
     from unips_model.models import Model
@@ -69,7 +70,7 @@ class Case:
         pan, coarse = truths.mean(1, keepdims=True), [grids.downsample(truth) for truth in truths]
         ms = np.stack([grids.upsample_nearest(image) for image in coarse])
         excess = np.stack([grids.downsample(image) for image in ms]) - coarse
-        mosaic = np.stack([whole_patches(images) for images in np.concatenate([pan, ms], 1)])
+        mosaic = np.stack([mirrored_to_multiple(images, PATCH) for images in np.concatenate([pan, ms], 1)])
         return cls(ms, pan, np.zeros((batch, 5), np.float32), mosaic, excess, grids, PAPER)
 
     @classmethod

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 
+from unips.arrays import Array
 from unips.host.machine import usable_cores
 from unips.inference.backends import Choice, runnable
 from unips.inference.backends.onnxruntime_gpu import PROVIDERS
 from unips.inference.backends.openvino import computes_bf16
-from unips.inference.bundle import Bundle
+from unips.inference.bundle import PAPER, Bundle
 from unips.inference.sampler import Sampler
 from unips_export.tensorrt.engines import engine_graph
 from unips_export.verify.cases import Case, psnr, relative_error
@@ -18,6 +20,7 @@ from unips_model.models import Model
 LARGEST_ERROR = 1e-4  # in fp32, of the value range
 LEAST_PSNR = 50.0  # in half precision, on trained weights
 LEAST_ROUGH_PSNR = 20.0
+ROUNDING = 3e-5  # This is how far an fp32 engine's ẑ_0 may lie from the reference's, before the clamp.
 # What is run: batch, bands, height, width and ratio; then steps and guidance.
 RUNS = {
     "one step": ((2, 5, 40, 56, 4), 1, 0.0),  # The native back end may have a program for this alone.
@@ -40,8 +43,13 @@ class Check:
     psnr: float
     passed: bool
 
+    @property
+    def is_only_rough(self) -> bool:
+        """bf16 is only ever an option, so weights that it does not suit still get a bundle."""
+        return self.precision == "bf16" and self.psnr >= LEAST_ROUGH_PSNR
+
     def __str__(self) -> str:
-        verdict = "ok" if self.passed else "FAILED"
+        verdict = "ok" if self.passed else "too rough to be the default" if self.is_only_rough else "FAILED"
         return f"{self.backend} {self.precision}, {self.case}: error {self.error:.1e}, {self.psnr:.1f} dB, {verdict}"
 
 
@@ -54,6 +62,18 @@ def checkable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
     return sorted({*pairs, ("openvino", "bf16")} if computes_bf16() else pairs)
 
 
+def _clamp_sensitivity(model: Model, case: Case, steps: int, guidance: float, expected: Array) -> float:
+    """How far the reference's own guided result moves if its ẑ_0 is rounded differently.
+
+    The clamp on ẑ_0 passes a value's gradient or stops it, so a value within rounding of ±1 may go either way.
+    """
+    errors = []
+    for factor in (1 - ROUNDING, 1 + ROUNDING):
+        with model.unet.register_forward_hook(lambda _, __, output, factor=factor: output * factor):  # type: ignore[misc]
+            errors.append(relative_error(case.through_reference(model, steps, guidance), expected))
+    return sum(errors)
+
+
 def _compare(
     bundle: Bundle, model: Model, samplers: Mapping[tuple[str, str], Sampler], titles: Iterable[str]
 ) -> Iterator[Check]:
@@ -61,6 +81,7 @@ def _compare(
         shape, steps, guidance = RUNS[title]
         case = Case.for_model(bundle.info, *shape)
         expected = case.through_reference(model, steps, guidance)
+        sensitivity = cache(partial(_clamp_sensitivity, model, case, steps, guidance, expected))
         for (backend, precision), sampler in samplers.items():
             result = case.through_bundle(sampler, steps, guidance)
             error, decibels = relative_error(result, expected), psnr(result, expected)
@@ -68,6 +89,8 @@ def _compare(
             least = LEAST_PSNR if bundle.info.trained and guidance <= 1 else LEAST_ROUGH_PSNR
             exact = precision == "fp32" and backend != "onnxruntime-tensorrt"  # which cannot be kept from using TF32
             passed = error <= LARGEST_ERROR if exact else decibels >= least
+            if exact and not passed and guidance and bundle.info.family == PAPER:
+                passed = error <= LARGEST_ERROR + sensitivity()
             yield Check(backend, precision, "{}, {} bands, {}×{}".format(title, *shape[1:4]), error, decibels, passed)
 
 

@@ -91,7 +91,7 @@ def _load(path: Path) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return torch.load(path, "cpu", weights_only=True)
     except OSError as error:
-        cause = error.strerror or "it is cut short or damaged"
+        cause = error.strerror if error.filename else "it is cut short or damaged"
     except pickle.UnpicklingError as error:
         found = re.search(r"Unsupported global: GLOBAL (\S+)", str(error))
         cause = "it is neither a PyTorch checkpoint nor a safetensors file"

@@ -75,7 +75,8 @@ class Attention(nn.Module):
         return self.qkv(self.norm(x)).reshape(len(x), 3, HEADS, HEAD_WIDTH, -1).unbind(1)
 
     def forward(self, x: Tensor) -> Tensor:
-        attended = F.scaled_dot_product_attention(*(part.mT.contiguous() for part in self.heads(x))).mT
+        q, k, v = (part.mT.contiguous() for part in self.heads(x))
+        attended = F.scaled_dot_product_attention(q, k, v).mT
         return x + self.out(attended.reshape(len(x), -1, *x.shape[2:]))
 
 

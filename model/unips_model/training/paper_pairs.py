@@ -96,7 +96,8 @@ class ReadyMade:
             raise InputError(
                 f"{path} holds pairs of {fine[0]}×{fine[1]} pixels, which is less than --crop {least_side}"
             )
-        self.grids = Grids(*(Axis(many, few, many / few) for many, few in zip(fine, coarse, strict=True)))
+        rows, columns = (Axis(many, few, many / few) for many, few in zip(fine, coarse, strict=True))
+        self.grids = Grids(rows, columns)
         self.weight = (self.count * fine[0] * fine[1]) ** 0.5
         pairs = map(self._read, range(0, self.count, -(-self.count // PEAK_SAMPLES)))
         self.highest = max(float(max(pair.pan.max(), pair.truth.max())) for pair in pairs)

@@ -1,16 +1,23 @@
 """Flags that several commands share."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from unips.inference.backend_table import BACKENDS, PRECISIONS
 from unips.limits import check_number
-from unips.options import ALIGNMENTS, SENSORS, Options
+from unips.options import ALIGNMENTS, MAPPING_HELP, MAPPINGS, SENSORS, Options
+
+
+def add_model_choice(add: Callable[..., object]) -> None:
+    """The flags that name a model. `add` is a parser's `add_argument`."""
+    add("--model", default="nano", help="nano (the default), a bundle's folder, or a checkpoint's folder or file")
+    add("--mapping", choices=MAPPINGS, help=MAPPING_HELP)
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model and back end").add_argument
-    add("--model", default="nano", help="nano (the default), or the folder of a bundle or a checkpoint")
+    add_model_choice(add)
     add("--backend", choices=["auto", *BACKENDS], default="auto", help="(default: the fastest here)")
     add("--precision", choices=["auto", *PRECISIONS], default="auto", help="(default: the back end's own)")
     add("--threads", type=int, metavar="N", help="CPU threads (default: all cores)")
@@ -47,11 +54,14 @@ def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
         metavar="BAND[,...]",
         help="pick and order the MS's bands, by number from 1, common name or vendor's name",
     )
+    add(
+        "--peak", type=float, metavar="VALUE", help="white, for the paper's network (default: from the product or data)"
+    )
     add("--tile", type=int, metavar="PIXELS", help="the tiles' width and height (default: 384)")
 
 
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in ("model", "backend", "precision", "threads")}
+    return {name: getattr(args, name) for name in ("model", "mapping", "backend", "precision", "threads")}
 
 
 def fusion_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -41,7 +41,7 @@ def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
     from unips.inference.choosing import choose
     from unips.inference.model_source import load_bundle
 
-    bundle = load_bundle(args.model)
+    bundle = load_bundle(args.model, args.mapping)
     info, choice = bundle.info, choose(bundle, args.backend, args.precision, args.threads)
     weights = "trained" if info.trained else "random weights"
     steps = "1 step" if info.steps == 1 else f"{info.steps} steps"

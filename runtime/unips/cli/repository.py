@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from unips.cli.flags import add_deadline_flag, deadline_of
+from unips.cli.flags import add_deadline_flag, add_model_choice, deadline_of
 from unips.console import one_line
 from unips.errors import InputError
 from unips.inference.backend_table import CONTAINER_TENSORRT
@@ -14,7 +14,7 @@ SUMMARY = "lay out a model repository for NVIDIA's Triton container (never run o
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("out", type=Path, metavar="DIR", help="the repository's folder")
-    add("--model", default="nano", help="nano (the default), or the folder of a bundle or a checkpoint")
+    add_model_choice(add)
     add(
         "--backend",
         choices=["onnxruntime", "tensorrt"],
@@ -32,5 +32,6 @@ def run(args: argparse.Namespace) -> None:
     from unips.inference.model_source import load_bundle
     from unips.serving.repository import lay_out_native
 
-    lay_out_native(load_bundle(args.model), args.out, args.backend, args.device, deadline_of(args), args.tensorrt)
+    bundle = load_bundle(args.model, args.mapping)
+    lay_out_native(bundle, args.out, args.backend, args.device, deadline_of(args), args.tensorrt)
     print(f"Wrote {one_line(args.out)}. docs/serving.md shows how to run it in NVIDIA's container")

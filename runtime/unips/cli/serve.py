@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         from unips.inference.model_source import load_bundle
         from unips.serving.launcher import serve
 
-        bundle = load_bundle(args.model)
+        bundle = load_bundle(args.model, args.mapping)
         choice = choose(bundle, args.backend, args.precision, args.threads)
         with serve(bundle, choice, settings, args.log, deadline) as server:
             host = f"[{server.host}]" if ":" in server.host else server.host

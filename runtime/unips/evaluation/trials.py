@@ -41,7 +41,7 @@ def crop(scene: Scene, size: int, options: Options) -> tuple[Window, Span]:
         raise InputError(f"{scene.names[0]} has {scene.pan.shape[0]} bands, and only a PAN of one can be scored")
     span = around([n // 2 for n in scene.shape[1:]])
     if (window := scene.read(*span)) is None:
-        span = around([side.start + 1 for side in gather_statistics(scene, options).fullest])
+        span = around([side.start + 1 for side in gather_statistics(scene, replace(options, peak=None)).fullest])
         window = scene.read(*span)
     assert window is not None
     return window, span

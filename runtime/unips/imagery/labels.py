@@ -57,6 +57,7 @@ class Label:
     nodata: float | None = None
     saturation_flag: float | None = None  # a value that marks a saturated pixel, and is no measurement
     bits: int | None = None
+    peak: float | None = None  # what the paper's authors take as white for this sensor
     mtf: float | None = None  # the sensor's nominal gain at Nyquist, used if it cannot be measured
     role: str | None = None  # the name of a colour interpretation
     tags: Mapping[str, str] = field(default_factory=dict)

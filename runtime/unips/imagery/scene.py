@@ -96,6 +96,7 @@ class Scene:
     highest: float = math.inf  # The highest value that the MS's bit depth can hold.
     coverage: Coverage | None = None  # Where the files store any pixels, if they are known to have empty parts.
     black_levels: tuple[float, ...] = ()  # Each MS band's value for no light at all, if it is calibrated.
+    peak: float | None = None  # What the paper's authors take as white for this sensor.
 
     @property
     def shape(self) -> tuple[int, int, int]:

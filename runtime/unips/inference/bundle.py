@@ -57,6 +57,11 @@ class ModelInfo:
         return shape[1] - (self.family == PAPER)
 
     def check_sides(self, sizes: Mapping[str, int]) -> None:
+        sides = [sizes.get(side, PATCH) for side in ("mosaic_height", "mosaic_width")]
+        if not 1 < sizes.get("images", 2) <= 1 + GROUP_BANDS or any(x % PATCH or x > LARGEST_MOSAIC for x in sides):
+            raise InputError(
+                f"MiT takes a PAN, 1 to {GROUP_BANDS} bands, and sides that divide by {PATCH}, up to {LARGEST_MOSAIC}"
+            )
         if sizes.get("bands", 1) > GROUP_BANDS or any(
             sizes.get(side, 0) % self.multiple for side in ("height", "width")
         ):

@@ -31,7 +31,7 @@ def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str
 
 
 def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
-    """Whether bf16 runs here and is accurate enough. If the exporter's CPU could not check that, it is checked now."""
+    """Whether bf16 runs here and is accurate enough. If the exporter did not find it so, it is checked now."""
     if why_unavailable(*BF16, bundle):
         return False
     half, full = Choice(*BF16, threads), Choice("openvino", "fp32", threads)

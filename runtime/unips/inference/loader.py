@@ -49,13 +49,21 @@ class Loader:
 
     @classmethod
     def choose(
-        cls, model: str | os.PathLike[str], backend: str, precision: str, threads: int | None, fast: bool = False
+        cls,
+        model: str | os.PathLike[str],
+        backend: str,
+        precision: str,
+        threads: int | None,
+        fast: bool = False,
+        mapping: str | None = None,
     ) -> "Loader":
         """The loader for what a user asked. With `fast`, no model is opened and no inference engine is imported."""
         if not fast:
-            bundle = load_bundle(model)
+            bundle = load_bundle(model, mapping)
             return cls.of(bundle, choose(bundle, backend, precision, threads), backend)
-        refuse_with_fast(model=model != "nano", backend=backend != "auto", precision=precision != "auto")
+        refuse_with_fast(
+            model=model != "nano", backend=backend != "auto", precision=precision != "auto", mapping=bool(mapping)
+        )
         if threads is not None:
             check_number("threads", threads, 1, MAX_THREADS, whole=True)
         return cls.without_network(threads or default_threads())

@@ -84,7 +84,6 @@ def _export(source: ModelSource, mapping: str | None) -> Path:
     if not (folder / MANIFEST).is_file():
         model = str(source.path or source.name)
         require_extra(f"exporting model {model}", "export", "torch", "onnx")
-        log.info("exporting %s, once", model)
         flags = [
             "--model",
             model,
@@ -94,8 +93,16 @@ def _export(source: ModelSource, mapping: str | None) -> Path:
             str(folder),
             *(["--mapping", mapping] if mapping else []),
         ]
-        result = subprocess.run([sys.executable, "-m", "unips_export", *flags], capture_output=True, check=False)
-        if result.returncode:
-            cause = last_error(result.stderr.decode(errors="replace"))
+        # The exporter prints its first line once it has read the model, and -u makes that arrive at once.
+        command = [sys.executable, "-u", "-m", "unips_export", *flags]
+        with subprocess.Popen(command, bufsize=0, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as exporter:
+            try:
+                if exporter.stdout and exporter.stdout.readline():
+                    log.info("exporting %s, once, which can take a few minutes", model)
+                errors = exporter.communicate()[1]
+            finally:
+                exporter.terminate()
+        if exporter.returncode:
+            cause = last_error(errors.decode(errors="replace"))
             raise ModelError(cause if model in cause else f"cannot export {model}: {cause}")
     return folder

@@ -114,6 +114,8 @@ class Sampler:
             return self._graphs[name, self._streams]
 
     def mapping(self, mosaic: Array) -> tuple[Array, Array]:
+        if self.info.family != NANO:
+            self.info.check_sides(dict(zip(("images", "mosaic_height", "mosaic_width"), mosaic.shape[1:], strict=True)))
         outputs = self.with_streams(1)._graph("mit")({"mosaic": mosaic})
         mapping, inverse = (self.backend.fetch(outputs[name]) for name in ("mapping", "inverse"))
         return trim_mapping(mapping, inverse, self.info.mosaic_bands(mosaic.shape))

@@ -12,7 +12,7 @@ from unips.arrays import Array
 from unips.fusion.fuse import fuse_window, with_divisors
 from unips.fusion.guidance import NORM_WINDOW
 from unips.fusion.plan import Plan, make_plan
-from unips.fusion.statistics.findings import report_findings
+from unips.fusion.statistics.findings import report_findings, report_peaks
 from unips.fusion.statistics.first_pass import as_measured, gather_statistics
 from unips.fusion.statistics.mixes import split_scene
 from unips.host.blas import one_blas_thread
@@ -142,9 +142,10 @@ def planned_job(scene: Scene, plan: Plan, network: Network) -> Job:
 def _plan_parts(scene: Scene, options: Options, network: Network, workers: Workers) -> tuple[list[Part], list[int]]:
     """Run the first pass on one scene. It gives the scene's parts, and which of its bands they hold, in their order."""
     if scene.pan.shape[0] == 1:
-        pieces = [(scene, list(range(scene.shape[0])), gather_statistics(scene, options, workers=workers))]
+        statistics = gather_statistics(scene, options, None, workers, network.info.family)
+        pieces = [(scene, list(range(scene.shape[0])), statistics)]
     else:
-        pieces = split_scene(scene, options, network.info.inputs_version, workers)
+        pieces = split_scene(scene, options, network.info, workers)
     parts = [Part.of(piece, make_plan(statistics, options, network), network) for piece, _, statistics in pieces]
     return parts, [band for _, bands, _ in pieces for band in bands]
 
@@ -162,6 +163,8 @@ def prepare_job(
             report_findings(own[0].scene, own[0].plan.statistics.alignment, options)
         parts += own
         held += [len(held) + band for band in bands]
+    if report:
+        report_peaks([part.plan.statistics.peak for part in parts if part.plan.statistics.peak])
     held += range(len(held), len(composite.order))
     order = [held.index(band) for band in composite.order]
     return Job(parts, order, Layout.choose(composite, network, options), composite.unchanged)

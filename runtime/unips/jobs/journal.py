@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from unips.errors import ModelError, without_secrets
-from unips.jobs.tiling import SIDE, WIDE_SIDE, Layout
+from unips.jobs.tiling import WIDE_SIDE, Layout
+from unips.limits import USUAL_TILE
 from unips.storage.atomic import write_json
 from unips.storage.formats import LaterVersionError, read_versioned
 
@@ -93,8 +94,11 @@ def _is_same(key: str, begun: Any, now: Any) -> bool:
     if key == "statistics":
         with suppress(TypeError, ValueError):  # A damaged list is compared as it is.
             return np.shape(begun) == np.shape(now) and np.allclose(begun, now, rtol=SAME_STATISTICS, atol=0)
-    if key == "tile" and begun in (SIDE, WIDE_SIDE):  # Back ends differ in their default. A run keeps its own tiles.
-        return now in (SIDE, WIDE_SIDE)
+    if key == "tile" and begun in (
+        USUAL_TILE,
+        WIDE_SIDE,
+    ):  # Back ends differ in their default. A run keeps its own tiles.
+        return now in (USUAL_TILE, WIDE_SIDE)
     return begun == now
 
 

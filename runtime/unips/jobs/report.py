@@ -50,7 +50,7 @@ def _bands(pair: Pair, rendering: Rendering) -> list[dict[str, Any]]:
 
 def _findings(part: Part, options: Options) -> dict[str, Any]:
     """The offset, blur and fit that the first pass measured, and what was done about them."""
-    alignment = part.plan.statistics.alignment
+    alignment, peak = part.plan.statistics.alignment, part.plan.statistics.peak
     warp = alignment.warp
     return {
         "offset": [float(pixels) for pixels in warp.offset],
@@ -59,6 +59,7 @@ def _findings(part: Part, options: Options) -> dict[str, Any]:
         "mtf": [float(gain) for gain in part.scene.grids.mtf],
         "mtf_source": finding_tags(part.scene, alignment, options)["mtf_source"],
         "fit": None if alignment.fit is None else round(float(alignment.fit), 4),
+        "peak": peak and peak.value,
         "matches": None if alignment.fit is None else bool(alignment.matches),
     }
 

@@ -55,6 +55,8 @@ def _measured(found: dict[str, Any], is_alone: bool) -> Rows:
     gains = ", ".join(f"{gain:g}" for gain in found["mtf"])
     rows = [] if is_alone else [("for bands", ", ".join(map(str, found["bands"])))]
     blur = f"MTF gain {gains} at Nyquist, {found['mtf_source']}; lower is blurrier, and 0.3 is usual"
+    if found.get("peak"):
+        rows.append(("peak", f"{found['peak']:g}"))
     return [*rows, ("offset", _offset(found)), ("blur", blur), ("fit", _fit(found))]
 
 

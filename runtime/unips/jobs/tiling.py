@@ -11,9 +11,9 @@ from unips.arrays import Array, Span
 from unips.imagery.scene import Composite
 from unips.inference.backends.base import USUAL_MULTIPLE
 from unips.inference.sampler import Network
+from unips.limits import largest_uncut, usual_tile
 from unips.options import Options
 
-SIDE = 384  # Larger tiles waste less work on their halo, but cost more memory.
 WIDE_SIDE = 512  # From a ratio of 3 the halo is wider, and the MS takes less memory.
 BLEND = 32  # The overlap of neighbouring tiles, for the paper's variants, whose norms depend on the whole tile.
 
@@ -56,8 +56,8 @@ class Layout:
         # A model of the first version keeps the tiles that it always had, and so its pixels.
         is_light = info.lean and info.inputs_version > 1 and not options.guidance
         if side is None:
-            side = SIDE if bands <= 32 else SIDE // 3
-            if max(height, width) <= side * 4 // 3:
+            side = usual_tile(bands)
+            if max(height, width) <= largest_uncut(bands):
                 side = max(height, width)
             elif is_light and ratio >= 3 and bands <= 8 and not network.specialises:
                 side = WIDE_SIDE

@@ -90,6 +90,7 @@ def _identity(
         # Each of these is None if it is not used, which matches the journals from before it existed.
         "cutline": request.area.cutline_digest,
         "reflectance": rendering.scaling and [f"{value:.9g}" for band in rendering.scaling for value in band],
+        "peak": [part.plan.statistics.peak.value for part in job.parts if part.plan.statistics.peak] or None,
         "rgb": rendering.stretch and asdict(rendering.stretch),
     }
 

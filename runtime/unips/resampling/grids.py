@@ -91,7 +91,7 @@ class Grids:
         return apply(rows, pan, columns)
 
     def matrices(self, nearest: bool = False) -> list[tuple[Array, ...]]:
-        """For rows and then columns, the matrices of `downsample`, and of `upsample_deconvolved` or `upsample_nearest`."""
+        """For rows and then columns, the matrices of ↓ and of ↑, which deconvolves unless it is `nearest`."""
 
         def upsampling(axis: Axis) -> Array:
             if nearest:

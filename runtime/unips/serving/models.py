@@ -129,7 +129,9 @@ class Prepare(QueuedModel):
         with self.scheduler.turn(images.pans.size + images.mss.size, admission.began) as before_step:
             for index in range(len(images.pans)):
                 before_step()
-                all_statistics.append(gather_statistics(images.scene(index), images.options))
+                all_statistics.append(
+                    gather_statistics(images.scene(index), images.options, family=self.bundle.info.family)
+                )
         messages = [[wire.pack_statistics(statistics, asdict(admission))] for statistics in all_statistics]
         return {
             "SURVEY": np.array(messages, object),

@@ -9,7 +9,7 @@ import numpy as np
 from unips.errors import InputError
 from unips.options import Options
 
-PARAMETERS = "steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata"
+PARAMETERS = "steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata", "peak"
 MAX_BATCH = 8
 MAX_PIXELS = 4096**2  # of the PAN, over the batch
 MAX_MESSAGE = 512 << 20  # bytes of a request's tensors, and of its answer's
@@ -21,11 +21,11 @@ def parse_parameters(text: str) -> Options:
     try:
         given = json.loads(text)
     except ValueError:  # JSON has no way to write these
-        raise InputError("a parameter is NaN or infinite: guidance and mtf must be finite numbers") from None
+        raise InputError("a parameter is NaN or infinite: guidance, mtf and peak must be finite numbers") from None
     if unknown := [name for name in given if name not in PARAMETERS]:
         raise InputError(f"unknown parameter {unknown[0]!r:.60}: the parameters are {', '.join(PARAMETERS)}")
     # Older clients can send no floats, so numbers may come as text.
-    for name, kind in (("steps", int), ("guidance", float)):
+    for name, kind in (("steps", int), ("guidance", float), ("peak", float)):
         if isinstance(given.get(name), str):
             with suppress(ValueError):
                 given[name] = kind(given[name])

@@ -68,7 +68,7 @@ def stage_repository(models: Path, out: Path, bls: bool) -> None:
 
 def _check_gpu(server: Server) -> None:
     """MiT runs in Triton's own process. If that has lost the GPU, requests fail before any of our code sees why."""
-    error = server.infer(model_name("mit"), {"mosaic": [1, 1, MOSAIC, MOSAIC]}, PROBE_SECONDS)
+    error = server.infer(model_name("mit"), {"mosaic": [1, 2, MOSAIC, MOSAIC]}, PROBE_SECONDS)
     if error and cuda.is_fatal(RuntimeError(error)):
         raise ServerError(cuda_failure(error))
 

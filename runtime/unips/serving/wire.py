@@ -13,6 +13,7 @@ from unips.errors import InputError
 from unips.fusion.registration.alignment import Alignment
 from unips.fusion.statistics.first_pass import Group, SceneStatistics
 from unips.fusion.statistics.optics import Agreement
+from unips.fusion.statistics.peak import Peak
 from unips.fusion.statistics.radiometry import Radiometry
 from unips.imagery.geometry.warp import DisplacementField, Warp
 from unips.inference.bundle import ModelInfo
@@ -39,7 +40,7 @@ _FIRST_INFO_FIELDS = (
 )
 _STATISTICS_PARTS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (SceneStatistics, Group, Radiometry, Agreement, Alignment, Warp, DisplacementField, list, tuple)
+    for kind in (SceneStatistics, Group, Radiometry, Agreement, Peak, Alignment, Warp, DisplacementField, list, tuple)
 }
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from tests.export.onnx.comparing import check_both_ways, close, run
 from tests.support import SMALL
-from unips.inference.backends.offline import import_onnxruntime
-from unips_export.onnx import blocks, mit_graph, ops, rewrites
-from unips_export.onnx.writer import Graph
+from unips_export.onnx import mapping, ops
+from unips_export.onnx.nano import blocks, rewrites
 from unips_model.mapping import cayley
 from unips_model.models import random_model
 from unips_model.nano import layers
@@ -19,33 +19,6 @@ from unips_model.variants import VARIANTS
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-def run(build, *tensors):
-    """The outputs of a graph that `build` writes from one input for each tensor."""
-    graph = Graph("test")
-    outputs = build(*(graph.input(f"in{index}", ["batch", *x.shape[1:]]) for index, x in enumerate(tensors)))
-    for index, (value, rank) in enumerate(outputs):
-        graph.output(f"out{index}", value, [f"d{index}{axis}" for axis in range(rank)])
-    session = import_onnxruntime().InferenceSession(graph.model().SerializeToString())
-    return [torch.tensor(y) for y in session.run(None, {f"in{i}": x.detach().numpy() for i, x in enumerate(tensors)})]
-
-
-def close(result, expected, tolerance=2e-5):
-    assert (result - expected).abs().max() <= tolerance * expected.abs().max()
-
-
-def check_both_ways(ours, theirs, x, *others):
-    expected = theirs(x.requires_grad_(), *others)
-    seed = torch.randn_like(expected)
-
-    def build(seed, x, *others):
-        y = ours(x, *others)
-        return [(y, 4), (x.graph.gradient(y, seed, x), 4)]
-
-    result, gradient = run(build, seed, x, *others)
-    close(result, expected)
-    close(gradient, torch.autograd.grad(expected, x, seed)[0])
 
 
 LAYERS = {
@@ -110,7 +83,7 @@ def test_onnx_cell_order():
 @pytest.mark.parametrize("latent", [16, 24])
 def test_one_masked_unrolled_solve_serves_every_band_count(latent):
     rows, mask = torch.randn(16, 16, latent), torch.ones(16, 16).tril()
-    forward, inverse = run(lambda r, m: [(y, 3) for y in mit_graph.cayley(r, m, latent)], rows, mask)
+    forward, inverse = run(lambda r, m: [(y, 3) for y in mapping.cayley(r, m, latent)], rows, mask)
     for index in range(16):
         expected = cayley(rows[index : index + 1, : index + 1].double())
         close(forward[index], F.pad(expected[0][0], (0, 0, 0, 15 - index)))
@@ -119,5 +92,5 @@ def test_one_masked_unrolled_solve_serves_every_band_count(latent):
 
 def test_ranking_breaks_ties_by_index():
     logits = torch.randint(4, (5, 1, 16)).float()
-    (places,) = run(lambda x: [(mit_graph.ranking(x), 3)], logits)
+    (places,) = run(lambda x: [(mapping.ranking(x), 3)], logits)
     np.testing.assert_array_equal(places, F.one_hot(logits[:, 0].argsort(descending=True, stable=True)))

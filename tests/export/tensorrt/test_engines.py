@@ -7,7 +7,7 @@ import onnx
 import pytest
 import torch
 
-from tests.support import SMALL, landsat
+from tests.support import SMALL, TINY, landsat
 from unips import Sharpener, UnipsError
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backends import cuda
@@ -43,7 +43,7 @@ def evaluated(model, info, precision, plugins=False):
 @pytest.mark.parametrize(
     ("config", "precision", "tolerance"),
     [(replace(SMALL, multipliers=(1, 2)), "fp32", 2e-5), (VARIANTS["nano"], "fp16", 1e-2)],
-    ids=["paper", "nano"],
+    ids=["earlier", "nano"],
 )
 def test_the_plugin_graphs_equal_the_standard_ones(config, precision, tolerance, tmp_path):
     model, case = random_model(config), Case.make(2, 3, 8, 12)
@@ -56,18 +56,26 @@ def test_the_plugin_graphs_equal_the_standard_ones(config, precision, tolerance,
         assert relative_error(*results) < tolerance
 
 
-def test_fp16_graphs_keep_the_delicate_parts_in_fp32(small_bundle):
-    model = random_model(SMALL)
+def test_fp16_graphs_keep_the_delicate_parts_in_fp32(tiny_bundle):
+    model = random_model(TINY)
 
     def halves(name):
-        graph = engine_graph(name, model, small_bundle.info, "fp16", False)
+        graph = engine_graph(name, model, tiny_bundle.info, "fp16", False)
         graph = onnx.shape_inference.infer_shapes(graph, check_type=True, strict_mode=True).graph
         names = {v.name for v in graph.value_info if v.type.tensor_type.elem_type == onnx.TensorProto.FLOAT16}
         return [{node.op_type for node in graph.node if (node.output[0] in names) == half} for half in (True, False)]
 
     half, full = halves("step")
     assert "Conv" in half - full
-    assert {"Softmax", "GlobalAveragePool", "ReduceL2", "Sqrt", "Tanh", "Reciprocal"} <= full - half
+    assert {
+        "Softmax",
+        "GlobalAveragePool",
+        "ReduceL2",
+        "Sqrt",
+        "Tanh",
+        "Reciprocal",
+        "LayerNormalization",
+    } <= full - half
     assert not halves("mit")[0]
 
 

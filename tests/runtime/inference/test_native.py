@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from tests.support import SMALL, make_pair
+from tests.support import SMALL, TINY, make_pair
 from unips import Sharpener, UnipsError
 from unips.inference.backends import Choice
 from unips.inference.backends.native.ops import Ops, pack_convolution
@@ -23,9 +23,8 @@ from unips_export.build import write_bundle
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import Checkpoint, load_checkpoint
 from unips_model.models import random_model
+from unips_model.paper.layers import Interaction
 from unips_model.variants import VARIANTS
-
-PAPER = replace(SMALL, latent=32, width=16)
 
 
 @pytest.fixture(scope="module", params=[4, 8, 16], ids=lambda size: f"vectors of {size}")
@@ -34,9 +33,9 @@ def kernels(request):
     return load_from_source(f"-DVECTOR_SIZE={request.param}")
 
 
-@pytest.fixture(scope="module")
-def paper(tmp_path_factory):
-    model = random_model(PAPER)
+@pytest.fixture(scope="module", params=[TINY, replace(SMALL, latent=32, width=16)], ids=["paper", "earlier"])
+def paper(request, tmp_path_factory):
+    model = random_model(request.param)
     return model, write_bundle(Checkpoint(model), tmp_path_factory.mktemp("paper"))
 
 
@@ -44,14 +43,38 @@ def normal(*shape):
     return np.random.default_rng(shape).standard_normal(shape, np.float32)
 
 
-@pytest.mark.parametrize(("side", "stride", "depth"), [(1, 1, 5), (3, 1, 8), (3, 1, 32), (3, 2, 16), (7, 1, 16)])
+@pytest.mark.parametrize(
+    ("side", "stride", "depth"), [(1, 1, 5), (3, 1, 8), (3, 1, 32), (3, 2, 16), (4, 2, 16), (7, 1, 16)]
+)
 def test_convolutions_of_any_size(kernels, side, stride, depth):
     ops, weight = Ops(kernels, Pool(), 2), normal(48, depth, side, side)
     for height, width in [(1, 1), (2, 3), (5, 101), *np.random.default_rng(side).integers(1, 40, (5, 2)).tolist()]:
         x, other = normal(1, depth, height * stride, width * stride), normal(1, 48, height, width)
         result = ops.convolve([("Add", other, None)], x, pack_convolution(weight, stride), side, stride)
-        expected = F.conv2d(torch.tensor(x).double(), torch.tensor(weight).double(), None, stride, side // 2)
+        expected = F.conv2d(torch.tensor(x).double(), torch.tensor(weight).double(), None, stride, (side - 1) // 2)
         assert relative_error(result, expected.numpy() + other) < (1e-4 if side == 7 else 1e-5)  # more points
+
+
+@pytest.mark.parametrize("source", ["joined", "activated", "upsampled", "terms"])
+def test_a_convolution_that_works_out_its_input_and_measures_its_result(kernels, source):
+    ops, gain, offset, bias = Ops(kernels, Pool(), 2), normal(1, 32, 1, 1), normal(32, 1), normal(32)
+    for height, width in [(1, 1), (6, 7), (13, 12), (5, 101), (40, 37)]:
+        x, other = np.tanh(normal(2, 1, 32, height, width))
+        a, b = torch.tensor(x).double(), torch.tensor(other).double()
+        others, image = {
+            "joined": ([other[:, :16]], torch.cat([a, b[:, :16]], 1)),
+            "activated": (
+                [gain, offset.reshape(gain.shape)],
+                F.silu(a * torch.tensor(gain) + torch.tensor(offset)[..., None]),
+            ),
+            "upsampled": ([], F.interpolate(a, scale_factor=2)),
+            "terms": ([other], Interaction.terms(a, b)),
+        }[source]
+        weight, chain = normal(32, image.shape[1], 3, 3), [("Add", bias, None)]
+        result, moments = ops.convolve_source(chain, x, pack_convolution(weight), *others, source=source, measure=True)
+        expected = F.conv2d(image, torch.tensor(weight).double(), torch.tensor(bias).double(), padding=1).numpy()
+        assert relative_error(result, expected) < 2e-5
+        assert relative_error(moments, np.mean([expected, expected**2], (1, 3, 4))) < 2e-5
 
 
 @pytest.mark.parametrize(("link", "function"), [("silu", F.silu), ("gelu", F.gelu), ("Tanh", torch.tanh)])
@@ -74,7 +97,8 @@ def test_the_interaction_at_its_pole(kernels):
 
 def test_the_papers_network_is_right_and_the_same_on_any_number_of_threads(kernels, paper, monkeypatch):
     monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
-    (model, bundle), case = paper, Case.make(2, 3, 56, 40)
+    model, bundle = paper
+    case = Case.for_model(bundle.info, 2, 3, 56, 40)
     choices = Choice("native", "fp32", 1), Choice("native", "fp32", 3, channels_last=False)
     samplers = [Sampler(bundle.info, choice.open(bundle)) for choice in choices]
     inputs = case.sampler_inputs(samplers[0], 3, 0)

@@ -70,7 +70,7 @@ def _expert_rows(summary: Value, model: MiT) -> Value:
 
 
 def choose_experts(logits: Value, bands: Value) -> Value:
-    """[N,1,16] → [N,16,16], whose row i picks band i's expert: the best B − 1 by rising index, and then the B-th best."""
+    """[N,1,16] → [N,16,16], whose row i picks band i's expert, as `unips_model.paper.mit` orders them."""
     # This is 0 for the best B − 1, 1 for the B-th best, and 2 for the others.
     tier = (ranks(logits) - bands + 2).op("Clip", 0, 2)
     return ranking(tier * -1)

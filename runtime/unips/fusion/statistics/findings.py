@@ -6,8 +6,11 @@ from itertools import combinations
 
 from unips.errors import warn
 from unips.fusion.registration.alignment import Alignment
+from unips.fusion.statistics.peak import Peak
 from unips.imagery.scene import Scene
 from unips.options import Options
+
+MOST_CLIPPED = 0.001  # of the values. A few glints above the peak are usual
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +72,18 @@ def report_findings(scene: Scene, alignment: Alignment, options: Options) -> Non
             "Check that they show the same ground, and lie within 16 MS pixels of each other"
         )
         warn(message)
+
+
+def report_peaks(peaks: list[Peak]) -> None:
+    """Log each peak that the paper's network takes as white, and warn if it clips much."""
+    sources = {"given": "as given", "product": "the usual one for this product", "data": "which holds their values"}
+    for peak in {peak.value: peak for peak in sorted(peaks, key=lambda peak: peak.clipped)}.values():
+        log.info("dividing both images by a peak of %g, %s", peak.value, sources[peak.source])
+        if peak.clipped > MOST_CLIPPED:
+            warn(
+                f"{peak.clipped:.1%} of the images' values lie outside 0 to the peak of {peak.value:g}, and the "
+                "paper's network clips them: give a higher peak, or use the model nano if they are negative"
+            )
 
 
 def finding_tags(scene: Scene, alignment: Alignment, options: Options) -> dict[str, str]:

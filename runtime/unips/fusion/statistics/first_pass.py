@@ -7,15 +7,17 @@ import numpy as np
 
 from unips.arrays import Array, Span
 from unips.console import counted
-from unips.errors import EmptyError
+from unips.errors import EmptyError, InputError
 from unips.fusion.registration.alignment import Alignment, align_scene, measure_again, measure_alignment
 from unips.fusion.statistics.mosaic import MOSAIC, build_mosaic
 from unips.fusion.statistics.optics import Agreement, measure_agreement
 from unips.fusion.statistics.outliers import find_ceiling, hide_outliers, pan_trust
+from unips.fusion.statistics.peak import Peak, find_peak, over_peak
 from unips.fusion.statistics.radiometry import Radiometry, Sample, fit_radiometry, mix
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.scene import MS_REACH, Scene, Window
-from unips.limits import GROUP_BANDS
+from unips.inference.bundle import LARGEST_MOSAIC, NANO, PAPER, PATCH
+from unips.limits import GROUP_BANDS, largest_uncut
 from unips.options import Options
 from unips.workers import SERIAL, Workers
 
@@ -50,6 +52,7 @@ class SceneStatistics:
     fullest: Span  # the sampled window with the most valid pixels
     has_gaps: bool
     has_zeros: bool  # whether 0 is a common valid value of some band
+    peak: Peak | None = None  # only for the paper's network
 
     def with_agreements(self, change: Callable[[Agreement], Agreement]) -> "SceneStatistics":
         """A copy in which `change` has been applied to each group's agreement."""
@@ -135,6 +138,26 @@ def _mosaic(windows: list[Window], group: Group) -> Array:
     return build_mosaic([window.footprint for window in windows], read)
 
 
+def _paper_mosaics(
+    scene: Scene, windows: list[Window], groups: list[Group], peak: Peak, tile: int | None
+) -> list[Array]:
+    """What the paper's MiT reads for each group: the PAN and x↑, of the whole scene if that is one tile of patches."""
+    bands, height, width = scene.shape
+    is_one_tile = max(height, width) <= min(tile or largest_uncut(bands), LARGEST_MOSAIC)
+    whole = (
+        scene.read(slice(0, height), slice(0, width)) if is_one_tile and height % PATCH == width % PATCH == 0 else None
+    )
+
+    def read(window: Window, group: Group) -> Array:
+        pan, ms = over_peak(window.bands(group.bands), group.radiometry, peak)
+        return np.concatenate([pan, window.grids.upsample_nearest(ms)])
+
+    def mosaic(group: Group) -> Array:
+        return build_mosaic([window.footprint for window in windows], lambda index: read(windows[index], group))
+
+    return [read(whole, group) if whole else mosaic(group) for group in groups]
+
+
 def of_one_sensor(all_statistics: list[SceneStatistics]) -> list[SceneStatistics]:
     """Give all groups of bands one estimate of what the sensor added: that of the group that best fits its PAN."""
     agreements = [group.agreement for statistics in all_statistics for group in statistics.groups]
@@ -161,9 +184,14 @@ def measure_scene(scene: Scene, options: Options, workers: Workers = SERIAL) -> 
 
 
 def gather_statistics(
-    scene: Scene, options: Options, alignment: Alignment | None = None, workers: Workers = SERIAL
+    scene: Scene, options: Options, alignment: Alignment | None = None, workers: Workers = SERIAL, family: str = NANO
 ) -> SceneStatistics:
-    """Run the first pass on a scene with a PAN. The `alignment` is measured, unless it is given."""
+    """Run the first pass on a scene with a PAN, for a network of this `family`.
+
+    The `alignment` is measured, unless it is given.
+    """
+    if options.peak is not None and family != PAPER:
+        raise InputError("peak is for the paper's network, and this model finds its own scale: leave it out")
     sampled, has_gaps = _sample(scene)
     delivered = [window for _, window in sampled]
     signed = np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0)
@@ -174,6 +202,7 @@ def gather_statistics(
 
     sampled = _without_outliers(sampled)
     ceiling = find_ceiling([window for _, window in sampled])
+    peak = find_peak([window for _, window in sampled], options.peak, scene.peak) if family == PAPER else None
     black = min(float(np.fmin.reduce(window.pan, None, initial=0)) for _, window in sampled)
     if alignment is None:
         alignment, sampled = _measure(scene, sampled, options, workers)
@@ -181,10 +210,15 @@ def gather_statistics(
         sampled = _aligned(scene, sampled, alignment, options, workers)
     has_gaps = has_gaps or not all(window.valid.all() for _, window in sampled)
 
-    mtf = as_measured(scene, alignment, options).grids.mtf
-    windows = [replace(window, grids=replace(window.grids, mtf=mtf)) for _, window in sampled]
+    scene = as_measured(scene, alignment, options)
+    windows = [replace(window, grids=replace(window.grids, mtf=scene.grids.mtf)) for _, window in sampled]
     groups = [_fit_group(windows, bands, black_levels, ceiling) for bands in band_groups(scene.ms.shape[0])]
-    mosaics = [] if options.fast else [_mosaic(windows, group) for group in groups]
+    if peak:
+        mosaics = _paper_mosaics(scene, windows, groups, peak, options.tile)
+    else:
+        mosaics = [] if options.fast else [_mosaic(windows, group) for group in groups]
     fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
-    statistics = SceneStatistics(alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros)
+    statistics = SceneStatistics(
+        alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros, peak
+    )
     return of_one_sensor([statistics])[0]

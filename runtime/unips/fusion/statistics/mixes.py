@@ -26,6 +26,7 @@ from unips.imagery.geometry.warp import Warp, read_warped
 from unips.imagery.nodata.gap_filling import erode, fill_gaps
 from unips.imagery.scene import PAN_REACH, Scene
 from unips.imagery.sources import Picked, Source, spread_windows
+from unips.inference.bundle import ModelInfo
 from unips.options import Options
 from unips.resampling.filters import blur, laplacian
 from unips.resampling.mtf import mtf_gain, mtf_sigma
@@ -189,14 +190,15 @@ def _towards_nominal(alignment: Alignment, nominal: float) -> Alignment:
 
 
 def split_scene(
-    scene: Scene, options: Options, inputs_version: int, workers: Workers
+    scene: Scene, options: Options, info: ModelInfo, workers: Workers
 ) -> list[tuple[Scene, list[int], SceneStatistics]]:
     """The first pass for a sharp image of several bands.
 
     It gives scenes that have a synthetic PAN each, with the MS's bands that each holds, and with their statistics.
-    Models that learnt version 1 of the inputs never met such a PAN. Theirs is one mix, measured as a real PAN is.
+    The paper's network never met such a PAN, nor did models that learnt version 1 of the inputs. Theirs is one mix,
+    measured as a real PAN is.
     """
-    knows_synthetic = inputs_version > 1
+    knows_synthetic = info.inputs_version > 1
 
     def measured(pan: Mixed) -> tuple[Alignment, Sampled]:
         alignment, sampled = measure_scene(replace(scene, pan=pan), options, workers)
@@ -228,7 +230,7 @@ def split_scene(
 
     band_lists = _alike_bands(fit)
     scenes = [_with_bands(replace(scene, pan=pan_for(bands[0])), bands) for bands in band_lists]
-    statistics = [gather_statistics(own, options, alignment, workers) for own in scenes]
+    statistics = [gather_statistics(own, options, alignment, workers, info.family) for own in scenes]
     if knows_synthetic:
         statistics = [own.with_agreements(Agreement.for_synthetic_pan) for own in statistics]
     return list(zip(scenes, band_lists, of_one_sensor(statistics), strict=True))

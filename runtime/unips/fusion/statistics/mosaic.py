@@ -32,11 +32,6 @@ def build_mosaic(valid: Sequence[Mask], read: Callable[[int], Array]) -> Array:
     return np.block([patches[start : start + _ACROSS] for start in range(0, len(patches), _ACROSS)])
 
 
-def whole_patches(image: Array) -> Array:
-    """[B,h,w] mirrored out to sides that divide by the patch's."""
-    return np.pad(image, ((0, 0), (0, -image.shape[1] % PATCH), (0, -image.shape[2] % PATCH)), "symmetric")
-
-
 def _reflected(image: Array, side: int) -> Array:
     """[B,h,w] mirrored out to a square of this `side`."""
     return np.pad(image, ((0, 0), (0, side - image.shape[1]), (0, side - image.shape[2])), "symmetric")

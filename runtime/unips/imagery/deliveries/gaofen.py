@@ -16,6 +16,7 @@ from unips.imagery.labels import Acquisition, Label
 # The edges are in nanometres, as the operator, CRESDA, gives them.
 BANDS = {"blue": (450, 520), "green": (520, 590), "red": (630, 690), "nir": (770, 890)}
 BITS = 10
+PEAK = 4095
 _FILE = r"(?P<scene>GF[12][A-D]?_.*)-(?P<half>PAN|MSS|MUX)(?P<camera>\d?)\.(?P<suffix>tiff?|xml|rpb)"
 
 Files = dict[tuple[str, str], str]  # keyed by PAN or MS, and by the suffix's first three letters
@@ -70,7 +71,7 @@ def _read(listing: Listing, scene: str, files: Files) -> Product:
         raise lone(listing.path, "PAN" if ("PAN", "tif") in files else "MS", scene)
     acquisition = _acquisition(read_optional_xml(listing, files.get(("MS", "xml"))))
     why = "Gaofen's metadata has no calibration: CRESDA publishes each year's gains separately"
-    shared = Label(nodata=0, bits=BITS, acquisition=acquisition, why_uncalibrated=why)
+    shared = Label(nodata=0, bits=BITS, peak=PEAK, acquisition=acquisition, why_uncalibrated=why)
     labels = [
         replace(shared, name=name, vendor_name=f"B{band}").spanning(*edges)
         for band, (name, edges) in enumerate(BANDS.items(), 1)

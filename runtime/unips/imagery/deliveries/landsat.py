@@ -13,6 +13,7 @@ from unips.imagery.deliveries.product import Found, Image, Product, cirrus_and_t
 from unips.imagery.labels import RADIANCE, REFLECTANCE, Acquisition, Label
 
 PAN_BAND = 8
+OLI_PEAK = 65_535
 # Each band's name and edges in nanometres. The thermal bands are left out, as is cirrus, which does not see the ground.
 OLI = {
     1: ("coastal", 435, 451),
@@ -134,7 +135,9 @@ def _read(listing: Listing, scene: str, bands: dict[int, str], mtls: list[str]) 
     coarse, why = [], None if mtls else "the product has no MTL file: download that too"
     for band, (name, *edges) in wanted.items():
         if band in bands:
-            label = Label(name, f"B{band}", nodata=0, why_uncalibrated=why).spanning(*edges)
+            label = Label(
+                name, f"B{band}", nodata=0, peak=None if mission == "7" else OLI_PEAK, why_uncalibrated=why
+            ).spanning(*edges)
             coarse.append(Image([listing.piece(bands[band])], [described(label, mission, band, mtl)]))
     warn_if_uncalibrated(listing.shown(mtl_name), (image.labels[0] for image in coarse))
     pan = Image([listing.piece(bands[PAN_BAND])], [Label("pan", "B8", nodata=0)])

@@ -13,6 +13,7 @@ from unips.options import SENSORS
 
 NAMES = {"P": "pan", "C": "coastal", "B": "blue", "G": "green", "Y": "yellow", "R": "red", "N": "nir", "N2": "nir09"}
 NAMES |= {"RE": "rededge", "RE1": "rededge1", "RE2": "rededge2"}
+PEAK = 10_000
 
 
 class Adjustment(NamedTuple):
@@ -41,7 +42,7 @@ class Satellite:
     def label(self, band: str, has_two_nirs: bool = False) -> Label:
         """The name, wavelength, solar irradiance and MTF gain of the band that has this letter."""
         name = "nir08" if band == "N" and has_two_nirs else NAMES.get(band, band.lower())
-        label = Label(name, f"BAND_{band}", nodata=0, solar_irradiance=self._entry(self.irradiances, band))
+        label = Label(name, f"BAND_{band}", nodata=0, peak=PEAK, solar_irradiance=self._entry(self.irradiances, band))
         if band not in self.edges:
             return label
         mtf = SENSORS.get(self.name.lower(), ())

@@ -102,7 +102,8 @@ def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span, doubt
     grids = replace(grids, mtf=gains if len(set(gains)) > 1 else gains[:1])
     highest = max(2**band.label.bits - 1 if band.label.bits else math.inf for band in bands)
     black_levels = tuple(black_level(band.label.scale, band.label.offset) for band in bands)
-    return Scene(pan, ms, grids, coarse.names, highest=highest, coverage=coverage, black_levels=black_levels)
+    peak = bands[0].label.peak
+    return Scene(pan, ms, grids, coarse.names, highest=highest, coverage=coverage, black_levels=black_levels, peak=peak)
 
 
 @contextmanager

@@ -56,7 +56,8 @@ INLINE vec silu(vec x) {
 }
 
 /* SiLU of x · gains + offsets, which have one value for each channel. `y` may be `x`. */
-INLINE void scaled_silu(float *y, const float *x, const float *gains, const float *offsets, size pixels, size channels) {
+INLINE void scaled_silu(float *y, const float *x, const float *gains, const float *offsets, size pixels,
+                        size channels) {
     for (size i = 0; i < pixels * channels; i += channels) {
         for (size c = 0; c < channels; c += VECTOR_SIZE) {
             store(y + i + c, silu(load(x + i + c) * load(gains + c) + load(offsets + c)));

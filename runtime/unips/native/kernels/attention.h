@@ -74,14 +74,17 @@ static void gather_chunk(const Call *call, const void *arguments, size start, si
 
 /* Linear attention's first pass, an online softmax over the pixels. For each chunk of pixels, `out` gets
  * [2+depth,SLOTS]: the largest score, the sum of the weights, and the weighted sum of each channel. */
-void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk, size normalise) {
+void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk,
+                   size normalise) {
     parallel_for(call, gather_chunk, &(GatherArguments){x, depth, keys, chunk, normalise}, pixels, chunk);
 }
 
-/* The softmax within each head of one pixel's scores, in place. The heads are interleaved, so that each keeps to its own
- * elements of every vector, and all are reduced at once. */
+/* The softmax within each head of one pixel's scores, in place. The heads are interleaved, so that each keeps to its
+ * own elements of every vector, and all are reduced at once. */
 INLINE void interleaved_softmax(float *scores) {
-    enum { VECTORS = SLOTS / VECTOR_SIZE };
+    enum {
+        VECTORS = SLOTS / VECTOR_SIZE
+    };
     vec weights[VECTORS], peak = load(scores), total = splat(0);
 #pragma GCC unroll 32
     for (int i = 1; i < VECTORS; i++) {

@@ -46,7 +46,8 @@ static void channel_norm_backward(float *gradient, const float *x, size pixels, 
         vec mean = reduce_sum(sum) * (1.f / channels);
         vec slope = reduce_sum(products) * (1.f / channels) * spread.inverse_sigma * spread.inverse_sigma;
         for (size c = i; c < i + channels; c += VECTOR_SIZE) {
-            store(gradient + c, (load(gradient + c) - mean - (load(x + c) - spread.mean) * slope) * spread.inverse_sigma);
+            store(gradient + c,
+                  (load(gradient + c) - mean - (load(x + c) - spread.mean) * slope) * spread.inverse_sigma);
         }
     }
 }

@@ -1,7 +1,8 @@
 /* A kernel's call, and the pool of threads that runs its parallel loops.
  *
  * The calling thread starts on a loop at once, and workers join it as they wake, so it never waits for one that has no
- * core. An idle worker stays awake for a moment, then sleeps, and ends after a while. Any number of threads may run loops at the same time.
+ * core. An idle worker stays awake for a moment, then sleeps, and ends after a while. Any number of threads may run
+ * loops at the same time.
  */
 
 typedef struct Link Link;

@@ -163,8 +163,8 @@ typedef struct {
     Source source;
     const float *weights;
     const float *bias; /* or NULL. It is added at the point (1,1), which every result takes with a weight of 1 */
-    size group;  /* tiles */
-    float *sums; /* if not NULL, it gets the result's sums and sums of squares for each group, [2,channels] */
+    size group;        /* tiles */
+    float *sums;       /* if not NULL, it gets the result's sums and sums of squares for each group, [2,channels] */
 } Winograd;
 
 /* Convolves `count` tiles from the tile `first` on, in the order of the image's rows. */
@@ -183,7 +183,8 @@ INLINE void winograd_group(const Scheme scheme, const Call *call, const Winograd
     float *products = kernel_scratch(call);
     float *points = products + step;
     float *own_tile = points + n * n * step;
-    float *sums = args->sums ? memset(args->sums + first / args->group * 2 * channels, 0, 2 * channels * sizeof(float)) : NULL;
+    float *sums =
+        args->sums ? memset(args->sums + first / args->group * 2 * channels, 0, 2 * channels * sizeof(float)) : NULL;
 
     for (size tile = 0; tile < count; tile++) {
         size top = (first + tile) / across * m - (n - m) / 2;

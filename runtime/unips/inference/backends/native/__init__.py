@@ -26,7 +26,7 @@ PROGRAMS = "condition", FIRST_STEP, SINGLE_STEP, "step", "decode", "guided_step"
 
 def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str | None:
     if bundle and "step.program" not in bundle.manifest["files"]:
-        return f"{bundle.folder} has no programs for the native back end: build it again, with widths that divide by 16"
+        return f"{bundle.folder} has no native programs: build it again, with widths that divide by 16, or use openvino"
     kernels = library()
     return kernels if isinstance(kernels, str) else None
 
