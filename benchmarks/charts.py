@@ -11,7 +11,7 @@ RUNGS = {
     ("torch-compile", "fp32", True): "torch.compile",
     ("torch-compile", "bf16", True): "torch.compile, bf16",
     ("plain-openvino", "fp32", True): "Plain ONNX export on OpenVINO",
-    ("openvino", "fp32", True): "+ hoisting, folded attention, narrow state",
+    ("openvino", "fp32", True): "+ hoisting, merged norms, folded attention",
     ("openvino", "bf16", True): "The same in bf16",
     ("native", "fp32", True): "+ Winograd and fused kernels (the default)",
     ("native", "fp32", False): "+ --reuse (not exact)",

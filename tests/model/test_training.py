@@ -157,9 +157,9 @@ def test_load_balancing_is_least_when_experts_are_used_evenly():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_loads(trained, tmp_path, encoding):
-    shutil.copy(trained / "weights.safetensors", tmp_path)
-    (tmp_path / "config.json").write_text((trained / "config.json").read_text(), encoding, newline="\r\n")
-    assert load_checkpoint(tmp_path).describe() == load_checkpoint(trained).describe()
+    copy = shutil.copytree(trained, tmp_path / trained.name)  # A checkpoint is named after its folder.
+    (copy / "config.json").write_text((trained / "config.json").read_text(), encoding, newline="\r\n")
+    assert load_checkpoint(copy).describe() == load_checkpoint(trained).describe()
 
 
 def test_pickles_and_later_formats_are_refused(trained, tmp_path):

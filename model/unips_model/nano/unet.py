@@ -80,7 +80,7 @@ class InfiniteUNet(nn.Module):
         return self.time(sinusoids(time / 100 if self.config.lean else time, self.config.width))
 
     def pan_pyramid(self, conditioning: Tensor) -> list[Tensor]:
-        """The PAN at each scale. The paper's variants read only the conditioning's first channel."""
+        """The PAN at each scale. A UNet that is not lean reads only the conditioning's first channel."""
         pans = [
             F.pixel_unshuffle(conditioning[:, :2], self.config.unshuffle) if self.config.lean else conditioning[:, :1]
         ]

@@ -116,6 +116,7 @@ def test_a_requests_tiles_overlap(inside_triton, monkeypatch):
     monkeypatch.setattr(models, "tensor", lambda request, name: tensors[name])
     prepare, bridge, bundle = models.Prepare(), models.Bridge(), load_bundle()
     prepare.scheduler, bridge.scheduler = (Scheduler(None, MagicMock()) for _ in range(2))
+    prepare.bundle = bundle
     bridge.bundle, bridge.settings, bridge.output_names = bundle, {"device": "gpu"}, ["FUSED"]
     monkeypatch.setattr(models, "Bls", lambda bundle, on_gpu: Choice("onnxruntime", "fp32", 1).open(bundle))
     bridge.load()

@@ -43,8 +43,8 @@ def _tokens(images: Value, model: MiT) -> Value:
     )
     patches = images.op("Reshape", zero.op("Concat", count, rows, patch, columns, patch, axis=0))
     patches = patches.op("Transpose", perm=[0, 2, 4, 1, 3, 5]).along("Reshape", [0, -1, PATCH * PATCH])
-    of_rows = graph.constant(array(model.row_positions)[:, None], np.float32).op("Slice", zero, rows)
-    of_columns = graph.constant(array(model.column_positions), np.float32).op("Slice", zero, columns)
+    of_rows = graph.constant(array(model.row_positions)[:, None], np.float32).op("Slice", zero, rows, zero)
+    of_columns = graph.constant(array(model.column_positions), np.float32).op("Slice", zero, columns, zero)
     positions = (of_rows + of_columns).op("Expand", count.op("Concat", one, one, one, axis=0))
     return ops.linear(patches, model.embed) + positions.along("Reshape", [1, -1, width])
 

@@ -1,7 +1,7 @@
-"""The one definition of what a network reads, and of what its output means. A model records the version that it learnt.
+"""The one definition of what `nano` reads, and of what its output means. A model records the version that it learnt.
 
 1. The network reads the upsampled MS, the PAN, its detail and the gains, and gives the whole change to the MS. The
-   paper's variants use this.
+   `nano` of release 0.1.0 uses this, and so do the T, S, B and L that 0.1.0 and 0.2.0 stored.
 2. The network reads only high-pass images, divided by the local contrast. Its output is multiplied by that contrast
    and added to the classical injection. So a flat input gives a flat output, and a glint looks like any other edge.
 

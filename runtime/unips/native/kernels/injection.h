@@ -13,7 +13,7 @@ typedef struct {
     size positions;
 } Injection;
 
-#define LARGEST_GAIN 2.f /* the same as in unips_model.unet */
+#define LARGEST_GAIN 2.f /* the same as in unips_model.nano.unet */
 
 static void inject_block(const Call *call, const void *arguments, float *y, size first, size count) {
     const Injection *args = arguments;

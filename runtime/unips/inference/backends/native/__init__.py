@@ -1,6 +1,6 @@
 """The native back end: unips's own fp32 CPU kernels, with Winograd convolutions and fused attention.
 
-It runs the graphs that have a program in the bundle. A lean model's MiT runs in NumPy, and the rest in OpenVINO.
+It runs the graphs that have a program in the bundle. `nano`'s MiT runs in NumPy, and any other in OpenVINO.
 """
 
 from collections.abc import Mapping
