@@ -69,7 +69,7 @@ def _clamp_sensitivity(model: Model, case: Case, steps: int, guidance: float, ex
     """
     errors = []
     for factor in (1 - ROUNDING, 1 + ROUNDING):
-        with model.unet.register_forward_hook(lambda _, __, output, factor=factor: output * factor):  # type: ignore[misc]
+        with model.unet.register_forward_hook(lambda _, __, output, factor=factor: output * factor):
             errors.append(relative_error(case.through_reference(model, steps, guidance), expected))
     return sum(errors)
 

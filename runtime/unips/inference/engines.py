@@ -9,13 +9,14 @@ from pathlib import Path
 
 from unips.errors import ModelError
 from unips.inference.bundle import MANIFEST, Bundle
-from unips.limits import GROUP_BANDS, MAX_RATIO, MIN_RATIO
+from unips.limits import GROUP_BANDS, MAX_RATIO, MIN_RATIO, largest_uncut
 from unips.storage.cache import cache_folder
 
 ENGINE_SIDE = 768  # holds a default tile with its halo, at any ratio
 USUAL_SIDE = 448
 # An engine reserves memory for its largest input. MiT's input is small, and a server sends it a request's whole batch.
 ENGINE_BATCH, MIT_BATCH = 2, 8
+MIT_SIDE = largest_uncut(1)  # The paper's MiT reads a whole image of one tile, and its memory grows with the side⁴.
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ def shape_profile(bundle: Bundle, graph: str) -> dict[str, list[list[int]]]:
     sizes = (
         (1, bundle.info.multiple, 1, MAX_RATIO),
         (1, USUAL_SIDE, 4, 4),
-        (largest_batch(graph), ENGINE_SIDE, GROUP_BANDS, MIN_RATIO - 0.01),  # a window can touch two more MS pixels
+        # A window can touch two more MS pixels than its ratio gives.
+        (largest_batch(graph), MIT_SIDE if graph == "mit" else ENGINE_SIDE, GROUP_BANDS, MIN_RATIO - 0.01),
     )
     return {port.name: [port.shape(*size) for size in sizes] for port in bundle.ports(graph)[0]}

@@ -13,7 +13,7 @@ from unips.inference.backends import cuda
 from unips.inference.backends.base import Choice, has_usual_shape
 from unips.inference.backends.device import Device, DeviceTensor
 from unips.inference.bundle import Bundle, Port, dim_sizes
-from unips.inference.engines import ENGINE_BATCH, ENGINE_SIDE, EngineSet, build_command
+from unips.inference.engines import ENGINE_BATCH, ENGINE_SIDE, MIT_SIDE, EngineSet, build_command
 from unips.storage.cache import recall, remember
 
 MODULES = {"tensorrt": "tensorrt", "tensorrt-rtx": "tensorrt_rtx"}
@@ -165,6 +165,7 @@ class _Executor:
         for port in self.inputs:
             if not context.set_input_shape(port.name, shape := tensors[port.name].shape):
                 limit = f"{ENGINE_BATCH} tiles of {ENGINE_SIDE} pixels with their halo"
+                limit = f"a whole image of {MIT_SIDE} pixels" if port.name == "mosaic" else limit
                 raise BackendError(f"the engines take at most {limit}, and {port.name} is {shape}: give a smaller tile")
         for name, tensor in tensors.items():
             context.set_tensor_address(name, tensor.address)
