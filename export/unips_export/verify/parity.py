@@ -29,8 +29,9 @@ RUNS = {
     # Engines compile a graph of its own for a tile of the usual shape.
     "a whole tile": ((1, 4, 256, 256, 4), 2, 0.0),
     "ten guided steps": ((1, 3, 32, 40, 2.5), PAPER_STEPS, 1.0),
-    # Guidance moves a result so little that a wrong gradient could hide. Under this weight it is all there is.
-    "the gradient": ((2, 5, 40, 24, 4), 1, 1e9),
+    # Guidance moves a result so little that a wrong gradient could hide. This weight makes it most of the result.
+    # A far larger one would do the same to the rounding noise of a network whose gradient has vanished.
+    "the gradient": ((2, 5, 40, 24, 4), 1, 1e5),
 }
 
 
