@@ -8,7 +8,7 @@ from unips.console import one_line
 from unips.errors import require_extra
 from unips.limits import MAX_THREADS, check_number
 from unips.options import MAPPING_HELP, MAPPINGS
-from unips_model.training.settings import STATES, Settings
+from unips_model.training.settings import NANO_RATE, PAPER_RATE, STATES, Settings
 from unips_model.variants import VARIANTS
 
 SUMMARY = "train a model on your own imagery, or fine-tune one"
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--iterations", type=int, help="(default: %(default)s)")
     add("--batch", type=int, help="new crops in each iteration, for each process (default: %(default)s)")
     add("--crop", type=int, help="a crop's side in pixels (default: %(default)s)")
-    add("--rate", type=float, help="the peak learning rate (default: %(default)s)")
+    add("--rate", type=float, help=f"the peak learning rate (default: {NANO_RATE} for nano, and else {PAPER_RATE})")
     add(
         "--states",
         choices=STATES,

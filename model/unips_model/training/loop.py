@@ -24,7 +24,7 @@ from unips_model.paper.network import UniPS
 from unips_model.training.monitor import plot_history
 from unips_model.training.nano_task import NanoTask
 from unips_model.training.paper_task import PaperTask, start_from_the_ms
-from unips_model.training.settings import Settings
+from unips_model.training.settings import NANO_RATE, PAPER_RATE, Settings
 from unips_model.training.state import FILE, State
 
 WARM_UP = 50
@@ -132,7 +132,8 @@ def train(
         raise OutputError(f"{out} exists and holds no run to resume: choose another --out")
     torch.manual_seed(settings.seed)
     start = _starting_point(out, settings)
-    config = start.model.config
+    rate = settings.rate or (PAPER_RATE if isinstance(start.model, UniPS) else NANO_RATE)
+    settings, config = replace(settings, rate=rate), start.model.config
     if settings.crop % config.multiple:
         raise InputError(f"--crop must be a multiple of {config.multiple}, not {settings.crop}")
 
@@ -145,7 +146,7 @@ def train(
         data = {"folders": [folder.resolve().name for folder in folders], "images": task.images}
         model = start.model.to(device)
         model.unet.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        state = State.start(model, settings.rate, {**asdict(settings), "imagery": task.fingerprint})
+        state = State.start(model, rate, {**asdict(settings), "imagery": task.fingerprint})
         if (out / FILE).is_file():
             state.restore(out)
         scaler = torch.amp.GradScaler(device.type, enabled=device.type == "cuda")

@@ -1,4 +1,4 @@
-"""Muon for the UNet's inner convolutions, and Adam for the rest.
+"""Muon for `nano`'s inner convolutions, and Adam for the rest and for the paper's network.
 
 Muon is from Keller Jordan et al., "Muon: an optimizer for hidden layers in neural networks" (2024).
 PyTorch's own takes no convolutions, and works in bf16, which most CPUs only emulate.
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from unips_model.models import Model
+from unips_model.paper.network import UniPS
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:
@@ -47,18 +48,19 @@ class Muon(torch.optim.Optimizer):
                     weight.add_(update.reshape(shape), alpha=-group["lr"] * size)
 
 
-def _is_inner(name: str) -> bool:
-    """The last convolution is not, and a channel norm's gain is no convolution, though it has four axes."""
-    return not name.startswith("out.") and not name.endswith(".gain")
-
-
 def make_optimisers(model: Model, rate: float) -> list[torch.optim.Optimizer]:
     """Each parameter group keeps its full rate as `peak`."""
-    inner = [p for name, p in model.unet.named_parameters() if p.ndim == 4 and _is_inner(name)]
-    rest = [p for p in model.unet.parameters() if all(p is not q for q in inner)]
     # A mapping that moves quickly would leave the UNet chasing its latent space.
-    groups = [{"params": rest, "lr": rate / 2}, {"params": list(model.mit.parameters()), "lr": rate / 50}]
-    optimisers = [Muon(inner, rate), torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)]
+    mapping = {"params": list(model.mit.parameters()), "lr": rate / 50}
+    if isinstance(model, UniPS):
+        # Muon's steps drive the interaction's tanh into saturation, after which nothing before it learns.
+        groups = [{"params": list(model.unet.parameters()), "lr": rate}, mapping]
+        optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)]
+    else:
+        inner = [p for name, p in model.unet.named_parameters() if p.ndim == 4 and not name.startswith("out.")]
+        rest = [p for p in model.unet.parameters() if all(p is not q for q in inner)]
+        groups = [{"params": rest, "lr": rate / 2}, mapping]
+        optimisers = [Muon(inner, rate), torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)]
     for optimiser in optimisers:
         for group in optimiser.param_groups:
             group["peak"] = group["lr"]
