@@ -67,13 +67,22 @@ static __attribute__((constructor)) void prepare_for_forks(void) {
 }
 #endif
 
-/* Takes chunks of the loop until none is left. Each of its threads has its own `index`, and so its own scratch. */
+/* Takes chunks of the loop until none is left. Each of its threads has its own `index`, and so its own scratch.
+ * A thread takes a long run of chunks at first, since neighbours share their inputs, and each prefetches for the next.
+ * The runs shrink towards the end, so that all threads finish together. */
 static void run_chunks(Loop *loop, size index) {
     Call call = *loop->call;
     call.scratch += index * call.scratch_size;
-    size first;
-    while ((first = __atomic_fetch_add(&loop->next, loop->chunk, __ATOMIC_RELAXED)) < loop->count) {
-        loop->task(&call, loop->arguments, first, min_size(loop->chunk, loop->count - first));
+    for (;;) {
+        size left = (loop->count - __atomic_load_n(&loop->next, __ATOMIC_RELAXED)) / loop->chunk;
+        size run = max_size(left / (2 * call.threads), 1) * loop->chunk;
+        size first = __atomic_fetch_add(&loop->next, run, __ATOMIC_RELAXED);
+        if (first >= loop->count) {
+            return;
+        }
+        for (size end = min_size(first + run, loop->count); first < end; first += loop->chunk) {
+            loop->task(&call, loop->arguments, first, min_size(loop->chunk, end - first));
+        }
     }
 }
 
