@@ -14,7 +14,7 @@ demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
 
 # Two files at a time. PyTorch's idle threads would spin on the other's core.
-test: $(VENV)/.dev $(VENV)/onnxruntime-gpu $(VENV)/headless
+test: $(VENV)/.dev $(VENV)/onnxruntime-gpu $(VENV)/oldest-triton $(VENV)/headless
 	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # The runtime's tests, except those that need PyTorch, the Triton server or a Dask cluster.
@@ -74,6 +74,10 @@ test-qgis: $(VENV)/.test-quick
 # For one test, and kept apart because it would overwrite onnxruntime.
 $(VENV)/onnxruntime-gpu: | $(BIN)/pip
 	$(INSTALL) --no-deps --target $@ onnxruntime-gpu
+
+# For the test that the kernels compile under the oldest OpenAI Triton that pyproject.toml allows.
+$(VENV)/oldest-triton: | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --no-deps --target $@ triton==3.5.0
 
 # orthority asks for the OpenCV that needs a desktop's libGL. This one takes its place.
 $(VENV)/headless: $(VENV)/.dev

@@ -21,7 +21,7 @@ from unips.errors import BackendError, InputError, UntrainedWarning
 from unips.host.blas import one_blas_thread
 from unips.host.machine import usable_cores
 from unips.inference.backend_table import BACKENDS
-from unips.inference.backends import Choice, runnable
+from unips.inference.backends import Choice, cuda, runnable
 from unips.inference.bundle import Bundle
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, schedule
@@ -87,7 +87,8 @@ def choose_rows(args: argparse.Namespace, bundle: Bundle) -> list[Row]:
         raise BackendError(f"--backend {min(missing)} cannot run here: unips info says why")
     pairs = [pair for pair in peers + ours if not args.backend or pair[0] in args.backend]
     if args.eager:
-        pairs.insert(0, (EAGER, "fp32"))
+        # On a GPU, PyTorch's convolutions default to TF32, which is faster and rounds as coarsely as fp16.
+        pairs[:0] = [(EAGER, "fp32")] + [(EAGER, "tf32")] * (cuda.why_unavailable() is None)
     rows = [Row(*pair, args.size, args.batch, weight) for weight in dict.fromkeys(args.guidance) for pair in pairs]
     rows = [row for row in rows if not (row.guidance and row.backend in PEERS)]
     if args.reuse and len(schedule(args.steps, reuse=True)) < args.steps:

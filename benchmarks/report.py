@@ -33,6 +33,7 @@ SECTIONS = {
     "scene": ["scene.py --steps 1 --repeats 3", "scene.py --ratio 4 --steps 1 --repeats 3"],
     "growth": ["scene.py --megapixels 6 60 600 --steps 1"],
     "kernels": ["costs.py kernels", "costs.py kernels --model T"],
+    "launches": ["launches.py"],
     "tiles": ["scene.py --megapixels 20 --steps 1 --tiles 256 384 512 768 --no-peers --repeats 3"],
     "landsat": ["scene.py --megapixels 240 --bands 7 --collar --steps 1 --no-peers"],
     **{part: [f"costs.py {part}"] for part in ("stages", "host", "sharing", "halos", "start")},
@@ -46,7 +47,7 @@ GPU_BUILDS = {
     "plugins": ("--target tensorrt", "tensorrt"),
     "standard ops": ("--target tensorrt --standard-ops", "tensorrt"),
     "RTX": ("--target tensorrt-rtx", "tensorrt-rtx"),
-    "no engines": ("--target cpu", "onnxruntime-cuda onnxruntime-tensorrt"),
+    "no engines": ("--target cpu", "torch onnxruntime-cuda onnxruntime-tensorrt"),
 }
 
 
@@ -119,7 +120,7 @@ def on_gpu(report: Report) -> None:
     reason, tests = cuda.why_unavailable(), HERE.parent / "tests"
     parity = [tests / "gpu"]
     if not reason:  # with no GPU these would pass in the interpreter, which `make test` already shows
-        parity.append(tests / "kernels" / "test_kernels.py")
+        parity += [tests / "kernels" / name for name in ("test_kernels.py", "test_paper_layers.py")]
     report.transcript("Parity of the kernels and the engines", "-m", "pytest", "-q", "-rsfEP", *parity)
     if reason:
         report.add(f"The benchmarks are skipped: {reason}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unips.inference.backends.offline import import_onnxruntime, import_openvino
+from unips_export.diagnose.timing import tf32
 from unips_export.verify.cases import Case
 from unips_model.checkpoint import load_checkpoint
 
@@ -54,7 +55,7 @@ class _Autocast(nn.Module):
 
 
 def torch_call(backend: str, precision: str, name: str, case: Case, guidance: float) -> Callable[[int], object]:
-    """The whole call, given its steps. PyTorch itself uses a GPU if there is one."""
+    """The whole call, given its steps. PyTorch itself uses a GPU if there is one, and there fp32 is not TF32."""
     model = load_checkpoint(name).model.requires_grad_(False).eval()
     if backend.startswith("plain-"):
         model.add_module("unet", _Exported(model.unet, backend.removeprefix("plain-"), precision).eval())
@@ -67,4 +68,9 @@ def torch_call(backend: str, precision: str, name: str, case: Case, guidance: fl
         options = {"freezing": True, "layout_optimization": torch.cuda.is_available()}
         compiled = torch.compile(model.unet, dynamic=False, options={**options})
         model.add_module("unet", _Autocast(compiled, precision))
-    return lambda steps: case.through_reference(model, steps, guidance)
+
+    def call(steps: int) -> object:
+        with tf32(precision != "fp32"):
+            return case.through_reference(model, steps, guidance)
+
+    return call

@@ -1,15 +1,9 @@
 #!/usr/bin/env python3
 """Build a verified bundle of ONNX graphs and engines. `--help` lists the options."""
 
-import os
 import sys
-from pathlib import Path
 
-# This clone's packages go before any installed copy, here and in child processes, so that an edited layer counts.
-ROOT = Path(__file__).resolve().parents[1]
-SOURCES = [str(ROOT / folder) for folder in ("runtime", "model", "export", "kernels")]
-sys.path[:0] = SOURCES
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*SOURCES, os.environ.get("PYTHONPATH")]))
+import clone_first  # noqa: F401
 
 try:
     from unips_export.command import main

@@ -6,6 +6,7 @@ import sys
 import threading
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -32,6 +33,7 @@ needs_recordings = pytest.mark.skipif(not FOUNDPS.is_dir(), reason="the recordin
 TINY = PaperConfig(
     "tiny", "softmax", 32, 16, (1, 1, 1, 2), mit_width=16, mit_depth=1, mit_heads=2, mit_mlp=16, expert_width=8
 )
+TINIEST = replace(TINY, multipliers=(1, 1))  # for Triton's interpreter
 # The network that releases 0.1.0 and 0.2.0 called T, with every kind of block.
 SMALL = NanoConfig(
     "small",

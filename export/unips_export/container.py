@@ -18,6 +18,7 @@ from unips.inference.backends.tensorrt import import_tensorrt
 from unips.inference.bundle import GRAPHS, MANIFEST, SHIPPED, WEIGHTS, Bundle
 from unips.inference.engines import EngineSet, printing_failure_log
 from unips.serving.repository import BUILD_SCRIPT, BUNDLE, CONFIG, PLAN, lay_out_native, model_name
+from unips.serving.requests import MAX_MESSAGE
 from unips.serving.settings import ServerSettings, add_server_flags
 from unips.serving.stored import serve_stored
 from unips.storage.atomic import staged_folder, write_json
@@ -25,7 +26,12 @@ from unips.storage.ownership import is_vacant
 
 # Every tile in flight keeps its conditioning and its state in Triton's pool, whose default of 64 MB holds hardly one.
 POOL_BYTES = 2 << 30
-SERVER = "tritonserver", "--disable-auto-complete-config", f"--cuda-memory-pool-byte-size=0:{POOL_BYTES}"
+SERVER = (
+    "tritonserver",
+    "--disable-auto-complete-config",
+    f"--cuda-memory-pool-byte-size=0:{POOL_BYTES}",
+    f"--http-max-input-size={MAX_MESSAGE + (1 << 20)}",  # Its default is 64 MiB. The extra is for a request's header.
+)
 IMAGE_MODEL = "nano"
 FOLLOWS_IMAGE = "follows_image"  # a key of the volume's manifest: its weights are the image's, and change with it
 STANDARD_OPS = "--standard-ops"

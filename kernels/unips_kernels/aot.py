@@ -1,14 +1,17 @@
 """Compiling a kernel ahead of time for one GPU architecture. That needs no GPU and no driver."""
 
+import inspect
 import os
 import re
 import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas, ptx_get_version
 from triton.compiler import ASTSource
 
 from unips_kernels.catalogue import Kernel
@@ -16,6 +19,7 @@ from unips_kernels.catalogue import Kernel
 ARCHITECTURES = 80, 89, 90, 100, 120
 OTHER_ARCHITECTURES = 75, 86, 103, 110, 121  # The report compiles for these only when asked.
 WARP = 32
+NEWEST_PTX = 90
 
 
 @dataclass(frozen=True)
@@ -52,9 +56,14 @@ class Binary:
         return self.ptx[: header.start(1)] + ",".join(kept) + "\n" + body
 
 
+def assembler(architecture: int) -> Any:
+    """The ptxas that Triton uses for this architecture, with its `path` and `version`. Triton 3.5 has only one."""
+    return get_ptxas(architecture) if inspect.signature(get_ptxas).parameters else get_ptxas()
+
+
 def _ptx_version(architecture: int) -> int:
-    """9.0 is the newest PTX that CUDA 13.0 reads, and sm 110 needs it. Below sm 90, Triton's assembler stops at 8.8."""
-    return 88 if architecture < 90 else 90
+    """The newest PTX that both CUDA 13.0 and this Triton's own assembler read."""
+    return min(NEWEST_PTX, ptx_get_version(assembler(architecture).version))
 
 
 def compile_kernel(kernel: Kernel, architecture: int) -> Binary:

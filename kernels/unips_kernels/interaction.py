@@ -1,4 +1,4 @@
-"""The interaction block as one forward and one backward kernel, so that its four terms never reach memory.
+"""`nano`'s interaction block as one forward and one backward kernel, so that its four terms never reach memory.
 
 Images are [N,WIDTH,pixels], or [N,pixels,WIDTH] with CHANNELS_LAST. The weight is [WIDTH,4·WIDTH]. Parameters come
 in the order that TensorRT launches a plugin with: inputs, integers, outputs.
@@ -8,6 +8,8 @@ With HOISTED, the tanh of `b` was taken already. Those kernels are for TensorRT,
 
 import triton
 import triton.language as tl
+
+from unips_kernels.blocks import tanh
 
 BETA = tl.constexpr(0.99)
 # The interpreter multiplies bf16 as if it were an integer.
@@ -36,23 +38,12 @@ def backward_constants(width: int) -> dict[str, int]:
 
 
 @triton.jit
-def _tanh(x: tl.tensor) -> tl.tensor:
-    """tanh, since the interpreter cannot run Triton's own. Near 0 the quotient loses precision, so a series is used."""
-    decay = tl.exp(-2 * tl.abs(x))
-    far = (1 - decay) / (1 + decay)
-    small = tl.minimum(tl.maximum(x, -0.125), 0.125)
-    square = small * small
-    near = small * (1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315))))
-    return tl.where(tl.abs(x) < 0.125, near, tl.where(x < 0, -far, far))
-
-
-@triton.jit
 def _terms(a: tl.tensor, b: tl.tensor, inside: tl.tensor, HOISTED: tl.constexpr) -> tuple:
     """The block's four terms: u = tanh(a), w = tanh(b), exp(u·w) and 1 / (1 − β·u·w)."""
-    u = _tanh(tl.load(a, inside, 0.0).to(tl.float32))
+    u = tanh(tl.load(a, inside, 0.0).to(tl.float32))
     w = tl.load(b, inside, 0.0).to(tl.float32)
     if not HOISTED:
-        w = _tanh(w)
+        w = tanh(w)
     return u, w, tl.exp(u * w), 1 / (1 - u * w * BETA)
 
 

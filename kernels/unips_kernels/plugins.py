@@ -19,16 +19,20 @@ Width: TypeAlias = np.ndarray[Any, np.dtype[np.int32]]
 Launch = tuple[str, str, trtp.KernelLaunchParams, trtp.SymExprs]
 Layouts: TypeAlias = list[trtp.AutoTuneCombination]
 CHANNELS_LAST = {"fp32": "HWC", "fp16": "HWC8"}
-PARAMETERS = "weight", "bias"
+PARAMETERS = "weight", "bias", "biases"
 
 
 def _precision(tensor: Desc) -> str:
     return {trt.float32: "fp32", trt.float16: "fp16"}[tensor.dtype]
 
 
+def _is_channels_last(image: Desc) -> bool:
+    return bool(image.format != trt.TensorFormat.LINEAR)
+
+
 def _specialised(make: Callable[..., catalogue.Kernel], width: Width, a: Desc) -> catalogue.Kernel:
     """The kernel for the type and layout that TensorRT chose for the image `a`."""
-    return make(width.item(), _precision(a), hoisted=True, channels_last=a.format != trt.TensorFormat.LINEAR)
+    return make(width.item(), _precision(a), hoisted=True, channels_last=_is_channels_last(a))
 
 
 def _layouts(width: Width, **ports: Desc) -> Layouts:
@@ -45,7 +49,7 @@ def _layouts(width: Width, **ports: Desc) -> Layouts:
 
 
 def register(architecture: int) -> None:
-    """Register `unips::interaction`, `unips::interaction_backward` and `unips::cayley`, once in a process."""
+    """Register the plugins, once in a process: both families' interactions, their gradients, and Cayley."""
 
     def launch(kernel: catalogue.Kernel, first: Desc) -> Launch:
         binary, shape = compile_kernel(kernel, architecture), first.shape_expr
@@ -81,6 +85,35 @@ def register(architecture: int) -> None:
         gradient: Desc, a: Desc, b: Desc, weight: Desc, width: Width, outputs: tuple[Desc], tactic: int
     ) -> Launch:
         return launch(_specialised(catalogue.backward, width, a), a)
+
+    @trtp.register("unips::series")
+    def series_shape(a: Desc, b: Desc, biases: Desc, width: Width) -> Desc:
+        batch, channels, rows, columns = a.shape_expr
+        return trtp.from_shape_expr((batch, channels * 4, rows, columns), a.dtype)
+
+    @trtp.autotune("unips::series")
+    def series_layouts(a: Desc, b: Desc, biases: Desc, width: Width, outputs: tuple[Desc]) -> Layouts:
+        return _layouts(width, a=a, b=b, biases=biases, terms=outputs[0])
+
+    @trtp.aot_impl("unips::series")
+    def series(a: Desc, b: Desc, biases: Desc, width: Width, outputs: tuple[Desc], tactic: int) -> Launch:
+        return launch(catalogue.series_forward(width.item(), _precision(a), _is_channels_last(a)), a)
+
+    @trtp.register("unips::series_backward")
+    def series_backward_shape(gradient: Desc, a: Desc, b: Desc, biases: Desc, width: Width) -> Desc:
+        return a.like()
+
+    @trtp.autotune("unips::series_backward")
+    def series_backward_layouts(
+        gradient: Desc, a: Desc, b: Desc, biases: Desc, width: Width, outputs: tuple[Desc]
+    ) -> Layouts:
+        return _layouts(width, gradient=gradient, a=a, b=b, biases=biases, to_a=outputs[0])
+
+    @trtp.aot_impl("unips::series_backward")
+    def series_backward(
+        gradient: Desc, a: Desc, b: Desc, biases: Desc, width: Width, outputs: tuple[Desc], tactic: int
+    ) -> Launch:
+        return launch(catalogue.series_backward(width.item(), _precision(a), _is_channels_last(a)), a)
 
     @trtp.register("unips::cayley")
     def cayley_shapes(rows: Desc, mask: Desc, width: Width) -> tuple[Desc, Desc]:

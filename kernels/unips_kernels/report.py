@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     known = sorted(ARCHITECTURES + OTHER_ARCHITECTURES)
     if unknown := set(args.sm or ()) - set(known):
         parser.error(f"--sm takes {', '.join(map(str, known))}, not {min(unknown)}")
-    names = [kernel.name for kernel in every_kernel() if kernel.constants["WIDTH"] <= args.widest]
+    names = [kernel.name for kernel in every_kernel() if kernel.constants.get("WIDTH", 0) <= args.widest]
     tasks = list(product(names, args.sm or ARCHITECTURES))
     try:
         args.out.mkdir(parents=True, exist_ok=True)

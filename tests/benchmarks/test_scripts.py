@@ -7,6 +7,7 @@ import sys
 import charts
 import pytest
 import torch
+from launches import Counter, count_steps
 from torch.utils.flop_counter import FlopCounterMode
 from work import call_gmac
 
@@ -47,6 +48,15 @@ def test_the_count_of_work_is_near_pytorchs():
     folded = 2 * (16 - 4) * 32 * 256**2
     assert direct == pytest.approx((counter.get_total_flops() / 2 - folded) / 1e9, rel=0.05)
     assert 0.65 * direct < with_winograd < 0.75 * direct
+
+
+def test_the_count_of_launches(tiny_bundle):
+    x, convolution = torch.zeros(1, 4, 8, 8), torch.nn.Conv2d(4, 4, 1).requires_grad_(False)
+    with Counter() as counter:
+        (convolution(x) + x[..., :1].expand(x.shape)).mT.unsqueeze(0)
+    assert (counter.launches, counter.moved) == (3, 7 * x.nbytes + 4 * (16 + 4))
+    for row in count_steps(tiny_bundle, 32):
+        assert 0 < row["launches"] < row["eager_launches"] / 2 and 0 < row["gb"] < row["eager_gb"]
 
 
 def test_each_kernel_is_timed_against_the_same_work():

@@ -51,3 +51,11 @@ def test_onnx_runtime(name, backend, tmp_path):
         pytest.skip(reason)
     checkpoint = load_checkpoint(name)
     check(write_bundle(checkpoint, tmp_path), checkpoint.model, backend, "fp32")
+
+
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+def test_the_torch_back_end(name, precision, tmp_path):
+    if reason := why_unavailable("torch", precision):
+        pytest.skip(reason)
+    checkpoint = load_checkpoint(name)
+    check(write_bundle(checkpoint, tmp_path), checkpoint.model, "torch", precision)

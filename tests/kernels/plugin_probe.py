@@ -81,9 +81,12 @@ def launch(plugin, inputs, ports):
 def probe(name, width, shape, dtype):
     """A launch for each combination of layouts that the plugin offers. `shape` and `dtype` are its first input's."""
     plugin, names = create(name, width).clone(), trtp._lib.QDP_REGISTRY[f"unips::{name}"].input_tensor_names
-    others = {"weight": (width, 4 * width), "bias": (width,), "mask": shape[:2]}
+    others = {"weight": (width, 4 * width), "bias": (width,), "mask": shape[:2], "biases": (2, width)}
+    if name == "series_backward":
+        others["gradient"] = shape[0], 3 * width, *shape[2:]
+    full = "biases" if name.startswith("series") else "b"
     shapes = [others.get(each, shape) for each in names]
-    types = [trt.float32 if each == "b" else dtype for each in names]
+    types = [trt.float32 if each == full else dtype for each in names]
     inputs = [[Size(size) for size in each] for each in shapes]
     types = types + plugin.get_output_data_types(types, [len(each) for each in shapes])
     shapes += [[size.value for size in each] for each in plugin.get_output_shapes(inputs, [], sizes)]
@@ -97,5 +100,8 @@ def probe(name, width, shape, dtype):
     return launches
 
 
-report = {name: probe(name, 48, (3, 48, 10, 13), trt.float16) for name in ("interaction", "interaction_backward")}
+report = {
+    name: probe(name, 48, (3, 48, 10, 13), trt.float16)
+    for name in ("interaction", "interaction_backward", "series", "series_backward")
+}
 print(json.dumps(report | {"cayley": probe("cayley", 64, (3, 16, 64), trt.float32)}))

@@ -10,23 +10,25 @@ from pathlib import Path
 import pytest
 import triton
 
+from tests.support import ROOT
 from unips_kernels import catalogue
 from unips_kernels.aot import ARCHITECTURES, OTHER_ARCHITECTURES, WARP
 
 STATIC_SHARED = 48 << 10  # more would need an opt-in from whoever launches the kernel
+OLDEST_TRITON = Path(sys.prefix, "oldest-triton")  # `make test` puts it here
 KERNELS = {kernel.name: kernel for kernel in catalogue.every_kernel()}
 
 
 def architectures(kernel):
-    """The widest blocks take long to compile, so they get only the architecture where they need the most."""
-    return ARCHITECTURES if kernel.constants["WIDTH"] <= 64 else [100]
+    """The wider kernels take long to compile, so they get only the architecture where they need the most."""
+    return ARCHITECTURES if kernel.constants.get("WIDTH", 0) <= 32 else [100]
 
 
 @pytest.fixture(scope="module")
 def compiled(tmp_path_factory):
     """The folder of every kernel's .cubin and .ptx, and the rows of the report."""
     folder, rows = tmp_path_factory.mktemp("kernels"), set()
-    for flags in (["--widest", "64"], ["--sm", "100"]):
+    for flags in (["--widest", "32"], ["--sm", "100"]):
         command = [sys.executable, "-m", "unips_kernels", "--out", folder, *flags]
         lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
         rows |= {tuple(line.split()) for line in lines[1:-1]}
@@ -37,20 +39,21 @@ def each_ptx(folder, kernel):
     return [(folder / f"{kernel.name}.sm_{sm}.ptx").read_text() for sm in architectures(kernel)]
 
 
-def test_every_kernel_compiles_without_spills_and_half_precision_uses_tensor_cores(compiled):
+def test_every_kernel_compiles_without_spills_and_products_use_tensor_cores(compiled):
     folder, rows = compiled
     assert len(rows) == sum(len(architectures(kernel)) for kernel in KERNELS.values())
     for name, target, registers, shared, spills, tensor_cores in rows:
         assert (folder / f"{name}.{target}.cubin").read_bytes().startswith(b"\x7fELF")
-        assert (int(spills), tensor_cores == "yes") == (0, "fp32" not in name), (name, target)
-        assert 0 < int(registers) <= (168 if KERNELS[name].constants["WIDTH"] <= 64 else 255), (name, target)
+        multiplies = ("attention" in name and "merge" not in name) or ("interaction" in name and "fp32" not in name)
+        assert (int(spills), tensor_cores == "yes") == (0, multiplies), (name, target)
+        assert 0 < int(registers) <= KERNELS[name].options["maxnreg"], (name, target)
         assert int(shared) <= STATIC_SHARED
 
 
 def test_no_two_warps_compute_the_same_exponential(compiled):
     for kernel in KERNELS.values():
         constants = kernel.constants
-        if "PIXELS" in constants:
+        if "CHUNK" in constants:
             values = constants["CHUNK"] * constants["PIXELS"] // (kernel.warps * WARP)
             exponentials = 2 if constants["HOISTED"] else 3  # one in each tanh, and the term itself
             paths = 2 if constants["HOISTED"] and not constants["CHANNELS_LAST"] else 1  # aligned, and not
@@ -75,6 +78,18 @@ def test_every_other_gpu_has_a_ptx_version_that_targets_it_and_that_cuda_13_read
         assert float(re.search(r"\.version (\S+)", ptx)[1]) <= 9.0
 
 
+@pytest.mark.skipif(not OLDEST_TRITON.is_dir(), reason="the oldest Triton is not installed: run make test")
+def test_the_oldest_triton_that_we_allow_compiles_every_kind_of_kernel(tmp_path):
+    version = re.search(r'"triton>=([\d.]+)"', (ROOT / "pyproject.toml").read_text())[1]
+    assert list(OLDEST_TRITON.glob(f"triton-{version}.*"))
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(OLDEST_TRITON), *sys.path])}
+    for flags in (["--widest", "32", "--sm", "90"], ["--widest", "16", "--sm", "80", "120"]):
+        subprocess.run([sys.executable, "-m", "unips_kernels", "--out", tmp_path, *flags], env=environment, check=True)
+    assert (
+        ".version 8.7" in (tmp_path / "attention_backward_fp32_32.sm_90.ptx").read_text()
+    )  # That is its assembler's newest.
+
+
 @pytest.fixture(scope="module")
 def launches(tmp_path_factory):
     stubs = tmp_path_factory.mktemp("tensorrt")
@@ -93,6 +108,8 @@ def launches(tmp_path_factory):
     [
         ("interaction", catalogue.forward(48, "fp16", True), [130], [[3, 48, 10, 13]], [2, 3, 1]),
         ("interaction_backward", catalogue.backward(48, "fp16", True), [130], [[3, 48, 10, 13]], [3, 3, 3]),
+        ("series", catalogue.series_forward(48, "fp16"), [130], [[3, 192, 10, 13]], [3, 3, 1]),
+        ("series_backward", catalogue.series_backward(48, "fp16"), [130], [[3, 48, 10, 13]], [3, 3, 1]),
         ("cayley", catalogue.cayley(64), [], [[3, 16, 64], [3, 64, 16]], [3, 1, 1]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -112,7 +129,12 @@ def test_a_plugin_passes_what_its_ptx_takes(launches, plugin, kernel, extras, ou
 
 @pytest.mark.parametrize(
     ("plugin", "layouts"),
-    [("interaction", "HWC8 HWC LINEAR LINEAR HWC8"), ("interaction_backward", "HWC8 HWC8 HWC LINEAR HWC8")],
+    [
+        ("interaction", "HWC8 HWC LINEAR LINEAR HWC8"),
+        ("interaction_backward", "HWC8 HWC8 HWC LINEAR HWC8"),
+        ("series", "HWC8 HWC8 LINEAR HWC8"),
+        ("series_backward", "HWC8 HWC8 HWC8 LINEAR HWC8"),
+    ],
 )
 def test_a_plugin_has_a_kernel_for_each_layout(launches, plugin, layouts):
     linear, channels_last = launches[plugin]

@@ -1,11 +1,13 @@
 """Launching each Triton kernel from PyTorch, with no TensorRT involved, and comparing it with float64."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain, product, starmap
 
 import torch
 from torch import Tensor
 
 from unips.errors import BackendError
+from unips_export.diagnose.paper_layers import LAYERS
 from unips_kernels import ops
 from unips_kernels.cayley import BANDS
 from unips_kernels.interaction import BETA
@@ -45,10 +47,28 @@ def _results(device: str) -> Iterator[tuple[str, Tensor, Tensor]]:
     yield "cayley's T*", inverse, torch.linalg.pinv(expected_mapping)
 
 
+def paper_results(name: str, x: Tensor) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """As `_results`, for one of the paper's fused layers on this image. Its gradient is only ever taken in fp32."""
+    layer, exact = LAYERS[name](x), x.double().requires_grad_()
+    expected = layer.plain(exact)
+    yield name, layer.fused(x), expected.detach()
+    if x.dtype == torch.float32:
+        gradient = torch.randn_like(expected)
+        yield (
+            f"{name}'s gradient",
+            layer.backward(gradient.float(), x),
+            torch.autograd.grad(expected, exact, gradient)[0],
+        )
+
+
 def check_kernels(device: str) -> None:
+    torch.manual_seed(0)
+    # On a GPU, the larger image gives each program of a sum several blocks.
+    sizes = [(9, 15), (200, 180)] if device == "cuda" else [(5, 9)]
+    images = [torch.randn(2, WIDTH, *size).to(device, dtype) for size in sizes for dtype in TOLERANCES]
     wrong = []
-    for name, result, expected in _results(device):
-        error = float((result.cpu() - expected).abs().max() / expected.abs().max())
+    for name, result, expected in chain(_results(device), *starmap(paper_results, product(LAYERS, images))):
+        error = float((result.cpu() - expected.cpu()).abs().max() / expected.abs().max())
         label = f"{name} in {ops.PRECISIONS[result.dtype]}"
         print(f"{label}: error {error:.1e}")
         if not error <= TOLERANCES[result.dtype]:

@@ -5,29 +5,31 @@ They import PyTorch only when they need it, so that the driver's verdict comes a
 
 import importlib.util
 import shutil
-import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
 from unips.errors import BackendError, UnipsError
+from unips.inference.backend_table import BACKENDS
 from unips.inference.backends import Choice, cuda
 from unips.inference.bundle import GRAPHS, Bundle
-from unips.inference.engines import USUAL_SIDE, EngineSet, printing_failure_log
+from unips.inference.engines import EngineSet, printing_failure_log
 from unips.inference.sampler import Sampler
+from unips_export import pytorch
 from unips_export.diagnose.report import SKIPPED_STATUS
 
-PRECISION = "fp16"
-TIMED_RUNS, WARM_UP_RUNS = 10, 3
+ENGINE_PRECISION = "fp16"
 
 
 class Skipped(Exception):
     """This machine lacks something that only this stage needs."""
 
 
-def driver() -> None:
+def driver(device: str) -> None:
+    if device == "cpu":
+        print("No GPU is used. The kernels run in Triton's interpreter, so the times mean nothing.")
+        return
     if shutil.which("nvidia-smi"):
         query = "--query-gpu=name,driver_version,compute_cap,memory.total"
         subprocess.run(["nvidia-smi", query, "--format=csv"], check=False)
@@ -38,88 +40,107 @@ def driver() -> None:
     cuda.Stream().wait()  # This is the first call that needs a context.
 
 
-def kernels() -> None:
+def _require_kernels(device: str) -> None:
     if not importlib.util.find_spec("triton"):
         raise Skipped(BackendError.missing_extra("this stage", "kernels"))
     import torch
 
+    if device == "cuda" and not torch.cuda.is_available():
+        raise Skipped(f"PyTorch {torch.__version__} cannot use the GPU")
+
+
+def kernels(device: str) -> None:
+    _require_kernels(device)
     from unips_export.diagnose.kernels import check_kernels
 
-    if not torch.cuda.is_available():
-        raise Skipped(f"PyTorch {torch.__version__} cannot use the GPU")
-    check_kernels("cuda")
+    check_kernels(device)
 
 
-def build(model: str, folder: Path, plugins: bool) -> None:
-    """Build a bundle with engines, and do not run them yet."""
-    from unips_export.build import write_bundle
-    from unips_export.tensorrt.engines import add_engines, best_target, describe_engines
-    from unips_model.checkpoint import load_checkpoint
+def ptx(device: str) -> None:
+    _require_kernels(device)
+    from unips_export.diagnose.ptx import check_plugins
 
-    target = best_target()
-    if plugins and (target != "tensorrt" or not importlib.util.find_spec("triton")):
-        raise Skipped("the plugins need the tensorrt and kernels extras")
+    check_plugins(device)
+
+
+def _engines_for(kind: str, device: str) -> EngineSet:
+    from unips_export.tensorrt.engines import best_target, describe_engines
+
+    target = "cpu" if device == "cpu" else best_target()
     if target == "cpu":
-        raise BackendError.missing_extra("building engines for this GPU", "tensorrt")
-    engines, checkpoint = describe_engines(target, PRECISION, standard_ops=not plugins), load_checkpoint(model)
-    print(f"Building with {target} {engines.version} in {PRECISION}")
-    folder.mkdir()
-    with printing_failure_log():
-        bundle = add_engines(write_bundle(checkpoint, folder), checkpoint.model, engines)
-    for graph in GRAPHS:
-        print(f"{graph}.plan has {bundle.file(f'{graph}.plan').stat().st_size:,} bytes")
+        raise Skipped("it needs a GPU, and the tensorrt or the tensorrt-rtx extra")
+    if kind == "plugins" and (target != "tensorrt" or not importlib.util.find_spec("triton")):
+        raise Skipped("the plugins need the tensorrt and kernels extras")
+    return describe_engines(target, ENGINE_PRECISION, standard_ops=kind != "plugins")
 
 
-def _backend(bundle: Bundle) -> tuple[str, str]:
-    """The back end and precision that run the bundle's engines."""
-    engines = EngineSet.of(bundle)
-    assert engines is not None
-    return engines.target, engines.precision
-
-
-def parity(model: str, bundle: Bundle) -> None:
-    """Run the engines against the PyTorch reference."""
-    from unips_export.verify.parity import verify
+def build(kind: str, model: str, folder: Path, device: str) -> None:
+    """Write a bundle, with engines unless it is for the torch back end, and do not run it yet."""
+    from unips_export.build import write_bundle
+    from unips_export.tensorrt.engines import add_engines
     from unips_model.checkpoint import load_checkpoint
 
-    failures = 0
-    for check in verify(bundle, load_checkpoint(model).model, [_backend(bundle)]):
+    if kind == "torch":
+        _require_kernels(device)
+    engines, checkpoint = None if kind == "torch" else _engines_for(kind, device), load_checkpoint(model)
+    folder.mkdir()
+    bundle = write_bundle(checkpoint, folder)
+    if engines:
+        print(f"Building with {engines.target} {engines.version} in {engines.precision}")
+        with printing_failure_log():
+            bundle = add_engines(bundle, checkpoint.model, engines)
+        for graph in GRAPHS:
+            print(f"{graph}.plan has {bundle.file(f'{graph}.plan').stat().st_size:,} bytes")
+
+
+def _samplers(bundle: Bundle) -> dict[tuple[str, str], Sampler]:
+    """The bundle's engines, or else the torch back end in each precision. That needs no installed entry point here."""
+    if engines := EngineSet.of(bundle):
+        choice = Choice(engines.target, engines.precision, threads=1)
+        return {(engines.target, engines.precision): Sampler(bundle.info, choice.open(bundle))}
+    choices = [Choice("torch", precision, threads=1) for precision in BACKENDS["torch"]]
+    return {("torch", each.precision): Sampler(bundle.info, pytorch.open_backend(bundle, each)) for each in choices}
+
+
+def parity(bundle: Bundle, device: str) -> None:
+    """Check whole runs against the PyTorch reference, which runs on the CPU."""
+    from unips_export.verify.parity import RUNS, compare
+    from unips_model.checkpoint import load_checkpoint
+
+    runs, failures = RUNS, 0
+    if device == "cpu":
+        tiny = 1, 3, bundle.info.multiple * 2, bundle.info.multiple * 3, 2
+        runs = {"two steps": (tiny, 2, 0.0), "the gradient": (tiny, *RUNS["the gradient"][1:])}
+    for check in compare(bundle, load_checkpoint(bundle.folder).model, _samplers(bundle), runs):
         print(check)
         failures += not check.passed
     if failures:
-        raise BackendError(f"the engines differ from the reference in {failures} of the cases")
+        raise BackendError(f"the results differ from the reference in {failures} of the cases")
 
 
-def timing(bundle: Bundle) -> None:
-    """Time the network on one tile, with its copies to and from the GPU."""
-    from unips_export.verify.cases import Case
+def timing(bundle: Bundle, device: str) -> None:
+    from unips_export.diagnose.timing import time_beside_eager
 
-    sampler, steps = Sampler(bundle.info, Choice(*_backend(bundle), threads=1).open(bundle)), bundle.info.steps
-    inputs, seconds = Case.for_model(bundle.info, 1, 4, USUAL_SIDE, USUAL_SIDE).sampler_inputs(sampler, steps, 0.0), []
-    for _ in range(WARM_UP_RUNS + TIMED_RUNS):
-        start = time.perf_counter()
-        sampler.sample(inputs)
-        seconds.append(time.perf_counter() - start)
-    median = statistics.median(seconds[WARM_UP_RUNS:])
-    print(f"A tile of {USUAL_SIDE}×{USUAL_SIDE} pixels and 4 bands, with steps={steps}")
-    print(f"The first run takes {1000 * seconds[0]:.1f} ms, and the median of {TIMED_RUNS} is {1000 * median:.2f} ms")
+    time_beside_eager(bundle, _samplers(bundle), device)
 
 
 def main(argv: Sequence[str]) -> int:
-    """`argv` is the model, a folder that the stages share, and the stage. An unforeseen error keeps its traceback."""
-    model, work, *stage = argv
+    """`argv` is the device, a folder that the stages share, and the stage. An unforeseen error keeps its traceback."""
+    device, work, *stage = argv
     try:
         match stage:
             case ["driver"]:
-                driver()
+                driver(device)
             case ["kernels"]:
-                kernels()
-            case ["build", kind]:
-                build(model, Path(work, kind), plugins=kind == "plugins")
-            case ["parity", kind]:
-                parity(model, Bundle.open(Path(work, kind)))
-            case ["timing", kind]:
-                timing(Bundle.open(Path(work, kind)))
+                kernels(device)
+            case ["ptx"]:
+                ptx(device)
+            case ["build", kind, model, folder]:
+                build(kind, model, Path(work, folder), device)
+            case ["parity", _, _, folder]:
+                parity(Bundle.open(Path(work, folder)), device)
+            case ["timing", _, _, folder]:
+                timing(Bundle.open(Path(work, folder)), device)
             case _:
                 raise ValueError(f"there is no stage {stage}")
     except Skipped as reason:

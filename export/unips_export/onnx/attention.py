@@ -117,7 +117,10 @@ def full_attention(pixels: Value, layer: Projections) -> Value:
         projected = ops.matmul(pixels, matrix.T, 3)
         return ops.transpose(ops.reshape(projected, [0, 0, HEADS, HEAD_WIDTH]), 0, 2, 1, 3)
 
-    scores = ops.matmul(heads(layer.queries * HEAD_WIDTH**-0.5), heads(layer.keys), 4, flip_b=True)
-    attended = ops.transpose(ops.matmul(ops.softmax(scores, 3), heads(layer.values), 4), 0, 2, 1, 3)
+    queries, keys, values = map(heads, (layer.queries * HEAD_WIDTH**-0.5, layer.keys, layer.values))
+    attended = ops.matmul(ops.softmax(ops.matmul(queries, keys, 4, flip_b=True), 3), values, 4)
+    if pixels.graph.kernels == "torch":  # PyTorch's own kernel never stores the scores. A gradient still needs them.
+        attended = pixels.graph.record(queries.fused("full_attention", keys, values), (attended, lambda g: g))
+    attended = ops.transpose(attended, 0, 2, 1, 3)
     attended = ops.matmul(ops.reshape(attended, [0, 0, SLOTS]), layer.out.T, 3)
     return ops.add(attended, pixels.graph.constant(layer.bias, pixels.dtype))

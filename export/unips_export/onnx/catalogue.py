@@ -2,7 +2,8 @@
 
 import onnx
 
-from unips.inference.bundle import NANO, PAPER
+from unips.inference.bundle import NANO, PAPER, ModelInfo
+from unips_export.onnx.half import to_half
 from unips_export.onnx.nano import mit_graph as nano_mit
 from unips_export.onnx.nano import unet_graphs as nano_unet
 from unips_export.onnx.nano.rewrites import onnx_cell_order
@@ -28,3 +29,9 @@ def make_graph(name: str, model: Model, kernels: Kernels = None) -> onnx.ModelPr
     else:
         getattr(nano_unet, name)(graph, onnx_cell_order(model.unet))
     return graph.model()
+
+
+def graph_in(precision: str, name: str, model: Model, info: ModelInfo, kernels: Kernels) -> onnx.ModelProto:
+    """The graph for a GPU: in fp16 if that is asked for and the graph allows it, and otherwise in fp32."""
+    graph = make_graph(name, model, kernels)
+    return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph

@@ -11,11 +11,26 @@ from onnx import TensorProto, helper, numpy_helper
 from unips.errors import ModelError
 
 HALF, FULL = TensorProto.FLOAT16, TensorProto.FLOAT
-WEIGHTED = {"Conv", "MatMul", "interaction", "interaction_backward"}
-# The interaction's PAN features stay fp32, since they feed the geometric term.
-FULL_INPUTS = {("interaction", 1), ("interaction_backward", 2)}
+WEIGHTED = {"Conv", "MatMul"}
+# The inputs of each fused kernel that become fp16. `nano`'s PAN features stay fp32, since they feed the geometric term.
+HALF_INPUTS = {
+    "interaction": (0, 2, 3),
+    "interaction_backward": (0, 1, 3),
+    "series": (0, 1),
+    "norm_sums": (0,),
+    "norm_silu": (0, 5),
+    "norm_silu_with_pan": (0,),
+    "biased_gelu": (0,),
+    "bridge_update": (0,),
+    "modulated_silu": (),
+    "attention_context": (0, 1),
+    "attention": (0, 1),
+}
+FULL_OUTPUTS = {"norm_sums", "attention_context", "bridge_update"}  # These kernels give fp32.
+HOISTED = "stem", "final_first", "final_skip"
 # These run in fp16 if their inputs are already fp16.
 FOLLOWERS = {"Add", "Mul", "Div", "Sigmoid", "Erf", "Reshape", "Transpose", "Resize", "DepthToSpace", "SpaceToDepth"}
+FOLLOWERS |= {"Concat", "full_attention", "silu", "gelu", "silu_backward", "gelu_backward"}
 
 
 def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
@@ -47,15 +62,20 @@ def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
         node.CopyFrom(original)
         kind, inputs = node.op_type, list(node.input)
         data = inputs[:1] if kind in ("Reshape", "Resize") else inputs
-        if kind in WEIGHTED:
+        # A sum with a part that `condition` hoisted is a convolution's result, which would have been fp16.
+        if kind in HALF_INPUTS or (kind == "Add" and inputs[0] in halves and inputs[1] in HOISTED):
+            half = True
+        elif kind in WEIGHTED:
             half = bool(floats.intersection(data) and from_images.intersection(data))
         else:
             half = (
                 kind in FOLLOWERS and bool(halves.intersection(data)) and all(x in halves or x in floats for x in data)
             )
         for index, name in enumerate(data if kind != "Shape" else ()):
-            node.input[index] = convert(name, HALF if half and (kind, index) not in FULL_INPUTS else FULL)
-        if half:
+            node.input[index] = convert(name, HALF if half and index in HALF_INPUTS.get(kind, [index]) else FULL)
+        if kind == "modulated_silu":  # It has no fp16 input to take its type from.
+            node.attribute.append(helper.make_attribute("half", 1))
+        if half and kind not in FULL_OUTPUTS:
             halves.update(node.output)
         if from_images.intersection(data):
             from_images.update(node.output)

@@ -52,7 +52,7 @@ def cayley(rows: Value, mask: Value, latent: int) -> list[Value]:
 
     Padding A with zeros gives diag(Q, I), so one size of solve serves every band count.
     """
-    if rows.graph.kernels == "tensorrt":
+    if rows.graph.has_plugins:
         return rows.graph.plugin("cayley", [rows, mask], latent, outputs=2)
     identity = np.eye(EXPERTS)
     square = rows.along("Slice", [0], [EXPERTS], [2]) * mask.along("Unsqueeze", [2]) * mask.along("Unsqueeze", [1])

@@ -38,9 +38,10 @@ def convolve(x: Value, weight: Weights, bias: Weights | None = None, stride: int
     size = weight.shape[-1]
     window: dict[str, Any] = {"kernel_shape": [size] * 2, "pads": [(size - 1) // 2] * 4, "strides": [stride] * 2}
     back = convolve_backward if stride == 1 else _undo_stride
-    return x.graph.record(
-        x.op("Conv", weight, *([] if bias is None else [bias]), **window), (x, lambda g: back(g, weight))
-    )
+    result = x.op("Conv", weight, *([] if bias is None else [bias]), **window)
+    if bias is not None and x.graph.has_plugins:
+        result.unbiased = x.op("Conv", weight, **window), bias
+    return x.graph.record(result, (x, lambda g: back(g, weight)))
 
 
 def convolve_parts(parts: Sequence[Value], pieces: Sequence[Weights], bias: Weights | None = None) -> Value:

@@ -21,7 +21,8 @@ PLUGINS = "unips"
 IR_VERSION = 8  # the oldest that holds opset 18, so that older engines load it
 
 Dims = Sequence[int | str]
-Kernels = Literal["tensorrt", "native"] | None  # whose fused kernels replace standard ops in a graph
+Kernels = Literal["tensorrt", "torch", "native"] | None  # This names the back end whose kernels replace standard ops.
+TORCH_OPERATIONS = "silu", "gelu"  # PyTorch has these of the native operations too, with their gradients.
 
 
 @dataclass(eq=False)
@@ -31,6 +32,8 @@ class Value:
     graph: "Graph"
     name: str
     dtype: np.dtype[Any]
+    # For a convolution's result: the same without its bias, and that bias, which a fused kernel can add as it reads.
+    unbiased: "tuple[Value, ArrayLike] | None" = None
 
     def op(self, kind: str, *others: "Operand", **attributes: Any) -> "Value":
         """Apply an op to this value and `others`. Numbers and arrays become constants of this value's type."""
@@ -48,7 +51,7 @@ class Value:
         return self.graph.node("Cast", [self], [wanted], to=helper.np_dtype_to_tensor_dtype(wanted))[0]
 
     def fused(self, kind: str, *others: "Operand", **attributes: Any) -> "Value":
-        """Apply one of the native back end's operations, which `OPERATIONS` lists."""
+        """Apply an operation that only the native or the torch back end has."""
         return self.fused_many(1, kind, *others, **attributes)[0]
 
     def fused_many(self, outputs: int, kind: str, *others: "Operand", **attributes: Any) -> list["Value"]:
@@ -64,7 +67,7 @@ class Value:
         The gradient of `x` comes from `backward`, or else from the backward operation that the table names. With
         neither, all gradients go through the standard ops that computed this value. Ops that go unused are dropped.
         """
-        if self.graph.kernels != "native":
+        if self.graph.kernels != "native" and not (self.graph.kernels == "torch" and kind in TORCH_OPERATIONS):
             return self
         result = x.fused(kind, *others, **attributes)
         if backward:
@@ -129,6 +132,11 @@ class Graph:
         self._inputs: list[onnx.ValueInfoProto] = []
         self._outputs: list[onnx.ValueInfoProto] = []
         self._tape: list[tuple[Value, Value, Pullback]] = []
+
+    @property
+    def has_plugins(self) -> bool:
+        """Whether the graph may use the Triton kernels that are TensorRT's plugins too."""
+        return self.kernels in ("tensorrt", "torch")
 
     def input(self, name: str, dims: Dims, dtype: DTypeLike = np.float32) -> Value:
         value = Value(self, name, np.dtype(dtype))

@@ -18,8 +18,7 @@ from unips.inference.bundle import GRAPHS, MANIFEST, Bundle, ModelInfo
 from unips.inference.engines import EngineSet, failure_log
 from unips.storage.atomic import make_folder, write_atomically, write_json
 from unips.storage.formats import sha256
-from unips_export.onnx.catalogue import make_graph
-from unips_export.onnx.half import to_half
+from unips_export.onnx.catalogue import graph_in
 from unips_model.models import Model
 
 BUILDER = "unips_export.tensorrt.builder"
@@ -47,8 +46,7 @@ def describe_engines(target: str, precision: str, standard_ops: bool) -> EngineS
 
 def engine_graph(name: str, model: Model, info: ModelInfo, precision: str, plugins: bool) -> onnx.ModelProto:
     """The ONNX graph that an engine is built from. It has the same inputs and outputs as the bundle's own graph."""
-    graph = make_graph(name, model, "tensorrt" if plugins else None)
-    return to_half(graph) if precision == "fp16" and info.allows_half(name) else graph
+    return graph_in(precision, name, model, info, "tensorrt" if plugins else None)
 
 
 def _run_builder(bundle: Bundle, sources: str, engines: EngineSet) -> None:

@@ -51,6 +51,20 @@ def _interaction(kind: str) -> Callable[..., Tensor]:
     return run
 
 
+def _series(kind: str, widening: int) -> Callable[..., Tensor]:
+    def run(*inputs: Tensor, width: int, **_: Any) -> Tensor:
+        from unips_kernels import catalogue
+        from unips_kernels.ops import PRECISIONS
+
+        batch, _channels, rows, columns = inputs[-2].shape
+        out = inputs[0].new_empty(batch, widening * width, rows, columns)
+        kernel = getattr(catalogue, kind)(width, PRECISIONS[out.dtype], channels_last=False)
+        kernel.launch(kernel.grid(batch, rows * columns), *inputs, rows * columns, out)
+        return out
+
+    return run
+
+
 def _cayley(rows: Tensor, mask: Tensor, **_: Any) -> tuple[Tensor, Tensor]:
     from unips_kernels.ops import cayley
 
@@ -66,6 +80,8 @@ OPS = [
     _op("AveragePool", lambda x, **_: F.avg_pool2d(x, 2)),
     _op("interaction", _interaction("forward"), PLUGINS),
     _op("interaction_backward", _interaction("backward"), PLUGINS),
+    _op("series", _series("series_forward", 4), PLUGINS),
+    _op("series_backward", _series("series_backward", 1), PLUGINS),
     _op("cayley", _cayley, PLUGINS),
 ]
 

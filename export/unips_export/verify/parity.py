@@ -1,6 +1,6 @@
 """Checking a bundle against the reference, over the paper's ten steps."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -22,7 +22,8 @@ LEAST_PSNR = 50.0  # in half precision, on trained weights
 LEAST_ROUGH_PSNR = 20.0
 ROUNDING = 3e-5  # This is how far an fp32 engine's ẑ_0 may lie from the reference's, before the clamp.
 # What is run: batch, bands, height, width and ratio; then steps and guidance.
-RUNS = {
+Run = tuple[tuple[int, int, int, int, float], int, float]
+RUNS: dict[str, Run] = {
     "one step": ((2, 5, 40, 56, 4), 1, 0.0),  # The native back end may have a program for this alone.
     "ten steps": ((1, 4, 64, 48, 4), PAPER_STEPS, 0.0),
     "ten steps, batched": ((2, 9, 24, 40, 2), PAPER_STEPS, 0.0),
@@ -59,7 +60,7 @@ def checkable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
 
     That includes bf16 on a CPU that can only emulate it, since bundles travel.
     """
-    pairs = [pair for pair in runnable(bundle) if pair[0] not in PROVIDERS]
+    pairs = [pair for pair in runnable(bundle) if pair[0] not in (*PROVIDERS, "torch")]
     return sorted({*pairs, ("openvino", "bf16")} if computes_bf16() else pairs)
 
 
@@ -75,11 +76,11 @@ def _clamp_sensitivity(model: Model, case: Case, steps: int, guidance: float, ex
     return sum(errors)
 
 
-def _compare(
-    bundle: Bundle, model: Model, samplers: Mapping[tuple[str, str], Sampler], titles: Iterable[str]
+def compare(
+    bundle: Bundle, model: Model, samplers: Mapping[tuple[str, str], Sampler], runs: Mapping[str, Run]
 ) -> Iterator[Check]:
-    for title in titles:
-        shape, steps, guidance = RUNS[title]
+    """Check each of the `samplers`, which are keyed by back end and precision, on each of the `runs`."""
+    for title, (shape, steps, guidance) in runs.items():
         case = Case.for_model(bundle.info, *shape)
         expected = case.through_reference(model, steps, guidance)
         sensitivity = cache(partial(_clamp_sensitivity, model, case, steps, guidance, expected))
@@ -97,11 +98,12 @@ def _compare(
 
 def verify(bundle: Bundle, model: Model, pairs: list[tuple[str, str]]) -> Iterator[Check]:
     samplers = {pair: Sampler(bundle.info, Choice(*pair, usable_cores()).open(bundle)) for pair in pairs}
-    return _compare(bundle, model, samplers, RUNS)
+    return compare(bundle, model, samplers, RUNS)
 
 
 def verify_half(bundle: Bundle, model: Model) -> Iterator[Check]:
     """The fp16 graphs that engines are built from, on the CPU. Their evaluator is slow, so it gets small cases."""
     evaluator = Evaluator(lambda name: engine_graph(name, model, bundle.info, "fp16", plugins=False))
     titles = ["ten steps", "the gradient"] if bundle.info.allows_half("guided_step") else ["ten steps"]
-    return _compare(bundle, model, {("ONNX's evaluator", "fp16"): Sampler(bundle.info, evaluator)}, titles)
+    samplers = {("ONNX's evaluator", "fp16"): Sampler(bundle.info, evaluator)}
+    return compare(bundle, model, samplers, {title: RUNS[title] for title in titles})

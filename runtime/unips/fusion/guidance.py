@@ -30,23 +30,28 @@ def guidance_inputs(
     `divisors` [steps] are the scene's. Zeros ask for the image's own ‖r‖, scaled from its `pixels` to 256².
     With `nearest`, ↑ repeats each pixel.
     """
-    bands = len(excess)
+    # Zeros pad the image to the network's multiple, and the MS to the most pixels that can lie under that. So tiles of
+    # one size have inputs of one shape, wherever they fall on the MS's grid, and an engine compiles for them once.
+    bands, axes = len(excess), (grids.rows, grids.columns)
+    beyond_pan = [-axis.fine % multiple for axis in axes]
+    beyond_ms = [
+        max(math.ceil((axis.fine + extra) / axis.ratio) + 1 - axis.coarse, 0)
+        for axis, extra in zip(axes, beyond_pan, strict=True)
+    ]
+    ms_padding = (0, 0), (0, beyond_ms[0]), (0, beyond_ms[1])
     inputs = {
-        "excess": excess,
-        "valid": valid,
+        "excess": np.pad(excess, ms_padding),
+        "valid": np.pad(valid, ms_padding),
         "to_bands": to_bands,
         "from_bands": from_bands,
         "divisors": divisors,
         "guidance": np.full((1, 1, 1), weight),
         "own_norm": np.full((1, 1, 1), 0 if divisors.any() else own_norm_scale(pixels)),
     }
-    for side, (downsampling, upsampling) in zip(("rows", "columns"), grids.matrices(nearest), strict=True):
-        # Zeros for the padding that brings the image to the network's multiple.
-        extra = (0, -downsampling.shape[2] % multiple)
-        downsampling, upsampling = (
-            np.pad(downsampling, ((0, 0), (0, 0), extra)),
-            np.pad(upsampling, ((0, 0), extra, (0, 0))),
-        )
+    sides = zip(("rows", "columns"), grids.matrices(nearest), beyond_pan, beyond_ms, strict=True)
+    for side, (downsampling, upsampling), fine, coarse in sides:
+        downsampling = np.pad(downsampling, ((0, 0), (0, coarse), (0, fine)))
+        upsampling = np.pad(upsampling, ((0, 0), (0, fine), (0, coarse)))
         inputs[f"reduce_{side}"] = np.broadcast_to(downsampling, (bands, *downsampling.shape[1:]))
         inputs[f"restore_{side}"] = np.broadcast_to(upsampling, (bands, *upsampling.shape[1:]))
     return {name: np.ascontiguousarray(array[None], np.float32) for name, array in inputs.items()}

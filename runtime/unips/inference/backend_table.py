@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class BackendEntry(NamedTuple):
-    module: str  # in unips.inference.backends
+    module: str | None  # This is in unips.inference.backends. With None, the entry point `unips.backends` names it.
     precisions: tuple[str, ...]
     on_gpu: bool = False
 
@@ -15,6 +15,7 @@ BACKEND_TABLE = {
     "onnxruntime": BackendEntry("onnxruntime", ("fp32",)),
     "tensorrt": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
     "tensorrt-rtx": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),
+    "torch": BackendEntry(None, ("fp16", "fp32"), on_gpu=True),
     "onnxruntime-cuda": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
     "onnxruntime-tensorrt": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
 }

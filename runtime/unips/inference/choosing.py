@@ -1,8 +1,11 @@
 """Choosing a back end and a precision. It is an error to ask for one that this machine cannot run."""
 
+import logging
+import os
 from functools import partial
 
-from unips.errors import BackendError
+from unips import __version__
+from unips.errors import BackendError, last_error
 from unips.host.machine import default_threads
 from unips.inference.autotune import agrees, is_clearly_faster
 from unips.inference.backend_table import BACKENDS, PRECISIONS
@@ -13,11 +16,13 @@ from unips.limits import MAX_THREADS, check_choice, check_number
 
 NATIVE, BF16 = ("native", "fp32"), ("openvino", "bf16")
 
+log = logging.getLogger(__name__)
+
 
 def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str]]:
     """The (back end, precision) pairs to try, likeliest to be fastest first.
 
-    "auto" uses a GPU only if the bundle has engines.
+    Of the GPU's back ends, only that of the bundle's own engines is among them.
     """
     engines, built = EngineSet.of(bundle), []
     if engines and (backend != "auto" or not cuda.why_unavailable()):
@@ -39,6 +44,24 @@ def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
     return checked or agrees(bundle, BF16, partial(half.open, bundle), partial(full.open, bundle))
 
 
+def _torch_on_gpu(bundle: Bundle, precision: str, threads: int) -> Choice | None:
+    """The torch back end at the lowest precision that agrees with the CPU here, if this machine has a GPU for it."""
+    if cuda.why_unavailable() or os.environ.get("TRITON_INTERPRET") == "1":
+        return None
+    on_cpu = partial(Choice("openvino", "fp32", threads).open, bundle)
+    for each in (each for each in BACKENDS["torch"] if precision in ("auto", each)):
+        if why_unavailable("torch", each, bundle):
+            return None
+        choice = Choice("torch", each, threads)
+        try:
+            if agrees(bundle, ("torch", each, __version__, cuda.architecture()), partial(choice.open, bundle), on_cpu):
+                return choice
+            log.info("not using the torch back end in %s, since its results differ from the CPU's", each)
+        except Exception as error:  # PyTorch's and Triton's errors share no narrower base.
+            log.info("not using the torch back end in %s, which failed: %s", each, last_error(str(error)))
+    return None
+
+
 def _faster_of(bundle: Bundle, native: Choice) -> Choice:
     """`native`, or OpenVINO in bf16 if that is clearly faster, which depends on the CPU and the model."""
     bf16 = Choice(*BF16, native.threads)
@@ -52,6 +75,8 @@ def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threa
     if threads is not None:
         check_number("threads", threads, 1, MAX_THREADS, whole=True)
     pairs, threads = _ranked(bundle, backend, precision), threads or default_threads()
+    if backend == "auto" and not EngineSet.of(bundle) and (on_gpu := _torch_on_gpu(bundle, precision, threads)):
+        return on_gpu
     # A lean model stays on `native`. It has little time to save, and bf16 would move its pixels by a few counts,
     # depending on the outcome of a short timing.
     if bundle.info.lean and NATIVE in pairs and why_unavailable(*NATIVE, bundle) is None:

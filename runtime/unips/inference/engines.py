@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from unips.errors import ModelError
-from unips.inference.bundle import MANIFEST, Bundle
+from unips.inference.bundle import MANIFEST, Bundle, ModelInfo
 from unips.limits import GROUP_BANDS, MAX_RATIO, MIN_RATIO, largest_uncut
 from unips.storage.cache import cache_folder
 
-ENGINE_SIDE = 768  # holds a default tile with its halo, at any ratio
+# Each of these holds a default tile with its halo, at any ratio. The paper's network needs far more memory for a pixel.
+ENGINE_SIDE, PAPER_ENGINE_SIDE = 768, 640
 USUAL_SIDE = 448
 # An engine reserves memory for its largest input. MiT's input is small, and a server sends it a request's whole batch.
 ENGINE_BATCH, MIT_BATCH = 2, 8
@@ -80,8 +81,12 @@ def printing_failure_log() -> Iterator[None]:
             print(failure_log().read_text(errors="replace"), file=sys.stderr, flush=True)
 
 
-def largest_batch(graph: str) -> int:
-    return MIT_BATCH if graph == "mit" else ENGINE_BATCH
+def largest_batch(graph: str, info: ModelInfo) -> int:
+    return MIT_BATCH if graph == "mit" else ENGINE_BATCH if info.lean else 1
+
+
+def largest_side(graph: str, info: ModelInfo) -> int:
+    return MIT_SIDE if graph == "mit" else ENGINE_SIDE if info.lean else PAPER_ENGINE_SIDE
 
 
 def shape_profile(bundle: Bundle, graph: str) -> dict[str, list[list[int]]]:
@@ -90,6 +95,6 @@ def shape_profile(bundle: Bundle, graph: str) -> dict[str, list[list[int]]]:
         (1, bundle.info.multiple, 1, MAX_RATIO),
         (1, USUAL_SIDE, 4, 4),
         # A window can touch two more MS pixels than its ratio gives.
-        (largest_batch(graph), MIT_SIDE if graph == "mit" else ENGINE_SIDE, GROUP_BANDS, MIN_RATIO - 0.01),
+        (largest_batch(graph, bundle.info), largest_side(graph, bundle.info), GROUP_BANDS, MIN_RATIO - 0.01),
     )
     return {port.name: [port.shape(*size) for size in sizes] for port in bundle.ports(graph)[0]}

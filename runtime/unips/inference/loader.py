@@ -22,6 +22,7 @@ from unips.options import refuse_with_fast
 
 # Tiles in flight. Each holds its own activations, so more would break the bound on memory.
 FAST_WORKERS, LEAN_WORKERS, PAPER_WORKERS = 8, 4, 2
+LEAN_GPU_WORKERS = 16  # On a GPU, a lean model's tile is mostly the host's work, so more cores need more tiles.
 
 _loading = threading.RLock()
 _loaded: "WeakValueDictionary[Loader, Network]" = WeakValueDictionary()
@@ -30,8 +31,10 @@ _loaded: "WeakValueDictionary[Loader, Network]" = WeakValueDictionary()
 def tiles_in_flight(choice: Choice, info: ModelInfo) -> int:
     """How many tiles to fuse at once."""
     most = FAST_WORKERS if info == NO_MODEL else LEAN_WORKERS if info.lean else PAPER_WORKERS
+    if choice.backend not in GPU_BACKENDS:
+        return min(choice.threads, most)
     # A GPU needs a second tile to work on while the host prepares the next, however few cores that has.
-    return min(max(choice.threads, 2) if choice.backend in GPU_BACKENDS else choice.threads, most)
+    return min(max(choice.threads, 2), LEAN_GPU_WORKERS if info.lean else most)
 
 
 @dataclass(frozen=True)

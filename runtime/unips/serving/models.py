@@ -35,6 +35,7 @@ from unips.workers import Workers
 
 GUIDED_COST = 3  # A guided step takes about as long as this many plain ones.
 GPU_WORKERS = 3
+GPU_REQUESTS = 3  # This many may hold buffers on a GPU: the one that runs, and those that it has paused.
 UINT16 = "_UINT16"  # ends the names of the tensors that `unips_uint16` passes in place of the FP32 ones
 
 
@@ -150,6 +151,7 @@ class _SamplerModel(QueuedModel):
             on_gpu = self.settings.get("device") == "gpu"
             backend = Bls(self.bundle, on_gpu)
         self.sampler = Sampler(self.bundle.info, backend)
+        self.scheduler.most_begun = GPU_REQUESTS if on_gpu else None
         # Tiles in flight, so that a GPU works on one while the host prepares the next.
         self.tiles_in_flight = int(self.settings.get("lanes", GPU_WORKERS if on_gpu else 1))
 

@@ -49,7 +49,7 @@ def _ports(kind: str, ports: list[Port]) -> str:
 def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
     """The config of the model that runs one of the bundle's graphs on Triton's `backend`."""
     inputs, outputs = bundle.ports(graph)
-    batch = largest_batch(graph) if backend == "tensorrt" else MAX_BATCH
+    batch = largest_batch(graph, bundle.info) if backend == "tensorrt" else MAX_BATCH
     # Few requests are guided, so that graph is warmed up on a small tile only.
     side = 64 if graph == "guided_step" else WARM_UP_SIDE
     samples = [
@@ -111,7 +111,7 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | 
     additions = _additions(count, deadline, lanes=tiles_in_flight(choice, bundle.info), **settings)
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
         _write_models(bundle, folder, ["fetch", *(graph for graph in GRAPHS if graph != "mit")], additions)
-        for name in bundle.manifest["files"].keys() - {WEIGHTS}:
+        for name in bundle.manifest["files"].keys() - (set() if choice.backend == "torch" else {WEIGHTS}):
             shutil.copyfile(bundle.file(name), folder / BUNDLE / name)
         config = graph_config(bundle, "mit", "python") + instances(1) + parameters(**settings)
         (folder / model_name("mit") / CONFIG).write_text(config)

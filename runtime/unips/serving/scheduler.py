@@ -1,7 +1,8 @@
 """Sharing one model among its requests. One runs, and the others wait between their steps.
 
 The cheapest request runs first, so heavy work delays no small request for long. But the oldest is owed as much time as
-the others take from it, so no request starves.
+the others take from it, so no request starves. On a GPU, a paused request keeps its memory, so only a few may have
+begun at once.
 """
 
 import itertools
@@ -27,11 +28,13 @@ class Ticket:
     cost: float
     number: int
     began: float = field(compare=False)  # by `time.time`, since an earlier model may have begun the request
+    has_run: bool = field(default=False, compare=False)
 
 
 class Scheduler:
     def __init__(self, deadline: float | None, report: LoadReport, clock: Callable[[], float] = time.monotonic) -> None:
         self.deadline = deadline  # seconds for each request
+        self.most_begun: int | None = None  # requests that have run, and have yet to finish
         self.running: Ticket | None = None
         self._tickets: list[Ticket] = []  # oldest first
         self._owed = 0.0  # seconds, to the oldest
@@ -55,7 +58,11 @@ class Scheduler:
             if not tickets:
                 self._owed = 0.0
             oldest_is_due = self._owed > (0.0 if oldest_ran else TIME_SLICE)
-            chosen = tickets[0] if oldest_is_due else min(tickets, default=None)
+            begun = [ticket for ticket in tickets if ticket.has_run]
+            eligible = begun if self.most_begun and len(begun) >= self.most_begun else tickets
+            chosen = eligible[0] if oldest_is_due else min(eligible, default=None)
+            if chosen:
+                chosen.has_run = True
             if chosen is not self.running:
                 self.running = chosen
                 self._changed.notify_all()

@@ -12,9 +12,11 @@ from pathlib import Path
 
 from unips.errors import ServerError
 from unips.fusion.statistics.mosaic import MOSAIC
-from unips.inference.backends import cuda
+from unips.host.machine import default_threads
+from unips.inference.backends import Choice, cuda
 from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle
 from unips.inference.engines import EngineSet
+from unips.inference.loader import tiles_in_flight
 from unips.serving.admission import cuda_failure
 from unips.serving.repository import BUNDLE, CONFIG, PLAN, TEMPLATE, instances, model_name, parameters, record_digest
 from unips.serving.settings import ServerSettings
@@ -23,7 +25,7 @@ from unips.serving.supervisor import Server, supervising
 PROBE_SECONDS = 10.0
 
 
-def _run_engines_in_process(repository: Path, engines: EngineSet) -> None:
+def _run_engines_in_process(repository: Path, bundle: Bundle, engines: EngineSet) -> None:
     """Give the sampler its own TensorRT back end, which keeps its inputs in place and replays a CUDA graph.
 
     A BLS call cannot do that: Triton's TensorRT backend copies every input into its own buffers, at each step.
@@ -36,6 +38,10 @@ def _run_engines_in_process(repository: Path, engines: EngineSet) -> None:
         config = repository / model_name(name) / CONFIG
         # One instance, since processes take turns on a GPU and each would load the engines.
         text = re.sub(r"(?m)^instance_group .*\]\n", instances(1), config.read_text())
+        if 'key: "lanes"' not in text:
+            text += parameters(
+                lanes=tiles_in_flight(Choice(engines.target, engines.precision, default_threads()), bundle.info)
+            )
         config.write_text(text + parameters(backend=engines.target, precision=engines.precision))
 
 
@@ -63,7 +69,7 @@ def stage_repository(models: Path, out: Path, bls: bool) -> None:
         record_digest(out, bundle)
         engines = EngineSet.of(bundle)
         if engines and not bls and all((out / model_name(graph) / PLAN).is_file() for graph in GRAPHS):
-            _run_engines_in_process(out, engines)
+            _run_engines_in_process(out, bundle, engines)
 
 
 def _check_gpu(server: Server) -> None:

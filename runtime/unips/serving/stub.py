@@ -103,10 +103,11 @@ class QueuedModel(Model):
     is_first = is_last = True  # among the queued models that a request passes through
 
     def initialize(self, args: dict[str, str]) -> None:
-        super().initialize(args)
         self.metrics = Metrics(args["model_instance_name"])
-        deadline = float(self.settings["deadline"]) if "deadline" in self.settings else None
-        self.scheduler = Scheduler(deadline, self.metrics.report_load)
+        self.scheduler = Scheduler(None, self.metrics.report_load)
+        super().initialize(args)
+        if "deadline" in self.settings:
+            self.scheduler.deadline = float(self.settings["deadline"])
 
     def finalize(self) -> None:
         del self.metrics, self.scheduler  # Triton must still be listening when the metrics are deleted.

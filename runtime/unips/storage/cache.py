@@ -8,8 +8,6 @@ from contextlib import suppress
 from itertools import accumulate
 from pathlib import Path
 
-import platformdirs
-
 from unips.errors import OutputError
 from unips.storage.atomic import make_folder, write_atomically
 
@@ -60,4 +58,6 @@ def cache_folder() -> Path:
     """Where compiled graphs and the server's environment are kept. All of it can be deleted at any time."""
     if chosen := os.environ.get("UNIPS_CACHE"):
         return Path(chosen).absolute()
+    import platformdirs  # Only here, so that a bare GPU machine can run the checks without it.
+
     return platformdirs.user_cache_path("unips", appauthor=False)

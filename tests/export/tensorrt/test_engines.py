@@ -7,7 +7,7 @@ import onnx
 import pytest
 import torch
 
-from tests.support import SMALL, TINY, landsat
+from tests.support import SMALL, TINIEST, TINY, landsat
 from unips import Sharpener, UnipsError
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backends import cuda
@@ -42,14 +42,19 @@ def evaluated(model, info, precision, plugins=False):
 @without_gpu
 @pytest.mark.parametrize(
     ("config", "precision", "tolerance"),
-    [(replace(SMALL, multipliers=(1, 2)), "fp32", 2e-5), (VARIANTS["nano"], "fp16", 1e-2)],
-    ids=["earlier", "nano"],
+    [
+        (replace(SMALL, multipliers=(1, 2)), "fp32", 2e-5),
+        (VARIANTS["nano"], "fp16", 1e-2),
+        (replace(TINIEST, mapping="cayley"), "fp16", 1e-2),
+    ],
+    ids=["earlier", "nano", "paper"],
 )
 def test_the_plugin_graphs_equal_the_standard_ones(config, precision, tolerance, tmp_path):
-    model, case = random_model(config), Case.make(2, 3, 8, 12)
+    model = random_model(config)
     info = write_bundle(Checkpoint(model), tmp_path).info
+    case, block = Case.for_model(info, 2, 3, 8, 12), "series" if info.family == "paper" else "interaction"
     kinds = {node.op_type for name in GRAPHS for node in engine_graph(name, model, info, precision, True).graph.node}
-    assert {"interaction", "interaction_backward", "cayley"} <= kinds
+    assert {block, f"{block}_backward", "cayley"} <= kinds
     fused, standard = evaluated(model, info, precision, True), evaluated(model, info, "fp32")
     for steps, guidance in ((2, 0), (1, 1e9)):
         results = (case.through_bundle(sampler, steps, guidance) for sampler in (fused, standard))

@@ -7,19 +7,30 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from tests.runtime.inference.pretend_gpu import pretend_engines, pretend_tensorrt
 from tests.support import make_pair, run_unips, write_pair
 from unips import Sharpener, UnipsError
+from unips.fusion.guidance import guidance_inputs
+from unips.imagery.arrays.from_numpy import scene_from_arrays
+from unips.imagery.scene import Composite
 from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.backends import Choice, cuda, onnxruntime_gpu
 from unips.inference.backends.offline import import_onnxruntime
 from unips.inference.bundle import SHIPPED
 from unips.inference.choosing import choose
+from unips.inference.engines import shape_profile
+from unips.inference.loader import tiles_in_flight
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
+from unips.jobs.tiling import Layout
+from unips.options import Options
+from unips.resampling.axis import Axis
+from unips.resampling.grids import Grids
 from unips.serving.repository import lay_out_native, lay_out_python
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
@@ -54,6 +65,44 @@ def test_tiles_of_many_shapes_on_several_streams(gpu, bundle, sharpener, guidanc
     for _ in range(2):
         assert relative_error(on_gpu(pan, ms, **options), sharpener(pan, ms, **options)) < 1e-5
     assert gpu.calls["cudaStreamCreateWithFlags"] == 3  # the caller's, and two that the second scene reuses
+
+
+def test_idle_workers_give_their_memory_back(gpu, bundle, monkeypatch):
+    def blocks_in_use():
+        return gpu.calls["cudaMalloc"] - gpu.calls["cudaFree"]
+
+    monkeypatch.setattr("unips.inference.backends.device.IDLE_SECONDS", 0.05)
+    sampler, case, busy = Sampler(bundle.info, choose(bundle).open(bundle)), Case.make(1, 3, 16, 16), []
+    meeting = threading.Barrier(4, lambda: busy.append(blocks_in_use()))
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: (case.through_bundle(sampler, 1), meeting.wait()), range(4)))
+    for _ in range(500):
+        if gpu.calls["cudaStreamDestroy"] < 3:
+            time.sleep(0.02)
+    assert (gpu.calls["cudaStreamCreateWithFlags"], gpu.calls["cudaStreamDestroy"]) == (4, 3)
+    assert blocks_in_use() == busy[0] / 4
+
+
+@pytest.mark.parametrize("ratio", [1.2, 2.5, 3, 4])
+def test_guided_tiles_of_one_size_have_one_shape(ratio):
+    shapes, axis = set(), Axis(2000, int(2000 / ratio), ratio)
+    for start in range(0, 400, 28):
+        own = axis.crop(slice(start, start + 416))[0]
+        excess, matrix = np.zeros((1, own.coarse, own.coarse), np.float32), np.zeros((1, 1), np.float32)
+        sensor = {"excess": excess, "valid": excess, "to_bands": matrix, "from_bands": matrix, "divisors": matrix[0]}
+        inputs = guidance_inputs(1, Grids(own, own), 4, pixels=1, **sensor)
+        shapes.add(tuple(array.shape for array in inputs.values()))
+    assert len(shapes) == 1
+
+
+def test_a_gpu_gets_a_tile_for_each_core_and_the_papers_network_a_smaller_profile(tiny_bundle):
+    assert [tiles_in_flight(Choice("torch", "fp16", cores), load_bundle().info) for cores in (1, 12, 64)] == [2, 12, 16]
+    assert shape_profile(tiny_bundle, "guided_step")["state"][2] == [1, 32, 640, 640]
+    scene = scene_from_arrays(np.zeros((3200, 3200), np.uint8), np.zeros((1, 100, 100), np.uint8), Options())
+    layout = Layout.choose(
+        Composite.of(scene), SimpleNamespace(info=tiny_bundle.info, specialises=True), Options(guidance=1)
+    )
+    assert max(side.stop - side.start for tile in layout for side in tile.window) <= 640
 
 
 def test_foreign_plans_are_refused_with_the_command_that_rebuilds_them(gpu, bundle):
@@ -169,8 +218,9 @@ def test_tensorrt_rtx_captures_only_compiled_kernels_and_keeps_them(gpu, tmp_pat
 
 @without_gpu
 @pytest.mark.parametrize("backend", GPU_BACKENDS)
-def test_a_gpu_back_end_with_no_gpu_is_an_error(backend, refused):
-    refused(["info", "--backend", backend], "GPU" if backend.startswith("tensorrt") else "gpu extra")
+def test_a_gpu_back_end_with_no_gpu_is_an_error(backend, refused, monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET")
+    refused(["info", "--backend", backend], "gpu extra" if backend.startswith("onnxruntime") else "GPU")
 
 
 @without_gpu

@@ -6,7 +6,7 @@ import tritonclient.grpc as grpc
 from tritonclient.utils import InferenceServerException
 
 from tests.runtime.serving.servers import infer, running
-from tests.support import landsat, psnr
+from tests.support import landsat, make_pair, psnr
 from unips import Sharpener
 
 
@@ -34,3 +34,9 @@ def test_mit_refuses_a_mosaic_that_it_cannot_read(server):
             mosaic = grpc.InferInput("mosaic", shape, "FP32").set_data_from_numpy(np.zeros(shape, np.float32))
             with pytest.raises(InferenceServerException, match="MiT takes a PAN"):
                 client.infer("unips_mit", [mosaic])
+
+
+def test_a_request_runs_through_the_triton_kernels(sharpener):
+    pan, ms, _ = make_pair(16, 24, 3, 2)
+    with running("--backend", "torch", "--precision", "fp32") as server:
+        assert psnr(infer(server, pan, ms, steps=2, guidance=5.0), sharpener(pan, ms, 2, 5.0)) > 100

@@ -78,3 +78,15 @@ def test_the_reported_load_adds_up_to_the_work_and_the_latencies(costs):
     load = simulation.load
     assert (load.computed, load.waiting) == (pytest.approx(sum(costs) * STEP), 0)
     assert load.computed + load.waited == pytest.approx(sum(simulation.ended.values()))
+
+
+@given(st.lists(st.integers(1, 60), min_size=1, max_size=20), st.integers(1, 3))
+def test_only_so_many_requests_have_begun_at_once_and_all_end(sizes, most):
+    simulation, begun = Simulation(), set()
+    simulation.scheduler.most_begun = most
+    while sizes or simulation.left:
+        if sizes:
+            simulation.send(sizes.pop())
+        begun.add(simulation.scheduler.running.number)
+        assert len(begun - simulation.ended.keys()) <= most
+        simulation.step()

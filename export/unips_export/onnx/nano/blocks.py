@@ -70,7 +70,7 @@ def _native_interaction(a: Value, w: Value, block: Interaction) -> Value:
 def interaction(a: Value, w: Value, block: Interaction) -> Value:
     """The interaction block. `w` is tanh of the PAN's features, which is computed once, outside the loop."""
     weight, bias = weights(block.project)
-    if a.graph.kernels == "tensorrt":
+    if a.graph.has_plugins:
         graph, width = a.graph, len(weight)
         inputs = [a, w, graph.constant(weight[..., 0, 0], a.dtype)]
         (fused,) = graph.plugin("interaction", [*inputs, graph.constant(np.asarray(bias), a.dtype)], width)

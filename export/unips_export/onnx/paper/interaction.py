@@ -7,6 +7,7 @@ from torch import nn
 
 from unips_export.onnx import ops
 from unips_export.onnx.paper.layers import filter_of, fused_convolution, layer
+from unips_export.onnx.paper.triton_layers import convolve_series
 from unips_export.onnx.writer import Value, native_form
 from unips_model.paper.layers import LARGEST_PRODUCT, LEAST_LENGTH, POLE_MARGIN, Interaction
 
@@ -58,5 +59,6 @@ def _first_fusion(a: Value, w: Value, convolution: nn.Module) -> Value:
 
 def interaction(latent: Value, pan: Value, block: Interaction) -> Value:
     first, *rest = block.fuse
-    w = layer(pan, block.pan).op("Tanh")
-    return reduce(layer, rest, _first_fusion(layer(latent, block.latent), w, first))
+    a, b = layer(latent, block.latent), layer(pan, block.pan)
+    fused = convolve_series(a, b, *filter_of(first)) if a.graph.has_plugins else _first_fusion(a, b.op("Tanh"), first)
+    return reduce(layer, rest, fused)

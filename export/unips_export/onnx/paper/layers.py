@@ -10,6 +10,7 @@ from torch import nn
 from unips_export.onnx import attention, ops
 from unips_export.onnx.known_layers import unknown_layer
 from unips_export.onnx.norms import channel_norm, group_norm, native_group_norm
+from unips_export.onnx.paper import triton_layers
 from unips_export.onnx.weights import Weights, array, split_inputs, weights
 from unips_export.onnx.writer import Value
 from unips_model.heads import HEAD_WIDTH
@@ -58,21 +59,29 @@ def convolve_joined(parts: Sequence[Value], widths: Sequence[int], convolution: 
     return fused_convolution(result, "joined", parts, convolution) if len(parts) == 2 else result
 
 
+def _own_affine(x: Value, norm: nn.GroupNorm) -> Affine:
+    return Affine._make(
+        x.graph.constant(array(each)[None, :, None, None], np.float32) for each in (norm.weight, norm.bias)
+    )
+
+
 def normalise(x: Value, norm: nn.Module, affine: Affine | None = None) -> Value:
     """A group norm, with its own gain and offset unless `affine` replaces them."""
     if not isinstance(norm, nn.GroupNorm):
         raise unknown_layer(norm)
-    own = (x.graph.constant(array(values)[None, :, None, None], np.float32) for values in (norm.weight, norm.bias))
-    gain, offset = affine or own
-    return group_norm(x, norm.num_groups, norm.num_channels, gain, offset, norm.eps)
+    return group_norm(x, norm.num_groups, norm.num_channels, *(affine or _own_affine(x, norm)), norm.eps)
 
 
-def second_half(x: Value, affine: Affine, block: ResidualBlock, normalised: bool = False) -> Value:
-    """A residual block's branch, from the result of its first convolution, which may be `normalised` already.
-
-    `affine` is the first norm's own gain and offset, merged with the time's scale and shift.
-    """
+def _second_convolution(x: Value, affine: Affine, block: ResidualBlock, normalised: bool = False) -> Value:
+    """A residual block's first norm, unless `x` is `normalised` already; its SiLU; and its second convolution."""
     norm = block.first_norm
+    if not isinstance(norm, nn.GroupNorm):
+        raise unknown_layer(norm)
+    if triton_layers.has_kernel(x, norm):
+        active = (
+            x.fused("modulated_silu", *affine) if normalised else triton_layers.norm_silu(x, norm.num_channels, *affine)
+        )
+        return layer(active, block.second)
     if normalised:
         modulated = x * affine.gain + affine.offset
     elif x.graph.kernels == "native":
@@ -80,21 +89,40 @@ def second_half(x: Value, affine: Affine, block: ResidualBlock, normalised: bool
         affine = Affine(*factors)
     else:
         modulated = normalise(x, norm, affine)
-    second = fused_convolution(layer(ops.silu(modulated), block.second), "activated", [x, *affine], block.second)
-    return ops.silu(normalise(second, block.second_norm))
+    return fused_convolution(layer(ops.silu(modulated), block.second), "activated", [x, *affine], block.second)
+
+
+def finish_residual(x: Value, affine: Affine, block: ResidualBlock, skips: Sequence[Value]) -> Value:
+    """A residual block, from the result of its first convolution. The `skips` are added last.
+
+    `affine` is the first norm's own gain and offset, merged with the time's scale and shift.
+    """
+    second, norm = _second_convolution(x, affine, block), block.second_norm
+    if isinstance(norm, nn.GroupNorm) and triton_layers.has_kernel(x, norm):
+        return triton_layers.norm_silu(second, norm.num_channels, *_own_affine(x, norm), reduce(ops.add, skips))
+    return reduce(ops.add, skips, ops.silu(normalise(second, norm)))
+
+
+def pan_residual(normalised: Value, pan: Value, block: ResidualBlock, affine: Affine) -> Value:
+    """A PAN branch's first residual block, which `condition` has taken as far as its first norm."""
+    skip, norm = layer(pan, block.skip), block.second_norm
+    second = _second_convolution(normalised, affine, block, normalised=True)
+    if isinstance(norm, nn.GroupNorm) and triton_layers.has_kernel(pan, norm):
+        return triton_layers.norm_silu_with_pan(second, *_own_affine(pan, norm), pan, *filter_of(block.skip))
+    return ops.silu(normalise(second, norm)) + skip
 
 
 def residual(parts: Sequence[Value], block: ResidualBlock, affine: Affine) -> Value:
     """A residual block on one image, or on features and their skip connection."""
-    widths = [block.first.out_channels] * (len(parts) - 1)
-    skips, bias = list(parts), None
+    if len(parts) == 2 and parts[0].graph.kernels == "torch":
+        width = block.first.out_channels
+        parts = [triton_layers.concatenate(parts[0], parts[1], (width, block.first.in_channels - width))]
+    widths, skips = [block.first.out_channels] * (len(parts) - 1), list(parts)
     if not isinstance(block.skip, nn.Identity):
         # These are written before the branch, so that a program adds them in the chain of the branch's last kernel.
         weight, bias = filter_of(block.skip)
-        skips = list(map(ops.convolve, parts, split_inputs(weight, *widths)))
-    return _with_bias(
-        reduce(ops.add, skips, second_half(convolve_joined(parts, widths, block.first), affine, block)), bias
-    )
+        skips = list(map(ops.convolve, parts, split_inputs(weight, *widths), [bias, None]))
+    return finish_residual(convolve_joined(parts, widths, block.first), affine, block, skips)
 
 
 def attend(x: Value, module: Attention) -> Value:
@@ -104,9 +132,11 @@ def attend(x: Value, module: Attention) -> Value:
     projections = attention.Projections(queries, keys, values, out[..., 0, 0], np.asarray(bias))
     pixels = attention.as_pixels(x, width)
     if isinstance(module, LinearAttention):
-        attended = attention.linear_attention(pixels, projections._replace(values=values * HEAD_WIDTH**-0.5), True)
-        gain = x.graph.constant(array(module.out_norm.gain).ravel(), x.dtype)
-        attended = ops.multiply(channel_norm(attended, width), gain)
+        projections, gain = projections._replace(values=values * HEAD_WIDTH**-0.5), array(module.out_norm.gain).ravel()
+        if x.graph.kernels == "torch":
+            return triton_layers.linear_attention(x, projections, gain)
+        attended = channel_norm(attention.linear_attention(pixels, projections, normalise=True), width)
+        attended = ops.multiply(attended, x.graph.constant(gain, x.dtype))
     else:
         attended = attention.full_attention(channel_norm(pixels, width), projections)
     return attention.as_image(ops.add(attended, pixels), x)
@@ -126,7 +156,7 @@ def layer(x: Value, module: nn.Module) -> Value:
         case nn.Upsample(scale_factor=2, mode="nearest"):
             return ops.upsample(x)
         case nn.GELU(approximate="none"):
-            return ops.gelu(x)
+            return triton_layers.gelu(x) if x.unbiased and x.graph.kernels == "torch" else ops.gelu(x)
         case nn.SiLU():
             return ops.silu(x)
         case Attention():

@@ -7,8 +7,9 @@ import torch
 
 from unips_export.onnx import ops
 from unips_export.onnx.bridge import advance, finish_guided_step, look_up_time
+from unips_export.onnx.paper import triton_layers
 from unips_export.onnx.paper.interaction import interaction
-from unips_export.onnx.paper.layers import Affine, filter_of, layer, normalise, residual, second_half
+from unips_export.onnx.paper.layers import Affine, filter_of, finish_residual, layer, normalise, pan_residual, residual
 from unips_export.onnx.ports import Context, image
 from unips_export.onnx.weights import Weights, array, split_inputs, weights
 from unips_export.onnx.writer import Dims, Graph, Value
@@ -98,9 +99,9 @@ def _finish_branch(x: Value, branch: Branch, films: Films) -> Value:
 
 
 def _stage(parts: list[Value], stage: Stage, normalised_pan: Value, pan: Value, films: Films) -> Value:
-    first = stage.pan.first
-    x = layer(pan, first.skip) + second_half(normalised_pan, films[first], first, normalised=True)
-    of_pan = _finish_branch(x, stage.pan, films)
+    of_pan = _finish_branch(
+        pan_residual(normalised_pan, pan, stage.pan.first, films[stage.pan.first]), stage.pan, films
+    )
     of_latent = _finish_branch(residual(parts, stage.latent.first, films[stage.latent.first]), stage.latent, films)
     return interaction(of_latent, of_pan, stage.interaction)
 
@@ -111,12 +112,12 @@ def _final_block(x: Value, unet: InfiniteUNet, context: Context, films: Films) -
         ops.convolve(x, split_inputs(filter_of(convolution)[0], unet.config.width)[0])
         for convolution in (unet.final.first, unet.final.skip)
     )
-    branch = second_half(ops.add(first, context["final_first"]), films[unet.final], unet.final)
-    return ops.add(ops.add(branch, skip), context["final_skip"])
+    first = ops.add(first, context["final_first"])
+    return finish_residual(first, films[unet.final], unet.final, [skip, context["final_skip"]])
 
 
-def _denoise(state: Value, unet: InfiniteUNet) -> Value:
-    """z_t − z_T → ẑ_0 − z_T."""
+def _denoise(state: Value, unet: InfiniteUNet) -> tuple[Value, Value]:
+    """z_t − z_T → ẑ_0 before its clamp; and z_T."""
     graph, skips = state.graph, list[Value]()
     context = {name: graph.input(name, dims) for name, dims in _context_dims(unet).items()}
     films, x = _films(graph, unet), ops.add(ops.convolve(state, _stem_filters(unet)[0]), context["stem"])
@@ -129,20 +130,25 @@ def _denoise(state: Value, unet: InfiniteUNet) -> Value:
         if stage is unet.encoder[-1]:
             x = layer(residual([x], unet.middle_first, films[unet.middle_first]), unet.middle_attention)
             x = residual([x], unet.middle_second, films[unet.middle_second])
-    x = layer(_final_block(x, unet, context, films), unet.out)
-    return ops.subtract(ops.clamp(x), context["latent"])
+    return layer(_final_block(x, unet, context, films), unet.out), context["latent"]
 
 
 def step(graph: Graph, unet: InfiniteUNet) -> None:
     """One step of the bridge. The state is z_t − z_T, and starts as zeros."""
     state = graph.input("state", image(unet.config.latent))
-    graph.output("next_state", advance(state, _denoise(state, unet)), image(unet.config.latent))
+    estimate, latent = _denoise(state, unet)
+    if graph.kernels == "torch":
+        next_state = triton_layers.bridge_update(estimate, unet.config.latent, latent, state)
+    else:
+        next_state = advance(state, ops.clamp(estimate) - latent)
+    graph.output("next_state", next_state, image(unet.config.latent))
 
 
 def guided_step(graph: Graph, unet: InfiniteUNet) -> None:
     """One step with BPS, on the same state."""
     state = graph.input("state", image(unet.config.latent))
-    finish_guided_step(state, _denoise(state, unet), unet.config.latent)
+    estimate, latent = _denoise(state, unet)
+    finish_guided_step(state, ops.subtract(ops.clamp(estimate), latent), unet.config.latent)
 
 
 def decode(graph: Graph, unet: InfiniteUNet) -> None:

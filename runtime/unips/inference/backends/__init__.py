@@ -1,6 +1,7 @@
 """What runs a bundle's graphs: one module or folder for each back end."""
 
-from unips.inference.backend_table import BACKENDS
+from unips.inference.backend_table import BACKENDS, GPU_BACKENDS
+from unips.inference.backends import cuda
 from unips.inference.backends.base import Choice, backend_module
 from unips.inference.bundle import Bundle
 
@@ -18,7 +19,6 @@ def why_unavailable(backend: str, precision: str, bundle: Bundle | None = None) 
 
 
 def runnable(bundle: Bundle | None = None) -> list[tuple[str, str]]:
-    """Every back end and precision that this machine can run."""
-    return [
-        (name, p) for name, precisions in BACKENDS.items() for p in precisions if not why_unavailable(name, p, bundle)
-    ]
+    """Every back end and precision that this machine can run. One that only an interpreter would run is left out."""
+    names = [name for name in BACKENDS if name not in GPU_BACKENDS or not cuda.why_unavailable()]
+    return [(name, each) for name in names for each in BACKENDS[name] if not why_unavailable(name, each, bundle)]

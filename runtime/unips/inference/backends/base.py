@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib import import_module
+from importlib import import_module, metadata
 from types import ModuleType
 from typing import Any, Protocol, runtime_checkable
 
@@ -61,7 +61,11 @@ def backend_module(backend: str) -> ModuleType:
     why_unavailable(backend, precision, bundle or None): why they cannot run here, or None if they can
     open_backend(bundle, choice): the `Backend`
     """
-    return import_module(f"unips.inference.backends.{BACKEND_TABLE[backend].module}")
+    if module := BACKEND_TABLE[backend].module:
+        return import_module(f"unips.inference.backends.{module}")
+    for point in metadata.entry_points(group="unips.backends", name=backend):
+        return point.load()
+    raise ImportError("its entry point is not installed: run pip install again")
 
 
 @dataclass(frozen=True)

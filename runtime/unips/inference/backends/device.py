@@ -5,8 +5,10 @@ Each thread has a stream of its own, so one tile's copies overlap another's comp
 
 import math
 import threading
+import time
 import weakref
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -14,6 +16,8 @@ from unips.arrays import Array
 from unips.inference.backends import cuda
 from unips.inference.backends.base import Graph, Tensor
 from unips.inference.bundle import Bundle, Port, dim_sizes
+
+IDLE_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -87,16 +91,52 @@ class _Worker:
     slots: dict[str, _Slot] = field(default_factory=dict)
 
 
+class _IdleWorkers:
+    """The workers that no thread holds. All but the latest are freed once they have been idle for a while."""
+
+    def __init__(self) -> None:
+        self._workers: list[tuple[float, _Worker]] = []  # each with the time that it came back, the latest last
+        self._lock = threading.RLock()  # A thread's hold can end at any moment, in the garbage collector.
+        self._timer: threading.Timer | None = None
+
+    def take(self) -> _Worker:
+        with self._lock:
+            if self._workers:
+                return self._workers.pop()[1]
+        return _Worker()
+
+    def give_back(self, worker: _Worker) -> None:
+        with self._lock:
+            self._workers.append((time.monotonic(), worker))
+            self._plan_to_free()
+
+    def _plan_to_free(self) -> None:
+        if self._timer is None and len(self._workers) > 1:
+            self._timer = threading.Timer(IDLE_SECONDS, self._free)
+            self._timer.daemon = True
+            with suppress(RuntimeError):  # No thread can start while the interpreter exits.
+                self._timer.start()
+
+    def _free(self) -> None:
+        cuda.ignore_other_captures()
+        with self._lock:
+            count = sum(time.monotonic() - since >= IDLE_SECONDS for since, _ in self._workers[:-1])
+            stale, self._workers, self._timer = self._workers[:count], self._workers[count:], None
+            self._plan_to_free()
+        with cuda.CAPTURE_LOCK:  # Freeing memory waits for the whole device.
+            while stale:
+                worker = stale.pop()[1]
+                worker.stream.wait()
+                worker.slots.clear()
+
+
 class _Lease:
     """A thread's hold on a worker. When the thread ends, the worker and its buffers pass to the next thread."""
 
-    def __init__(self, idle: list[_Worker]) -> None:
+    def __init__(self, idle: _IdleWorkers) -> None:
         cuda.ignore_other_captures()
-        try:
-            self.worker = idle.pop()
-        except IndexError:
-            self.worker = _Worker()
-        weakref.finalize(self, idle.append, self.worker)
+        self.worker = idle.take()
+        weakref.finalize(self, idle.give_back, self.worker).atexit = False
 
 
 class Device:
@@ -106,7 +146,7 @@ class Device:
 
     def __init__(self, bundle: Bundle, make_executor: Callable[[str, cuda.Stream], Executor]) -> None:
         self.bundle, self.make_executor = bundle, make_executor
-        self._idle: list[_Worker] = []
+        self._idle = _IdleWorkers()
         self._local = threading.local()
 
     def _worker(self) -> _Worker:

@@ -12,8 +12,8 @@ from unips.errors import BackendError
 from unips.inference.backends import cuda
 from unips.inference.backends.base import Choice, has_usual_shape
 from unips.inference.backends.device import Device, DeviceTensor
-from unips.inference.bundle import Bundle, Port, dim_sizes
-from unips.inference.engines import ENGINE_BATCH, ENGINE_SIDE, MIT_SIDE, EngineSet, build_command
+from unips.inference.bundle import Bundle, dim_sizes
+from unips.inference.engines import EngineSet, build_command, largest_batch, largest_side
 from unips.storage.cache import recall, remember
 
 MODULES = {"tensorrt": "tensorrt", "tensorrt-rtx": "tensorrt_rtx"}
@@ -140,14 +140,15 @@ class LoadedEngines:
         with cuda.CAPTURE_LOCK:  # Loading an engine may wait for the whole device.
             if graph not in self._engines:
                 self._engines[graph] = self._load(graph)
-        return _Executor(self, self._engines[graph], self.bundle.ports(graph)[0], stream)
+        return _Executor(self, self._engines[graph], graph, stream)
 
 
 class _Executor:
     """One engine on one stream. From the second run of a shape on, it replays a CUDA graph if it can."""
 
-    def __init__(self, engines: LoadedEngines, engine: _Engine, inputs: list[Port], stream: cuda.Stream) -> None:
-        self.engines, self.engine, self.inputs, self.stream = engines, engine, inputs, stream
+    def __init__(self, engines: LoadedEngines, engine: _Engine, graph: str, stream: cuda.Stream) -> None:
+        self.engines, self.engine, self.graph, self.stream = engines, engine, graph, stream
+        self.inputs = engines.bundle.ports(graph)[0]
         self.contexts: dict[bool, Any] = {}  # by whether they are for the usual shape
         self.scratch = cuda.Memory(cuda.ALIGNMENT)
 
@@ -164,9 +165,11 @@ class _Executor:
         """Give the context its tensors, and enough scratch memory for their shapes."""
         for port in self.inputs:
             if not context.set_input_shape(port.name, shape := tensors[port.name].shape):
-                limit = f"{ENGINE_BATCH} tiles of {ENGINE_SIDE} pixels with their halo"
-                limit = f"a whole image of {MIT_SIDE} pixels" if port.name == "mosaic" else limit
-                raise BackendError(f"the engines take at most {limit}, and {port.name} is {shape}: give a smaller tile")
+                batch, side = (limit(self.graph, self.engines.bundle.info) for limit in (largest_batch, largest_side))
+                raise BackendError(
+                    f"the {self.graph} engine takes a batch of {batch} and {side} pixels a side with the halo, and "
+                    f"{port.name} is {shape}: give a smaller tile"
+                )
         for name, tensor in tensors.items():
             context.set_tensor_address(name, tensor.address)
         if (size := context.update_device_memory_size_for_shapes()) > self.scratch.size:
