@@ -154,7 +154,7 @@ def norm_backward(width: int, variant: str = "") -> Kernel:
 def attention(name: str, width: int, precision: str = "fp32") -> Kernel:
     """One of the kernels of `linear_attention` that take blocks of pixels. "spread_gradient" is a form of "spread"."""
     # Four warps suit these small products, unless they would have to spill.
-    constants, warps = block_constants(width, most_pixels=32), 8 if name == "backward" or width > 128 else 4
+    constants, warps = block_constants(width, most_pixels=32), 8 if name == "backward" or width >= 128 else 4
     if name.startswith("spread"):
         variant, types = name.partition("_")[2], {"gradient": None if name == "spread" else "*fp32"}
         return _specialise(linear_attention.attention_spread, precision, constants, variant, warps, **types)
