@@ -53,8 +53,10 @@ def make_optimisers(model: Model, rate: float) -> list[torch.optim.Optimizer]:
     # A mapping that moves quickly would leave the UNet chasing its latent space.
     mapping = {"params": list(model.mit.parameters()), "lr": rate / 50}
     if isinstance(model, UniPS):
-        # Muon's steps drive the interaction's tanh into saturation, after which nothing before it learns.
-        groups = [{"params": list(model.unet.parameters()), "lr": rate}, mapping]
+        # Large steps drive the interaction's tanh into saturation, after which nothing before it learns. Muon's do so
+        # everywhere. So do Adam's in the first convolution, whose thousands of inputs are alike and so move together.
+        rest = [p for p in model.unet.parameters() if p is not model.unet.stem.weight]
+        groups = [{"params": rest, "lr": rate}, {"params": [model.unet.stem.weight], "lr": rate / 50}, mapping]
         optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)]
     else:
         inner = [p for name, p in model.unet.named_parameters() if p.ndim == 4 and not name.startswith("out.")]
