@@ -101,6 +101,6 @@ def test_the_served_tensors_and_parameters(model, kind):
 
 def test_the_modules_that_an_installed_package_names():
     points = {point.value for point in metadata.distribution("unips").entry_points}
-    assert points == {"unips.cli:main", "unips_model.training.command"}
+    assert points == {"unips.cli:main", "unips_model.training.command", "unips_export.pytorch"}
     assert callable(import_module("unips.cli").main)
     assert callable(import_module("unips_model.training.command").run)
