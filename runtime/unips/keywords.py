@@ -43,6 +43,7 @@ class FusionKeywords(TypedDict, total=False):
     consistent: bool
     fast: bool
     peak: float | None
+    statistics: str
 
 
 class FileKeywords(TypedDict, total=False):
@@ -59,6 +60,7 @@ class FileKeywords(TypedDict, total=False):
     bounds: Sequence[float] | None
     cutline: Cutline | None
     rgb: bool
+    stretch: Sequence[float] | str | None
     reflectance: bool
     report: str | os.PathLike[str] | None
     strict: bool

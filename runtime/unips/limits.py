@@ -13,6 +13,7 @@ MAX_SHARP_BANDS = 32
 GROUP_BANDS = 16  # The most bands that the network fuses together.
 MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32
+LEARNT_RATIOS = 1.5, 8  # `nano` is trained on ratios between these two.
 MIN_TILE, MAX_TILE = 32, 4096
 USUAL_TILE = 384  # Larger tiles waste less work on their halo, but cost more memory.
 MAX_THREADS = 1024

@@ -26,6 +26,7 @@ SERVER_TIMEOUT = 600.0  # seconds for one tile
 FORMATS = {"GTiff": ".tif", "COG": ".tif", "PNG": ".png", "JPEG": ".jpg"}  # Each with its suffix in a batch.
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 ALIGNMENTS = ("auto", "pan", "none")
+STATISTICS = ("scene", "window")
 MAPPINGS = ("cayley", "softmax")  # The first is the paper's, and the second is that of its authors' public code.
 MAPPING_HELP = "the mapping of the paper's network (default: softmax for its authors' checkpoints, and else cayley)"
 
@@ -42,7 +43,7 @@ SENSORS: dict[str, tuple[float, ...]] = {
 _SHORT_NAMES = {"qb": "quickbird", "ge1": "geoeye-1", "wv2": "worldview-2", "wv3": "worldview-3", "wv4": "worldview-4"}
 
 
-def _items(value: Any) -> tuple[Any, ...]:
+def items_of(value: Any) -> tuple[Any, ...]:
     """The items of a value that may be a single one, a sequence, or comma-separated text."""
     if isinstance(value, str):
         return tuple(part.strip() for part in value.split(","))
@@ -52,7 +53,7 @@ def _items(value: Any) -> tuple[Any, ...]:
         return (value,)
 
 
-def _parsed(item: Any, kind: type) -> Any:
+def parsed(item: Any, kind: type) -> Any:
     """Convert text to `kind` if it can be. Anything else is returned as it is, for the caller to check."""
     try:
         return kind(item) if isinstance(item, str) else item
@@ -90,6 +91,7 @@ class Options:
     consistent: bool = False
     fast: bool = False
     peak: float | None = None
+    statistics: str = "scene"
 
     def __post_init__(self) -> None:
         if self.steps is not None:
@@ -109,6 +111,7 @@ class Options:
         if self.reuse and self.guidance:
             raise InputError("reuse skips steps, and guidance needs them all: give only one")
         check_choice("align", self.align, ALIGNMENTS)
+        check_choice("statistics", self.statistics, STATISTICS)
         if self.sensor is not None and self.mtf is not None:
             raise InputError("sensor and mtf both set the blur: give only one")
         self._gains()
@@ -128,18 +131,24 @@ class Options:
         """The MTF gains of `mtf` or of `sensor`, before they are matched to any bands."""
         if self.mtf is None:
             return SENSORS[_sensor("generic" if self.sensor is None else self.sensor)]
-        gains = [_parsed(item, float) for item in _items(self.mtf)]
+        gains = [parsed(item, float) for item in items_of(self.mtf)]
         for gain in gains:
             check_number("mtf", gain, MIN_GAIN, MAX_GAIN)
         return tuple(map(float, gains))
 
-    def gains(self, count: int, chosen: Sequence[int]) -> tuple[float, ...]:
-        """One MTF gain, or one for each of the `chosen` among the image's `count` bands."""
+    def gains(self, count: int, chosen: Sequence[int], read: Sequence[int]) -> tuple[float, ...]:
+        """One MTF gain, or one for each band that is `read` among the image's `count`.
+
+        The user may give one for each of the `chosen` bands alone. The others then take their mean.
+        """
         gains = self._gains()
-        if len(gains) == 1 or (self.mtf is not None and len(gains) == len(chosen)):
+        if len(gains) == 1:
             return gains
+        if self.mtf is not None and len(gains) == len(chosen):
+            given = dict(zip(chosen, gains, strict=True))
+            return tuple(given.get(band, sum(gains) / len(gains)) for band in read)
         if len(gains) == count:
-            return tuple(gains[band] for band in chosen)
+            return tuple(gains[band] for band in read)
         source = f"sensor {self.sensor}" if self.mtf is None else "mtf"
         raise InputError(
             f"{source} has {len(gains)} gains and the MS has {count} bands: give mtf one gain, or one for each band"
@@ -147,13 +156,17 @@ class Options:
 
     def band_choice(self) -> tuple[int | str, ...] | None:
         """The wanted bands as numbers from 1 or as names."""
-        return None if self.bands is None else tuple(_parsed(item, int) for item in _items(self.bands))
+        return None if self.bands is None else tuple(parsed(item, int) for item in items_of(self.bands))
+
+    def reads_all_bands(self, model_allows: bool) -> bool:
+        """Whether the bands that were not chosen are fused too, so that the choice changes no pixel."""
+        return model_allows and self.statistics == "scene"
 
     def fill_value(self) -> float | None:
         """The user's nodata value. It is NaN for 'none', and None if the images' own tags are to be used."""
         if self.nodata is None:
             return None
-        value = math.nan if str(self.nodata).lower() == "none" else _parsed(self.nodata, float)
+        value = math.nan if str(self.nodata).lower() == "none" else parsed(self.nodata, float)
         if isinstance(value, bool) or not isinstance(value, Real):
             raise InputError(f"nodata must be a number or 'none', not {self.nodata!r:.60}")
         return float(value)

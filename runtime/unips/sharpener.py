@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from unips.arrays import Array
 from unips.errors import InputError, UnipsError
 from unips.imagery.area import Area
-from unips.imagery.arrays.from_numpy import scene_from_arrays
+from unips.imagery.arrays.from_numpy import composite_from_arrays
 from unips.imagery.files.reader import PathLike
 from unips.imagery.geometry.geojson import read_polygons
 from unips.inference.loader import Loader, PortableNetwork
@@ -198,7 +198,8 @@ class Sharpener:
             from unips.jobs.to_xarray import sharpen_xarray
 
             return sharpen_xarray(pan, ms, checked, resources.portable or (lambda: network), workers)
-        job = prepare_job(scene_from_arrays(pan, ms, checked), checked, network, workers)
+        composite = composite_from_arrays(pan, ms, checked, checked.reads_all_bands(network.info.takes_any_bands))
+        job = prepare_job(composite, checked, network, workers)
         return job.filled(job.assemble(threaded(network, workers)), checked.fill_value())
 
     __call__ = sharpen
@@ -225,6 +226,7 @@ class Sharpener:
         reflectance: bool = False,
         report: PathLike | None = None,
         strict: bool = False,
+        stretch: Sequence[float] | str | None = None,
         **options: Unpack[FusionKeywords],
     ) -> Path:
         """Fuse files into a file on the PAN's grid, a tile at a time, and return its path.
@@ -233,11 +235,12 @@ class Sharpener:
         `window` (column, row, width, height) or `bounds` (left, bottom, right, top) chooses a part of the PAN,
         and `cutline`, which is GeoJSON, crops and masks to an outline.
         `rgb` writes an 8-bit picture, and `reflectance` converts counts to top-of-atmosphere reflectance.
+        `stretch` gives a picture's black and white, once or for each band, and then its gamma if that is not 1.
         `report` names a JSON file for what was measured and chosen. `strict` makes any warning an error.
         `scheduler` is the address of a Dask cluster to spread the tiles over.
         """
         checked, resources = self._begin(steps, guidance, options)
-        file = FileOptions(format, dtype, creation_options, overwrite, resume, rgb, reflectance, strict)
+        file = FileOptions(format, dtype, creation_options, overwrite, resume, rgb, reflectance, strict, stretch)
         task = resources.file_task(checked, file, window, bounds, cutline, scheduler, progress)
         task.run(pan, ms, Path(out), None if report is None else Path(report))
         return Path(out)

@@ -17,7 +17,7 @@ NAMES = "InputWarning", "Sharpener", "UnipsError", "UntrainedWarning", "sharpen"
 FILE = "pan, ms, out, steps=None, guidance=0.0"
 FILE_KEYWORDS = "format='GTiff', dtype=None, creation_options=None, overwrite=False, resume=False, progress=False"
 FILE_KEYWORDS += ", scheduler=None, window=None, bounds=None, cutline=None, rgb=False, reflectance=False, report=None"
-FILE_KEYWORDS += ", strict=False"
+FILE_KEYWORDS += ", strict=False, stretch=None"
 SIGNATURES = {
     unips.sharpen: "pan, ms, steps=None, guidance=0.0, **options",
     unips.sharpen_file: f"{FILE}, **options",
@@ -32,9 +32,10 @@ SIGNATURES = {
 OPTIONS = {"align": "auto", "sensor": None, "mtf": None, "nodata": None, "bands": None, "tile": None, "reuse": False}
 MODEL = "--model --mapping --backend --precision --threads"
 FUSION = "--fast --steps --reuse --guidance --consistent --align --sensor --mtf --nodata --bands --tile --peak"
+FUSION += " --statistics"
 FLAGS = {
     "sharpen": f"{MODEL} {FUSION} -q --quiet --format --dtype --co --overwrite --resume --server --timeout --scheduler "
-    "--window --bounds --cutline --rgb --reflectance --out-dir --report --strict",
+    "--window --bounds --cutline --rgb --reflectance --out-dir --report --strict --stretch",
     "demo": f"{MODEL} --out --overwrite -q --quiet",
     "info": MODEL,
     "evaluate": f"{MODEL} {FUSION} --size --reduced-only --json --csv --sheet --overwrite -q --quiet",
@@ -68,6 +69,7 @@ def test_the_options():
         "consistent": False,
         "fast": False,
         "peak": None,
+        "statistics": "scene",
         **OPTIONS,
     }
     gpus = {"tensorrt", "tensorrt-rtx", "onnxruntime-cuda", "onnxruntime-tensorrt"}

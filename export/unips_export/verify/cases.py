@@ -85,7 +85,7 @@ class Case:
             downsampled = grids.for_pan().downsample(pan)
             radiometry = fit_radiometry([Sample(ms, downsampled, np.ones(ms.shape[1:], bool))])
             agreement = Agreement(added=rng.uniform(0.01, 0.1))
-            injection = Injection.of(ms, pan, downsampled, grids, radiometry, agreement)
+            injection = Injection.of(ms, pan, downsampled, grids, radiometry, agreement, version=inputs_version)
             inputs = network_inputs(inputs_version, injection)
             upsampled = mix(injection.upsampled(), radiometry.forward)
             mosaic = build_mosaic([np.ones((height, width), bool)], [upsampled].__getitem__)

@@ -15,7 +15,6 @@ from unips.resampling.banded import apply
 from unips.resampling.filters import blur, cubic_matrix, gaussian_matrix, laplacian
 from unips.resampling.mtf import mtf_sigma
 
-REAL_PAN_ODDS = 0.1
 TRIES = 500
 
 
@@ -37,10 +36,12 @@ def is_textured(rng: Generator, window: Array, whole: Array) -> bool:
     return bool(np.median(np.abs(np.diff(window[0, ::4]))) >= 0.6 * usual * rng.random())
 
 
-def draw_ground(rng: Generator, pictures: Sequence[Picture], smallest: int, largest: int) -> tuple[Array, Array]:
+def draw_ground(
+    rng: Generator, pictures: Sequence[Picture], smallest: int, largest: int, real_pan_odds: float = 0.1
+) -> tuple[Array, Array]:
     """Sharp bands [B,S,S] and a PAN [1,S,S] on one grid, from a random window. S is from `smallest` to `largest`."""
     with_pan = [picture for picture in pictures if picture.pan is not None]
-    real = bool(with_pan) and rng.random() < REAL_PAN_ODDS
+    real = bool(with_pan) and rng.random() < real_pan_odds
     pictures = with_pan if real else pictures
     # A large scene is drawn more often, but not in proportion, because its pixels are much alike.
     odds = np.sqrt([p.valid.size for p in pictures])

@@ -12,10 +12,12 @@ from unips.errors import InputError
 from unips.fusion.inputs.injection import Injection
 from unips.fusion.inputs.network_inputs import network_inputs
 from unips.fusion.registration.matching import LEAST_FIT_FOR_GAIN, Patch, match
+from unips.fusion.statistics import legacy
 from unips.fusion.statistics.optics import Agreement, measure_agreement
 from unips.fusion.statistics.outliers import pan_trust
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
 from unips.inference.bundle import USUAL_PULL
+from unips.limits import LEARNT_RATIOS
 from unips.resampling.axis import Axis
 from unips.resampling.filters import laplacian
 from unips.resampling.grids import Grids
@@ -27,6 +29,7 @@ BAND_ODDS = np.array([10, 2, 11, 36, 3, 9, 8, 13, 1, 1, 1, 1, 1, 1, 1, 1]) / 100
 # How often the ratio is 2, 3, 4 or anything from 1.5 to 8.
 RATIO_ODDS, SYNTHETIC_RATIO_ODDS = (0.25, 0.06, 0.57, 0.12), (0.7, 0.05, 0.1, 0.15)
 SYNTHETIC_PAN_ODDS = 0.8  # for a single band
+REAL_PAN_ODDS, LEGACY_REAL_PAN_ODDS = 0.25, 0.1  # A run that an earlier release began keeps the second.
 TOLD_GAIN_ODDS = 0.1  # how often the MTF gain comes from a table, though it could be measured
 MARGIN = 8  # Resampling is one-sided this near a window's edge, so crops stay inside.
 # Simulating a set of windows costs several of a CPU's training steps. So each set is cut REUSE times on average, while
@@ -88,12 +91,14 @@ class PairMaker:
 
     def _pair(self, rng: Generator, bands: int) -> _Pair:
         """A random sensor images a window, which is then measured and repaired as the runtime would."""
-        truth, pan = draw_ground(rng, self.pictures, self.smallest, 2 * self.crop)
+        is_legacy = self.inputs_version < 3
+        odds = LEGACY_REAL_PAN_ODDS if is_legacy else REAL_PAN_ODDS
+        truth, pan = draw_ground(rng, self.pictures, self.smallest, 2 * self.crop, odds)
         synthetic = bands == 1 and len(truth) > 2 and rng.random() < SYNTHETIC_PAN_ODDS
         truth, pan = band_and_synthetic_pan(rng, truth) if synthetic else (choose_bands(rng, truth, bands), pan)
         pan, ceiling = spoil_pan(rng, pan)
         size = truth.shape[-1]
-        ratios = [2, 3, 4, rng.uniform(1.5, 8)]
+        ratios = [2, 3, 4, rng.uniform(*LEARNT_RATIOS)]
         ratio = float(rng.choice(ratios, p=SYNTHETIC_RATIO_ODDS if synthetic else RATIO_ODDS))
         rows, columns = (Axis(size, int(size / ratio), ratio, rng.choice([0, 0.5, rng.random()])) for _ in range(2))
         grids = Grids(rows, columns, (draw_gain(rng),))
@@ -107,11 +112,14 @@ class PairMaker:
             grids = replace(grids, mtf=(grids.mtf[0] ** rng.uniform(0.8, 1.25),))
         downsampled_pan = grids.downsample(pan)
         samples = [Sample(ms, downsampled_pan, everywhere)]
-        radiometry, agreement = fit_radiometry(samples), measure_agreement(samples)
+        radiometry = fit_radiometry(samples)
+        agreement = (
+            legacy.measure_agreement(samples) if is_legacy else measure_agreement(samples, [pan], grids, radiometry)
+        )
         if synthetic:
             agreement = agreement.for_synthetic_pan()
         trust = pan_trust(pan >= ceiling, grids)
-        injection = Injection.of(ms, pan, downsampled_pan, grids, radiometry, agreement, trust)
+        injection = Injection.of(ms, pan, downsampled_pan, grids, radiometry, agreement, trust, self.inputs_version)
         inputs = network_inputs(self.inputs_version, injection)
 
         start = mix(injection.upsampled(), radiometry.forward) + injection.change()

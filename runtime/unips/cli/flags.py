@@ -6,7 +6,7 @@ from typing import Any
 
 from unips.inference.backend_table import BACKENDS, PRECISIONS
 from unips.limits import check_number
-from unips.options import ALIGNMENTS, MAPPING_HELP, MAPPINGS, SENSORS, Options
+from unips.options import ALIGNMENTS, MAPPING_HELP, MAPPINGS, SENSORS, STATISTICS, Options
 
 
 def add_model_choice(add: Callable[..., object]) -> None:
@@ -53,6 +53,13 @@ def add_fusion_flags(parser: argparse.ArgumentParser) -> None:
         "--bands",
         metavar="BAND[,...]",
         help="pick and order the MS's bands, by number from 1, common name or vendor's name",
+    )
+    add(
+        "--statistics",
+        choices=STATISTICS,
+        default=Options.statistics,
+        help="measure the whole scene, so that any part and any bands of it agree, or only what was asked for, "
+        "which reads less (default: %(default)s)",
     )
     add(
         "--peak", type=float, metavar="VALUE", help="white, for the paper's network (default: from the product or data)"

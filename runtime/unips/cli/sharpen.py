@@ -51,6 +51,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--cutline", metavar="GEOJSON", help="crop and mask to these polygons")
     add = parser.add_argument_group("output").add_argument
     add("--rgb", action="store_true", help="an 8-bit picture, in true colour or of three --bands")
+    add(
+        "--stretch",
+        nargs="+",
+        metavar="VALUE",
+        help="the picture's BLACK WHITE [GAMMA], or BLACK WHITE for each band and then [GAMMA] (default: the scene's)",
+    )
     add("--reflectance", action="store_true", help="top-of-atmosphere reflectance, from a product's counts")
     add("--out-dir", metavar="DIR", help="sharpen each product into this folder, and skip those that are done")
     add("--format", default="GTiff", help=f"{', '.join(FORMATS)} (default: by OUT's suffix)")
@@ -79,6 +85,7 @@ def _file_options(args: argparse.Namespace) -> dict[str, Any]:
     same = "format dtype overwrite resume scheduler window bounds cutline rgb reflectance report strict"
     return {name: getattr(args, name) for name in same.split()} | {
         "creation_options": dict(args.co),
+        "stretch": args.stretch and ",".join(args.stretch),
         "progress": not args.quiet,
     }
 

@@ -11,7 +11,7 @@ import rasterio
 from unips.arrays import Array
 from unips.errors import InputError, InputWarning
 from unips.evaluation.benchmark_files import SUFFIXES, open_benchmark
-from unips.evaluation.trials import Trial, crop, trial_of_arrays
+from unips.evaluation.trials import NdviBands, Trial, crop, trial_of_arrays
 from unips.imagery.files.folders import find_scenes
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.rasters import bands_of, source_of
@@ -37,7 +37,8 @@ def _pairmax(folder: Path, files: dict[str, Path], size: int, options: Options) 
 
 def _scene(name: str, pan: PathLike, ms: Sequence[PathLike], size: int, options: Options) -> Trial:
     with open_pair(pan, ms, options) as pair:
-        return Trial(name, crop(pair.scene, size, options)[0])
+        labels = [band.label for band in pair.selection.coarse]
+        return Trial(name, crop(pair.scene, size, options)[0], ndvi=NdviBands.among(labels))
 
 
 def _in_folder(path: Path, size: int, options: Options) -> list[Reader]:

@@ -42,6 +42,17 @@ def ergas(result: Image, reference: Image, ratio: float) -> float:
     return 100 / ratio * _mean(np.square(x - y).mean(1) / np.square(y.mean(1))) ** 0.5
 
 
+def ndvi_error(result: Image, reference: Image) -> float:
+    """The RMS error of NDVI. Each image is red and then near infrared, counted from no light at all."""
+
+    def ndvi(bands: Image) -> Image:
+        red, infrared = bands.clip(0)
+        return (infrared - red) / (infrared + red)
+
+    x, y = _pixels(result, reference)
+    return _mean(np.square(ndvi(x) - ndvi(y))) ** 0.5
+
+
 def ssim(result: Image, reference: Image) -> float:
     """The mean over bands, with an 11×11 Gaussian window of σ = 1.5 and PSNR's peak."""
     taps = np.exp(-0.5 * (np.arange(-5, 6) / 1.5) ** 2)

@@ -1,5 +1,6 @@
 """Scoring one pair: at reduced resolution by Wald's protocol, and at full resolution with no reference."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ from unips.arrays import Array
 from unips.errors import InputError
 from unips.evaluation import metrics
 from unips.evaluation.classical import METHODS
-from unips.evaluation.trials import Trial
+from unips.evaluation.trials import NdviBands, Trial
 from unips.fusion.statistics.first_pass import as_measured, measure_scene
 from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import ArraySource
@@ -20,6 +21,7 @@ from unips.workers import SERIAL, Workers
 
 REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
 FULL = "d_lambda", "d_s", "qnr", "hqnr", "d_rho"
+NDVI = "ndvi"  # It is scored at reduced resolution too, where the bands are known.
 MODEL = "unips"
 BORDER = 8  # The pixels at each edge that reduced-resolution scores skip, since resampling is one-sided there.
 
@@ -73,11 +75,13 @@ def _run_methods(window: Window, sharpen: Callable[[Scene], Array]) -> dict[str,
     return results | {MODEL: sharpen(_scene(window.pan, window.ms, window.grids))}
 
 
-def reduced_scores(result: Array, truth: Array, ratio: float) -> dict[str, float]:
+def reduced_scores(result: Array, truth: Array, ratio: float, ndvi: NdviBands | None = None) -> dict[str, float]:
     if min(truth.shape[1:]) >= 6 * BORDER:
         result, truth = (image[:, BORDER:-BORDER, BORDER:-BORDER] for image in (result, truth))
     values = metrics.psnr(result, truth), metrics.ssim(result, truth), metrics.sam(result, truth)
-    return dict(zip(REDUCED, (*values, metrics.ergas(result, truth, ratio), metrics.q2n(result, truth)), strict=True))
+    index_error = metrics.ndvi_error(ndvi.of(result), ndvi.of(truth)) if ndvi else math.nan
+    others = metrics.ergas(result, truth, ratio), metrics.q2n(result, truth), index_error
+    return dict(zip((*REDUCED, NDVI), (*values, *others), strict=True))
 
 
 def full_scores(result: Array, window: Window) -> dict[str, float]:
@@ -103,7 +107,8 @@ def score(
             f"{trial.name} has no pixel that is valid in every band: leave the empty ones out with --bands"
         )
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = {name: reduced_scores(result, truth, window.grids.ratio) for name, result in results.items()}
+        ratio = window.grids.ratio
+        scores = {name: reduced_scores(result, truth, ratio, trial.ndvi) for name, result in results.items()}
         if full and trial.truth is None:
             aligned = _as_measured(trial.window, options, workers)
             # As in the literature, the classical methods use the nominal MTF gain and not the measured one.

@@ -10,12 +10,12 @@ import numpy as np
 from PIL import Image
 
 from unips.evaluation.pictures import Stretch
-from unips.evaluation.protocol import FULL, REDUCED, Outcome
+from unips.evaluation.protocol import FULL, NDVI, REDUCED, Outcome
 from unips.storage.atomic import write_atomically, write_json
 
 Row = dict[str, Any]
-COLUMNS = *REDUCED, *FULL
-TITLES = "PSNR", "SSIM", "SAM", "ERGAS", "Q2n", "D_lambda", "D_s", "QNR", "HQNR", "D_rho"
+COLUMNS = *REDUCED, *FULL, NDVI
+TITLES = "PSNR", "SSIM", "SAM", "ERGAS", "Q2n", "D_lambda", "D_s", "QNR", "HQNR", "D_rho", "NDVI"
 CROP = 128
 
 

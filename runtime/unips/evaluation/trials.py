@@ -11,7 +11,7 @@ from unips.errors import InputError
 from unips.fusion.registration.matching import Patch, match
 from unips.fusion.statistics.first_pass import gather_statistics
 from unips.imagery.arrays.from_numpy import scene_from_arrays
-from unips.imagery.labels import Label, choose_bands
+from unips.imagery.labels import RADIANCE, Label, choose_bands, find_red_and_infrared
 from unips.imagery.scene import Scene, Window
 from unips.imagery.sources import as_float
 from unips.options import Options
@@ -21,12 +21,34 @@ MIN_FIT = 0.9  # The R² from which an offset that was measured against the grou
 
 
 @dataclass(frozen=True)
+class NdviBands:
+    """Red and then near infrared: their indices, and the calibration that takes them towards reflectance."""
+
+    indices: list[int]
+    labels: list[Label]
+
+    @classmethod
+    def among(cls, labels: Sequence[Label]) -> "NdviBands | None":
+        indices = find_red_and_infrared(labels)
+        return None if indices is None else cls(indices, [labels[index] for index in indices])
+
+    def of(self, image: Array) -> Array:
+        """The two bands of an image, up to a common factor."""
+        calibrated = [image[i] * label.scale + label.offset for i, label in zip(self.indices, self.labels, strict=True)]
+        irradiances = [label.solar_irradiance if label.unit == RADIANCE else None for label in self.labels]
+        return np.stack(calibrated) / (
+            np.array(irradiances, np.float32)[:, None, None] if all(irradiances) else np.float32(1)
+        )
+
+
+@dataclass(frozen=True)
 class Trial:
     """A pair in memory. `truth` is the MS at the PAN's resolution, if the file has it."""
 
     name: str
     window: Window
     truth: Array | None = None
+    ndvi: NdviBands | None = None
 
 
 def crop(scene: Scene, size: int, options: Options) -> tuple[Window, Span]:

@@ -12,18 +12,26 @@ from unips.imagery.scene import Window
 from unips.inference.bundle import PAPER
 from unips.inference.sampler import Network
 
-METHOD = 4  # It is raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile.
+METHOD = 5  # It is raised whenever fusion gives other pixels, so that a resumed job never mixes two kinds of tile.
 
 
-def _fuse_groups(window: Window, plan: Plan, network: Network) -> list[tuple[Array, Array | None]]:
+def _fuse_groups(window: Window, plan: Plan, network: Network) -> dict[int, tuple[Array, Array | None]]:
+    """The result and BPS's norms for each group that holds a wanted band, by the group's index."""
     fuse_group = paper.fuse_group if network.info.family == PAPER else nano.fuse_group
-    return [fuse_group(window, index, plan, network) for index in range(len(plan.statistics.groups))]
+    groups, cloud = plan.statistics.groups, plan.statistics.cloud
+    window = cloud.hide(window) if cloud else window
+    needed = [index for index, group in enumerate(groups) if not set(group.bands).isdisjoint(plan.wanted)]
+    return {index: fuse_group(window, index, plan, network) for index in needed}
 
 
 def fuse_window(window: Window, plan: Plan, network: Network) -> Array:
-    """The result, [B,H,W] in the sensor's units. Missing pixels are NaN."""
-    parts = [fused for fused, _ in _fuse_groups(window, plan, network)]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    """The plan's wanted bands, [B,H,W] in the sensor's units. Missing pixels are NaN."""
+    bands: dict[int, Array] = {}
+    for index, (fused, _) in _fuse_groups(window, plan, network).items():
+        if plan.statistics.groups[index].bands == plan.wanted:
+            return fused
+        bands.update(zip(plan.statistics.groups[index].bands, fused, strict=True))
+    return np.stack([bands[band] for band in plan.wanted])
 
 
 def with_divisors(plan: Plan, window: Window, network: Network) -> Plan:
@@ -31,8 +39,8 @@ def with_divisors(plan: Plan, window: Window, network: Network) -> Plan:
 
     Only that norm ties distant pixels together, so tiles that share it have no seams.
     """
-    scale, mappings = np.float32(own_norm_scale(window.footprint.sum())), []
-    for mapping, (_, norms) in zip(plan.mappings, _fuse_groups(window, plan, network), strict=True):
+    scale, mappings = np.float32(own_norm_scale(window.footprint.sum())), list(plan.mappings)
+    for index, (_, norms) in _fuse_groups(window, plan, network).items():
         assert norms is not None
-        mappings.append(replace(mapping, divisors=norms * scale))
+        mappings[index] = replace(mappings[index], divisors=norms * scale)
     return replace(plan, mappings=mappings)

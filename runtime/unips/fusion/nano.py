@@ -11,10 +11,13 @@ from unips.fusion.guidance import guidance_inputs
 from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.inputs.network_inputs import LEAST_SCALE, NetworkInputs, network_inputs
 from unips.fusion.plan import Mapping, Plan
+from unips.fusion.shadows import lightest_allowed, local_power, steady_shadows
 from unips.fusion.statistics.first_pass import Group
 from unips.fusion.statistics.outliers import pan_trust
+from unips.fusion.statistics.radiometry import mix
 from unips.imagery.scene import Window
 from unips.inference.sampler import Network, SamplerInputs
+from unips.limits import GROUP_BANDS
 from unips.resampling.padding import mirrored_to_multiple
 
 
@@ -30,11 +33,11 @@ class _Images:
     injection: Injection
 
     @classmethod
-    def of(cls, window: Window, group: Group, ceiling: float) -> "_Images":
+    def of(cls, window: Window, group: Group, ceiling: float, version: int) -> "_Images":
         window, radiometry = window.bands(group.bands), group.radiometry
         ms, pan, downsampled_pan = window.gap_filled(radiometry.mean[:, None, None], radiometry.pan_mean)
         trust = pan_trust(~(window.pan < ceiling), window.grids)  # A missing pixel is NaN, which is not below it.
-        injection = Injection.of(ms, pan, downsampled_pan, window.grids, radiometry, group.agreement, trust)
+        injection = Injection.of(ms, pan, downsampled_pan, window.grids, radiometry, group.agreement, trust, version)
         return cls(window, window.observed(), ms, pan, downsampled_pan, injection)
 
 
@@ -49,14 +52,20 @@ def _guidance(
         excess /= grids.for_pan().downsample(inputs.scale) + np.float32(LEAST_SCALE)
     else:  # The output is the whole change to the upsampled MS.
         excess = grids.downsample(injection.upsampled()) - injection.centred()
+    valid, to_bands, from_bands = images.observed, mapping.inverse, mapping.forward
+    if len(excess) > GROUP_BANDS:  # A cube has too many bands for the graph, so its components are guided.
+        excess, grids = mix(excess, radiometry.forward), grids.for_pan()
+        valid = np.broadcast_to(valid.any(0), excess.shape)
+    else:
+        to_bands, from_bands = to_bands @ radiometry.backward, radiometry.forward @ from_bands
     return guidance_inputs(
         weight,
         grids,
         multiple,
         excess=excess,
-        valid=images.observed,
-        to_bands=mapping.inverse @ radiometry.backward,
-        from_bands=radiometry.forward @ mapping.forward,
+        valid=valid,
+        to_bands=to_bands,
+        from_bands=from_bands,
         divisors=mapping.divisors,
         pixels=images.window.footprint.sum(),
     )
@@ -90,21 +99,28 @@ def _keep_to_bit_depth(fused: Array, images: _Images) -> None:
 
 
 def _finish(fused: Array, images: _Images, group: Group, plan: Plan) -> Array:
-    """All that follows the injection, in place: back-projection, the floor, the bit depth and missing pixels.
+    """All that follows the injection, in place: back-projection, shadows, the floor, the bit depth and missing pixels.
 
     `fused` gets the scene's mean only after the back-projection, so that rounding cannot disturb a constant band.
     """
     window, mean, black = images.window, group.radiometry.mean[:, None, None], np.float32(plan.statistics.pan_black)
+    ms, grids, haze, fine_share = images.delivered, window.grids, group.haze, 1 - group.agreement.strength
     if plan.options.consistent:
-        rounds = [(images.delivered, 1.0)] * CONSISTENT_ROUNDS
+        for _ in range(CONSISTENT_ROUNDS):
+            back_project(fused, ms - mean, grids, images.observed)
+        fused += mean
+    elif haze is None:
+        back_project(fused, images.injection.centred(), grids, images.observed, fine_share)
+        fused += mean
     else:
-        rounds = [(images.injection.repaired, 1 - group.agreement.strength)]
-    for target, fine_share in rounds:
-        back_project(fused, target - mean, window.grids, images.observed, fine_share)
-    fused += mean
+        power = local_power(ms - mean)
+        highest = lightest_allowed(ms, power, haze) - mean
+        back_project(fused, images.injection.centred(), grids, images.observed, fine_share, highest)
+        fused += mean
+        steady_shadows(fused, ms, power, grids, haze)
 
     no_pan = np.isnan(window.pan) & window.valid
-    if no_pan.any():  # Co-registration has moved the PAN away from these pixels, so they get the upsampled MS.
+    if no_pan.any():  # A cloud hides the PAN here, or co-registration has moved it away. The MS is all there is.
         np.copyto(fused, window.grids.upsample(images.delivered - mean) + mean, where=no_pan)
     pan, downsampled_pan = images.pan - black, images.downsampled_pan - black
     keep_above_black(fused, images.delivered, pan, downsampled_pan, window.grids, group.black_levels)
@@ -118,6 +134,6 @@ def _finish(fused: Array, images: _Images, group: Group, plan: Plan) -> Array:
 def fuse_group(window: Window, index: int, plan: Plan, network: Network) -> tuple[Array, Array | None]:
     """The result for the plan's group of this `index`, and BPS's ‖r‖ at each step, if a network ran."""
     group = plan.statistics.groups[index]
-    images = _Images.of(window, group, plan.statistics.pan_ceiling)
+    images = _Images.of(window, group, plan.statistics.pan_ceiling, network.info.inputs_version)
     correction, norms = (None, None) if plan.options.fast else _run_bridge(images, plan.mappings[index], plan, network)
     return _finish(images.injection.fused(correction), images, group, plan), norms

@@ -25,14 +25,20 @@ class Plan:
     steps: int  # the options', or else the model's own
     statistics: SceneStatistics
     mappings: list[Mapping]  # one for each group of bands, and none if the options are fast
+    wanted: list[int]  # the scene's bands that the result holds, in rising order
 
 
 def make_plan(
-    statistics: SceneStatistics, options: Options, network: Network, first: tuple[Array, Array] | None = None
+    statistics: SceneStatistics,
+    options: Options,
+    network: Network,
+    wanted: list[int] | None = None,
+    first: tuple[Array, Array] | None = None,
 ) -> Plan:
     """Run MiT on each group's mosaic. `first` is MiT's result for the first group, if that is known already."""
     steps, mappings = int(options.steps or network.info.steps), []
     for index, mosaic in enumerate(statistics.mosaics):
         forward, inverse = first if first and index == 0 else network.mapping(mosaic[None])
         mappings.append(Mapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
-    return Plan(options, steps, statistics, mappings)
+    wanted = wanted or sorted(band for group in statistics.groups for band in group.bands)
+    return Plan(options, steps, statistics, mappings, wanted)

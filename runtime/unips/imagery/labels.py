@@ -6,10 +6,12 @@ from datetime import date, datetime
 from typing import Literal
 
 from unips.errors import InputError
+from unips.limits import MAX_BANDS
 from unips.options import Options
 
 REFLECTANCE, RADIANCE = "reflectance", "W/(m2 sr um)"
 TRUE_COLOUR = {"red": (0.62, 0.69), "green": (0.52, 0.58), "blue": (0.46, 0.51)}  # Each centre's range, in micrometres.
+NEAR_INFRARED = 0.78, 0.89
 # The names to try next when no band has the one that was asked for.
 FALLBACKS = {
     "nir": ("nir08",),
@@ -104,6 +106,16 @@ def find_true_colour(labels: Sequence[Label]) -> list[int] | None:
     return None
 
 
+def find_red_and_infrared(labels: Sequence[Label]) -> list[int] | None:
+    """The indices of NDVI's two bands: by name, or else by wavelength."""
+    found = []
+    for name, (low, high) in (("red", TRUE_COLOUR["red"]), ("nir", NEAR_INFRARED)):
+        within = [index for index, label in enumerate(labels) if low <= (label.wavelength or 0) <= high]
+        named = _find(name, labels)
+        found += within[len(within) // 2 :][:1] if named is None else [named]
+    return found if len(found) == 2 else None
+
+
 def choose_picture_bands(options: Options, labels: Sequence[Label]) -> list[int]:
     """The three bands that are shown as red, green and blue: those that the user chose, or else true colour."""
     if options.bands is None and (found := find_true_colour(labels)):
@@ -118,6 +130,11 @@ def choose_picture_bands(options: Options, labels: Sequence[Label]) -> list[int]
         f"rgb cannot tell which of the MS's {len(chosen)} bands are red, green and blue: "
         "name them with bands, such as 3,2,1 if the MS begins with blue, green and red"
     )
+
+
+def bands_to_read(chosen: Sequence[int], count: int, all_bands: bool) -> list[int]:
+    """Each `chosen` band once, or with `all_bands`, all `count` of them unless they are too many."""
+    return list(range(count)) if all_bands and count <= MAX_BANDS else list(dict.fromkeys(chosen))
 
 
 def choose_bands(options: Options, labels: Sequence[Label]) -> list[int]:

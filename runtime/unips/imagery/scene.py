@@ -12,7 +12,7 @@ from unips.imagery.geometry.warp import Warp, read_warped
 from unips.imagery.nodata.coverage import Coverage
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.nodata.untagged_fill import met_fill
-from unips.imagery.sources import Source, spread_windows
+from unips.imagery.sources import Picked, Source, spread_windows
 from unips.resampling.grids import Grids
 
 MS_REACH, PAN_REACH = 4, 8  # How far into a gap values are interpolated, in each image's own pixels.
@@ -40,11 +40,12 @@ class Window:
     valid: Mask  # [B,H,W] or [1,H,W]: where the result exists
     highest: float = math.inf
 
-    def bands(self, group: slice) -> "Window":
+    def bands(self, group: list[int]) -> "Window":
         """The same window with only this group of MS bands."""
-        mtf = self.grids.mtf[group] if len(self.grids.mtf) > 1 else self.grids.mtf
+        if group == list(range(len(self.ms))):
+            return self
         valid = self.valid[group] if len(self.valid) > 1 else self.valid
-        return replace(self, ms=self.ms[group], grids=replace(self.grids, mtf=mtf), valid=valid)
+        return replace(self, ms=self.ms[group], grids=self.grids.for_bands(group), valid=valid)
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -70,6 +71,11 @@ class Window:
         if not seen.all():
             pan = np.where(seen, pan, grids.upsample_deconvolved(downsampled))
         return fill_gaps(self.ms, ms_valid, MS_REACH, ms_default), pan, downsampled
+
+    @cached_property
+    def filled(self) -> tuple[Array, Array, Array]:
+        """`gap_filled` with no defaults. The first pass needs it many times, so it is kept, and must not be changed."""
+        return self.gap_filled()
 
     @property
     def footprint(self) -> Mask:
@@ -97,6 +103,7 @@ class Scene:
     coverage: Coverage | None = None  # Where the files store any pixels, if they are known to have empty parts.
     black_levels: tuple[float, ...] = ()  # Each MS band's value for no light at all, if it is calibrated.
     peak: float | None = None  # What the paper's authors take as white for this sensor.
+    focus: Span | None = None  # If only a part is to be fused, what varies across the scene is measured only there.
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -108,6 +115,13 @@ class Scene:
         """The value of the untagged fill that has been read so far. Fill in the PAN counts only if it is zero."""
         in_ms = met_fill(self.ms)
         return 0 if in_ms is None and met_fill(self.pan) == 0 else in_ms
+
+    def with_bands(self, bands: list[int]) -> "Scene":
+        """The scene with only these bands of its MS."""
+        if bands == list(range(self.ms.shape[0])):
+            return self
+        black_levels = self.black_levels and tuple(self.black_levels[band] for band in bands)
+        return replace(self, ms=Picked(self.ms, bands), grids=self.grids.for_bands(bands), black_levels=black_levels)
 
     def windows_to_search(self, side: int) -> tuple[Iterator[Span], int]:
         """The square windows that may have data, shuffled as by `spread_windows`, and their number."""
@@ -140,7 +154,7 @@ class Composite:
     """All the inputs of one result: scenes that share a sharp image, and bands of it that are copied `unchanged`.
 
     `order` picks the result's bands from those of the scenes, followed by the unchanged ones. `area` is the result's
-    span in the sharp image. Pixels outside it serve only as halo and for statistics.
+    span in the sharp image. Other bands, and pixels outside it, are read so that the result does not depend on either.
     """
 
     scenes: list[Scene]
@@ -149,16 +163,20 @@ class Composite:
     unchanged: Source | None = None
 
     @classmethod
-    def of(cls, scene: Scene) -> "Composite":
-        """The composite that gives all of one scene."""
+    def of(cls, scene: Scene, order: list[int] | None = None) -> "Composite":
+        """The composite that gives the whole area of one scene, by default with all of its bands."""
         bands, height, width = scene.shape
-        return cls([scene], list(range(bands)), (slice(0, height), slice(0, width)))
+        return cls([scene], order or list(range(bands)), (slice(0, height), slice(0, width)))
 
     @cached_property
     def coverage(self) -> Coverage | None:
         """Where any band of the result may have data, or None if that could be anywhere."""
         known = [scene.coverage.cells for scene in self.scenes if scene.coverage]
         return None if self.unchanged or len(known) < len(self.scenes) else Coverage(np.any(known, 0))
+
+    @property
+    def bands_read(self) -> int:
+        return sum(source.shape[0] for source in (*(scene.ms for scene in self.scenes), self.unchanged) if source)
 
     @property
     def extent(self) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,10 +12,11 @@ from unips.errors import InputError, warn
 from unips.imagery.deliveries import open_product
 from unips.imagery.deliveries.archives import is_archive
 from unips.imagery.deliveries.images import open_image
-from unips.imagery.files.rasters import Band, bands_of, check_one_grid
+from unips.imagery.deliveries.product import Image, Product
+from unips.imagery.files.rasters import Band, bands_of, check_one_grid, on_one_grid
 from unips.imagery.files.reader import PathLike, RasterFile
 from unips.imagery.geometry.shapes import check_band_counts
-from unips.imagery.labels import Label, choose_bands, choose_picture_bands
+from unips.imagery.labels import bands_to_read, choose_bands, choose_picture_bands
 from unips.limits import MAX_BANDS
 from unips.options import Options
 
@@ -24,20 +25,25 @@ from unips.options import Options
 class Selection:
     sharp: list[Band]  # the PAN, or the several bands that stand in for one
     bands: list[Band]  # the result's. Those that are also `sharp` stay unchanged
-    gains: tuple[float, ...]  # each one's MTF gain: the user's, or else the fallback
+    coarse: list[Band]  # the other bands that are read: the result's, and any that are only fused with them
+    gains: tuple[float, ...]  # each coarse one's MTF gain: the user's, or else the fallback
     paths: list[str]  # every file that is read, a VRT's sources and a product's archive too
     keeps_sharp: bool = False  # whether the sharp bands may be in the result, as Sentinel-2's are
     left_out: tuple[str, ...] = ()  # the parts of a delivery that no result holds, and why
 
 
-def _gains(options: Options, labels: Sequence[Label], count: int, chosen: Sequence[int]) -> tuple[float, ...]:
-    """The MTF gain of each chosen band, out of `count`: the user's, else the sensor's, else the default."""
-    gains = options.gains(count, chosen)
-    gains = gains * len(chosen) if len(gains) == 1 else gains
-    return gains if options.states_blur else tuple(label.mtf or gain for label, gain in zip(labels, gains, strict=True))
+def _gains(
+    options: Options, bands: Sequence[Band], count: int, chosen: Sequence[int], read: Sequence[int]
+) -> tuple[float, ...]:
+    """The MTF gain of each of the `bands` that are `read`: the user's, else the sensor's, else the default."""
+    gains = options.gains(count, chosen, read)
+    gains = gains * len(bands) if len(gains) == 1 else gains
+    return gains if options.states_blur else tuple(b.label.mtf or gain for b, gain in zip(bands, gains, strict=True))
 
 
-def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, rgb: bool, stack: ExitStack) -> Selection:
+def _from_files(
+    pan: PathLike, ms: Sequence[PathLike], options: Options, rgb: bool, all_bands: bool, stack: ExitStack
+) -> Selection:
     """Select from a PAN file and MS files that describe themselves."""
     files = [stack.enter_context(closing(RasterFile(path))) for path in (pan, *ms)]
     counts = [file.dataset.count for file in files]
@@ -47,12 +53,25 @@ def _from_files(pan: PathLike, ms: Sequence[PathLike], options: Options, rgb: bo
         )
     every = bands_of(files[1:])
     chosen = (choose_picture_bands if rgb else choose_bands)(options, [band.label for band in every])
-    bands = [every[index] for index in chosen]
-    gains = _gains(options, [band.label for band in bands], len(every), chosen)
-    return Selection(bands_of(files[:1]), bands, gains, [path for file in files for path in file.paths])
+    read = bands_to_read(chosen, len(every), all_bands)
+    bands, coarse = [every[index] for index in chosen], [every[index] for index in read]
+    gains = _gains(options, coarse, len(every), chosen, read)
+    return Selection(bands_of(files[:1]), bands, coarse, gains, [path for file in files for path in file.paths])
 
 
-def _from_product(path: PathLike, options: Options, rgb: bool, stack: ExitStack) -> Selection:
+def _open_companions(product: Product, opened: dict[Image, list[Band]], stack: ExitStack) -> dict[Image, list[Band]]:
+    """The other coarse images that share a grid with a wanted one. One that will not open is skipped."""
+    wanted, found = [image for image in opened if image not in product.sharp], {}
+    for image in product.coarse:
+        if image not in opened and any(image.optional == other.optional for other in wanted):
+            with suppress(InputError):
+                bands = open_image(image, stack)
+                if any(on_one_grid(bands[0].raster.frame, opened[other][0].raster.frame) for other in wanted):
+                    found[image] = bands
+    return found
+
+
+def _from_product(path: PathLike, options: Options, rgb: bool, all_bands: bool, stack: ExitStack) -> Selection:
     """Select from a vendor's product, and open only the images that are needed."""
     product = stack.enter_context(open_product(path))
     if product.fetch_metadata:
@@ -69,12 +88,17 @@ def _from_product(path: PathLike, options: Options, rgb: bool, stack: ExitStack)
     sharp = [band for image in product.sharp for band in opened[image]]
     bands = [opened[image][place] for image, place in wanted]
     check_one_grid(sharp if product.keeps_sharp else bands)
+    if all_bands:
+        opened |= _open_companions(product, opened, stack)
+    usable = {index for index, (image, _) in enumerate(offered) if image in opened and image not in product.sharp}
+    read = [index for index in bands_to_read(chosen, len(offered), all_bands) if index in usable]
+    coarse = [opened[image][place] for image, place in map(offered.__getitem__, read)]
     files = [file for each in opened.values() for file, _ in each[0].raster.pieces]
     paths = [os.path.abspath(path) if os.path.exists(path) else os.fspath(path)]
     if os.path.isdir(path) or not is_archive(Path(path)):
         paths += [path for file in files for path in file.paths]
-    gains = _gains(options, [band.label for band in bands], len(offered), chosen)
-    return Selection(sharp, bands, gains, paths, product.keeps_sharp, tuple(part.text for part in product.left_out))
+    gains, left_out = _gains(options, coarse, len(offered), chosen, read), tuple(part.text for part in product.left_out)
+    return Selection(sharp, bands, coarse, gains, paths, product.keeps_sharp, left_out)
 
 
 def _with_nodata(bands: list[Band], nodata: float) -> list[Band]:
@@ -88,17 +112,25 @@ def gdal_settings() -> rasterio.Env:
 
 @contextmanager
 def select(
-    pan: PathLike, ms: PathLike | Sequence[PathLike] | None, options: Options, rgb: bool = False
+    pan: PathLike,
+    ms: PathLike | Sequence[PathLike] | None,
+    options: Options,
+    rgb: bool = False,
+    all_bands: bool = False,
 ) -> Iterator[Selection]:
     """Open the inputs for as long as the context lasts. With no `ms`, `pan` is a product.
 
-    With `rgb`, the bands are the three of a picture.
+    With `rgb`, the bands are the three of a picture. With `all_bands`, the others on their grids are read too.
     """
     ms_paths = [ms] if isinstance(ms, str | os.PathLike) else [] if ms is None else list(ms)
     if not all(isinstance(path, str | os.PathLike) for path in (pan, *ms_paths)) or not (ms_paths or ms is None):
         raise InputError("pan must be a path, and ms a path or a list of paths; for arrays, use sharpen")
     with gdal_settings(), ExitStack() as stack:
-        found = _from_files(pan, ms_paths, options, rgb, stack) if ms_paths else _from_product(pan, options, rgb, stack)
+        if ms_paths:
+            found = _from_files(pan, ms_paths, options, rgb, all_bands, stack)
+        else:
+            found = _from_product(pan, options, rgb, all_bands, stack)
         if (nodata := options.fill_value()) is not None:
-            found = replace(found, sharp=_with_nodata(found.sharp, nodata), bands=_with_nodata(found.bands, nodata))
+            sharp, bands, coarse = (_with_nodata(each, nodata) for each in (found.sharp, found.bands, found.coarse))
+            found = replace(found, sharp=sharp, bands=bands, coarse=coarse)
         yield found

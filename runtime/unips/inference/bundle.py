@@ -17,7 +17,7 @@ CHECKPOINT_CONFIG = "config.json"
 GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
 SHIPPED = Path(__file__).parents[1] / "nano"
 NANO, PAPER = "nano", "paper"  # These are the two families of model.
-INPUTS_VERSION = 2  # the newest that `fusion.inputs.network_inputs` defines
+INPUTS_VERSION = 3  # the newest that `fusion.inputs.network_inputs` defines
 USUAL_PULL = 0.75
 PATCH, LARGEST_MOSAIC = 32, 1024  # The paper's MiT takes sides that divide by the first, up to the second.
 
@@ -43,6 +43,16 @@ class ModelInfo:
     pull: float = USUAL_PULL
     # The paper's family reads both images over a peak. Every model of versions 1 to 3 is fused as `nano` is.
     family: str = NANO
+
+    @property
+    def is_legacy(self) -> bool:
+        """Whether an earlier release stored it, with an earlier version of the inputs. It keeps its pixels."""
+        return self.family == NANO and self.inputs_version < 3
+
+    @property
+    def takes_any_bands(self) -> bool:
+        """Whether unips chooses which bands are fused together. Other models get those that the user gave."""
+        return self.family == NANO and not self.is_legacy
 
     def allows_half(self, graph: str) -> bool:
         """Whether a graph may run below fp32.

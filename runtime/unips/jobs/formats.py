@@ -2,7 +2,7 @@
 
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from unips.errors import InputError
 from unips.host.gdal_log import gdal_messages
 from unips.imagery.files.gdal_errors import root_cause
 from unips.imagery.files.reader import open_quietly
+from unips.jobs.stretch import Stretch
 from unips.limits import check_choice, check_switch
 from unips.options import DTYPES, FORMATS
 
@@ -60,6 +61,7 @@ class FileOptions:
     rgb: bool = False
     reflectance: bool = False
     strict: bool = False
+    stretch: Sequence[float] | str | None = None
 
     def __post_init__(self) -> None:
         spellings = {name.lower(): name for name in FORMATS}
@@ -70,8 +72,14 @@ class FileOptions:
             check_switch(name, getattr(self, name))
         if self.rgb and self.dtype is not None and self.dtype_name != "uint8":
             raise InputError(f"rgb writes uint8, so it cannot go with dtype {self.dtype_name}: give only one")
+        if self.given_stretch and not self.rgb:
+            raise InputError("stretch sets the limits of a picture: give rgb too")
         if self.reflectance and not self.rgb and self.dtype_name in ("uint8", "int8"):
             raise InputError(f"dtype {self.dtype_name} is too coarse for reflectance: use uint16, or rgb for a picture")
+
+    @property
+    def given_stretch(self) -> Stretch | None:
+        return None if self.stretch is None else Stretch.parse(self.stretch)
 
     @property
     def suffix(self) -> str:

@@ -8,16 +8,17 @@ from itertools import chain
 
 import numpy as np
 
-from unips.arrays import Array
+from unips.arrays import Array, Mask, Span
 from unips.fusion.fuse import fuse_window, with_divisors
 from unips.fusion.guidance import NORM_WINDOW
 from unips.fusion.plan import Plan, make_plan
 from unips.fusion.statistics.findings import report_findings, report_peaks
-from unips.fusion.statistics.first_pass import as_measured, gather_statistics
+from unips.fusion.statistics.first_pass import as_measured, check_has_data, gather_statistics
 from unips.fusion.statistics.mixes import split_scene
 from unips.host.blas import one_blas_thread
+from unips.imagery.geometry.warp import has_source
 from unips.imagery.scene import Composite, Scene
-from unips.imagery.sources import Source
+from unips.imagery.sources import Source, shifted
 from unips.inference.sampler import Network
 from unips.jobs.tiling import Layout, Tile
 from unips.options import Options
@@ -40,11 +41,14 @@ class Part:
             plan = with_divisors(plan, window, network)
         return cls(scene, plan)
 
-    def fuse(self, tile: Tile, network: Network) -> Array | None:
+    def fuse(self, tile: Tile, network: Network, hides_border: bool) -> Array | None:
         window = self.scene.read(*tile.window)
         if window is None or not window.valid[:, *tile.kept].any():
             return None
-        return fuse_window(window, self.plan, network)[:, *tile.kept]
+        fused = fuse_window(window, self.plan, network)
+        if hides_border and window.has_gaps:
+            np.copyto(fused, np.nan, where=np.isnan(window.pan))
+        return fused[:, *tile.kept]
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class Job:
     order: list[int]
     layout: Layout
     unchanged: Source | None = None
+    hides_border: bool = False  # Pixels that co-registration leaves with no PAN are missing, and not the upsampled MS.
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -65,16 +70,37 @@ class Job:
         """The value of the untagged fill that has been met so far."""
         return self.parts[0].scene.met_fill if self.parts else None
 
+    def results_of(self, index: int) -> tuple[list[int], Scene]:
+        """The result's bands that a part gives, as their numbers from 1, and as its scene with only those."""
+        part, first = self.parts[index], sum(len(each.plan.wanted) for each in self.parts[:index])
+        bands = dict(enumerate(part.plan.wanted, first))
+        own = {number: bands[held] for number, held in enumerate(self.order, 1) if held in bands}
+        return list(own), part.scene.with_bands(list(own.values()))
+
+    def has_pan(self, span: Span) -> Mask:
+        """For a span of the result: False on the border that co-registration leaves with no PAN."""
+        rows, columns = (shifted(side, context[0]) for side, context in zip(span, self.layout.context, strict=True))
+        scene = self.parts[0].scene
+        return has_source(scene.warp, scene.shape[1:], rows, columns)
+
+    @property
+    def has_border(self) -> bool:
+        """Whether there is such a border. It would reach one of the result's edges."""
+        height, width = self.shape[1:]
+        edges = [(slice(row, row + 1), slice(0, width)) for row in (0, height - 1)]
+        edges += [(slice(0, height), slice(column, column + 1)) for column in (0, width - 1)]
+        return bool(self.parts) and not all(self.has_pan(edge).all() for edge in edges)
+
     def fuse(self, tile: Tile, network: Network) -> Array | None:
         """The kept part of one tile, or None if it has no valid pixel."""
-        images = [part.fuse(tile, network) for part in self.parts]
-        counts = [part.scene.shape[0] for part in self.parts]
+        images = [part.fuse(tile, network, self.hides_border) for part in self.parts]
+        counts = [len(part.plan.wanted) for part in self.parts]
         if self.unchanged:
             images.append(self.unchanged.read(*tile.window)[:, *tile.kept])
             counts.append(self.unchanged.shape[0])
         if all(image is None for image in images):
             return None
-        if len(images) == 1 and self.order == sorted(self.order):
+        if len(images) == 1 and self.order == list(range(counts[0])):
             return images[0]
         gap = np.full([span.stop - span.start for span in tile.kept], np.nan, np.float32)
         stacks = [[gap] * count if image is None else image for image, count in zip(images, counts, strict=True)]
@@ -139,15 +165,20 @@ def planned_job(scene: Scene, plan: Plan, network: Network) -> Job:
     return Job([Part.of(scene, plan, network)], composite.order, Layout.choose(composite, network, plan.options))
 
 
-def _plan_parts(scene: Scene, options: Options, network: Network, workers: Workers) -> tuple[list[Part], list[int]]:
-    """Run the first pass on one scene. It gives the scene's parts, and which of its bands they hold, in their order."""
+def _plan_parts(
+    scene: Scene, wanted: list[int], options: Options, network: Network, workers: Workers
+) -> tuple[list[Part], list[int]]:
+    """Run the first pass on one scene. It gives the parts that hold its `wanted` bands, and those in their order."""
     if scene.pan.shape[0] == 1:
-        statistics = gather_statistics(scene, options, None, workers, network.info.family)
-        pieces = [(scene, list(range(scene.shape[0])), statistics)]
+        pieces = [(scene, list(range(scene.shape[0])), gather_statistics(scene, options, None, workers, network.info))]
     else:
         pieces = split_scene(scene, options, network.info, workers)
-    parts = [Part.of(piece, make_plan(statistics, options, network), network) for piece, _, statistics in pieces]
-    return parts, [band for _, bands, _ in pieces for band in bands]
+    parts, held = [], []
+    for piece, bands, statistics in pieces:
+        if own := [index for index, band in enumerate(bands) if band in wanted]:
+            parts.append(Part.of(piece, make_plan(statistics, options, network, own), network))
+            held += [bands[index] for index in own]
+    return parts, held
 
 
 def prepare_job(
@@ -155,16 +186,19 @@ def prepare_job(
 ) -> Job:
     """Run the first pass and plan the tiles. With `report`, what the first pass finds is logged."""
     composite = Composite.of(inputs) if isinstance(inputs, Scene) else inputs
-    parts, held = list[Part](), list[int]()  # `held` lists the composite's bands in the order that the job has them
+    parts, held, first = list[Part](), list[int](), 0  # `held` lists the composite's bands in the job's own order.
     for scene in composite.scenes:
+        check_has_data(scene)
+        wanted = [band for band in range(scene.shape[0]) if first + band in composite.order]
         with one_blas_thread():
-            own, bands = _plan_parts(scene, options, network, workers)
+            own, bands = _plan_parts(scene, wanted, options, network, workers)
         if report:
-            report_findings(own[0].scene, own[0].plan.statistics.alignment, options)
+            report_findings(own[0].scene, own[0].plan.statistics, options, network.info)
         parts += own
-        held += [len(held) + band for band in bands]
+        held += [first + band for band in bands]
+        first += scene.shape[0]
     if report:
         report_peaks([part.plan.statistics.peak for part in parts if part.plan.statistics.peak])
-    held += range(len(held), len(composite.order))
+    held += range(first, first + (composite.unchanged.shape[0] if composite.unchanged else 0))
     order = [held.index(band) for band in composite.order]
     return Job(parts, order, Layout.choose(composite, network, options), composite.unchanged)

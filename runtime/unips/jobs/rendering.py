@@ -1,5 +1,6 @@
 """What an output's pixels hold: the MS's own units, reflectance, or the levels of a picture."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,8 @@ from unips.jobs.formats import FileOptions
 from unips.jobs.stretch import Stretch, fit_stretch, sample_pixels
 
 INTEGER_WHITE = 10_000  # The integer that stands for a reflectance of 1, as in Sentinel-2's products.
+
+log = logging.getLogger(__name__)
 
 
 def output_dtype(file: FileOptions, pair: Pair) -> np.dtype[Any]:
@@ -45,16 +48,22 @@ class Rendering:
         rendering = cls(labels, _per_band([label.saturation_flag for label in labels]))
         if file.reflectance:
             rendering = rendering._as_reflectance(1 if file.rgb or dtype.kind == "f" else INTEGER_WHITE)
-        return rendering._as_picture(sample_pixels(pair.composite)) if file.rgb else rendering
+        if not file.rgb:
+            return rendering
+        return rendering._as_picture(file.given_stretch or rendering._fitted_stretch(sample_pixels(pair.composite)))
 
     def _as_reflectance(self, white: int) -> "Rendering":
         scaling = [(scale * white, offset * white) for scale, offset in reflectance_scaling(self.labels)]
         labels = [replace(label, scale=1 / white, offset=0, unit=REFLECTANCE, bits=None) for label in self.labels]
         return replace(self, labels=labels, scaling=scaling)
 
-    def _as_picture(self, samples: Array) -> "Rendering":
+    def _fitted_stretch(self, samples: Array) -> Stretch:
         measured = (samples != self.flags).all((0, 1))
         stretch = fit_stretch(self._scaled(samples[..., measured] if measured.any() else samples), self.labels)
+        log.info("another picture gets the same colours with --stretch=%s", stretch)
+        return stretch
+
+    def _as_picture(self, stretch: Stretch) -> "Rendering":
         labels = [
             Label(label.name, label.vendor_name, acquisition=label.acquisition, role=colour)
             for label, colour in zip(self.labels, TRUE_COLOUR, strict=True)

@@ -16,6 +16,7 @@ from unips.fusion.statistics.findings import finding_tags
 from unips.imagery.files.pair import Pair
 from unips.imagery.files.rasters import Band
 from unips.imagery.files.reader import RasterFile
+from unips.imagery.scene import Scene
 from unips.inference.bundle import ModelInfo
 from unips.jobs.formats import WRITTEN_DRIVERS
 from unips.jobs.job import Job, Part
@@ -48,17 +49,18 @@ def _bands(pair: Pair, rendering: Rendering) -> list[dict[str, Any]]:
     ]
 
 
-def _findings(part: Part, options: Options) -> dict[str, Any]:
+def _findings(part: Part, scene: Scene, options: Options) -> dict[str, Any]:
     """The offset, blur and fit that the first pass measured, and what was done about them."""
     alignment, peak = part.plan.statistics.alignment, part.plan.statistics.peak
-    warp = alignment.warp
+    warp, cloud = alignment.warp, part.plan.statistics.cloud
     return {
         "offset": [float(pixels) for pixels in warp.offset],
         "displacement": round(float(warp.displacement.largest), 2) if warp.displacement else 0.0,
         "moved": {"auto": "pan", "pan": "ms"}.get(options.align) if warp else None,
-        "mtf": [float(gain) for gain in part.scene.grids.mtf],
-        "mtf_source": finding_tags(part.scene, alignment, options)["mtf_source"],
+        "mtf": [float(gain) for gain in scene.grids.mtf],
+        "mtf_source": finding_tags(scene, alignment, options)["mtf_source"],
         "fit": None if alignment.fit is None else round(float(alignment.fit), 4),
+        "cloud": cloud and round(cloud.share, 3),
         "peak": peak and peak.value,
         "matches": None if alignment.fit is None else bool(alignment.matches),
     }
@@ -66,11 +68,10 @@ def _findings(part: Part, options: Options) -> dict[str, Any]:
 
 def _measurements(job: Job, options: Options) -> list[dict[str, Any]]:
     """The first pass's findings for each group of bands that is fused together, with their numbers in the result."""
-    found, first = [], 0
-    for part in job.parts:
-        own = range(first, first := first + part.scene.shape[0])
-        numbers = [number for number, index in enumerate(job.order, 1) if index in own]
-        found.append({"bands": numbers, **_findings(part, options)})
+    found = []
+    for index, part in enumerate(job.parts):
+        numbers, scene = job.results_of(index)
+        found.append({"bands": numbers, **_findings(part, scene, options)})
     return found
 
 
@@ -82,6 +83,7 @@ def _method(options: Options, info: ModelInfo, backend: str) -> dict[str, Any]:
         "guidance": float(options.guidance),
         "reuse": bool(options.reuse),
         "consistent": bool(options.consistent),
+        "statistics": options.statistics,
     }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from unips.errors import InputError
 from unips.jobs.report import Report, stored_report, stored_tags
+from unips.jobs.stretch import Stretch
 
 Rows = list[tuple[str, str]]
 
@@ -24,7 +25,7 @@ def _method(report: Report) -> str:
 
 def _values(report: Report) -> str:
     if report["stretch"]:
-        return f"a picture, stretched with gamma {report['stretch']['gamma']:g}"
+        return f"a picture, by --stretch={Stretch(**report['stretch'])}"
     return "reflectance" if report["reflectance"] else "the MS's own units"
 
 
@@ -57,6 +58,8 @@ def _measured(found: dict[str, Any], is_alone: bool) -> Rows:
     blur = f"MTF gain {gains} at Nyquist, {found['mtf_source']}; lower is blurrier, and 0.3 is usual"
     if found.get("peak"):
         rows.append(("peak", f"{found['peak']:g}"))
+    if found.get("cloud"):
+        rows.append(("cloud", f"in the PAN alone, over {found['cloud']:.0%} of the scene"))
     return [*rows, ("offset", _offset(found)), ("blur", blur), ("fit", _fit(found))]
 
 

@@ -33,6 +33,7 @@ class Request:
             "dtype": file.dtype and file.dtype_name,
             "creation_options": file.chosen,
             "rgb": file.rgb,
+            "stretch": file.given_stretch and str(file.given_stretch),
             "reflectance": file.reflectance,
         }
         given = {name: value for name, value in asked.items() if value is not None and value is not False}

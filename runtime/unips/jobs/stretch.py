@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from unips.arrays import Array, Span
-from unips.errors import EmptyError
+from unips.errors import EmptyError, InputError
 from unips.imagery.labels import RADIANCE, REFLECTANCE, TRUE_COLOUR, Label, find_true_colour
 from unips.imagery.scene import Composite
-from unips.imagery.sources import spread_windows
+from unips.imagery.sources import HUGE, spread_windows
+from unips.limits import check_number
+from unips.options import items_of, parsed
 
 SIDE = 128  # Of each sampled window, in the sharp image's pixels.
 SAMPLED_PIXELS = 96 * SIDE**2
@@ -27,6 +29,29 @@ class Stretch:
     black: list[float]
     white: list[float]
     gamma: float
+
+    @classmethod
+    def parse(cls, given: Sequence[float] | str) -> "Stretch":
+        """From black and white, once or for each band, and then a gamma if there is one more number."""
+        values = [parsed(item, float) for item in items_of(given)]
+        for value in values:
+            check_number("stretch", value, -HUGE, HUGE)
+        if len(values) not in (2, 3, 6, 7):
+            raise InputError(
+                f"stretch must be 2, 3, 6 or 7 numbers, not {len(values)}: give black and white, once or for each of "
+                "the three bands, and then a gamma if you wish"
+            )
+        gamma = values.pop() if len(values) % 2 else 1.0
+        check_number("stretch's gamma", gamma, 0.1, 10)
+        black, white = (np.resize(np.array(values[first::2], np.float32), len(TRUE_COLOUR)) for first in (0, 1))
+        if not (white > black).all():
+            raise InputError(f"stretch must have each white above its black, not {given!r:.80}")
+        return cls(_rounded(black), _rounded(white), float(gamma))
+
+    def __str__(self) -> str:
+        """As `parse` reads it."""
+        limits = [f"{value:.7g}" for pair in zip(self.black, self.white, strict=True) for value in pair]
+        return ",".join([*limits, f"{self.gamma:g}"])
 
     def __call__(self, image: Array) -> Array:
         """[3,H,W] → levels from 0 to 255. A pixel that is missing in any band is missing in all."""
@@ -50,7 +75,7 @@ def _unsharpened(composite: Composite, span: Span) -> Array | None:
 
 
 def sample_pixels(composite: Composite) -> Array:
-    """Valid pixels [B,1,N] from all over the result and its margin."""
+    """Valid pixels [B,1,N] from all over the scene."""
     wanted = composite.coverage.windows(SIDE, composite.extent) if composite.coverage else None
     samples, count = [], 0
     for span in spread_windows(*composite.extent, SIDE, wanted):

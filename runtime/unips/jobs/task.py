@@ -37,7 +37,8 @@ class FileTask:
         with collecting_warnings(file.strict) as warnings:
             if not self.network.info.trained:  # The warning itself was issued when the model was loaded.
                 record_warning(f"model {self.network.info.name} has random weights")
-            with open_pair(pan, ms, request.options, request.area, file.rgb) as pair:
+            all_bands = request.options.reads_all_bands(self.network.info.takes_any_bands)
+            with open_pair(pan, ms, request.options, request.area, file.rgb, all_bands) as pair:
                 if report_path:
                     check_destination(report_path, [*pair.selection.paths, *request.area.paths], file.overwrite)
                 report = write_scene(

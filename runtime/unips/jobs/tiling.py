@@ -50,7 +50,7 @@ class Layout:
     @classmethod
     def choose(cls, composite: Composite, network: Network, options: Options) -> "Layout":
         """The layout that suits this scene and network."""
-        bands, info, side = len(composite.order), network.info, options.tile
+        bands, info, side = composite.bands_read, network.info, options.tile
         height, width = (span.stop - span.start for span in composite.area)
         ratio = max((scene.grids.ratio for scene in composite.scenes), default=0)
         # A model of the first version keeps the tiles that it always had, and so its pixels.
@@ -86,11 +86,11 @@ class Layout:
         """A tile's core, window and kept part along one axis."""
         start, stop = place * self.side, (place + 1) * self.side
         end, farthest = min(stop + self.blend, size), size + min(after, self.halo)
-        earliest = -(before - before % self.multiple)
-        first, last = max(start - self.halo, earliest), end + self.halo
+        past_stride = before % self.multiple  # Windows start on the scene's strides, wherever the result starts.
+        first, last = max(start - self.halo - past_stride, -before), end + self.halo
         if self.uniform:
-            length = self.side + self.blend + 2 * self.halo
-            first = max(min(first, _round_up(farthest, self.multiple) - length), earliest)
+            length = self.side + self.blend + 2 * self.halo + _round_up(past_stride, self.multiple)
+            first = max(min(first, _round_up(before + farthest, self.multiple) - before - length), -before)
             last = first + length
         window = slice(before + first, before + min(last, farthest))
         return slice(start, min(stop, size)), window, slice(start - first, end - first)

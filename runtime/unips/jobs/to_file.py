@@ -66,8 +66,7 @@ def _tags(job: Job, options: Options, info: ModelInfo, backend: str) -> dict[str
         "align": options.align,
     }
     if job.parts:
-        first = job.parts[0]
-        tags |= finding_tags(first.scene, first.plan.statistics.alignment, options)
+        tags |= finding_tags(job.results_of(0)[1], job.parts[0].plan.statistics.alignment, options)
     return tags
 
 
@@ -177,12 +176,15 @@ def write_scene(
         check_values(pair, job, dtype, form)
         marked = options.nodata is None and any(band.marks_gaps for band in (*selection.sharp, *selection.bands))
         nodata = choose_nodata(selection.bands, job, dtype, marked or pair.outline is not None)
-    encoding = Encoding(dtype, nodata)
+    encoding, border = Encoding(dtype, nodata), None
+    if not info.is_legacy:  # With no nodata value, the border keeps its values, and a mask marks it.
+        job = replace(job, hides_border=nodata is not None)
+        border = job.has_pan if nodata is None and job.has_border else None
     tags = _tags(job, options, info, backend)
     report = make_report(pair, job, options, info, backend, rendering, dtype, request.digest(info), warnings)
     identity = tags | _identity(pair, job, info, rendering, encoding, request)
     profile, labels = tiff_profile(pair.frame, count, encoding, form), _labels(rendering, job)
-    writer = SceneWriter(out, job.layout, profile, form.conversion, identity, file, workers)
+    writer = SceneWriter(out, job.layout, profile, form.conversion, identity, file, workers, border)
     sparse = nodata is not None and not is_off(file.chosen, "SPARSE_OK")
     with writer.writing(
         lambda dataset: write_metadata(dataset, pair.frame, labels, tags | {"report": json.dumps(report)})

@@ -20,7 +20,7 @@ from unips.imagery.arrays.from_xarray import (
     scene_from_xarray,
     time_dim,
 )
-from unips.imagery.labels import choose_bands
+from unips.imagery.labels import bands_to_read, choose_bands
 from unips.imagery.scene import Composite, Scene
 from unips.imagery.sources import is_persisted
 from unips.inference.sampler import Network
@@ -39,17 +39,18 @@ class _Work:
     network: Callable[[], Network]
     fill: float | None
     layout: Layout  # Chosen by the caller, since a worker with another back end might choose differently.
-    bands: int
+    order: list[int]  # It picks the result's bands from the scene's.
     may_be_empty: bool  # One date among several often has no valid pixel, which is then no error.
 
     def prepare(self, workers: Workers) -> Job:
         """Run the first pass."""
         try:
-            return replace(prepare_job(self.open_scene(), self.options, self.network(), workers), layout=self.layout)
+            composite = Composite.of(self.open_scene(), self.order)
+            return replace(prepare_job(composite, self.options, self.network(), workers), layout=self.layout)
         except EmptyError:
             if not self.may_be_empty:
                 raise
-            return Job([], list(range(self.bands)), self.layout)
+            return Job([], self.order, self.layout)
 
     def prepare_as_task(self, threads: int) -> Job:
         """A task may run in another process, or after its `Sharpener` has closed, so it starts its own threads."""
@@ -76,7 +77,7 @@ def _lazily(work: _Work, threads: int) -> Any:
     rows = defaultdict(list)
     for index in range(len(layout)):
         core = delayed(work.core, pure=False)(job, index, *(shares[source] for source in layout.sources(index)))
-        shape = (work.bands, *(span.stop - span.start for span in layout[index].core))
+        shape = (len(work.order), *(span.stop - span.start for span in layout[index].core))
         rows[index // layout.across].append(dask.array.from_delayed(core, shape, np.float32))
     return dask.array.block(list(rows.values()))
 
@@ -103,12 +104,11 @@ def sharpen_xarray(pan: Any, ms: Any, options: Options, network: Callable[[], Ne
     for date in dates:
         sharp, coarse = (XarrayImage.of(*each, options.fill_value()) for each in zip(Scene.names, date, strict=True))
         count, chosen = len(coarse.array), choose_bands(options, coarse.labels())
-        coarse = coarse.pick(chosen)
-        open_scene = partial(scene_from_xarray, sharp, coarse, options.gains(count, chosen))
-        layout = Layout.choose(Composite.of(open_scene(read=False)), network(), options)
-        work = _Work(
-            partial(open_scene, read=True), options, network, coarse.nodata, layout, len(chosen), len(dates) > 1
-        )
+        read = bands_to_read(chosen, count, options.reads_all_bands(network().info.takes_any_bands))
+        open_scene = partial(scene_from_xarray, sharp, coarse.pick(read), options.gains(count, chosen, read))
+        order, coarse = [read.index(band) for band in chosen], coarse.pick(chosen)
+        layout = Layout.choose(Composite.of(open_scene(read=False), order), network(), options)
+        work = _Work(partial(open_scene, read=True), options, network, coarse.nodata, layout, order, len(dates) > 1)
         if sharp.array.chunks or coarse.array.chunks:
             # Only a task's own thread can wait for chunks that are on the cluster, and not starve it of threads.
             persisted = is_persisted(sharp.array.data) or is_persisted(coarse.array.data)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from unips.errors import warn
+from unips.fusion.statistics.radiometry import Radiometry
 from unips.imagery.files.pair import Pair
 from unips.jobs.formats import Format
 from unips.jobs.job import Job
@@ -13,11 +14,20 @@ from unips.jobs.job import Job
 log = logging.getLogger(__name__)
 
 
+def _sharpened_bands(job: Job) -> list[tuple[Radiometry, int]]:
+    """For each of the result's bands that is sharpened, its group's radiometry and its index in that."""
+    return [
+        (group.radiometry, index)
+        for part in job.parts
+        for group in part.plan.statistics.groups
+        for index, band in enumerate(group.bands)
+        if band in part.plan.wanted
+    ]
+
+
 def band_means(job: Job) -> list[float]:
     """The mean of each band that is sharpened."""
-    return [
-        float(mean) for part in job.parts for group in part.plan.statistics.groups for mean in group.radiometry.mean
-    ]
+    return [float(radiometry.mean[index]) for radiometry, index in _sharpened_bands(job)]
 
 
 def _warn_of_clipping(job: Job, dtype: np.dtype[Any]) -> None:
@@ -32,8 +42,9 @@ def _warn_of_clipping(job: Job, dtype: np.dtype[Any]) -> None:
 
 def _warn_of_rounding(job: Job, dtype: np.dtype[Any]) -> None:
     """Warn if the bands' usual detail is under half a count, as that of reflectance from 0 to 1 is."""
-    groups = [group for part in job.parts for group in part.plan.statistics.groups]
-    detail = max((np.abs(group.radiometry.backward).max() for group in groups), default=0)
+    detail = max(
+        (np.abs(radiometry.backward[:, index]).max() for radiometry, index in _sharpened_bands(job)), default=0
+    )
     if 0 < detail < 0.5:
         highest = max(part.plan.statistics.highest for part in job.parts)
         warn(

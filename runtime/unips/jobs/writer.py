@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
+from unips.arrays import Mask, Span
 from unips.errors import InputError, OutputError, UnipsError
 from unips.host.gdal import block_cache, silent_libtiff
 from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, out_of_memory, root_cause
@@ -69,6 +70,7 @@ class SceneWriter:
         identity: dict[str, Any],
         file: FileOptions,
         workers: Workers,
+        mask: Callable[[Span], Mask] | None = None,
     ) -> None:
         self.out, self.layout, self.profile, self.conversion, self.file = out, layout, profile, conversion, file
         self.identity = json.loads(json.dumps(identity))
@@ -78,6 +80,7 @@ class SceneWriter:
         self._blocks: BlockFile | None = None
         self._saved = time.monotonic()
         self._workers = workers
+        self._mask = mask  # It gives the valid pixels of a file that has no nodata value.
         self._skipped: set[int] = set()
         # Opening the file reads the place of every block, so a huge file is closed less often.
         blocks = profile["count"] * layout.height * layout.width // BLOCK**2
@@ -224,6 +227,16 @@ class SceneWriter:
             self.folder.staged.rename(self.tiles_path)  # An earlier release wrote these tiles with no final copy.
         del self.checksums[self._valid_tiles() :]
 
+    def _write_mask(self, mask: Callable[[Span], Mask]) -> None:
+        width, height = self.layout.width, self.layout.height
+        strips = [(slice(top, min(top + BLOCK, height)), slice(0, width)) for top in range(0, height, BLOCK)]
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), open_quietly(self.tiles_path, "r+") as dataset:
+            for strip in strips:
+                dataset.write_mask(mask(strip), Window.from_slices(*strip))
+        with open_quietly(self.tiles_path) as dataset:  # The last strip is the one that a full disk would lose.
+            if not np.array_equal(dataset.read_masks(1, window=Window.from_slices(*strips[-1])) > 0, mask(strips[-1])):
+                raise OSError(_READ_BACK_FAILED)
+
     def _mask_gaps(self) -> None:
         """Replace the nodata value with a mask, which survives lossy compression."""
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), open_quietly(self.tiles_path, "r+") as dataset:
@@ -254,6 +267,8 @@ class SceneWriter:
         trusted = len(self.layout) - 1 if self._blocks and self._blocks.reads_back() else 0
         if self._valid_tiles(trusted) < len(self.layout):
             raise OSError(_READ_BACK_FAILED)
+        if self._mask:
+            self._write_mask(self._mask)
         if self.conversion:
             self._convert(self.conversion)
         with self.folder.staged.open("r+b") as file:

@@ -12,7 +12,7 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.plan import make_plan
-from unips.fusion.statistics.first_pass import SceneStatistics, band_groups, gather_statistics
+from unips.fusion.statistics.first_pass import SceneStatistics, gather_statistics
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.imagery.scene import Scene
 from unips.inference.backend_table import GPU_BACKENDS
@@ -22,7 +22,7 @@ from unips.inference.choosing import choose
 from unips.inference.sampler import Sampler, SamplerInputs, trim_mapping
 from unips.jobs.encoding import Encoding
 from unips.jobs.job import Job, planned_job, threaded
-from unips.limits import MAX_STEPS, check_number
+from unips.limits import GROUP_BANDS, MAX_STEPS, check_number
 from unips.options import Options
 from unips.serving import wire
 from unips.serving.admission import Admission
@@ -85,9 +85,9 @@ def _choice(model: Model) -> Choice:
     return choose(model.bundle, backend, precision, int(model.settings.get("threads", 0)) or None)
 
 
-def _cost(pixels: int, bands: int, steps: int, guided: bool) -> float:
+def _cost(pixels: int, groups: int, steps: int, guided: bool) -> float:
     """An estimate of a request's work, for comparing it with others."""
-    return pixels * len(band_groups(bands)) * steps * (GUIDED_COST if guided else 1)
+    return pixels * groups * steps * (GUIDED_COST if guided else 1)
 
 
 @dataclass(frozen=True)
@@ -130,9 +130,7 @@ class Prepare(QueuedModel):
         with self.scheduler.turn(images.pans.size + images.mss.size, admission.began) as before_step:
             for index in range(len(images.pans)):
                 before_step()
-                all_statistics.append(
-                    gather_statistics(images.scene(index), images.options, family=self.bundle.info.family)
-                )
+                all_statistics.append(gather_statistics(images.scene(index), images.options, info=self.bundle.info))
         messages = [[wire.pack_statistics(statistics, asdict(admission))] for statistics in all_statistics]
         return {
             "SURVEY": np.array(messages, object),
@@ -172,14 +170,15 @@ class Bridge(_SamplerModel):
     ) -> Outputs:
         options, mappings, inverses = images.options, tensor(request, "MAPPING"), tensor(request, "INVERSE")
         steps = options.steps or self.bundle.info.steps
-        cost, results = _cost(images.pans.size, images.mss.shape[1], steps, bool(options.guidance)), []
+        cost, results = _cost(images.pans.size, len(all_statistics[0].groups), steps, bool(options.guidance)), []
         # Each request has its own threads, because a request that waits for its turn would block a shared pool.
         with self.scheduler.turn(cost, admission.began) as before_step, Workers(self.tiles_in_flight) as workers:
             network = _ScheduledNetwork(self.sampler, before_step)
             for index, statistics in enumerate(all_statistics):
-                # The ensemble has mapped the first group of bands. Only an image of more than 16 has others.
-                first = trim_mapping(mappings[index, None], inverses[index, None], statistics.groups[0].bands.stop)
-                job = planned_job(images.scene(index), make_plan(statistics, options, network, first), network)
+                # The ensemble has mapped the first group of bands. Most images have no other.
+                count = min(len(statistics.groups[0].bands), GROUP_BANDS)
+                first = trim_mapping(mappings[index, None], inverses[index, None], count)
+                job = planned_job(images.scene(index), make_plan(statistics, options, network, first=first), network)
                 results.append(images.encode(job, job.assemble(threaded(network, workers))))
         name = self.output_names[0] + (UINT16 if images.pans.dtype == np.uint16 else "")
         return {name: results[0][None] if len(results) == 1 else np.stack(results)}

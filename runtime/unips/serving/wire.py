@@ -11,12 +11,15 @@ import safetensors.numpy
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.registration.alignment import Alignment
+from unips.fusion.statistics.band_kinds import BandKinds
+from unips.fusion.statistics.clouds import Cloud
 from unips.fusion.statistics.first_pass import Group, SceneStatistics
+from unips.fusion.statistics.haze import Haze
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.peak import Peak
 from unips.fusion.statistics.radiometry import Radiometry
 from unips.imagery.geometry.warp import DisplacementField, Warp
-from unips.inference.bundle import ModelInfo
+from unips.inference.bundle import INPUTS_VERSION, ModelInfo
 from unips.inference.sampler import SamplerInputs
 
 VERSION = 2
@@ -40,7 +43,11 @@ _FIRST_INFO_FIELDS = (
 )
 _STATISTICS_PARTS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (SceneStatistics, Group, Radiometry, Agreement, Peak, Alignment, Warp, DisplacementField, list, tuple)
+    for kinds in (
+        (SceneStatistics, Group, Radiometry, Agreement, Haze, BandKinds, Peak, Cloud),
+        (Alignment, Warp, DisplacementField, list, tuple),
+    )
+    for kind in kinds
 }
 
 
@@ -63,13 +70,16 @@ def unpack(message: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def pack_info_request() -> bytes:
-    return pack({"call": "info", "fields": [field.name for field in fields(ModelInfo)]})
+    return pack(
+        {"call": "info", "fields": [field.name for field in fields(ModelInfo)], "inputs_version": INPUTS_VERSION}
+    )
 
 
 def pack_info(info: ModelInfo, request: Mapping[str, Any]) -> bytes:
     """The fields that the client knows. One that it does not know can be left out only if it has its default."""
     known, values = request.get("fields", _FIRST_INFO_FIELDS), asdict(info)
-    if any(field.name not in known and values[field.name] != field.default for field in fields(info)):
+    is_unknown = any(field.name not in known and values[field.name] != field.default for field in fields(info))
+    if is_unknown or info.inputs_version > request.get("inputs_version", 2):  # Release 0.2.0 did not state its own.
         raise InputError(f"its model {info.name} needs a later release of unips than this client's: upgrade the client")
     return pack({name: value for name, value in values.items() if name in known})
 

@@ -4,6 +4,7 @@ import json
 import h5py
 import numpy as np
 import pytest
+import rasterio
 import scipy.io
 
 from tests.support import SHARED, corner_aligned, grid, make_pair, needs_shared, read, write, write_pair
@@ -87,7 +88,7 @@ def test_a_folder_gives_a_table_json_csv_and_a_sheet(cli, refused, tmp_path):
     rows = {row["method"]: row for row in json.loads(outputs["--json"].read_text())}
     assert code == 0
     assert rows["unips"]["psnr"] > rows["MTF-GLP"]["psnr"] > rows["cubic"]["psnr"]
-    assert all(None not in row.values() for row in rows.values())
+    assert all([key for key, value in row.items() if value is None] == ["ndvi"] for row in rows.values())
     assert f"{rows['Brovey']['hqnr']:.3f}" in table
     assert next(csv.DictReader(outputs["--csv"].open()))["scene"] == "'=scene"
     assert read(outputs["--sheet"]).std() > 0
@@ -193,3 +194,21 @@ def test_a_pan_and_its_ms_files_score_as_their_folder_does(cli, refused, files, 
     assert (code, len(scores[0])) == (0, 7)
     assert scores[0] == scores[1]
     refused(["evaluate", files[0], *flags], "PAN MS")
+
+
+def test_ndvi_is_scored_where_the_bands_are_named_and_under_their_calibration(cli, tmp_path):
+    pan, ms, _ = make_pair(256, 256, ratio=2)
+    errors = []
+    for level in (0, 5000):
+        files = write_pair(tmp_path, pan, ms + level, ratio=2)
+        with rasterio.open(files[1], "r+") as file:
+            file.descriptions, file.offsets = ("blue", "green", "red", "nir"), [-level] * 4
+        cli("evaluate", *files, "--reduced-only", "--json", tmp_path / "scores.json", "--overwrite")
+        errors.append({row["method"]: row["ndvi"] for row in json.loads((tmp_path / "scores.json").read_text())})
+    assert 0 < errors[0]["unips"] < errors[0]["cubic"]
+    assert errors[1]["cubic"] == pytest.approx(errors[0]["cubic"], rel=1e-3)
+
+
+def test_ndvi_error_by_hand():
+    truth, result = np.array([[[1.0, 1]], [[3, 1]]]), np.array([[[1.0, 1]], [[1, 1]]])
+    assert metrics.ndvi_error(result, truth) == pytest.approx(0.125**0.5)

@@ -72,6 +72,7 @@ def test_dark_ground_beside_bright_objects_stays_positive_and_keeps_its_texture(
 
 @pytest.mark.parametrize("fast", [False, True])
 def test_calibrated_values_stay_above_their_own_zero(fuse, tmp_path, fast):
+    """Too low a gain makes the result ring. A consistent one has no step for shadows, and so relies on the floor."""
     truth = make_pair(128, 128)[2] / 50
     truth[:, np.kron(np.random.default_rng(0).random((16, 16)) < 0.1, np.ones((8, 8), bool))] = [
         [9e3],
@@ -82,10 +83,10 @@ def test_calibrated_values_stay_above_their_own_zero(fuse, tmp_path, fast):
     truth += 5000
     pan = truth[:3].mean(0, keepdims=True)
     files = write_pair(tmp_path, pan, corner_aligned(pan, truth[:, ::4, ::4]).downsample(truth))
-    assert fuse(*files, fast=fast).min() < 5000
+    assert fuse(*files, fast=fast, mtf=0.1, consistent=True).min() < 5000
     with rasterio.open(files[1], "r+") as ms:
         ms.scales, ms.offsets = [2e-5] * 4, [-0.1] * 4
-    assert fuse(*files, fast=fast).min() >= 5000
+    assert min(fuse(*files, fast=fast, mtf=0.1, consistent=choice).min() for choice in (False, True)) >= 5000
 
 
 def test_calm_water_beside_land_has_no_grid(sharpener):

@@ -9,6 +9,8 @@ import unips
 from tests.runtime.imagery.deliveries.vendors import rpcs
 from tests.support import LEFT, TOP, grid, http_server, landsat, make_pair, psnr, read, run_unips, write, write_pair
 from unips.errors import InputWarning
+from unips.imagery.geometry.warp import remap
+from unips.imagery.scene import Scene
 
 
 @pytest.fixture
@@ -24,9 +26,47 @@ def test_a_window_is_that_part_of_the_whole(fuse, large):
         expected = whole[:, max(row, 0) : row + height, column : column + width]
         result = fuse(*large, window=(column, row, width, height), tile=64)
         assert result.shape == expected.shape
-        assert np.abs(result - expected.astype(float)).mean() < 0.01 * expected.mean()
+        assert np.abs(result - expected.astype(float)).mean() < 5e-4 * expected.mean()
         with rasterio.open(fuse.out) as file:
             assert file.transform == grid(1, column, max(row, 0))
+
+
+def test_neighbouring_windows_of_a_picture_share_the_scenes_stretch(fuse, large):
+    whole = fuse(*large, rgb=True, bands="3,2,1").astype(int)
+    parts = [fuse(*large, rgb=True, bands="3,2,1", window=(left, 301, 99, 50)) for left in (402, 501)]
+    assert np.abs(np.concatenate(parts, 2) - whole[:, 301:351, 402:600]).max() <= 1
+
+
+def test_the_scenes_statistics_cost_a_window_no_more_in_a_larger_scene(fuse, tmp_path, monkeypatch):
+    """The PAN is bent, so that a displacement field is measured too."""
+    pan, ms, _ = make_pair(512, 512)
+    rows, columns = np.indices((512, 512), np.float32)
+    pan = remap(pan, rows + 2.5 * np.sin(2 * np.pi * columns / 512, dtype=np.float32), columns)
+    monkeypatch.setattr("unips.fusion.registration.displacement.READ_SIDE", 256)
+    monkeypatch.setattr("unips.fusion.statistics.first_pass.SAMPLED_PIXELS", 4 * 256**2)
+    monkeypatch.setattr("unips.fusion.registration.ground.MOST_SEARCHED", 4)
+    pixels, read_window = [], Scene.read
+
+    def counting(scene, rows, columns):
+        pixels[-1] += (rows.stop - rows.start) * (columns.stop - columns.start)
+        return read_window(scene, rows, columns)
+
+    monkeypatch.setattr(Scene, "read", counting)
+    for times in (8, 4):
+        pixels.append(0)
+        files = write_pair(tmp_path, np.tile(pan, (times, times)), np.tile(ms, (times, times)))
+        part = fuse(*files, window=(90, 100, 200, 200), fast=True)
+    assert pixels[0] < 1.5 * pixels[1]
+    with rasterio.open(fuse.out) as file:
+        assert float(file.tags()["UNIPS_DRIFT"]) > 1
+    assert psnr(part, fuse(*files, fast=True)[:, 100:300, 90:290]) > 55
+
+
+def test_a_window_with_no_valid_pixel_is_refused(fuse, tmp_path):
+    pan, ms, _ = make_pair()
+    pan[:, :50] = np.nan
+    with pytest.raises(unips.UnipsError, match="no valid pixel in common in the part that was asked for"):
+        fuse(*write_pair(tmp_path, pan, ms), window=(0, 0, 40, 40))
 
 
 def test_a_windows_edge_has_real_context(fuse, files):
@@ -58,12 +98,12 @@ def test_rpcs_and_gcps_move_with_the_window(fuse, refused, tmp_path):
     refused(["sharpen", *files, tmp_path / "x.tif", "--bounds", 0, 0, 1, 1], "bounds lie outside", "4.99936 44.99952")
 
 
-def test_a_window_reads_only_nearby_blocks_even_from_a_url(tmp_path):
+def test_a_window_with_its_own_statistics_reads_only_nearby_blocks_even_from_a_url(tmp_path):
     pan, ms = np.tile(landsat()[0][:, 1:1001, 1:1001], (3, 3)), np.tile(landsat()[1][1:4, :500, :500], (3, 3))
     files = write(tmp_path / "pan.tif", pan, grid(1), tiled=True), write(tmp_path / "ms.tif", ms, grid(2), tiled=True)
     with http_server(tmp_path) as server:
         urls = [f"{server.url}/{path.name}" for path in files]
-        run_unips("sharpen", *urls, tmp_path / "out.tif", "--window", 1400, 1400, 200, 200)
+        run_unips("sharpen", *urls, tmp_path / "out.tif", "--window", 1400, 1400, 200, 200, "--statistics=window")
     assert sum(size for _, size in server.requests) < 0.2 * sum(path.stat().st_size for path in files)
 
 

@@ -64,7 +64,7 @@ def test_bands_are_picked_and_keep_their_metadata(fuse, sharpener, tmp_path, pai
         file.descriptions, file.units = ("a", "b", "<c> & é", "NIR"), ("W", "X", "Y", "Z")
         file.scales, file.offsets = (1, 2, 3, 4), (5, 6, 7, 8)
         file.colorinterp = [ColorInterp.blue, ColorInterp.green, ColorInterp.red, ColorInterp.undefined]
-    assert psnr(fuse(pan, ms, bands="nir,3,1", format=format), sharpener(pair[0], pair[1][[3, 2, 0]])) > 90
+    assert psnr(fuse(pan, ms, bands="nir,3,1", format=format), sharpener(*pair[:2])[[3, 2, 0]]) > 90
     with rasterio.open(fuse.out) as file:
         assert (file.descriptions, file.units) == (("NIR", "<c> & é", "a"), ("Z", "Y", "W"))
         assert (file.scales, file.offsets) == ((4, 3, 1), (8, 7, 5))

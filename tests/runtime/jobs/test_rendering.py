@@ -1,6 +1,7 @@
 """Pictures and reflectance."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -140,3 +141,28 @@ def test_a_picture_of_a_cutline_resumes_only_with_the_same_options(sharpener, pr
         with pytest.raises(UnipsError, match=f"cannot resume.*{name}"):
             sharpener.sharpen_file(product, None, tmp_path / "b.png", **options | {name: value})
     np.testing.assert_array_equal(read(sharpener.sharpen_file(product, None, tmp_path / "b.png", **options)), expected)
+
+
+def test_a_given_stretch_is_used_and_the_printed_one_gives_the_same_picture(cli, fuse, files, tmp_path):
+    values = fuse(*files, bands="3,2,1")
+    picture = fuse(*files, bands="3,2,1", rgb=True, stretch=(600, 2000))
+    assert np.abs(picture - (255 * (values - 600) / 1400).clip(1, 255)).max() <= 0.51
+    arguments = ["sharpen", *files, "--rgb", "--bands", "3,2,1"]
+    printed = re.search(r"--stretch=\S+", cli(*arguments[:3], tmp_path / "own.tif", *arguments[3:])[2])[0]
+    for flags in ([printed], printed.replace("=", ",").split(",")):
+        assert cli(*arguments[:3], tmp_path / "given.tif", *arguments[3:], *flags, "--overwrite")[0] == 0
+        np.testing.assert_array_equal(read(tmp_path / "given.tif"), read(tmp_path / "own.tif"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--stretch 0 100", "give rgb too"),
+        ("--rgb --stretch 100", "6 or 7 numbers, not 1"),
+        ("--rgb --stretch 100 100", "each white above its black"),
+        ("--rgb --stretch 0 nan", "stretch must be a number"),
+        ("--rgb --stretch 0 100 0", "gamma"),
+    ],
+)
+def test_a_bad_stretch_names_its_cause(refused, files, tmp_path, flags, cause):
+    refused(["sharpen", *files, tmp_path / "out.tif", "--bands", "3,2,1", *flags.split()], cause)

@@ -75,9 +75,9 @@ def test_every_window_lies_in_the_scene_and_holds_its_core_and_halo(layout):
         axes = zip(tile.core, tile.window, tile.kept, (layout.height, layout.width), layout.context, strict=True)
         for core, window, kept, size, (before, after) in axes:
             assert 0 <= window.start < window.stop <= before + size + after
-            assert (window.start - before) % layout.multiple == 0
+            assert window.start % layout.multiple == 0
             assert window.start + kept.start == before + core.start
-            assert kept.start >= min(layout.halo, core.start + before - before % layout.multiple)
+            assert kept.start >= min(layout.halo, core.start + before)
             assert window.stop >= min(window.start + kept.stop + layout.halo, before + size + after)
 
 

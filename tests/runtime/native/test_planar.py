@@ -9,6 +9,8 @@ from tests.released.golden import CASES, sampled_result
 from unips.fusion.floor import keep_above_black
 from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.inputs.network_inputs import network_inputs
+from unips.fusion.shadows import local_power, steady_shadows
+from unips.fusion.statistics.haze import Haze
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry
 from unips.imagery.geometry.warp import remap
@@ -20,7 +22,15 @@ from unips.resampling.filters import blurring
 from unips.resampling.grids import Grids
 
 # The bands, the PAN's rows and columns, and the ratio. The sizes fall on and beside the kernels' strips and panels.
-SHAPES = [(1, 2, 2, 2), (2, 4, 70, 4), (3, 61, 5, 2.5), (4, 48, 64, 2), (7, 97, 113, 1.5), (16, 131, 50, 8)]
+SHAPES = [
+    (1, 2, 2, 2),
+    (2, 4, 70, 4),
+    (3, 61, 5, 2.5),
+    (4, 48, 64, 2),
+    (7, 97, 113, 1.5),
+    (16, 131, 50, 8),
+    (21, 40, 37, 2),
+]
 
 
 @pytest.fixture(params=[None] if COMPILED.is_dir() else [4, 8, 16], ids=lambda size: f"vectors of {size}")
@@ -95,7 +105,7 @@ def test_the_repair_the_networks_inputs_and_the_injection(both, shape):
         assert_close(getattr(ours, name), getattr(injection, name), 2e-5)
 
     injection = replace(injection, coarse_gains=300 * injection.coarse_gains)  # so that some are clamped
-    ours, inputs = both(lambda: network_inputs(2, injection))
+    ours, inputs = both(lambda: network_inputs(3, injection))
     for name in ("ms", "scale"):
         assert_close(getattr(ours, name), getattr(inputs, name), 2e-5)
     for layers in zip(ours.conditioning, inputs.conditioning, strict=True):
@@ -120,6 +130,23 @@ def test_the_floor(both, shape):
     result, expected = both(floored)
     assert (expected != before).any()
     assert_close(result, expected)
+
+
+@pytest.mark.parametrize("shape", SHAPES[1:], ids=str)
+def test_the_shadows(both, shape):
+    pan, ms, grids = random_pair(*shape)
+    before = np.random.default_rng(0).normal(0.3, 0.5, (len(ms), *pan.shape[1:])).astype(np.float32)
+    haze = Haze(np.resize(np.float32([0, 0.3, -1]), len(ms)), np.resize(np.float32([1, 2, 0.5, 0]), len(ms)))
+
+    def steadied():
+        fused = before.copy()
+        steady_shadows(fused, ms, local_power(ms), grids, haze)
+        return fused
+
+    result, expected = both(steadied)
+    assert (expected[0] != before[0]).any()
+    np.testing.assert_array_equal(result[3::4], before[3::4])
+    assert_close(result, expected, 2e-5)
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int8", "uint16", "int16"])

@@ -28,3 +28,10 @@ def test_an_older_client_is_served_unless_the_model_needs_what_it_lacks(request_
 
 def test_what_an_older_server_leaves_out_has_a_default():
     assert {field.name for field in fields(ModelInfo) if field.default is MISSING} <= RELEASED.keys()
+
+
+def test_a_client_that_cannot_make_the_models_inputs_is_told_to_upgrade():
+    info, current = ModelInfo(**RELEASED, inputs_version=3), wire.unpack(wire.pack_info_request())[0]
+    assert wire.unpack(wire.pack_info(info, current))[0]["inputs_version"] == 3
+    with pytest.raises(InputError, match="upgrade the client"):
+        wire.pack_info(info, {"call": "info", "fields": current["fields"]})

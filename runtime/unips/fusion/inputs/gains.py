@@ -4,6 +4,7 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.resampling.filters import blur, laplacian
+from unips.resampling.grids import Grids
 
 WINDOW = 1.3  # the sigma of the regression's Gaussian window, in MS pixels
 CAUTION = 0.04  # A window with this share of the scene's detail is trusted as much as the scene's own gains.
@@ -18,3 +19,10 @@ def local_gains(components: Array, pan: Array, detail_power: float) -> Array:
     moments = blur(detail * detail[-1], WINDOW)
     moments[[0, -1]] += np.float32(CAUTION * detail_power)
     return moments[:-1] / moments[-1]
+
+
+def wiener_share(detail: Array, noise: float, grids: Grids) -> Array:
+    """The share [1,h,w] of the PAN's `detail` [1,H,W] that is ground, under white `noise` of this variance."""
+    in_detail = np.float32(noise * (1 - 1 / grids.ratios.prod()))
+    power = blur(grids.for_pan().downsample(np.square(detail)), WINDOW)
+    return 1 - in_detail / power.clip(in_detail + np.float32(1e-30))

@@ -4,6 +4,8 @@
    `nano` of release 0.1.0 uses this, and so do the T, S, B and L that 0.1.0 and 0.2.0 stored.
 2. The network reads only high-pass images, divided by the local contrast. Its output is multiplied by that contrast
    and added to the classical injection. So a flat input gives a flat output, and a glint looks like any other edge.
+3. As 2, but the agreement tells the PAN's faults from the MS's, the repair keeps ground that only the MS shows, and
+   the gains fall where the PAN's detail is noise. The `legacy` modules have the earlier steps.
 
 A version never changes. To change one, or anything that it calls, add another.
 """
@@ -90,5 +92,5 @@ def _normalised_high_pass(injection: Injection, optics: Array) -> NetworkInputs:
 
 def network_inputs(version: int, injection: Injection) -> NetworkInputs:
     """One window's inputs for a model that learnt this `version` of them."""
-    build = {1: _whole_images, 2: _normalised_high_pass}[version]
+    build = _whole_images if version == 1 else _normalised_high_pass
     return build(injection, describe_optics(injection.grids, injection.agreement))

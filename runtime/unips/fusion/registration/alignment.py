@@ -182,7 +182,7 @@ def measure_alignment(
         follow = False  # a field would follow only noise, or the haze that passed for ground
     if alignment.bands_apart:
         follow = False  # a field would follow whichever band has the most contrast in each place
-    displacement = estimate_displacement(scene, estimate, workers) if follow else None
+    displacement = estimate_displacement(scene, estimate, [span for span, _ in sampled], workers) if follow else None
     return replace(alignment, warp=_warp(scene, estimate.offset, displacement), has_motion=bool(estimate.ground))
 
 

@@ -5,12 +5,13 @@ corrected only where it is large. If part of the scene is rigid, with one offset
 affine model's place and that part is held to it, so that thin cloud elsewhere cannot move it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from unips.arrays import Mask, Points
+from unips.arrays import Mask, Points, Span
 from unips.console import counted
 from unips.fusion.registration.ground import Ground
 from unips.fusion.registration.matching import Patch
@@ -18,7 +19,7 @@ from unips.fusion.registration.optical_flow import SPACING, Nodes, find_still_no
 from unips.imagery.geometry.warp import DisplacementField, Warp
 from unips.imagery.nodata.gap_filling import dilate
 from unips.imagery.scene import Scene
-from unips.imagery.sources import widen
+from unips.imagery.sources import overlap, widen
 from unips.resampling.filters import blur
 from unips.workers import Workers
 
@@ -36,6 +37,8 @@ FEWEST_RIGID_BLOCKS, LEAST_RIGID_SHARE = 8, 0.03
 ITERATIONS = {4: 2, 2: 2, 1: 3}
 MOST_NODES = 1500  # along a side, past which their spacing grows
 READ_SIDE = 1024  # PAN pixels measured at once
+FEW_PARTS = 9  # A scene that is read in no more parts than these is always measured whole.
+FIELD_REACH = 20  # The field at a node depends on what was measured up to so many nodes away.
 
 
 @dataclass(frozen=True)
@@ -119,18 +122,45 @@ class Estimate:
     ground: Ground | None  # given if something moves, and then nothing else is measured
 
 
-def _measure_everywhere(
-    scene: Scene, estimate: Estimate, plane: Plane, lattice: list[Points], workers: Workers
+def _parts(lattice: list[Points]) -> list[Span]:
+    """The lattice's nodes, in parts that are each read at once."""
+    count = max(int(READ_SIDE / (lattice[0][1] - lattice[0][0])), 4)
+    rows, columns = ([slice(first, first + count) for first in range(0, len(n), count)] for n in lattice)
+    return list(product(rows, columns))
+
+
+def _parts_for(focus: Span, sampled: Sequence[Span], lattice: list[Points]) -> list[Span]:
+    """The parts that the field in the `focus` depends on, and the nodes of any `sampled` window that is elsewhere."""
+
+    def nodes_of(span: Span, margin: int) -> Span:
+        ends = [np.searchsorted(nodes, (side.start, side.stop)) for nodes, side in zip(lattice, span, strict=True)]
+        rows, columns = (slice(max(int(first) - margin, 0), int(last) + margin) for first, last in ends)
+        return rows, columns
+
+    found, near, windows = [], nodes_of(focus, FIELD_REACH), [nodes_of(span, 1) for span in sampled]
+    for part in _parts(lattice):
+        if overlap(part, near):
+            found.append(part)
+        elif shared := [each[0] for window in windows if (each := overlap(part, window))]:
+            rows, columns = (
+                slice(side.start + min(span.start for span in spans), side.start + max(span.stop for span in spans))
+                for side, spans in zip(part, zip(*shared, strict=True), strict=True)
+            )
+            found.append((rows, columns))
+    return found
+
+
+def _measure_parts(
+    scene: Scene, estimate: Estimate, plane: Plane, lattice: list[Points], parts: list[Span], workers: Workers
 ) -> tuple[Nodes, Mask]:
-    """Read the whole scene, and measure every node of the `lattice`. Also tell which nodes lie on its rigid part."""
+    """Measure the nodes in these `parts` of the `lattice`. Also tell which nodes lie on the scene's rigid part."""
     ratios, (rows, columns) = scene.grids.ratios, lattice
     positions = np.stack(np.meshgrid(rows, columns, indexing="ij"))
     offsets, weights = plane(positions), np.zeros(positions.shape[1:])
     still = np.zeros(weights.shape, bool)
-    count, extra = max(int(READ_SIDE / (rows[1] - rows[0])), 4), MARGIN // SPACING
-    parts = list(product(*([slice(first, first + count) for first in range(0, len(n), count)] for n in lattice)))
+    extra = MARGIN // SPACING
 
-    def measure(part: tuple[slice, ...]) -> None:
+    def measure(part: Span) -> None:
         tall, kept_rows = widen(part[0], extra, len(rows))
         wide, kept_columns = widen(part[1], extra, len(columns))
         start = np.rint(offsets[:, *part].mean((1, 2)) * ratios)  # whole pixels, so that nothing is resampled
@@ -163,8 +193,14 @@ def _large_part(residual: Points, weights: Points) -> Points:
     return filled * np.where(gate > 1e-3, gate, 0)
 
 
-def estimate_displacement(scene: Scene, estimate: Estimate, workers: Workers) -> DisplacementField | None:
-    """What must be added to the estimate's offset, in PAN pixels. None if the offset alone is enough."""
+def estimate_displacement(
+    scene: Scene, estimate: Estimate, windows: Sequence[Span], workers: Workers
+) -> DisplacementField | None:
+    """What must be added to the estimate's offset, in PAN pixels. None if the offset alone is enough.
+
+    If a large scene has a focus, the field is measured only there and in the first pass's `windows`. So that it is the
+    same there as for the whole scene, a large scene's plane comes from the sampled nodes alone.
+    """
     sampled = estimate.nodes
     if sampled.weights.sum() < 4:
         return None
@@ -175,9 +211,12 @@ def estimate_displacement(scene: Scene, estimate: Estimate, workers: Workers) ->
     plane = Plane.level(estimate.offset) if estimate.rigid else Plane.fit(sampled)
     residual = np.zeros((2, 1, 1))
     if _is_bent(sampled, plane, OFF_PLANE_SHARE_OF_BLOCKS if estimate.ground else OFF_PLANE_SHARE):
-        nodes, still = _measure_everywhere(scene, estimate, plane, lattice, workers)
+        parts = _parts(lattice)
+        is_large = len(parts) > FEW_PARTS
+        parts = _parts_for(scene.focus, windows, lattice) if scene.focus and is_large else parts
+        nodes, still = _measure_parts(scene, estimate, plane, lattice, parts, workers)
         if nodes.weights.sum() >= 4:
-            if not estimate.rigid:
+            if not estimate.rigid and not is_large:
                 flat = Nodes(nodes.positions.reshape(2, -1), nodes.offsets.reshape(2, -1), nodes.weights.ravel())
                 plane = Plane.fit(flat)
             residual = _large_part((nodes.offsets - plane(nodes.positions)) * ~still, nodes.weights) * ~still

@@ -85,8 +85,8 @@ class Patch:
     @classmethod
     def of(cls, window: Window, most_bands: int = MOST_BANDS) -> "Patch":
         """Keep at most `most_bands` of the window's bands, evenly spaced."""
-        window = window.bands(slice(None, None, -(-len(window.ms) // most_bands)))
-        ms, pan = window.gap_filled()[:2] if window.has_gaps else (window.ms, window.pan)
+        window = window.bands(list(range(0, len(window.ms), -(-len(window.ms) // most_bands))))
+        ms, pan = window.filled[:2] if window.has_gaps else (window.ms, window.pan)
         observed = window.observed()
         present = observed.any((1, 2))  # a band with no valid pixel must not void the others
         return cls(ms, pan, window.grids, np.asarray(observed[present].all(0) & present.any()))

@@ -6,8 +6,12 @@ from itertools import combinations
 
 from unips.errors import warn
 from unips.fusion.registration.alignment import Alignment
+from unips.fusion.statistics.band_kinds import BandKinds
+from unips.fusion.statistics.first_pass import SceneStatistics
 from unips.fusion.statistics.peak import Peak
 from unips.imagery.scene import Scene
+from unips.inference.bundle import NANO, ModelInfo
+from unips.limits import LEARNT_RATIOS
 from unips.options import Options
 
 MOST_CLIPPED = 0.001  # of the values. A few glints above the peak are usual
@@ -41,9 +45,10 @@ def _warn_of_bands_apart(alignment: Alignment) -> None:
         for one, other in combinations(alignment.bands_apart, 2)
     )
     message = (
-        f"the MS's bands do not line up with each other: of those being sharpened, bands {first} and "
+        f"the MS's bands do not line up with each other: of those that were read, bands {first} and "
         f"{second} show the same features {distance:.1f} MS pixels apart, so edges will have coloured fringes. "
-        "If each band has its own lens, as on a drone, co-register the bands first, or sharpen each on its own. "
+        "If each band has its own lens, as on a drone, co-register the bands first, or sharpen each on its own, with "
+        "bands and with statistics set to window. "
         "If the scene is all cloud or waves, nothing need be done"
     )
     warn(message)
@@ -53,8 +58,30 @@ def _gains(scene: Scene) -> str:
     return ",".join(map(str, scene.grids.mtf))
 
 
-def report_findings(scene: Scene, alignment: Alignment, options: Options) -> None:
-    """Log the offset and the blur, and warn if the images or the bands do not match."""
+def _report_kinds(kinds: BandKinds) -> None:
+    for bands, what in (
+        (kinds.gappy, "gaps that the others lack"),
+        (kinds.groundless, "only flags or noise"),
+    ):
+        if bands:
+            numbers = ", ".join(str(band + 1) for band in bands)
+            log.info("kept these of the MS's bands apart from the others, since they have %s: %s", what, numbers)
+
+
+def report_findings(scene: Scene, statistics: SceneStatistics, options: Options, info: ModelInfo) -> None:
+    """Log the offset and the blur, and warn if the images or the bands do not match, or do not suit the model."""
+    alignment, (lowest, highest) = statistics.alignment, LEARNT_RATIOS
+    _report_kinds(statistics.kinds)
+    if info.family == NANO and not options.fast and not lowest <= round(scene.grids.ratio, 1) <= highest:
+        warn(
+            f"the ratio is {scene.grids.ratio:.3g}, and model {info.name} has learnt only ratios from {lowest} to "
+            f"{highest}: compare its result with that of fast, which has learnt nothing"
+        )
+    if statistics.cloud:
+        warn(
+            f"{scene.names[0]} shows a cloud that {scene.names[1]} lacks, over about {statistics.cloud.share:.0%} of "
+            "the scene, so the MS is only upsampled there"
+        )
     _report_warp(alignment, options.align)
     if alignment.gain is None:
         if not options.states_blur:

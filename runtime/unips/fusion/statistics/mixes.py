@@ -12,6 +12,7 @@ import numpy as np
 
 from unips.arrays import Array, Points
 from unips.fusion.registration.alignment import GAIN_DIGITS, Alignment
+from unips.fusion.statistics.clouds import find_cloud
 from unips.fusion.statistics.first_pass import (
     Sampled,
     SceneStatistics,
@@ -25,7 +26,7 @@ from unips.fusion.statistics.optics import Agreement
 from unips.imagery.geometry.warp import Warp, read_warped
 from unips.imagery.nodata.gap_filling import erode, fill_gaps
 from unips.imagery.scene import PAN_REACH, Scene
-from unips.imagery.sources import Picked, Source, spread_windows
+from unips.imagery.sources import Source, spread_windows
 from unips.inference.bundle import ModelInfo
 from unips.options import Options
 from unips.resampling.filters import blur, laplacian
@@ -122,9 +123,7 @@ def _with_bounded_influence(detail: Points) -> Points:
 def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> tuple[Points, ...]:
     """The means, the detail's products and the Laplacians' mean products, of the downsampled terms and the MS."""
     values, details, finest = [], [], []
-    for span, window in sampled[:: -(-len(sampled) // WINDOWS)]:
-        if with_outliers:  # The first pass has hidden them in its own windows.
-            window = aligned.read(*span) or window
+    for span, window in sampled:
         image, _ = read_warped(terms, *span, aligned.warp)
         grids = replace(window.grids, mtf=aligned.grids.mtf).for_pan()
         downsampled = grids.downsample(fill_gaps(image, ~np.isnan(image), PAN_REACH, 0.0))
@@ -143,11 +142,16 @@ def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: boo
     return np.concatenate(values, 1).mean(1, np.float64), detail @ detail.T, edges @ edges.T / edges.shape[1]
 
 
-def _fit(sharp: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> _Fit:
+def _fit(sharp: Source, aligned: Scene, sampled: Sampled, info: ModelInfo) -> _Fit:
     """Regress the detail of each band of the MS on that of the sharp bands."""
     pixels = sum(window.observed().any(0).sum() for _, window in sampled)
     terms = Paired(sharp) if sharp.shape[0] <= MOST_PAIRED and pixels >= LEAST_PAIRED_PIXELS else sharp
     count = terms.shape[0]
+    sampled, with_outliers = sampled[:: -(-len(sampled) // WINDOWS)], info.inputs_version > 1
+    if with_outliers:  # The first pass has hidden them in its own windows.
+        sampled = [(span, aligned.read(*span) or window) for span, window in sampled]
+    if info.takes_any_bands and (cloud := find_cloud([window for _, window in sampled])):
+        sampled = [(span, cloud.hide(window)) for span, window in sampled]
     means, moments, finest = _moments(terms, aligned, sampled, with_outliers)
     weights = regress(moments, count)
     levels = means[count:] - means[:count] @ weights
@@ -167,13 +171,6 @@ def _alike_bands(fit: _Fit) -> list[list[int]]:
         found.append([leader, *(band for band in others if fit.likeness[leader, band] >= ALIKE)])
         left = [band for band in others if band not in found[-1]]
     return found
-
-
-def _with_bands(scene: Scene, bands: list[int]) -> Scene:
-    """The scene with only these bands of its MS."""
-    mtf = tuple(scene.grids.mtf[band] for band in bands) if len(scene.grids.mtf) > 1 else scene.grids.mtf
-    black_levels = scene.black_levels and tuple(scene.black_levels[band] for band in bands)
-    return replace(scene, ms=Picked(scene.ms, bands), grids=replace(scene.grids, mtf=mtf), black_levels=black_levels)
 
 
 def _towards_nominal(alignment: Alignment, nominal: float) -> Alignment:
@@ -201,11 +198,11 @@ def split_scene(
     knows_synthetic = info.inputs_version > 1
 
     def measured(pan: Mixed) -> tuple[Alignment, Sampled]:
-        alignment, sampled = measure_scene(replace(scene, pan=pan), options, workers)
+        alignment, sampled = measure_scene(replace(scene, pan=pan), options, workers, info)
         return _towards_nominal(alignment, scene.grids.for_pan().mtf[0]) if knows_synthetic else alignment, sampled
 
     def fitted(alignment: Alignment, sampled: Sampled) -> _Fit:
-        return _fit(scene.pan, as_measured(replace(scene, pan=even), alignment, options), sampled, knows_synthetic)
+        return _fit(scene.pan, as_measured(replace(scene, pan=even), alignment, options), sampled, info)
 
     even = _even_mix(scene.pan)
     alignment, sampled = measured(even)
@@ -225,12 +222,12 @@ def split_scene(
     def pan_for(band: int) -> Source:
         if not knows_synthetic:
             return fit.mixes[band]
-        own = _with_bands(under_pan, [band])
+        own = under_pan.with_bands([band])
         return LocallyMixed(scene.pan, fit.mixes[band].of, fit.whitening, own.ms, own.grids)
 
     band_lists = _alike_bands(fit)
-    scenes = [_with_bands(replace(scene, pan=pan_for(bands[0])), bands) for bands in band_lists]
-    statistics = [gather_statistics(own, options, alignment, workers, info.family) for own in scenes]
+    scenes = [replace(scene, pan=pan_for(bands[0])).with_bands(bands) for bands in band_lists]
+    statistics = [gather_statistics(own, options, alignment, workers, info) for own in scenes]
     if knows_synthetic:
         statistics = [own.with_agreements(Agreement.for_synthetic_pan) for own in statistics]
     return list(zip(scenes, band_lists, of_one_sensor(statistics), strict=True))

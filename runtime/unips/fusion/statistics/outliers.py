@@ -43,7 +43,7 @@ def hide_outliers(windows: Sequence[Window]) -> list[Window]:
     """The windows with their outliers missing from both images. Even one would dominate a sum of squares."""
     stacks, masks = [], []
     for window in windows:
-        ms, _, downsampled_pan = window.gap_filled()
+        ms, _, downsampled_pan = window.filled
         stacks.append(np.concatenate([ms, downsampled_pan]))
         masks.append(np.asarray(~np.isnan(window.ms).all(0)))
     values = np.concatenate([pixels_under(stack, mask)[:, ::7] for stack, mask in zip(stacks, masks, strict=True)], 1)

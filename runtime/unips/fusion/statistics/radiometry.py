@@ -2,7 +2,8 @@
 
 The first component is the mix of bands that best explains the PAN. The others are the principal
 components of what that leaves, largest first. All are fitted on differences between neighbouring
-pixels, because detail is what the network has to predict. Trained weights depend on every constant here.
+pixels, because detail is what the network has to predict. A cube keeps only as many as the network can take.
+Trained weights depend on every constant here.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unips.arrays import Array, Mask, pixels_under
+from unips.limits import GROUP_BANDS
 
 RIDGE = 0.02
 # The largest standard deviation of a component. It is reached in smooth scenes, which have almost no detail.
@@ -37,9 +39,10 @@ class Radiometry:
     pan_mean: float
     pan_gain: float
     detail_power: float  # the first component's mean squared difference between neighbours
+    spread: Array  # each band's RMS difference between neighbours
 
     def components(self, ms: Array) -> Array:
-        """[B,H,W] in the sensor's units → [B,H,W]."""
+        """[B,H,W] in the sensor's units → [K,H,W], where K is B, or 16 if that is less."""
         return mix(ms - self.mean[:, None, None], self.forward)
 
     def normalised_pan(self, pan: Array) -> Array:
@@ -82,7 +85,7 @@ def fit_radiometry(samples: Sequence[Sample]) -> Radiometry:
     gains = among @ weights
 
     variances, axes = np.linalg.eigh(among - np.outer(gains, gains))
-    variances, axes = variances[:0:-1], axes[:, :0:-1]
+    variances, axes = variances[:0:-1][: GROUP_BANDS - 1], axes[:, :0:-1][:, : GROUP_BANDS - 1]
     axes = axes * np.where((axes**3).sum(0) < 0, -1, 1)
     # Half-way to whitening: faint components become visible, and empty ones stay empty.
     scales = (np.maximum(variances, 1e-6) * max(gains @ gains, 1)) ** 0.25
@@ -101,4 +104,5 @@ def fit_radiometry(samples: Sequence[Sample]) -> Radiometry:
         pan_mean=float(mean[-1]),
         pan_gain=float(weights @ with_pan * unit[-1] / divisors[0]),
         detail_power=float(divisors[0] ** -2),
+        spread=spread[:-1].astype(np.float32),
     )

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from unips.errors import InputError
+from unips.imagery.geometry.repeats import on_true_grid
 from unips.imagery.geometry.shapes import check_sizes, ratios_by_shape
-from unips.imagery.labels import Label, choose_bands
+from unips.imagery.labels import Label, bands_to_read, choose_bands
 from unips.imagery.nodata.untagged_fill import find_fill
-from unips.imagery.scene import Scene
+from unips.imagery.scene import Composite, Scene
 from unips.imagery.sources import ArraySource, Source
 from unips.options import Options
 from unips.resampling.axis import Axis
@@ -54,14 +55,22 @@ def _check_bands_come_first(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
         raise InputError(f"the PAN has shape {pan}, and its bands must come first: use pan.transpose(2, 0, 1)")
 
 
-def scene_from_arrays(pan: Any, ms: Any, options: Options) -> Scene:
-    """The scene of two arrays that cover the same ground, with the bands that `options` chooses."""
+def composite_from_arrays(pan: Any, ms: Any, options: Options, all_bands: bool) -> Composite:
+    """Two arrays that cover the same ground. With `all_bands`, the scene also has those that `options` leaves out."""
     names = Scene.names
     pan, ms = map(as_image, names, (pan, ms))
     _check_bands_come_first(pan.shape, ms.shape)
     count, chosen = len(ms), choose_bands(options, [Label()] * len(ms))
-    ms = ms if options.bands is None else ms[chosen]
+    read = bands_to_read(chosen, count, all_bands)
+    ms = ms if read == list(range(count)) else ms[read]
     check_sizes(pan.shape, ms.shape, names)
     rows, columns = map(Axis, pan.shape[1:], ms.shape[1:], ratios_by_shape(pan.shape[1:], ms.shape[1:], names))
-    grids = Grids(rows, columns, options.gains(count, chosen))
-    return Scene(array_source(pan, options.fill_value()), array_source(ms, options.fill_value()), grids)
+    sharp, coarse = (array_source(image, options.fill_value()) for image in (pan, ms))
+    scene = Scene(sharp, *on_true_grid(coarse, Grids(rows, columns, options.gains(count, chosen, read)), names[1]))
+    return Composite.of(scene, [read.index(band) for band in chosen])
+
+
+def scene_from_arrays(pan: Any, ms: Any, options: Options) -> Scene:
+    """The scene of two arrays, with only the bands that `options` chooses."""
+    composite = composite_from_arrays(pan, ms, options, all_bands=False)
+    return composite.scenes[0].with_bands(composite.order)

@@ -11,6 +11,7 @@ from unips.errors import BackendError, InputError
 from unips.imagery.arrays.from_numpy import array_source, as_image
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.placement import place, relate
+from unips.imagery.geometry.repeats import on_true_grid
 from unips.imagery.geometry.shapes import check_sizes
 from unips.imagery.labels import Label
 from unips.imagery.nodata.untagged_fill import find_other_fill
@@ -201,6 +202,8 @@ def scene_from_xarray(pan: XarrayImage, ms: XarrayImage, mtf: tuple[float, ...],
     check_sizes(sharp.shape, coarse.shape, names)
     to_pan = relate(_placing_frame(pan.frame, ms.frame), _placing_frame(ms.frame, pan.frame), names)
     placed, grids = place(to_pan, pan.frame.shape, coarse)
+    if read:
+        placed, grids = on_true_grid(placed, grids, names[1])
     return Scene(sharp, placed, Grids(grids.rows, grids.columns, mtf), black_levels=ms.black_levels())
 
 

@@ -19,6 +19,7 @@ from unips.imagery.files.stamps import Stamps
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.outline import Outline
 from unips.imagery.geometry.placement import Change, place, ratio_of, relate
+from unips.imagery.geometry.repeats import on_true_grid
 from unips.imagery.geometry.shapes import check_sizes
 from unips.imagery.nodata.coverage import Coverage
 from unips.imagery.scene import Composite, Scene, black_level
@@ -56,7 +57,7 @@ class Pair:
 
 @dataclass(frozen=True)
 class _Coarse:
-    """The MS bands that share one grid, keyed by their index in the result."""
+    """The MS bands that share one grid, keyed by their index among the selection's coarse bands."""
 
     bands: dict[int, Band]
     frame: Frame
@@ -67,7 +68,7 @@ class _Coarse:
 def _coarse_grids(selection: Selection) -> list[_Coarse]:
     """Group the bands that are to be sharpened by their grids, and relate each grid to the PAN's."""
     pan, found = selection.sharp[0].raster, []
-    left = {place: band for place, band in enumerate(selection.bands) if band not in selection.sharp}
+    left = dict(enumerate(selection.coarse))
     while left:
         first = next(iter(left.values())).raster
         bands = {place: band for place, band in left.items() if on_one_grid(band.raster.frame, first.frame)}
@@ -97,7 +98,7 @@ def _scene(selection: Selection, coarse: _Coarse, pan: Source, span: Span, doubt
         of_pan = coverage_of(selection.sharp, span, pan)
         of_ms = _on_pan(coverage_of(bands, ms_span, source), to_pan, shape)
         coverage = of_pan & of_ms if of_pan and of_ms else of_pan or of_ms
-    ms, grids = place(to_pan, shape, source)
+    ms, grids = on_true_grid(*place(to_pan, shape, source), coarse.names[1])
     gains = tuple(selection.gains[place] for place in coarse.bands)
     grids = replace(grids, mtf=gains if len(set(gains)) > 1 else gains[:1])
     highest = max(2**band.label.bits - 1 if band.label.bits else math.inf for band in bands)
@@ -113,21 +114,27 @@ def open_pair(
     options: Options,
     area: Area | None = None,
     rgb: bool = False,
+    all_bands: bool = False,
 ) -> Iterator[Pair]:
-    """Open the inputs. With no `ms`, `pan` is a product. With an `area`, nothing far from it is read."""
-    with working_proj_database(), select(pan, ms, options, rgb) as selection:
+    """Open the inputs. With no `ms`, `pan` is a product. `selection.select` describes `rgb` and `all_bands`."""
+    with working_proj_database(), select(pan, ms, options, rgb, all_bands) as selection:
         stamps, raster, grids = Stamps.of(selection), selection.sharp[0].raster, _coarse_grids(selection)
         wanted, outline = (area or Area()).within(raster.frame, raster.first.name)
         ratio = max((ratio_of(coarse.to_pan, raster.frame, coarse.frame) for coarse in grids), default=0)
         span, inner = surroundings(wanted, raster.frame, ratio)
+        columns, focus = span[1].stop - span[1].start, None
+        if options.statistics == "scene" and wanted != raster.frame.whole:
+            for coarse in grids:
+                under(span, coarse.to_pan, coarse.frame, coarse.names[1])  # It refuses an area that the MS misses.
+            span, inner, focus = raster.frame.whole, wanted, wanted
 
-        with block_cache(cache_bytes(selection, span[1].stop - span[1].start, options.tile)):
+        with block_cache(cache_bytes(selection, columns, options.tile)):
             doubt_tags = options.nodata is None
             sharp = source_of(selection.sharp, span, doubt_tags)
             sharp = without_flags(sharp, [band.label for band in selection.sharp], interpolate=True)
-            scenes = [_scene(selection, coarse, sharp, span, doubt_tags) for coarse in grids]
-            kept = {place: band for place, band in enumerate(selection.bands) if band in selection.sharp}
-            unchanged = source_of(list(kept.values()), span) if kept else None
-            places = [*(place for coarse in grids for place in coarse.bands), *kept]
-            composite = Composite(scenes, np.argsort(places).tolist(), inner, unchanged)
+            scenes = [replace(_scene(selection, coarse, sharp, span, doubt_tags), focus=focus) for coarse in grids]
+            kept = [band for band in selection.sharp if band in selection.bands]
+            unchanged = source_of(kept, span) if kept else None
+            held = [*(band for coarse in grids for band in coarse.bands.values()), *kept]
+            composite = Composite(scenes, [held.index(band) for band in selection.bands], inner, unchanged)
             yield Pair(selection, composite, raster.frame.crop(*wanted), wanted, stamps, outline)

@@ -164,6 +164,14 @@ class Warp:
         return any(self.offset) or self.displacement is not None
 
 
+def has_source(warp: Warp, shape: tuple[int, int], rows: slice, columns: slice) -> Mask:
+    """Which of these pixels of an image of this `shape` the warp takes from at most a pixel past its edge."""
+    ys, xs = (np.arange(span.start, span.stop, dtype=np.float64) for span in (rows, columns))
+    displacement = warp.displacement.at(ys, xs) if warp.displacement else np.zeros((2, 1, 1))
+    y, x = ys[:, None] - warp.offset[0] - displacement[0], xs - warp.offset[1] - displacement[1]
+    return np.asarray(((y >= -1) & (y <= shape[0])) & ((x >= -1) & (x <= shape[1])))
+
+
 def read_warped(source: Source, rows: slice, columns: slice, warp: Warp) -> tuple[Array, Mask]:
     """Read a window of the warped image, with NaN where it has no source, and the mask of the unwarped window."""
     if not warp:

@@ -54,11 +54,12 @@ void inject_detail(float *out, Strips *ms, Strips *gains, const float *detail, c
                    const float *correction, const float *scale, float first_share) {
     size bands = ms->bands;
     size width = result_width(ms);
+    size components = gains->bands;
     size band_step = STRIP * ms->stride;
     for (size row = 0; row < result_height(ms); row++) {
         reach_row(ms, row);
         reach_row(gains, row);
-        for (size band = 0; band < bands; band++) {
+        for (size band = 0; band < components; band++) {
             float *change = strip_row(gains, band, row);
 #pragma omp simd
             for (size x = 0; x < width; x++) {
@@ -74,10 +75,55 @@ void inject_detail(float *out, Strips *ms, Strips *gains, const float *detail, c
             }
         }
         Right changes = {strip_row(gains, 0, row), band_step, PANEL};
-        multiply(strip_row(ms, 0, row), band_step, (Left){to_bands, 1, bands}, changes, bands, bands, ms->stride,
+        multiply(strip_row(ms, 0, row), band_step, (Left){to_bands, 1, bands}, changes, bands, components, ms->stride,
                  ACCUMULATE);
         for (size band = 0; band < bands; band++) {
             memcpy(out + row_start(ms, band, row), strip_row(ms, band, row), width * sizeof(float));
+        }
+    }
+}
+
+/* Draws dark pixels towards the colour around them, as fusion/shadows.py defines it.
+ * `around` upsamples that colour, and then the squared uncertainty. `sums` is scratch for three rows. */
+void steady_shadows(float *fused, Strips *around, const float *haze, const float *units, const float *spans,
+                    float *sums, float bend, float tiny) {
+    size bands = around->bands - 1;
+    size width = result_width(around);
+    float *brightness = sums;
+    float *colour = sums + width;
+    float *weights = sums + 2 * width;
+    for (size row = 0; row < result_height(around); row++) {
+        reach_row(around, row);
+        memset(sums, 0, 2 * width * sizeof(float));
+        for (size band = 0; band < bands; band++) {
+            const float *values = fused + row_start(around, band, row);
+            const float *own = strip_row(around, band, row);
+            float level = haze[band];
+            float unit = units[band];
+#pragma omp simd
+            for (size x = 0; x < width; x++) {
+                brightness[x] += (values[x] - level) * unit;
+                colour[x] += own[x];
+            }
+        }
+        const float *uncertainty = strip_row(around, bands, row);
+#pragma omp simd
+        for (size x = 0; x < width; x++) {
+            float square = brightness[x] * brightness[x];
+            weights[x] = uncertainty[x] / (square + uncertainty[x] + tiny);
+            float bent = (brightness[x] + __builtin_sqrtf(square + bend * uncertainty[x])) / 2;
+            brightness[x] = bent / (colour[x] + tiny);
+        }
+        for (size band = 0; band < bands; band++) {
+            float *values = fused + row_start(around, band, row);
+            const float *own = strip_row(around, band, row);
+            float level = haze[band];
+            float span = spans[band];
+            size count = span > 0 ? width : 0;
+#pragma omp simd
+            for (size x = 0; x < count; x++) {
+                values[x] += weights[x] * (level + span * own[x] * brightness[x] - values[x]);
+            }
         }
     }
 }

@@ -1,7 +1,4 @@
-/* The repair of the MS, on the MS's grid. fusion/inputs/repair.py defines it.
- *
- * A `stack` is the normalised components, and then the downsampled PAN.
- */
+/* The repair of the MS, on the MS's grid. fusion/inputs/repair.py defines it. */
 
 /* One row of each pixel minus the mean of its four neighbours. Edge pixels are repeated outside the image. */
 static void laplacian_row(float *out, const float *image, size row, size height, size width) {
@@ -34,10 +31,10 @@ void detail_products(float *out, const float *stack, size layers, size height, s
     }
 }
 
-/* Finds the local gains, and the change that takes structure from the PAN, which it also adds to the `stack`.
+/* Finds the local gains, and the change that takes structure from the PAN.
  * `moments` blurs the products of detail, and `smooth` blurs the PAN's disagreement with the intensity. */
-void repair_structure(float *gains, float *change, float *stack, Strips *moments, Strips *smooth, const float *trust,
-                      float strength, float caution) {
+void repair_structure(float *gains, float *change, Strips *moments, Strips *smooth, const float *trust, float strength,
+                      float caution) {
     size bands = moments->bands - 1;
     size width = result_width(moments);
     for (size row = 0; row < result_height(moments); row++) {
@@ -57,32 +54,54 @@ void repair_structure(float *gains, float *change, float *stack, Strips *moments
                 float first_gain = (of_intensity[x] + caution) * reciprocal;
                 float gain = band ? own[x] * reciprocal : first_gain;
                 float uptake = (band ? gain : 1) * strength * trusted[x];
-                float taken = uptake * (disagreement[x] - smoothed[x]);
                 gains[start + x] = gain + uptake * (1 - first_gain);
-                change[start + x] = taken;
-                stack[start + x] += taken;
+                change[start + x] = uptake * (disagreement[x] - smoothed[x]);
             }
         }
     }
 }
 
-/* Takes from `change` the finest colour detail that the PAN does not confirm. `smooth` blurs the stack. */
-void repair_colour(float *change, const float *gains, Strips *smooth, const float *trust, float damping) {
+/* Finds each band's finest detail that the PAN does not confirm. `smooth` blurs the bands and then the PAN.
+ * `powers` gets the squares of all of the bands' finest detail, and then those of the unconfirmed part. */
+void unconfirmed_detail(float *unconfirmed, float *powers, Strips *smooth, const float *gains) {
     size bands = smooth->bands - 1;
     size width = result_width(smooth);
     for (size row = 0; row < result_height(smooth); row++) {
         reach_row(smooth, row);
         const float *pan = smooth->image + row_start(smooth, bands, row);
         const float *smooth_pan = strip_row(smooth, bands, row);
-        const float *trusted = trust + row * width;
         for (size band = 0; band < bands; band++) {
             size start = row_start(smooth, band, row);
             const float *own = smooth->image + start;
             const float *smoothed = strip_row(smooth, band, row);
+            float *rest_power = powers + row_start(smooth, bands + band, row);
 #pragma omp simd
             for (size x = 0; x < width; x++) {
-                float unconfirmed = own[x] - smoothed[x] - gains[start + x] * (pan[x] - smooth_pan[x]);
-                change[start + x] -= damping * trusted[x] * unconfirmed;
+                float finest = own[x] - smoothed[x];
+                float rest = finest - gains[start + x] * (pan[x] - smooth_pan[x]);
+                unconfirmed[start + x] = rest;
+                powers[start + x] = finest * finest;
+                rest_power[x] = rest * rest;
+            }
+        }
+    }
+}
+
+/* Keeps of the `unconfirmed` detail only what is taken for the sensor's error. `powers` blurs those from above. */
+void keep_error(float *unconfirmed, Strips *powers, const float *trust, float share, float noise, float tiny) {
+    size bands = powers->bands / 2;
+    size width = result_width(powers);
+    for (size row = 0; row < result_height(powers); row++) {
+        reach_row(powers, row);
+        const float *trusted = trust + row * width;
+        for (size band = 0; band < bands; band++) {
+            float *values = unconfirmed + row_start(powers, band, row);
+            const float *of_all = strip_row(powers, band, row);
+            const float *of_rest = strip_row(powers, bands + band, row);
+#pragma omp simd
+            for (size x = 0; x < width; x++) {
+                float expected = share * (of_all[x] + noise);
+                values[x] *= expected / (expected + of_rest[x] + tiny) * trusted[x];
             }
         }
     }

@@ -48,14 +48,14 @@ def test_with_no_texture_the_blur_is_assumed_and_that_is_said(cli, tmp_path):
 
 # The network removes some noise by itself, which leaves the repair less to gain.
 @pytest.mark.parametrize(
-    ("fault", "fast", "gain"), [("noise", True, 2), ("noise", False, 1), ("sharpening", False, 0.5)]
+    ("fault", "fast", "gain"), [("noise", True, 1.75), ("noise", False, 1), ("sharpening", False, 0.5)]
 )
 def test_what_the_sensor_added_is_not_sharpened(sharpener, wald, monkeypatch, fault, fast, gain):
     pan, clean, truth = wald
     noise = np.random.default_rng(0).normal(size=clean.shape) * 0.1 * clean.std((1, 2), keepdims=True)
     spoiled = clean + (noise if fault == "noise" else 0.8 * laplacian(clean))
     repaired = [psnr(sharpener(pan, ms, mtf=0.3, fast=fast), truth) for ms in (clean, spoiled)]
-    monkeypatch.setattr("unips.fusion.statistics.first_pass.measure_agreement", lambda _: Agreement(added=0))
+    monkeypatch.setattr("unips.fusion.statistics.first_pass.measure_agreement", lambda *_: Agreement(added=0))
     trusted = [psnr(sharpener(pan, ms, mtf=0.3, fast=fast), truth) for ms in (clean, spoiled)]
     # This real PAN differs from the truth at the finest scale, which passes for a fault of the sensor.
     assert repaired[0] > trusted[0] - 0.75

@@ -132,16 +132,21 @@ def test_a_stac_item_by_url_may_not_name_local_files(fuse, tmp_path):
     item = vendors.stac_item(tmp_path / "item")
     item.with_name("local.json").write_text(item.read_text().replace("./", f"file://{item.parent}/"))
     with http_server(item.parent) as server:
-        run_unips("sharpen", f"{server.url}/item.json", tmp_path / "url.tif", "--bands", "red")
+        run_unips("sharpen", f"{server.url}/item.json", tmp_path / "url.tif", "--bands=red", "--statistics=window")
         said = run_unips("info", f"{server.url}/local.json", check=False).stderr
-    np.testing.assert_array_equal(read(tmp_path / "url.tif"), fuse(item, None, bands="red"))
+    np.testing.assert_array_equal(read(tmp_path / "url.tif"), fuse(item, None, bands="red", statistics="window"))
     assert not any("blue" in path for path, _ in server.requests)
     assert "may not name a local file" in said
 
 
 def test_bands_go_by_common_and_vendors_names_in_any_case(product, refused, tmp_path):
     order = vendors.maxar(tmp_path / "order")
-    product(order, ["nir08", "yellow", "rededge", "nir09", "red"], bands="NIR,Yellow,red edge,band_n2,R")
+    product(
+        order,
+        ["nir08", "yellow", "rededge", "nir09", "red"],
+        bands="NIR,Yellow,red edge,band_n2,R",
+        statistics="window",
+    )
     refused(["sharpen", order, tmp_path / "x.tif", "--bands", "swir1"], "swir1", "coastal, blue")
 
 
