@@ -1,5 +1,6 @@
 """The pairs to score: named files, scenes in folders, PAirMax's folders, and benchmark files."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -16,6 +17,7 @@ from unips.imagery.files.folders import find_scenes
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.rasters import bands_of, source_of
 from unips.imagery.files.reader import PathLike, RasterFile
+from unips.imagery.labels import Label
 from unips.options import Options
 
 Reader = Callable[[], Trial]
@@ -35,9 +37,13 @@ def _pairmax(folder: Path, files: dict[str, Path], size: int, options: Options) 
     return trial_of_arrays(name, _read_whole(files["pan"]), _read_whole(files["ms_lr"]), truth, options, size)
 
 
-def _scene(name: str, pan: PathLike, ms: Sequence[PathLike], size: int, options: Options) -> Trial:
+def _scene(
+    name: str, pan: PathLike, ms: Sequence[PathLike], size: int, options: Options, known: Sequence[Label] = ()
+) -> Trial:
+    """`known` has the label of each file of a product's MS."""
     with open_pair(pan, ms, options) as pair:
-        labels = [band.label for band in pair.selection.coarse]
+        by_file = dict(zip(map(os.path.abspath, ms), known, strict=False))
+        labels = [by_file.get(band.raster.first.location, band.label) for band in pair.selection.coarse]
         return Trial(name, crop(pair.scene, size, options)[0], ndvi=NdviBands.among(labels))
 
 
@@ -52,7 +58,7 @@ def _in_folder(path: Path, size: int, options: Options) -> list[Reader]:
         if "ms_lr" in beside and beside.get("pan") == Path(scene.pan):
             readers.append(partial(_pairmax, folder, beside, size, options))
         else:
-            readers.append(partial(_scene, scene.name, scene.pan, scene.ms, size, options))
+            readers.append(partial(_scene, scene.name, scene.pan, scene.ms, size, options, scene.labels))
     if not readers:
         raise InputError(f"{path} holds no pair: name the files pan.tif and ms.tif, or NAME_pan.tif and NAME_ms.tif")
     return readers

@@ -212,3 +212,10 @@ def test_ndvi_is_scored_where_the_bands_are_named_and_under_their_calibration(cl
 def test_ndvi_error_by_hand():
     truth, result = np.array([[[1.0, 1]], [[3, 1]]]), np.array([[[1.0, 1]], [[1, 1]]])
     assert metrics.ndvi_error(result, truth) == pytest.approx(0.125**0.5)
+
+
+@needs_shared
+def test_a_landsat_folder_names_its_own_bands(cli, tmp_path):
+    folder = SHARED / "products" / ".." / "products" / "landsat8_c1"
+    cli("evaluate", folder, "--size", 256, "--reduced-only", "--fast", "--json", tmp_path / "scores.json")
+    assert all(0 < row["ndvi"] < 0.2 for row in json.loads((tmp_path / "scores.json").read_text()))

@@ -10,6 +10,7 @@ from unips.errors import InputError
 from unips.imagery.deliveries import landsat
 from unips.imagery.deliveries.listing import Folder
 from unips.imagery.deliveries.product import Product
+from unips.imagery.labels import Label
 
 SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".png")
 _PAN = re.compile(r"(?<![a-z])pan(?![a-z])", re.IGNORECASE)
@@ -20,6 +21,7 @@ class SceneFiles:
     name: str
     pan: str | None
     ms: list[str]
+    labels: Sequence[Label] = ()  # A product's metadata gives these, one for each file of the MS.
 
 
 def _landsat_products(folder: Path) -> list[Product]:
@@ -39,7 +41,7 @@ def _in_folder(folder: Path) -> Iterator[SceneFiles]:
     if products := _landsat_products(folder):
         for product in products:
             pan, *ms = (image.pieces[0].location for image in (*product.sharp, *product.coarse))
-            yield SceneFiles(product.name, pan, ms)
+            yield SceneFiles(product.name, pan, ms, [image.labels[0] for image in product.coarse])
         return
     images = {p.stem.lower(): p for p in sorted(folder.iterdir()) if p.suffix.lower() in SUFFIXES and p.name[0] != "."}
     pans = {_PAN.sub("ms", stem): path for stem, path in images.items() if _PAN.search(stem)}
