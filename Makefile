@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
-C_SOURCES := $(wildcard runtime/unips/native/kernels/*.[ch])
+C_SOURCES := $(wildcard runtime/unips/cpu_kernels/c/*.[ch])
 # Installs skip compiling, so Python must be free to keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 # Zig keeps the C runtimes that it builds here. The one for Windows takes over a minute.

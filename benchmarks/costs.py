@@ -33,8 +33,8 @@ from unips.inference.backends.native import SINGLE_STEP
 from unips.inference.choosing import choose
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
-from unips.jobs.encoding import Encoding
-from unips.jobs.job import prepare_job, threaded
+from unips.jobs.output.encoding import Encoding
+from unips.jobs.tiles.job import prepare_job, threaded
 from unips.limits import USUAL_TILE, check_number
 from unips.options import Options
 from unips.workers import Workers
@@ -44,13 +44,13 @@ TILE = USUAL_TILE + 32  # with its halo
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
     "reading": [("scene.py", "read")],
-    "the repair and the PAN's detail": [("fuse.py", "of")],
-    "the network's inputs": [("fuse.py", "_run_bridge"), ("sampler.py", "sample")],
+    "the repair and the PAN's detail": [("nano.py", "of")],
+    "the network's inputs": [("nano.py", "_run_bridge"), ("sampler.py", "sample")],
     "the network": [("sampler.py", "sample")],
     "upsampling and injection": [("injection.py", "fused")],
-    "back-projection and the floor": [("fuse.py", "_finish")],
+    "back-projection, shadows and the floor": [("nano.py", "_finish")],
     "rounding": [("encoding.py", "__call__")],
-    "compressing": [("writer.py", "prepare")],
+    "compressing": [("tile_file.py", "prepare")],
     "writing": [("writer.py", "write")],
     "reading the result back": [("writer.py", "_finish")],
 }

@@ -32,11 +32,11 @@ from unips.inference.model_source import load_bundle
 from unips.limits import MAX_STEPS, check_number
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
-from unips.serving.client import unregister
-from unips.serving.launcher import serve
-from unips.serving.processes import stat_fields
+from unips.serving.client.network import unregister
 from unips.serving.settings import PORTS, ServerSettings
-from unips.serving.supervisor import Server
+from unips.serving.supervisor.launcher import serve
+from unips.serving.supervisor.processes import stat_fields
+from unips.serving.supervisor.server import Server
 from unips_export.verify.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"

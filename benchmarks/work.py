@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from unips.arrays import Array
+from unips.cpu_kernels.library import library
+from unips.cpu_kernels.pool import Pool
 from unips.errors import BackendError
 from unips.host.machine import default_threads
 from unips.inference.backends.native import SINGLE_STEP, ports_of, winograd
@@ -16,8 +18,6 @@ from unips.inference.backends.native.calls import SLOTS, Argument, Chain, as_ima
 from unips.inference.backends.native.ops import Ops
 from unips.inference.backends.native.program import Program
 from unips.inference.bundle import Bundle
-from unips.native.library import library
-from unips.native.pool import Pool
 
 
 def peak_gmacs(side: int = 2048, repeats: int = 10) -> float:

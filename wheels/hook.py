@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from packaging.tags import platform_tags
 
-PACKAGE = "unips/native"
-KERNELS = Path(__file__).parents[1] / "runtime" / PACKAGE / "kernels"
+PACKAGE = "unips/cpu_kernels"
+KERNELS = Path(__file__).parents[1] / "runtime" / PACKAGE / "c"
 PLATFORM_VARIABLE = "UNIPS_WHEEL_PLATFORM"
 
 

@@ -12,9 +12,9 @@ from unips.inference import bundle
 from unips.inference.engines import EngineSet
 from unips.storage.atomic import staged_folder, write_json
 from unips.storage.formats import sha256
-from unips_export.native.programs import NoKernelError, make_programs
 from unips_export.onnx.catalogue import make_graph
 from unips_export.onnx.nano.unet_graphs import state_channels
+from unips_export.programs.programs import NoKernelError, make_programs
 from unips_export.tensorrt.engines import add_engines
 from unips_export.verify.parity import checkable, verify, verify_half
 from unips_model.checkpoint import Checkpoint

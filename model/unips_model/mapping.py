@@ -10,7 +10,7 @@ from torch.nn import functional as F
 EXPERTS = 16  # Each band takes one expert, so this is also the most bands that one mapping holds.
 
 
-class Mapping(NamedTuple):
+class LatentMapping(NamedTuple):
     forward: Tensor  # T, [N,B,C]
     inverse: Tensor  # T*, [N,C,B]
     scores: Tensor  # the router's, [N,16]

@@ -78,7 +78,7 @@ def choose_shown(
     return shown, f"the MS does not say which bands are red, green and blue, so {text} is a guess: see 'Bands to show'"
 
 
-class Stretch(NamedTuple):
+class LayerStretch(NamedTuple):
     """A band's 2nd, 50th and 98th percentiles."""
 
     low: float
@@ -86,7 +86,7 @@ class Stretch(NamedTuple):
     high: float
 
     @classmethod
-    def fit(cls, values: Sequence[float]) -> Stretch:
+    def fit(cls, values: Sequence[float]) -> LayerStretch:
         ordered = sorted(filter(math.isfinite, values)) or [0]
         return cls(*(ordered[int(share * len(ordered))] for share in (0.02, 0.5, 0.98)))
 

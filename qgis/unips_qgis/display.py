@@ -14,7 +14,7 @@ from qgis.core import (
     QgsSingleBandGrayRenderer,
 )
 
-from .colours import Band, Stretch
+from .colours import Band, LayerStretch
 
 SAMPLE_SIDE = 500  # pixels
 
@@ -54,7 +54,7 @@ class Style(QgsProcessingLayerPostProcessorInterface):
         super().__init__()
         dataset = gdal.Open(path)
         self.shown = shown
-        self.stretches = [Stretch.fit(_sample(dataset.GetRasterBand(number))) for number in shown]
+        self.stretches = [LayerStretch.fit(_sample(dataset.GetRasterBand(number))) for number in shown]
         self._alive.append(self)
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:

@@ -31,6 +31,10 @@ class InputError(UnipsError, ValueError):
     """An image or an option cannot be used."""
 
 
+class KeywordError(InputError, TypeError):
+    """A call has a keyword that is no option."""
+
+
 class EmptyError(InputError):
     """Two images have no valid pixel in common."""
 

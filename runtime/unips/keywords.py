@@ -2,19 +2,11 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, TypedDict
+from typing import TypedDict
 
 from numpy.typing import DTypeLike
 
-
-class Geometry(Protocol):
-    """A shape of Shapely, GeoPandas or the like."""
-
-    @property
-    def __geo_interface__(self) -> Mapping[str, Any]: ...
-
-
-Cutline = str | os.PathLike[str] | Mapping[str, Any] | Geometry
+from unips.options.file import Cutline
 
 
 class ModelKeywords(TypedDict, total=False):
@@ -47,7 +39,7 @@ class FusionKeywords(TypedDict, total=False):
 
 
 class FileKeywords(TypedDict, total=False):
-    """The keywords of `Sharpener.sharpen_file`, besides those of fusion."""
+    """The fields of `FileOptions`."""
 
     format: str
     dtype: DTypeLike | None
@@ -67,7 +59,7 @@ class FileKeywords(TypedDict, total=False):
 
 
 class BatchKeywords(FusionKeywords, FileKeywords, total=False):
-    """Every keyword of `Sharpener.sharpen_batch`."""
+    """Every keyword of `Sharpener.sharpen_file` and `Sharpener.sharpen_batch`."""
 
 
 class SharpenKeywords(ModelKeywords, FusionKeywords, total=False):

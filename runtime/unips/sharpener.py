@@ -1,30 +1,27 @@
 """The public API: `Sharpener`, and the functions that make one for a single call."""
 
+import inspect
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack, cast, overload
 
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from unips.arrays import Array
 from unips.errors import InputError, UnipsError
-from unips.imagery.area import Area
 from unips.imagery.arrays.from_numpy import composite_from_arrays
 from unips.imagery.files.reader import PathLike
-from unips.imagery.geometry.geojson import read_polygons
 from unips.inference.loader import Loader, PortableNetwork
 from unips.inference.sampler import Network
 from unips.jobs.batch import Outcome, run_batch
-from unips.jobs.formats import FileOptions
-from unips.jobs.job import prepare_job, threaded
-from unips.jobs.request import Request
-from unips.jobs.task import FileTask
+from unips.jobs.request import FileRequest
+from unips.jobs.tiles.job import prepare_job, threaded
+from unips.jobs.to_file import FileSharpener
 from unips.keywords import (
     BatchKeywords,
-    Cutline,
     FileKeywords,
     FusionKeywords,
     ModelKeywords,
@@ -32,14 +29,15 @@ from unips.keywords import (
     SharpenKeywords,
 )
 from unips.limits import check_number, check_switch
-from unips.options import SERVER_TIMEOUT, Options, refuse_with_fast
+from unips.options import SERVER_TIMEOUT, FileOptions, Options, refuse_with_fast
+from unips.options.declaring import check_keywords, declarations, described
 from unips.workers import Workers
 
 if TYPE_CHECKING:
     import xarray
 
 Xarray = TypeVar("Xarray", "xarray.DataArray", "xarray.Dataset")
-_TASK_KEYWORDS = "window", "bounds", "cutline", "scheduler", "progress"  # Those that are not in `FileOptions`.
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -58,27 +56,26 @@ class _Resources:
         network, choice = loader.network(), loader.choice
         return cls(network, workers, choice.backend, choice.precision, PortableNetwork(loader, network))
 
-    def file_task(
-        self,
-        options: Options,
-        file: FileOptions,
-        window: Sequence[int] | None,
-        bounds: Sequence[float] | None,
-        cutline: Cutline | None,
-        scheduler: str | None,
-        progress: bool,
-    ) -> FileTask:
-        """The task of writing results with these options, on this process's threads or on a Dask cluster."""
+    def file_sharpener(self, request: FileRequest) -> FileSharpener:
+        """What writes this request's results, on this process's threads or on a Dask cluster."""
         runner = threaded(self.network, self.workers)
-        if scheduler is not None:
-            from unips.jobs.cluster import on_cluster
+        if request.file.scheduler is not None:
+            from unips.jobs.tiles.cluster import on_cluster
 
             if self.portable is None:
                 raise InputError("server and scheduler both say where tiles run: give only one")
-            runner = on_cluster(scheduler, self.portable.loader)
-        area = Area(window, bounds, None if cutline is None else read_polygons(cutline))
-        backend = f"{self.backend} {self.precision}"
-        return FileTask(Request(options, area, file), self.network, backend, self.workers, runner, progress)
+            runner = on_cluster(request.file.scheduler, self.portable.loader)
+        return FileSharpener(request, self.network, f"{self.backend} {self.precision}", self.workers, runner)
+
+
+def _lists_options(*kinds: type) -> Callable[[Function], Function]:
+    """Append these dataclasses' options to a function's docstring."""
+
+    def decorate(function: Function) -> Function:
+        function.__doc__ = f"{inspect.cleandoc(function.__doc__ or '')}\n\n{described(*kinds)}"
+        return function
+
+    return decorate
 
 
 def _is_xarray(image: object) -> bool:
@@ -117,7 +114,7 @@ class Sharpener:
             loader = Loader.choose(model, backend, precision, threads, fast, mapping)
             resources = _Resources.local(loader, Workers(loader.tiles_in_flight))
         else:
-            from unips.serving.client import TILES_IN_FLIGHT, RemoteNetwork
+            from unips.serving.client.network import TILES_IN_FLIGHT, RemoteNetwork
 
             if (model, backend, precision, mapping) != ("nano", "auto", "auto", None):
                 raise InputError("a server has its own model, backend and precision: give them to unips serve")
@@ -142,6 +139,7 @@ class Sharpener:
 
     def _begin(self, steps: int | None, guidance: float, keywords: FusionKeywords) -> tuple[Options, _Resources]:
         """Check one call's options, and return them with the network and threads that it will use."""
+        check_keywords(keywords, declarations(Options))
         options = Options(steps, guidance, **(FusionKeywords(fast=self._fast) | keywords))
         if (resources := self._resources) is None:
             raise UnipsError("this Sharpener has been closed: make a new one")
@@ -150,6 +148,17 @@ class Sharpener:
         if options.fast:
             resources = _Resources.local(Loader.without_network(resources.workers.count), resources.workers)
         return options, resources
+
+    def _begin_files(
+        self, steps: int | None, guidance: float, keywords: BatchKeywords
+    ) -> tuple[FileSharpener, Path | None]:
+        """The same for results in files. It also returns the path of the report."""
+        check_keywords(keywords, declarations(Options, FileOptions))
+        for_file, for_fusion = _split_keywords(keywords, FileKeywords)
+        options, resources = self._begin(steps, guidance, cast(FusionKeywords, for_fusion))
+        file = FileOptions(**for_file)
+        report = None if file.report is None else Path(file.report)
+        return resources.file_sharpener(FileRequest.of(options, file)), report
 
     @property
     def backend(self) -> str:
@@ -179,6 +188,7 @@ class Sharpener:
         **options: Unpack[FusionKeywords],
     ) -> Array: ...
 
+    @_lists_options(Options)
     def sharpen(
         self,
         pan: ArrayLike,
@@ -189,7 +199,7 @@ class Sharpener:
     ) -> Any:
         """Fuse `pan` [H,W] or [P,H,W] with `ms` [B,h,w], which cover the same ground, into float32 [B,H,W].
 
-        The result is in the MS's units. docs/python.md describes the `options`.
+        The result is in the MS's units.
         xarray objects are placed by their coordinates, and give one of the MS's kind, lazy if either is on Dask.
         """
         checked, resources = self._begin(steps, guidance, options)
@@ -204,6 +214,7 @@ class Sharpener:
 
     __call__ = sharpen
 
+    @_lists_options(Options, FileOptions)
     def sharpen_file(
         self,
         pan: PathLike,
@@ -211,40 +222,17 @@ class Sharpener:
         out: PathLike,
         steps: int | None = None,
         guidance: float = 0.0,
-        *,
-        format: str = "GTiff",
-        dtype: DTypeLike | None = None,
-        creation_options: Mapping[str, object] | None = None,
-        overwrite: bool = False,
-        resume: bool = False,
-        progress: bool = False,
-        scheduler: str | None = None,
-        window: Sequence[int] | None = None,
-        bounds: Sequence[float] | None = None,
-        cutline: Cutline | None = None,
-        rgb: bool = False,
-        reflectance: bool = False,
-        report: PathLike | None = None,
-        strict: bool = False,
-        stretch: Sequence[float] | str | None = None,
-        **options: Unpack[FusionKeywords],
+        **options: Unpack[BatchKeywords],
     ) -> Path:
         """Fuse files into a file on the PAN's grid, a tile at a time, and return its path.
 
         `ms` is one file or one for each band. If it is None, `pan` is a vendor's product.
-        `window` (column, row, width, height) or `bounds` (left, bottom, right, top) chooses a part of the PAN,
-        and `cutline`, which is GeoJSON, crops and masks to an outline.
-        `rgb` writes an 8-bit picture, and `reflectance` converts counts to top-of-atmosphere reflectance.
-        `stretch` gives a picture's black and white, once or for each band, and then its gamma if that is not 1.
-        `report` names a JSON file for what was measured and chosen. `strict` makes any warning an error.
-        `scheduler` is the address of a Dask cluster to spread the tiles over.
         """
-        checked, resources = self._begin(steps, guidance, options)
-        file = FileOptions(format, dtype, creation_options, overwrite, resume, rgb, reflectance, strict, stretch)
-        task = resources.file_task(checked, file, window, bounds, cutline, scheduler, progress)
-        task.run(pan, ms, Path(out), None if report is None else Path(report))
+        sharpener, report = self._begin_files(steps, guidance, options)
+        sharpener.run(pan, ms, Path(out), report)
         return Path(out)
 
+    @_lists_options(Options, FileOptions)
     def sharpen_batch(
         self,
         products: Sequence[PathLike],
@@ -253,16 +241,13 @@ class Sharpener:
         guidance: float = 0.0,
         **options: Unpack[BatchKeywords],
     ) -> list[Outcome]:
-        """Fuse each product into a file of its name in `out_dir`. `options` are those of `sharpen_file`.
+        """Fuse each product into a file of its name in `out_dir`.
 
         A finished result is skipped, and a product that fails does not stop the others. Each gives an outcome, with
         `product`, `out`, `status` ("done", "skipped" or "failed"), `error` and `report`.
         """
-        for_file, for_fusion = _split_keywords(options, FileKeywords)
-        checked, resources = self._begin(steps, guidance, cast(FusionKeywords, for_fusion))
-        report, for_task = for_file.pop("report", None), {name: for_file.pop(name, None) for name in _TASK_KEYWORDS}
-        task = resources.file_task(checked, FileOptions(**for_file), **for_task)
-        return run_batch(products, Path(out_dir), task, None if report is None else Path(report))
+        sharpener, report = self._begin_files(steps, guidance, options)
+        return run_batch(products, Path(out_dir), sharpener, report)
 
 
 def _split_keywords(options: Mapping[str, Any], kind: type = ModelKeywords) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -287,15 +272,18 @@ def sharpen(
 ) -> Array: ...
 
 
+@_lists_options(Options)
 def sharpen(
     pan: ArrayLike, ms: ArrayLike, steps: int | None = None, guidance: float = 0.0, **options: Unpack[SharpenKeywords]
 ) -> Any:
     """`Sharpener.sharpen` in one call, which loads the model anew. `options` also takes `Sharpener`'s arguments."""
+    check_keywords(options, declarations(Options) | ModelKeywords.__annotations__)
     for_model, for_call = _split_keywords(options)
     with Sharpener(**for_model) as sharpener:
         return sharpener.sharpen(pan, ms, steps, guidance, **for_call)
 
 
+@_lists_options(Options, FileOptions)
 def sharpen_file(
     pan: PathLike,
     ms: PathLike | Sequence[PathLike] | None,
@@ -305,6 +293,7 @@ def sharpen_file(
     **options: Unpack[SharpenFileKeywords],
 ) -> Path:
     """`Sharpener.sharpen_file` in one call. `options` also takes `Sharpener`'s arguments."""
+    check_keywords(options, declarations(Options, FileOptions) | ModelKeywords.__annotations__)
     for_model, for_call = _split_keywords(options)
     with Sharpener(**for_model) as sharpener:
         return sharpener.sharpen_file(pan, ms, out, steps, guidance, **for_call)

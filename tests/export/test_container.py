@@ -15,7 +15,7 @@ from tests.support import ROOT
 from unips.inference.backend_table import CONTAINER_TENSORRT
 from unips.inference.bundle import GRAPHS, SHIPPED, Bundle
 from unips.inference.engines import ENGINE_SIDE
-from unips.serving.repository import BUNDLE, NATIVE_LOOPS
+from unips.serving.repository.layout import BUNDLE, NATIVE_LOOPS
 from unips_export import container
 from unips_export.build import write_bundle
 from unips_model.checkpoint import load_checkpoint

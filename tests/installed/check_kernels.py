@@ -12,10 +12,10 @@ from tests.released.golden import SHIPPED_PIXELS, sampled_result
 from tests.released.test_golden import assert_same_pixels
 from tests.support import make_pair, read, write_pair
 from unips import Sharpener
+from unips.cpu_kernels.compiler import SUFFIX
+from unips.cpu_kernels.library import COMPILED, library
+from unips.cpu_kernels.pool import Pool
 from unips.inference.backends.native.ops import Ops, pack_convolution
-from unips.native.compiler import SUFFIX
-from unips.native.library import COMPILED, library
-from unips.native.pool import Pool
 
 
 def runnable_builds():
@@ -40,7 +40,7 @@ def test_the_best_build_for_this_cpu_is_loaded_and_runs():
 def test_every_build_gives_the_recorded_pixels(build, case, monkeypatch):
     kernels = ctypes.CDLL(str(COMPILED / f"{build}{SUFFIX}"))
     monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
-    monkeypatch.setattr("unips.native.planar.library", lambda: kernels)
+    monkeypatch.setattr("unips.cpu_kernels.planar.library", lambda: kernels)
     with Sharpener(backend="native", threads=2) as sharpener:
         assert_same_pixels(sampled_result(case, sharpener), np.load(SHIPPED_PIXELS)[case])
 

@@ -12,16 +12,16 @@ import pytest
 import rasterio
 
 from tests.support import grid, make_pair, read, run_unips, write, write_pair
+from unips.cpu_kernels import compiler
+from unips.cpu_kernels.library import COMPILED, load_from_source
 from unips.host import machine
-from unips.jobs.job import Job
-from unips.native import compiler
-from unips.native.library import COMPILED, load_from_source
+from unips.jobs.tiles.job import Job
 from unips.storage.cache import cache_folder
 
 FLAGS = "--backend", "native", "--tile", "64", "-q"
 # This saves after every tile, and dies without cleaning up when the fourth has been written and not yet saved.
 DIES = """
-import os, sys, unips.cli, unips.jobs.writer as writer
+import os, sys, unips.cli, unips.jobs.output.writer as writer
 writer.SAVE_SECONDS, save = 0, writer.SceneWriter._save
 writer.SceneWriter._save = lambda self: os.kill(os.getpid(), 9) if len(self.checksums) == 4 else save(self)
 sys.exit(unips.cli.main())

@@ -13,7 +13,7 @@ unset PYTHONPATH CC
 export UNIPS_CACHE=$work/cache
 
 test_tools=(pytest hypothesis)
-checks=(tests/installed/check_kernels.py tests/runtime/native/test_threads.py tests/runtime/native/test_planar.py)
+checks=(tests/installed/check_kernels.py tests/runtime/cpu_kernels/test_threads.py tests/runtime/cpu_kernels/test_planar.py)
 pip_install=("$bin/pip" install --quiet --no-compile --constraint constraints.txt)
 wheel() {
     echo "dist/unips-$("$bin/python" -m hatchling version)-py3-none-$1.whl"

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unips_qgis.colours import Band, Stretch, choose_shown, guess_colours, parse_shown
+from unips_qgis.colours import Band, LayerStretch, choose_shown, guess_colours, parse_shown
 from unips_qgis.errors import PluginError
 
 WORLDVIEW = {"coastal": 0.427, "blue": 0.478, "green": 0.546, "yellow": 0.608, "red": 0.659, "rededge": 0.724}
@@ -56,9 +56,9 @@ def test_the_bands_to_show_are_three_numbers(numbers):
 
 
 def test_gamma_lifts_a_dark_scene_and_leaves_a_bright_or_flat_one():
-    assert 0.2 ** (1 / Stretch(100, 300, 1100).gamma) == pytest.approx(0.35, abs=0.01)
-    assert Stretch(0, 600, 1000).gamma == Stretch.fit([5] * 9).gamma == Stretch.fit([]).gamma == 1
+    assert 0.2 ** (1 / LayerStretch(100, 300, 1100).gamma) == pytest.approx(0.35, abs=0.01)
+    assert LayerStretch(0, 600, 1000).gamma == LayerStretch.fit([5] * 9).gamma == LayerStretch.fit([]).gamma == 1
 
 
 def test_a_stretch_ignores_missing_values():
-    assert Stretch.fit([float("nan"), *reversed(range(100))]) == (2, 50, 98)
+    assert LayerStretch.fit([float("nan"), *reversed(range(100))]) == (2, 50, 98)

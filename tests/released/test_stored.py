@@ -14,9 +14,9 @@ from unips.fusion.statistics.mosaic import build_mosaic
 from unips.inference.backends import Choice
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
-from unips.jobs.journal import Journal
-from unips.serving.environment import prepare_environment
-from unips.serving.supervisor import Server
+from unips.jobs.resume.journal import Journal
+from unips.serving.supervisor.environment import prepare_environment
+from unips.serving.supervisor.server import Server
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 

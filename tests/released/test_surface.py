@@ -9,15 +9,18 @@ import pytest
 import unips
 from tests.support import ROOT
 from unips.inference.backend_table import BACKENDS
-from unips.options import Options
+from unips.options import FileOptions, Options
 from unips.serving.requests import PARAMETERS
 from unips_export.command import main as build_engines
 
 NAMES = "InputWarning", "Sharpener", "UnipsError", "UntrainedWarning", "sharpen", "sharpen_file"
 FILE = "pan, ms, out, steps=None, guidance=0.0"
-FILE_KEYWORDS = "format='GTiff', dtype=None, creation_options=None, overwrite=False, resume=False, progress=False"
-FILE_KEYWORDS += ", scheduler=None, window=None, bounds=None, cutline=None, rgb=False, reflectance=False, report=None"
-FILE_KEYWORDS += ", strict=False, stretch=None"
+FILE_OPTIONS = {"format": "GTiff"} | dict.fromkeys(
+    ["overwrite", "resume", "progress", "rgb", "reflectance", "strict"], False
+)
+FILE_OPTIONS |= dict.fromkeys(
+    ["dtype", "creation_options", "scheduler", "window", "bounds", "cutline", "report", "stretch"]
+)
 SIGNATURES = {
     unips.sharpen: "pan, ms, steps=None, guidance=0.0, **options",
     unips.sharpen_file: f"{FILE}, **options",
@@ -26,7 +29,7 @@ SIGNATURES = {
     unips.Sharpener.close: "self",
     unips.Sharpener.sharpen: "self, pan, ms, steps=None, guidance=0.0, **options",
     unips.Sharpener.__call__: "self, pan, ms, steps=None, guidance=0.0, **options",
-    unips.Sharpener.sharpen_file: f"self, {FILE}, *, {FILE_KEYWORDS}, **options",
+    unips.Sharpener.sharpen_file: f"self, {FILE}, **options",
     unips.Sharpener.sharpen_batch: "self, products, out_dir, steps=None, guidance=0.0, **options",
 }
 OPTIONS = {"align": "auto", "sensor": None, "mtf": None, "nodata": None, "bands": None, "tile": None, "reuse": False}
@@ -63,6 +66,7 @@ def test_the_arguments(function):
 
 
 def test_the_options():
+    assert vars(FileOptions()) == FILE_OPTIONS
     assert vars(Options()) == {
         "steps": None,
         "guidance": 0,

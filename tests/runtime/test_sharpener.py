@@ -14,7 +14,7 @@ import xarray
 import unips
 from tests.support import make_pair, psnr
 from unips import keywords
-from unips.options import Options
+from unips.options import FileOptions, Options
 
 
 def test_back_ends_agree_and_threads_may_share_a_sharpener(sharpener):
@@ -115,8 +115,7 @@ def test_the_typed_keywords_are_those_that_the_api_takes():
 
     assert set(keywords.ModelKeywords.__annotations__) == parameters(unips.Sharpener)
     assert set(keywords.FusionKeywords.__annotations__) == parameters(Options) - {"steps", "guidance"}
-    own = parameters(unips.Sharpener.sharpen_file) - parameters(unips.sharpen_file) - {"self"}
-    assert set(keywords.FileKeywords.__annotations__) == own
+    assert set(keywords.FileKeywords.__annotations__) == parameters(FileOptions)
 
 
 def test_a_warning_about_the_input_can_be_filtered_by_its_public_name(sharpener):

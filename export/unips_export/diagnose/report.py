@@ -41,7 +41,7 @@ def _stages(models: Sequence[str]) -> Stages:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StageResult:
     verdict: str  # passed, FAILED or skipped
     reason: str = ""
     output: str = ""
@@ -50,7 +50,7 @@ class Outcome:
         return f"{self.verdict}: {self.reason}" if self.reason else self.verdict
 
 
-def _run_stage(arguments: list[str], device: str, work: str) -> Outcome:
+def _run_stage(arguments: list[str], device: str, work: str) -> StageResult:
     """Each stage has a process of its own, since it may crash, or leave the GPU unusable to that process."""
     command = [sys.executable, "-u", "-X", "faulthandler", "-m", STAGES_MODULE, device, work, *arguments]
     environment = {"UNIPS_CACHE": work} | dict(os.environ)
@@ -60,12 +60,12 @@ def _run_stage(arguments: list[str], device: str, work: str) -> Outcome:
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env=environment, timeout=STAGE_SECONDS
         )
     except subprocess.TimeoutExpired as error:
-        return Outcome("FAILED", f"no end after {STAGE_SECONDS} s", (error.output or b"").decode(errors="replace"))
+        return StageResult("FAILED", f"no end after {STAGE_SECONDS} s", (error.output or b"").decode(errors="replace"))
     output = result.stdout.decode(errors="replace")
     if not result.returncode:
-        return Outcome("passed", output=output)
+        return StageResult("passed", output=output)
     reason = f"ended on signal {-result.returncode}" if result.returncode < 0 else last_error(output)
-    return Outcome("skipped" if result.returncode == SKIPPED_STATUS else "FAILED", reason, output)
+    return StageResult("skipped" if result.returncode == SKIPPED_STATUS else "FAILED", reason, output)
 
 
 def _versions() -> str:
@@ -74,7 +74,7 @@ def _versions() -> str:
     return ", ".join([platform.platform(), f"Python {platform.python_version()}", *versions])
 
 
-def _markdown(heading: str, outcomes: dict[str, Outcome]) -> str:
+def _markdown(heading: str, outcomes: dict[str, StageResult]) -> str:
     """The report. It is meant to be shared, so the user's home folder is written as ~."""
 
     def block(text: str) -> str:
@@ -95,12 +95,12 @@ def _diagnose(args: argparse.Namespace) -> int:
     if args.out.is_file() and not is_report:
         raise OutputError(f"{args.out} exists and is not a GPU report, so it will not be replaced: give another --out")
     check_destination(args.out, [], overwrite=True)
-    outcomes: dict[str, Outcome] = {}
+    outcomes: dict[str, StageResult] = {}
     start, device = time.monotonic(), "cpu" if args.cpu else "cuda"
     with tempfile.TemporaryDirectory() as work:
         for title, (arguments, needs) in _stages(args.model).items():
             if needs and outcomes[needs].verdict != "passed":
-                outcomes[title] = Outcome(
+                outcomes[title] = StageResult(
                     "skipped",
                     outcomes[needs].reason if outcomes[needs].verdict == "skipped" else f"it needs {needs} to pass",
                 )

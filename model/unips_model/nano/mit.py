@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from unips_model.mapping import EXPERTS, Mapping, cayley
+from unips_model.mapping import EXPERTS, LatentMapping, cayley
 from unips_model.nano.config import NanoConfig
 from unips_model.nano.layers import sinusoids
 
@@ -82,9 +82,9 @@ class MiT(nn.Module):
         tokens = patches.reshape(batch, bands, rows * columns, width) + self.band_positions[:bands]
         return self.pool(self.query.expand(batch, -1, -1), self.layers(tokens.flatten(1, 2)))[:, 0]
 
-    def forward(self, ms: Tensor) -> Mapping:
+    def forward(self, ms: Tensor) -> LatentMapping:
         summary = self.summarise(ms)
         logits = self.router(summary)
         chosen = logits.argsort(dim=1, descending=True, stable=True)[:, : ms.shape[1]]
         rows = self.experts(summary).take_along_dim(chosen[..., None], 1)
-        return Mapping(*cayley(rows), logits.softmax(1))
+        return LatentMapping(*cayley(rows), logits.softmax(1))

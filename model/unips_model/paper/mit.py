@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from unips_model.mapping import EXPERTS, Mapping, cayley, identity_and_softmax
+from unips_model.mapping import EXPERTS, LatentMapping, cayley, identity_and_softmax
 from unips_model.paper.config import PaperConfig
 
 PATCH = 32
@@ -83,10 +83,10 @@ class MiT(nn.Module):
         query = self.query.expand(batch, 1, -1)
         return (query + self.pool(query, tokens))[:, 0]
 
-    def forward(self, images: Tensor) -> Mapping:
+    def forward(self, images: Tensor) -> LatentMapping:
         """`images` [N,1+B,H,W] holds the PAN and then x↑. The paper's own version reads x↑ alone."""
         summary = self.summarise(images[:, 1:] if self.is_cayley else images)
         logits = self.router(summary)
         rows = torch.stack([expert(summary) for expert in self.experts], 1)
         rows = rows.take_along_dim(choose_experts(logits, images.shape[1] - 1)[..., None], 1)
-        return Mapping(*(cayley if self.is_cayley else identity_and_softmax)(rows), logits.softmax(1))
+        return LatentMapping(*(cayley if self.is_cayley else identity_and_softmax)(rows), logits.softmax(1))

@@ -36,7 +36,7 @@ def _draw(pan: Path, ms: list[Path], scene: Path, picture: Path) -> None:
     from rasterio.windows import Window
 
     from unips.evaluation.classical import gram_schmidt
-    from unips.evaluation.pictures import Stretch, save_sheet
+    from unips.evaluation.pictures import SheetStretch, save_sheet
     from unips.fusion.statistics.first_pass import as_measured, measure_scene
     from unips.imagery.files.pair import open_pair
     from unips.imagery.files.reader import open_quietly
@@ -52,8 +52,8 @@ def _draw(pan: Path, ms: list[Path], scene: Path, picture: Path) -> None:
     with open_quietly(scene) as result:
         after = result.read(window=Window.from_slices(*CROP))[RGB]
 
-    colours = Stretch.fit(before)
-    inputs = {"MS, 30 m": colours(before), "PAN, 15 m": Stretch.fit(grey)(grey)}
+    colours = SheetStretch.fit(before)
+    inputs = {"MS, 30 m": colours(before), "PAN, 15 m": SheetStretch.fit(grey)(grey)}
     results = {"Gram-Schmidt, 15 m": colours(rival), "unips, 15 m": colours(after)}
     save_sheet(picture, [inputs, results], zoom=3)
 

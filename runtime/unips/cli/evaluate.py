@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options, model_options
+from unips.cli.flags import add_model_flags, add_option_flags, model_options, option_keywords
 from unips.console import one_line
 from unips.errors import InputError, InputWarning, OutputError
 from unips.limits import check_number
@@ -37,12 +37,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--sheet", type=Path, metavar="PNG", help=f"draw crops and error maps of the first {SHEET_SCENES} scenes")
     add("--overwrite", action="store_true", help="replace those files if they exist")
     add("-q", "--quiet", action="store_true", help="print only the table")
-    add_fusion_flags(parser)
+    add_option_flags(parser, Options)
     add_model_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    options = Options(**fusion_options(args))
+    options = Options(**option_keywords(args, Options))
     check_number("--size", args.size, 32, 8192, whole=True)
     from tqdm import tqdm
 
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     from unips.evaluation.protocol import score
     from unips.imagery.scene import Scene
     from unips.inference.loader import Loader
-    from unips.jobs.job import prepare_job, threaded
+    from unips.jobs.tiles.job import prepare_job, threaded
     from unips.storage.atomic import check_destination
     from unips.workers import Workers
 

@@ -24,7 +24,7 @@ def _path_rows(path: str) -> list[tuple[str, str]]:
     from unips.imagery.deliveries import open_product
     from unips.imagery.deliveries.summary import summarise
     from unips.imagery.selection import gdal_settings
-    from unips.jobs.report_text import describe_result
+    from unips.jobs.report.text import describe_result
 
     with gdal_settings():
         if rows := describe_result(Path(path)):

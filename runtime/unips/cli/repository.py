@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     if (args.backend, args.device) == ("tensorrt", "cpu"):
         raise InputError("--backend tensorrt needs --device gpu")
     from unips.inference.model_source import load_bundle
-    from unips.serving.repository import lay_out_native
+    from unips.serving.repository.layout import lay_out_native
 
     bundle = load_bundle(args.model, args.mapping)
     lay_out_native(bundle, args.out, args.backend, args.device, deadline_of(args), args.tensorrt)

@@ -32,12 +32,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings, deadline = ServerSettings.from_flags(args, args.triton_args), deadline_of(args)
     with suppress(KeyboardInterrupt):  # Ctrl-C, SIGTERM and SIGHUP are how a server is meant to end
-        from unips.serving.environment import check_platform
+        from unips.serving.supervisor.environment import check_platform
 
         check_platform()
         from unips.inference.choosing import choose
         from unips.inference.model_source import load_bundle
-        from unips.serving.launcher import serve
+        from unips.serving.supervisor.launcher import serve
 
         bundle = load_bundle(args.model, args.mapping)
         choice = choose(bundle, args.backend, args.precision, args.threads)

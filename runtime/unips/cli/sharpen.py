@@ -4,25 +4,19 @@ import argparse
 import glob
 import os
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from unips.cli.flags import add_fusion_flags, add_model_flags, fusion_options, model_options
+from unips.cli.flags import add_model_flags, add_option_flags, model_options, option_keywords
 from unips.console import one_line
 from unips.errors import InputError
-from unips.options import DTYPES, FORMATS, SERVER_TIMEOUT
+from unips.options import SERVER_TIMEOUT, FileOptions, Options
+from unips.options.file import ELSEWHERE, OUTPUT
 
 if TYPE_CHECKING:
     from unips.jobs.batch import Outcome
 
 SUMMARY = "fuse a PAN with its MS into a GeoTIFF or a picture"
 FORMS = "PAN MS [MS ...] OUT", "PRODUCT OUT", "PRODUCT [PRODUCT ...] --out-dir DIR"
-
-
-def _key_value(text: str) -> tuple[str, str]:
-    key, _, value = text.partition("=")
-    if not key or not value:
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
-    return key, value
 
 
 def _expanded(names: list[str]) -> list[str]:
@@ -42,33 +36,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "a PRODUCT is a vendor's folder, index file, zip or tar, or a STAC item",
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    add_fusion_flags(parser)
-    add = parser.add_argument_group("part of a scene").add_argument
-    add("--window", type=int, nargs=4, metavar=("COL", "ROW", "WIDTH", "HEIGHT"), help="in the PAN's pixels")
-    add(
-        "--bounds", type=float, nargs=4, metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"), help="in the PAN's CRS, or degrees"
+    groups = add_option_flags(parser, Options, FileOptions)
+    groups[OUTPUT].add_argument(
+        "--out-dir", metavar="DIR", help="sharpen each product into this folder, and skip those that are done"
     )
-    add("--cutline", metavar="GEOJSON", help="crop and mask to these polygons")
-    add = parser.add_argument_group("output").add_argument
-    add("--rgb", action="store_true", help="an 8-bit picture, in true colour or of three --bands")
-    add(
-        "--stretch",
-        nargs="+",
-        metavar="VALUE",
-        help="the picture's BLACK WHITE [GAMMA], or BLACK WHITE for each band and then [GAMMA] (default: the scene's)",
-    )
-    add("--reflectance", action="store_true", help="top-of-atmosphere reflectance, from a product's counts")
-    add("--out-dir", metavar="DIR", help="sharpen each product into this folder, and skip those that are done")
-    add("--format", default="GTiff", help=f"{', '.join(FORMATS)} (default: by OUT's suffix)")
-    add("--dtype", help=f"{', '.join(DTYPES)}; values are rounded and clipped, not scaled (default: the MS's)")
-    add("--co", type=_key_value, action="append", default=[], metavar="NAME=VALUE", help="a GDAL creation option")
-    add("--overwrite", action="store_true", help="replace OUT if it exists")
-    add("--resume", action="store_true", help="continue a run that was stopped")
-    add = parser.add_argument_group("checking the result").add_argument
-    add("--report", metavar="JSON", help="write what was measured and chosen; unips info OUT shows it too")
-    add("--strict", action="store_true", help="make any warning an error, and write nothing")
     add_model_flags(parser)
-    add = parser.add_argument_group("running the tiles elsewhere").add_argument
+    add = groups[ELSEWHERE].add_argument
     add("--server", metavar="URL", help="a unips serve, as grpc://HOST:PORT or http://HOST:PORT")
     add(
         "--timeout",
@@ -77,17 +50,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="for each tile on a server (default: %(default)g)",
     )
-    add("--scheduler", metavar="ADDRESS", help="a Dask cluster whose workers see the same files")
-
-
-def _file_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The flags for the output, as keywords of the API."""
-    same = "format dtype overwrite resume scheduler window bounds cutline rgb reflectance report strict"
-    return {name: getattr(args, name) for name in same.split()} | {
-        "creation_options": dict(args.co),
-        "stretch": args.stretch and ",".join(args.stretch),
-        "progress": not args.quiet,
-    }
 
 
 def _print_summary(outcomes: "list[Outcome]", quiet: bool) -> None:
@@ -105,7 +67,8 @@ def _print_summary(outcomes: "list[Outcome]", quiet: bool) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.out_dir is None and len(args.files) < 2:
         raise InputError("give PAN MS OUT, or PRODUCT OUT, or products and --out-dir")
-    options = fusion_options(args) | _file_options(args)
+    options = option_keywords(args, Options) | option_keywords(args, FileOptions)
+    options["progress"] = not args.quiet
     from unips import Sharpener
 
     with Sharpener(**model_options(args), server=args.server, timeout=args.timeout, fast=args.fast) as sharpener:

@@ -16,14 +16,14 @@ GAP, LABEL = 6, 26
 
 
 @dataclass(frozen=True)
-class Stretch:
+class SheetStretch:
     """A contrast stretch. Images that are drawn with the same one can be compared by colour."""
 
     low: NDArray[Any]
     high: NDArray[Any]
 
     @classmethod
-    def fit(cls, image: NDArray[Any]) -> "Stretch":
+    def fit(cls, image: NDArray[Any]) -> "SheetStretch":
         low, high = np.nanpercentile(image, [1, 99], axis=(1, 2), keepdims=True)
         return cls(low, np.where(high > low, high, low + 1))
 

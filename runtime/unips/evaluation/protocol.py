@@ -12,7 +12,7 @@ from unips.evaluation import metrics
 from unips.evaluation.classical import METHODS
 from unips.evaluation.trials import NdviBands, Trial
 from unips.fusion.statistics.first_pass import as_measured, measure_scene
-from unips.imagery.scene import Scene, Window
+from unips.imagery.scene import Scene, SceneWindow
 from unips.imagery.sources import ArraySource
 from unips.options import Options
 from unips.resampling.axis import Axis
@@ -27,7 +27,7 @@ BORDER = 8  # The pixels at each edge that reduced-resolution scores skip, since
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrialScores:
     """Each method's scores, and its result at reduced resolution."""
 
     scores: dict[str, dict[str, float]]
@@ -39,14 +39,14 @@ def _scene(pan: Array, ms: Array, grids: Grids) -> Scene:
     return Scene(ArraySource(pan), ArraySource(ms), grids)
 
 
-def _as_measured(window: Window, options: Options, workers: Workers) -> Window:
+def _as_measured(window: SceneWindow, options: Options, workers: Workers) -> SceneWindow:
     """The window with its PAN co-registered to the MS, and with the measured MTF gain."""
     scene = _scene(window.pan, window.ms, window.grids)
     scene = as_measured(scene, measure_scene(scene, options, workers)[0], options)
     return scene.read(slice(0, scene.shape[1]), slice(0, scene.shape[2])) or window
 
 
-def _reduce(trial: Trial, options: Options, workers: Workers) -> tuple[Window, Array]:
+def _reduce(trial: Trial, options: Options, workers: Workers) -> tuple[SceneWindow, Array]:
     """Wald's protocol: both images downsampled by their ratio, and the original MS as the reference.
 
     The PAN is downsampled through the measured MTF, which makes it as sharp as the reference.
@@ -68,7 +68,7 @@ def _reduce(trial: Trial, options: Options, workers: Workers) -> tuple[Window, A
     return reduced, window.ms
 
 
-def _run_methods(window: Window, sharpen: Callable[[Scene], Array]) -> dict[str, Array]:
+def _run_methods(window: SceneWindow, sharpen: Callable[[Scene], Array]) -> dict[str, Array]:
     """The result of each classical method, and of `sharpen`."""
     ms, pan, _ = window.gap_filled(np.nanmean(window.ms, (1, 2), keepdims=True), float(np.nanmean(window.pan)))
     results = {name: np.where(window.valid, method(pan, ms, window.grids), np.nan) for name, method in METHODS.items()}
@@ -84,7 +84,7 @@ def reduced_scores(result: Array, truth: Array, ratio: float, ndvi: NdviBands | 
     return dict(zip((*REDUCED, NDVI), (*values, *others), strict=True))
 
 
-def full_scores(result: Array, window: Window) -> dict[str, float]:
+def full_scores(result: Array, window: SceneWindow) -> dict[str, float]:
     """The scores that need no reference, of a result at full resolution."""
     (ms, pan, _), grids, gaps = window.gap_filled(), window.grids, np.isnan(result)
     upsampled = np.where(gaps, np.nan, grids.upsample(ms))
@@ -98,7 +98,7 @@ def full_scores(result: Array, window: Window) -> dict[str, float]:
 
 def score(
     trial: Trial, sharpen: Callable[[Scene], Array], options: Options, full: bool = True, workers: Workers = SERIAL
-) -> Outcome:
+) -> TrialScores:
     """Score every method. A pair with ground truth is already reduced, so it gets no full-resolution scores."""
     window, truth = _reduce(trial, options, workers) if trial.truth is None else (trial.window, trial.truth)
     results = _run_methods(window, sharpen)
@@ -115,4 +115,4 @@ def score(
             aligned = replace(aligned, grids=replace(aligned.grids, mtf=trial.window.grids.mtf))
             for name, result in _run_methods(aligned, sharpen).items():
                 scores[name] |= full_scores(result, aligned)
-    return Outcome(scores, truth, results)
+    return TrialScores(scores, truth, results)

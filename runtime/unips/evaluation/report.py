@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from unips.evaluation.pictures import Stretch
-from unips.evaluation.protocol import FULL, NDVI, REDUCED, Outcome
+from unips.evaluation.pictures import SheetStretch
+from unips.evaluation.protocol import FULL, NDVI, REDUCED, TrialScores
 from unips.storage.atomic import write_atomically, write_json
 
 Row = dict[str, Any]
@@ -19,7 +19,7 @@ TITLES = "PSNR", "SSIM", "SAM", "ERGAS", "Q2n", "D_lambda", "D_s", "QNR", "HQNR"
 CROP = 128
 
 
-def rows_of(name: str, outcome: Outcome) -> list[Row]:
+def rows_of(name: str, outcome: TrialScores) -> list[Row]:
     """One row for each method. A score that is undefined for this pair is None."""
     return [
         {"scene": name, "method": method, **{c: s[c] if math.isfinite(s.get(c, math.nan)) else None for c in COLUMNS}}
@@ -61,13 +61,13 @@ def write_scores(path: Path, rows: list[Row], as_csv: bool) -> None:
     write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
 
 
-def sheet_rows(name: str, outcome: Outcome) -> list[dict[str, Image.Image]]:
+def sheet_rows(name: str, outcome: TrialScores) -> list[dict[str, Image.Image]]:
     """A central crop by each method, in its first three bands, and under each its error on one scale."""
     crop = np.s_[:, *(slice(max(n - CROP, 0) // 2, max(n - CROP, 0) // 2 + CROP) for n in outcome.truth.shape[1:])]
     bands = [2, 1, 0] if len(outcome.truth) >= 3 else [0]
-    colours, truth = Stretch.fit(outcome.truth[bands]), outcome.truth[crop]
+    colours, truth = SheetStretch.fit(outcome.truth[bands]), outcome.truth[crop]
     errors = {method: np.abs(result[crop] - truth).mean(0, keepdims=True) for method, result in outcome.results.items()}
-    scale = Stretch(np.zeros(1), np.array([np.percentile(np.nan_to_num(errors["cubic"]), 99) or 1]))
+    scale = SheetStretch(np.zeros(1), np.array([np.percentile(np.nan_to_num(errors["cubic"]), 99) or 1]))
     return [
         {method: colours(result[crop][bands]) for method, result in outcome.results.items()}
         | {f"truth: {name}": colours(truth[bands])},

@@ -12,7 +12,7 @@ from unips.fusion.registration.matching import Patch, match
 from unips.fusion.statistics.first_pass import gather_statistics
 from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.imagery.labels import RADIANCE, Label, choose_bands, find_red_and_infrared
-from unips.imagery.scene import Scene, Window
+from unips.imagery.scene import Scene, SceneWindow
 from unips.imagery.sources import as_float
 from unips.options import Options
 from unips.resampling.grids import Grids
@@ -46,12 +46,12 @@ class Trial:
     """A pair in memory. `truth` is the MS at the PAN's resolution, if the file has it."""
 
     name: str
-    window: Window
+    window: SceneWindow
     truth: Array | None = None
     ndvi: NdviBands | None = None
 
 
-def crop(scene: Scene, size: int, options: Options) -> tuple[Window, Span]:
+def crop(scene: Scene, size: int, options: Options) -> tuple[SceneWindow, Span]:
     """Read the scene's centre, or if that is empty, the place where the first pass finds the most data."""
 
     def around(centres: Sequence[int]) -> Span:
@@ -78,7 +78,7 @@ def _sampled_grids(scene: Scene, truth: Array | None) -> Grids:
     grids = scene.grids
     if truth is not None and np.isfinite(truth).all():
         ms = scene.ms.read(slice(0, grids.rows.coarse), slice(0, grids.columns.coarse))
-        patch = Patch.of(Window(truth.mean(0, keepdims=True), ms, grids, np.ones((1, *truth.shape[1:]), bool)))
+        patch = Patch.of(SceneWindow(truth.mean(0, keepdims=True), ms, grids, np.ones((1, *truth.shape[1:]), bool)))
         if (found := match(patch, np.zeros(2))) and found.fit > MIN_FIT:
             return _with_origins(grids, (np.rint(-2 * found.offset * grids.ratios) / 2).tolist())
     # The pansharpening toolbox keeps fine sample r·i + r//2. A corner-aligned pixel's centre is at r·i + (r − 1)/2.

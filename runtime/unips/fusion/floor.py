@@ -7,7 +7,7 @@ comes near its floor is compressed towards it, and so keeps both its rank and th
 import numpy as np
 
 from unips.arrays import Array
-from unips.native import planar
+from unips.cpu_kernels import planar
 from unips.resampling.grids import Grids
 
 FLOOR = 0.125  # of the darkest MS. The PAN scales it by up to 2, and compression begins at twice the floor

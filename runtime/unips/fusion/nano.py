@@ -10,12 +10,12 @@ from unips.fusion.floor import keep_above_black
 from unips.fusion.guidance import guidance_inputs
 from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.inputs.network_inputs import LEAST_SCALE, NetworkInputs, network_inputs
-from unips.fusion.plan import Mapping, Plan
+from unips.fusion.plan import FusionPlan, GroupMapping
 from unips.fusion.shadows import lightest_allowed, local_power, steady_shadows
 from unips.fusion.statistics.first_pass import Group
 from unips.fusion.statistics.outliers import pan_trust
 from unips.fusion.statistics.radiometry import mix
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 from unips.inference.sampler import Network, SamplerInputs
 from unips.limits import GROUP_BANDS
 from unips.resampling.padding import mirrored_to_multiple
@@ -25,7 +25,7 @@ from unips.resampling.padding import mirrored_to_multiple
 class _Images:
     """One group's window, its images with their gaps filled, and the classical injection that follows from them."""
 
-    window: Window
+    window: SceneWindow
     observed: Mask
     delivered: Array  # the MS before its repair
     pan: Array
@@ -33,7 +33,7 @@ class _Images:
     injection: Injection
 
     @classmethod
-    def of(cls, window: Window, group: Group, ceiling: float, version: int) -> "_Images":
+    def of(cls, window: SceneWindow, group: Group, ceiling: float, version: int) -> "_Images":
         window, radiometry = window.bands(group.bands), group.radiometry
         ms, pan, downsampled_pan = window.gap_filled(radiometry.mean[:, None, None], radiometry.pan_mean)
         trust = pan_trust(~(window.pan < ceiling), window.grids)  # A missing pixel is NaN, which is not below it.
@@ -42,7 +42,7 @@ class _Images:
 
 
 def _guidance(
-    images: _Images, inputs: NetworkInputs, mapping: Mapping, weight: float, multiple: int
+    images: _Images, inputs: NetworkInputs, mapping: GroupMapping, weight: float, multiple: int
 ) -> dict[str, Array]:
     """BPS's inputs for this window. Its residual is taken in the units of the network's output."""
     injection = images.injection
@@ -71,7 +71,7 @@ def _guidance(
     )
 
 
-def _run_bridge(images: _Images, mapping: Mapping, plan: Plan, network: Network) -> tuple[Correction, Array]:
+def _run_bridge(images: _Images, mapping: GroupMapping, plan: FusionPlan, network: Network) -> tuple[Correction, Array]:
     """The network's correction to the classical injection, and ‖r‖ at each step."""
     injection, info, weight = images.injection, network.info, plan.options.guidance
     inputs = network_inputs(info.inputs_version, injection)
@@ -98,7 +98,7 @@ def _keep_to_bit_depth(fused: Array, images: _Images) -> None:
     np.minimum(fused, highest, out=fused, where=bounded)
 
 
-def _finish(fused: Array, images: _Images, group: Group, plan: Plan) -> Array:
+def _finish(fused: Array, images: _Images, group: Group, plan: FusionPlan) -> Array:
     """All that follows the injection, in place: back-projection, shadows, the floor, the bit depth and missing pixels.
 
     `fused` gets the scene's mean only after the back-projection, so that rounding cannot disturb a constant band.
@@ -131,7 +131,7 @@ def _finish(fused: Array, images: _Images, group: Group, plan: Plan) -> Array:
     return fused
 
 
-def fuse_group(window: Window, index: int, plan: Plan, network: Network) -> tuple[Array, Array | None]:
+def fuse_group(window: SceneWindow, index: int, plan: FusionPlan, network: Network) -> tuple[Array, Array | None]:
     """The result for the plan's group of this `index`, and BPS's ‖r‖ at each step, if a network ran."""
     group = plan.statistics.groups[index]
     images = _Images.of(window, group, plan.statistics.pan_ceiling, network.info.inputs_version)

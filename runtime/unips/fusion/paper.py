@@ -5,16 +5,16 @@ import numpy as np
 from unips.arrays import Array
 from unips.fusion.back_projection import CONSISTENT_ROUNDS, back_project
 from unips.fusion.guidance import guidance_inputs
-from unips.fusion.plan import Plan
+from unips.fusion.plan import FusionPlan
 from unips.fusion.statistics.peak import over_peak
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 from unips.inference.sampler import Network, SamplerInputs
 from unips.resampling.padding import mirrored_to_multiple
 
 NO_OPTICS = np.zeros((1, 5), np.float32)
 
 
-def fuse_group(window: Window, index: int, plan: Plan, network: Network) -> tuple[Array, Array | None]:
+def fuse_group(window: SceneWindow, index: int, plan: FusionPlan, network: Network) -> tuple[Array, Array | None]:
     """The result for the plan's group of this `index`, and BPS's ‖r‖ at each step."""
     group, mapping, peak, options = (
         plan.statistics.groups[index],

@@ -11,7 +11,7 @@ from unips.options import Options
 
 
 @dataclass(frozen=True)
-class Mapping:
+class GroupMapping:
     """MiT's mapping of one group of bands into the latent space, and its inverse."""
 
     forward: Array  # T, [B,C]
@@ -20,11 +20,11 @@ class Mapping:
 
 
 @dataclass(frozen=True)
-class Plan:
+class FusionPlan:
     options: Options
     steps: int  # the options', or else the model's own
     statistics: SceneStatistics
-    mappings: list[Mapping]  # one for each group of bands, and none if the options are fast
+    mappings: list[GroupMapping]  # one for each group of bands, and none if the options are fast
     wanted: list[int]  # the scene's bands that the result holds, in rising order
 
 
@@ -34,11 +34,11 @@ def make_plan(
     network: Network,
     wanted: list[int] | None = None,
     first: tuple[Array, Array] | None = None,
-) -> Plan:
+) -> FusionPlan:
     """Run MiT on each group's mosaic. `first` is MiT's result for the first group, if that is known already."""
     steps, mappings = int(options.steps or network.info.steps), []
     for index, mosaic in enumerate(statistics.mosaics):
         forward, inverse = first if first and index == 0 else network.mapping(mosaic[None])
-        mappings.append(Mapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
+        mappings.append(GroupMapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
     wanted = wanted or sorted(band for group in statistics.groups for band in group.bands)
-    return Plan(options, steps, statistics, mappings, wanted)
+    return FusionPlan(options, steps, statistics, mappings, wanted)

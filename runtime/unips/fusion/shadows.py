@@ -9,9 +9,9 @@ away from the haze.
 import numpy as np
 
 from unips.arrays import Array
+from unips.cpu_kernels import planar
 from unips.fusion.statistics.haze import Haze
 from unips.fusion.statistics.radiometry import mix
-from unips.native import planar
 from unips.resampling.filters import blur
 from unips.resampling.grids import Grids
 

@@ -31,7 +31,7 @@ def black_level(scale: float, offset: float) -> float:
 
 
 @dataclass(frozen=True)
-class Window:
+class SceneWindow:
     """A piece of a scene. Missing pixels are NaN."""
 
     pan: Array  # [1,H,W], co-registered with the MS
@@ -40,7 +40,7 @@ class Window:
     valid: Mask  # [B,H,W] or [1,H,W]: where the result exists
     highest: float = math.inf
 
-    def bands(self, group: list[int]) -> "Window":
+    def bands(self, group: list[int]) -> "SceneWindow":
         """The same window with only this group of MS bands."""
         if group == list(range(len(self.ms))):
             return self
@@ -131,7 +131,7 @@ class Scene:
         wanted = self.coverage.windows(side, (height, width))
         return spread_windows(height, width, side, wanted), int(wanted.sum())
 
-    def read(self, rows: slice, columns: slice) -> Window | None:
+    def read(self, rows: slice, columns: slice) -> SceneWindow | None:
         """Read these rows and columns of the PAN and the MS under them. Returns None if no pixel is valid."""
         if self.coverage and not self.coverage.touches(rows, columns):
             return None
@@ -146,7 +146,7 @@ class Scene:
         valid &= self.grids.rows.reached()[rows, None] & self.grids.columns.reached()[columns]
         if gaps.any():
             valid = valid & ~gaps.take(down.nearest(), 1).take(across.nearest(), 2)
-        return Window(pan, ms, Grids(down, across, self.grids.mtf), valid, self.highest) if valid.any() else None
+        return SceneWindow(pan, ms, Grids(down, across, self.grids.mtf), valid, self.highest) if valid.any() else None
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from urllib.parse import unquote, urlsplit
 
 from unips.errors import InputError, OutputError, UnipsError, warnings_about, without_secrets
 from unips.imagery.files.reader import PathLike
-from unips.jobs.report import VERSION, Report, stored_report, stored_tags
-from unips.jobs.task import FileTask
+from unips.jobs.report.contents import VERSION, Report, stored_report, stored_tags
+from unips.jobs.to_file import FileSharpener
 from unips.storage.atomic import check_destination, make_folder, write_json
 from unips.storage.formats import read_versioned
 
@@ -80,7 +80,7 @@ def _finished(out: Path, request: str) -> Report:
     return report
 
 
-def _attempt(product: str, out: Path, task: FileTask) -> Outcome:
+def _attempt(product: str, out: Path, task: FileSharpener) -> Outcome:
     shown, file = without_secrets(product), task.request.file
     try:
         if out.exists() and not file.overwrite:
@@ -94,7 +94,7 @@ def _attempt(product: str, out: Path, task: FileTask) -> Outcome:
         return Outcome(shown, out, "failed", error=without_secrets(str(error)) or "out of memory")
 
 
-def run_batch(products: Sequence[PathLike], folder: Path, task: FileTask, report: Path | None) -> list[Outcome]:
+def run_batch(products: Sequence[PathLike], folder: Path, task: FileSharpener, report: Path | None) -> list[Outcome]:
     """Run the task on each product that has no result yet, and go on past those that fail."""
     file = task.request.file
     outputs = _outputs(products, folder, file.suffix)

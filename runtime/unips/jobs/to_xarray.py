@@ -24,8 +24,8 @@ from unips.imagery.labels import bands_to_read, choose_bands
 from unips.imagery.scene import Composite, Scene
 from unips.imagery.sources import is_persisted
 from unips.inference.sampler import Network
-from unips.jobs.job import Job, prepare_job, threaded
-from unips.jobs.tiling import Layout
+from unips.jobs.tiles.job import TileJob, prepare_job, threaded
+from unips.jobs.tiles.tiling import Layout
 from unips.options import Options
 from unips.workers import Workers
 
@@ -42,7 +42,7 @@ class _Work:
     order: list[int]  # It picks the result's bands from the scene's.
     may_be_empty: bool  # One date among several often has no valid pixel, which is then no error.
 
-    def prepare(self, workers: Workers) -> Job:
+    def prepare(self, workers: Workers) -> TileJob:
         """Run the first pass."""
         try:
             composite = Composite.of(self.open_scene(), self.order)
@@ -50,19 +50,19 @@ class _Work:
         except EmptyError:
             if not self.may_be_empty:
                 raise
-            return Job([], self.order, self.layout)
+            return TileJob([], self.order, self.layout)
 
-    def prepare_as_task(self, threads: int) -> Job:
+    def prepare_as_task(self, threads: int) -> TileJob:
         """A task may run in another process, or after its `Sharpener` has closed, so it starts its own threads."""
         with Workers(threads) as workers:
             return self.prepare(workers)
 
-    def shares(self, job: Job, index: int) -> dict[int, Array]:
+    def shares(self, job: TileJob, index: int) -> dict[int, Array]:
         """Fuse one tile, and split it by the cores that it overlaps."""
         with one_blas_thread():
             return job.layout.shares(index, job.fuse(job.layout[index], self.network()))
 
-    def core(self, job: Job, index: int, *shares: dict[int, Array]) -> Array:
+    def core(self, job: TileJob, index: int, *shares: dict[int, Array]) -> Array:
         """Blend one tile's core from its own share and its neighbours'."""
         return job.filled(job.core(index, [share[index] for share in shares if index in share]), self.fill)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unips.arrays import Array
-from unips.native import planar
+from unips.cpu_kernels import planar
 from unips.resampling.strips import Packed, Strips
 
 BLOCK = 32  # pixels of the finer grid in one product

@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from unips.arrays import Array
-from unips.native import PANEL, planar
-from unips.native.pool import address
+from unips.cpu_kernels import PANEL, planar
+from unips.cpu_kernels.pool import address
 
-# native/kernels/ has the same constant, and the same two structures.
+# cpu_kernels/c/ has the same constant, and the same two structures.
 STRIP = 12  # rows of the result
 
 

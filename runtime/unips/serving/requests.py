@@ -2,14 +2,14 @@
 
 import json
 import math
-from contextlib import suppress
 
 import numpy as np
 
 from unips.errors import InputError
 from unips.options import Options
+from unips.options.declaring import declarations, parsed
 
-PARAMETERS = "steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata", "peak"
+PARAMETERS = {name: each for name, each in declarations(Options).items() if each.served}
 MAX_BATCH = 8
 MAX_PIXELS = 4096**2  # of the PAN, over the batch
 MAX_MESSAGE = 512 << 20  # bytes of a request's tensors, and of its answer's
@@ -25,12 +25,11 @@ def parse_parameters(text: str) -> Options:
     if unknown := [name for name in given if name not in PARAMETERS]:
         raise InputError(f"unknown parameter {unknown[0]!r:.60}: the parameters are {', '.join(PARAMETERS)}")
     # Older clients can send no floats, so numbers may come as text.
-    for name, kind in (("steps", int), ("guidance", float), ("peak", float)):
-        if isinstance(given.get(name), str):
-            with suppress(ValueError):
-                given[name] = kind(given[name])
-    if isinstance(given.get("consistent"), str):
-        given["consistent"] = _SWITCHES.get(given["consistent"].lower(), given["consistent"])
+    for name, value in given.items():
+        if isinstance(value, str) and PARAMETERS[name].default is False:
+            given[name] = _SWITCHES.get(value.lower(), value)
+        else:
+            given[name] = parsed(value, PARAMETERS[name].for_argparse.get("type", str))
     return Options(**given)
 
 

@@ -16,7 +16,7 @@ from unips.inference.bundle import GRAPHS, Bundle
 from unips.inference.engines import EngineSet, failure_log
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
-from unips.jobs.job import prepare_job, threaded
+from unips.jobs.tiles.job import prepare_job, threaded
 from unips.options import Options
 from unips.workers import Workers
 from unips_export.build import write_bundle

@@ -10,7 +10,7 @@ import scipy.io
 from tests.support import SHARED, corner_aligned, grid, make_pair, needs_shared, read, write, write_pair
 from unips.evaluation import metrics
 from unips.evaluation.protocol import full_scores
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 
@@ -66,11 +66,13 @@ def test_the_distortions():
 def test_qnr_and_hqnr():
     """A flat MS and PAN agree fully. Checks in one band vanish under the sensor's blur, but match neither."""
     grids = Grids(Axis(32, 8, 4), Axis(32, 8, 4))
-    window = Window(np.zeros((1, 32, 32), "float32"), np.zeros((2, 8, 8), "float32"), grids, np.ones((1, 32, 32), bool))
+    window = SceneWindow(
+        np.zeros((1, 32, 32), "float32"), np.zeros((2, 8, 8), "float32"), grids, np.ones((1, 32, 32), bool)
+    )
     scores = full_scores(np.stack([CHECKS, 0 * CHECKS]).astype("float32"), window)
     assert [scores[name] for name in ("d_lambda", "d_s", "qnr")] == pytest.approx([1, 0.5, 0])
     pan, ms, truth = make_pair(64, 64)
-    window = Window(pan, ms, Grids(Axis(64, 16, 4), Axis(64, 16, 4)), np.ones((1, 64, 64), bool))
+    window = SceneWindow(pan, ms, Grids(Axis(64, 16, 4), Axis(64, 16, 4)), np.ones((1, 64, 64), bool))
     scores = full_scores(truth, window)  # the truth reduces to the MS exactly, so Khan's Dλ is 0
     assert scores["hqnr"] == pytest.approx(1 - scores["d_s"])
 

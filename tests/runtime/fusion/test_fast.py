@@ -12,8 +12,8 @@ import unips
 from tests.support import corner_aligned, make_pair, psnr, read, write_pair
 from unips.errors import InputError
 from unips.evaluation.classical import mtf_glp_back_projected
-from unips.jobs.job import Job
-from unips.jobs.writer import SceneWriter
+from unips.jobs.output.writer import SceneWriter
+from unips.jobs.tiles.job import TileJob
 
 
 @pytest.fixture
@@ -55,8 +55,8 @@ def test_a_stopped_run_resumes_only_as_a_fast_one(cli, refused, larger_files, tm
         patch.setattr(SceneWriter, "write", write_four)
         assert cli(*arguments, "--fast")[0] == 130
     refused([*arguments, "--resume"], "cannot resume")
-    fused, original = [], Job.fuse
-    monkeypatch.setattr(Job, "fuse", lambda *given: fused.append(1) or original(*given))
+    fused, original = [], TileJob.fuse
+    monkeypatch.setattr(TileJob, "fuse", lambda *given: fused.append(1) or original(*given))
     assert cli(*arguments, "--fast", "--resume") == (0, "", "")
     assert len(fused) == 9 - 4
     unbroken = unips.sharpen_file(*larger_files, tmp_path / "unbroken.tif", fast=True, tile=64)

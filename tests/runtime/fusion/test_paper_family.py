@@ -10,7 +10,7 @@ import torch
 from tests.support import TINY, corner_aligned, grid, make_pair, psnr, read, write, write_pair
 from unips import InputWarning, Sharpener, UnipsError
 from unips.fusion.statistics.peak import find_peak
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 from unips_model.models import random_model
 
 
@@ -71,7 +71,7 @@ def test_a_sharp_image_of_several_bands_and_consistency(paper):
 )
 def test_the_default_peak(highest, of_product, expected):
     pan, ms = np.full((1, 4, 4), np.nan, np.float32), np.full((1, 2, 2), highest, np.float32)
-    assert find_peak([Window(pan, ms, corner_aligned(pan, ms), None)], None, of_product).value == expected
+    assert find_peak([SceneWindow(pan, ms, corner_aligned(pan, ms), None)], None, of_product).value == expected
 
 
 def test_a_products_peak_is_printed_and_reported(paper, tmp_path, caplog):

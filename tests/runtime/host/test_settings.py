@@ -13,7 +13,7 @@ import rasterio.shutil
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import unips
-from unips.jobs.writer import SceneWriter
+from unips.jobs.output.writer import SceneWriter
 
 HOST_CACHE = 321 << 20
 
@@ -71,7 +71,7 @@ def test_settings_come_back_when_the_first_of_two_overlapping_runs_ends_first(
     first_writes, second_writes, first_ended = (threading.Event() for _ in range(3))
 
     def meet(writer):
-        if writer.out.name == "first.tif":
+        if writer.output.path.name == "first.tif":
             first_writes.set()
             assert second_writes.wait(120)
         else:

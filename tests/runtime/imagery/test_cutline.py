@@ -19,7 +19,7 @@ from unips.imagery.area import Area
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.geojson import read_polygons
 from unips.imagery.geometry.outline import Outline
-from unips.jobs.job import Job
+from unips.jobs.tiles.job import TileJob
 
 pytestmark = pytest.mark.filterwarnings("error::unips.InputWarning")
 FRAME = Frame(96, 128, grid(1), rasterio.CRS.from_string(CRS))
@@ -166,8 +166,8 @@ def test_a_cutline_masks_the_same_pixels_and_fuses_only_the_tiles_that_it_needs(
     files = write_pair(tmp_path, *(image.astype("uint16") for image in make_pair()[:2]))
     cutline = collection(polygon(box(0, 0, 30, 30), box(5, 5, 9, 9)), polygon(box(100, 70, 128, 96)))
     inside = filled((0, 0, 30, 30), (100, 70, 128, 96)) & ~filled((5, 5, 9, 9))
-    whole, fused, original = fuse(*files, tile=32, **options), [], Job.fuse
-    monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
+    whole, fused, original = fuse(*files, tile=32, **options), [], TileJob.fuse
+    monkeypatch.setattr(TileJob, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
     result = fuse(*files, masked=True, tile=32, cutline=cutline, **options)
     assert len(fused) == 2
     np.testing.assert_array_equal(result.mask, np.broadcast_to(~inside, result.shape))

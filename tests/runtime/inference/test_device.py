@@ -27,11 +27,11 @@ from unips.inference.engines import shape_profile
 from unips.inference.loader import tiles_in_flight
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
-from unips.jobs.tiling import Layout
+from unips.jobs.tiles.tiling import Layout
 from unips.options import Options
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
-from unips.serving.repository import lay_out_native, lay_out_python
+from unips.serving.repository.layout import lay_out_native, lay_out_python
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import load_checkpoint
 

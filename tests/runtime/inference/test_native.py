@@ -11,14 +11,14 @@ from torch.nn import functional as F
 
 from tests.support import SMALL, TINY, make_pair
 from unips import Sharpener, UnipsError
+from unips.cpu_kernels.library import load_from_source
+from unips.cpu_kernels.pool import Pool
 from unips.inference.backends import Choice
 from unips.inference.backends.native.ops import Ops, pack_convolution
 from unips.inference.bundle import SHIPPED
 from unips.inference.choosing import choose
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
-from unips.native.library import load_from_source
-from unips.native.pool import Pool
 from unips_export.build import write_bundle
 from unips_export.verify.cases import Case, relative_error
 from unips_model.checkpoint import Checkpoint, load_checkpoint

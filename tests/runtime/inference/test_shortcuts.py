@@ -8,7 +8,7 @@ from unips.imagery.arrays.from_numpy import scene_from_arrays
 from unips.inference.backends import Choice, openvino
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, schedule
-from unips.jobs.job import prepare_job, threaded
+from unips.jobs.tiles.job import prepare_job, threaded
 from unips.options import Options
 from unips.storage import cache as storage
 from unips.workers import Workers

@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster
 
 import unips
 from tests.support import CRS, grid, make_pair, psnr, write, write_pair
-from unips.jobs.job import Job
-from unips.jobs.writer import SceneWriter
+from unips.jobs.output.writer import SceneWriter
+from unips.jobs.tiles.job import TileJob
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_an_adaptive_cluster_is_given_tasks_before_it_has_workers(files, fuse, c
 
 
 def test_workers_that_join_during_a_run_get_tiles(files, fuse, cluster, monkeypatch):
-    together, fuse_tile, calls = threading.Barrier(3), Job.fuse, count()
+    together, fuse_tile, calls = threading.Barrier(3), TileJob.fuse, count()
 
     def fuse_three_at_once(*arguments):
         call = next(calls)
@@ -99,7 +99,7 @@ def test_workers_that_join_during_a_run_get_tiles(files, fuse, cluster, monkeypa
         return fuse_tile(*arguments)
 
     cluster.scale(1)
-    monkeypatch.setattr(Job, "fuse", fuse_three_at_once)
+    monkeypatch.setattr(TileJob, "fuse", fuse_three_at_once)
     fuse(*files, tile=32, scheduler=cluster.scheduler_address)
     assert not together.broken
 

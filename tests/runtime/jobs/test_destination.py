@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import grid, make_pair, read, write
-from unips.jobs.writer import SceneWriter
+from unips.jobs.output.writer import SceneWriter
 
 
 @pytest.mark.parametrize("flags", [[], ["--overwrite"]])

@@ -12,9 +12,10 @@ from rasterio.enums import ColorInterp
 from tests.support import CRS, grid, landsat, make_pair, psnr, write, write_pair
 from unips.errors import InputError, InputWarning
 from unips.imagery.geometry.frame import Frame
-from unips.jobs.encoding import Encoding
-from unips.jobs.formats import FileOptions, choose_format
-from unips.jobs.profile import tiff_profile
+from unips.jobs.output.encoding import Encoding
+from unips.jobs.output.formats import choose_format
+from unips.jobs.output.profile import tiff_profile
+from unips.options import FileOptions
 
 
 def test_the_output_is_on_the_pans_grid_in_the_mss_type(fuse, tmp_path, pair, clean):
@@ -183,8 +184,8 @@ def test_blocks_that_tiles_do_not_fill_are_written_once(fuse, tmp_path, monkeypa
     with rasterio.open(files[1], "r+") as file:
         file.update_tags(1, ns="IMAGERY", CENTRAL_WAVELENGTH_UM="0.48")
     whole = fuse(*files, creation_options=blocks)
-    for module in ("writer", "to_file"):  # A small scene then stands for one that is flushed many times.
-        monkeypatch.setattr(f"unips.jobs.{module}.FLUSH_BYTES", 1000)
+    for module in ("tile_file", "settling"):  # A small scene then stands for one that is flushed many times.
+        monkeypatch.setattr(f"unips.jobs.output.{module}.FLUSH_BYTES", 1000)
     assert psnr(fuse(*files, creation_options=blocks, tile=96), whole) > 55
     plain = choose_format(fuse.out, FileOptions(creation_options=blocks), 4, whole.dtype).tiles
     rasterio.shutil.copy(fuse.out, tmp_path / "copy.tif", **plain)

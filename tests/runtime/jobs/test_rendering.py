@@ -15,8 +15,8 @@ from tests.runtime.imagery.test_cutline import box, polygon
 from tests.support import grid, landsat, read, write_pair
 from unips import UnipsError
 from unips.imagery.labels import REFLECTANCE, Label, find_true_colour
-from unips.jobs.stretch import fit_stretch
-from unips.jobs.writer import SceneWriter
+from unips.jobs.output.stretch import fit_stretch
+from unips.jobs.output.writer import SceneWriter
 
 
 @pytest.fixture

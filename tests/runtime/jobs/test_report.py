@@ -10,7 +10,7 @@ import rasterio
 from tests.runtime.imagery.deliveries import vendors
 from tests.support import grid, landsat, write, write_pair
 from unips import InputWarning, UnipsError
-from unips.jobs.report import stored_report, stored_tags
+from unips.jobs.report.contents import stored_report, stored_tags
 
 
 def report_in(path):

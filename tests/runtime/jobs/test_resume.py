@@ -10,12 +10,12 @@ import pytest
 
 from tests.support import grid, make_pair, read, write, write_pair
 from unips.errors import InputError, ServerError
-from unips.jobs.job import Job
-from unips.jobs.writer import SceneWriter
+from unips.jobs.output.writer import SceneWriter
+from unips.jobs.tiles.job import TileJob
 
 # This saves after every tile, and sends itself a signal when the seventh has been written and not yet saved.
 STOPS_ITSELF = """
-import os, signal, sys, unips.cli, unips.jobs.writer as writer
+import os, signal, sys, unips.cli, unips.jobs.output.writer as writer
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in background jobs.
 writer.SAVE_SECONDS, save = 0, writer.SceneWriter._save
 def stop_or_save(self):
@@ -52,8 +52,8 @@ def test_a_stopped_run_resumes_to_the_same_pixels(long_job, cli, refused, tmp_pa
     assert not (tmp_path / "out.tif").exists()
     refused([*arguments, "--resume", "--steps", 3], "cannot resume", "steps")
 
-    fused, original = [], Job.fuse
-    monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
+    fused, original = [], TileJob.fuse
+    monkeypatch.setattr(TileJob, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
     assert cli(*arguments, "--resume") == (0, "", "")
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
     assert not journal.parent.exists()
@@ -94,7 +94,7 @@ def test_a_run_begun_by_an_earlier_release_on_another_back_end_resumes(long_job,
 def test_resume_refuses_a_changed_input(long_job, cli, refused, tmp_path, monkeypatch):
     arguments, _ = long_job
     with monkeypatch.context() as patch:
-        patch.setattr("unips.jobs.writer.SceneWriter._finish", lambda _: signal.default_int_handler(0, None))
+        patch.setattr("unips.jobs.output.writer.SceneWriter._finish", lambda _: signal.default_int_handler(0, None))
         assert cli(*arguments)[0] == 130
     write(tmp_path / "ms.tif", read(tmp_path / "ms.tif") + 1, grid(4))
     refused([*arguments, "--resume"], "cannot resume", "inputs")
@@ -120,7 +120,7 @@ def test_a_blended_scene_resumes_too(small_bundle, files, cli, tmp_path, monkeyp
     "fault", [InputError("cannot read pan.tif"), ServerError("it is gone"), MemoryError()], ids=repr
 )
 def test_finished_tiles_outlive_any_failure(long_job, cli, refused, tmp_path, monkeypatch, fault):
-    (arguments, expected), fused, original = long_job, [], Job.fuse
+    (arguments, expected), fused, original = long_job, [], TileJob.fuse
 
     def fuse(job, tile, *others):
         if fault and tile == job.layout[12]:
@@ -128,7 +128,7 @@ def test_finished_tiles_outlive_any_failure(long_job, cli, refused, tmp_path, mo
         fused.append(tile)
         return original(job, tile, *others)
 
-    monkeypatch.setattr(Job, "fuse", fuse)
+    monkeypatch.setattr(TileJob, "fuse", fuse)
     refused(arguments, str(fault), "--resume")
     fault, fused[:] = None, []
     assert cli(*arguments, "--resume")[0] == 0
@@ -239,10 +239,10 @@ def test_an_input_that_changes_during_a_run_gives_no_result(files, refused, tmp_
 
 
 def test_tiles_that_were_begun_with_no_final_copy_are_kept(long_job, cli, tmp_path, monkeypatch):
-    (arguments, expected), fused, original = long_job, [], Job.fuse
+    (arguments, expected), fused, original = long_job, [], TileJob.fuse
     interrupt_after(20, cli, arguments)
-    monkeypatch.setattr("unips.jobs.to_file.FLUSH_BYTES", 0)
-    monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
+    monkeypatch.setattr("unips.jobs.output.settling.FLUSH_BYTES", 0)
+    monkeypatch.setattr(TileJob, "fuse", lambda *arguments: fused.append(1) or original(*arguments))
     assert cli(*arguments, "--resume") == (0, "", "")
     assert len(fused) == 5
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), expected)
@@ -266,7 +266,7 @@ def test_a_back_end_with_another_default_tile_finishes_the_run(cli, tmp_path, mo
     write_tile = SceneWriter.write
 
     def write_or_stop(writer, tile):
-        sides.append(writer.layout.side)
+        sides.append(writer.tiles.layout.side)
         if len(sides) == 2:
             raise KeyboardInterrupt
         write_tile(writer, tile)

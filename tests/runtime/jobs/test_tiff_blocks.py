@@ -8,10 +8,10 @@ import rasterio
 
 from tests.support import make_pair, read, write_pair
 from unips import UnipsError
-from unips.jobs.formats import FileOptions, choose_format
-from unips.jobs.tiff_blocks import BlockFile
-from unips.jobs.writer import SceneWriter
-from unips.options import DTYPES
+from unips.jobs.output.formats import choose_format
+from unips.jobs.output.tiff_blocks import BlockFile
+from unips.jobs.output.writer import SceneWriter
+from unips.options import DTYPES, FileOptions
 
 SIDE = 256
 
@@ -89,9 +89,9 @@ def test_a_damaged_file_never_gets_its_name(sharpener, tmp_path, monkeypatch, da
     expected = read(sharpener.sharpen_file(*files, tmp_path / "whole.tif", tile=128, fast=True))
 
     def damage_and_finish(writer):
-        content = bytearray(writer.tiles_path.read_bytes())
-        damage(content, writer._blocks)
-        writer.tiles_path.write_bytes(content)
+        content = bytearray(writer.tiles.path.read_bytes())
+        damage(content, writer.tiles.blocks)
+        writer.tiles.path.write_bytes(content)
         finish(writer)
 
     with monkeypatch.context() as patch, pytest.raises(UnipsError, match="does not read back"):

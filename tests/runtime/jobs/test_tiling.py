@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import unips
 from tests.support import landsat, make_pair, psnr, write_pair
 from unips.inference.sampler import Sampler
-from unips.jobs.job import Job
-from unips.jobs.tiling import Layout
+from unips.jobs.tiles.job import TileJob
+from unips.jobs.tiles.tiling import Layout
 
 
 @pytest.mark.parametrize(("steps", "tile"), [(1, 64), (1, 33), (4, 96)])
@@ -85,7 +85,7 @@ def test_every_window_lies_in_the_scene_and_holds_its_core_and_halo(layout):
 def test_tiles_of_an_image_blend_back_into_it_from_any_tile_on(layout, data):
     (above, below), (before, after) = layout.context
     image = np.random.default_rng(0).random((1, above + layout.height + below, before + layout.width + after), "f4")
-    job, first = Job([], [0], layout), data.draw(st.integers(0, len(layout) - 1))
+    job, first = TileJob([], [0], layout), data.draw(st.integers(0, len(layout) - 1))
 
     def copy_tiles(_, tiles):
         return (image[:, *tile.window][:, *tile.kept].copy() for tile in tiles)

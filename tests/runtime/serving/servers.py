@@ -13,7 +13,7 @@ from tritonclient.utils import np_to_triton_dtype
 
 from benchmarks.serving import free_ports
 from tests.support import unips_command
-from unips.serving.processes import living
+from unips.serving.supervisor.processes import living
 
 HUNG_SECONDS = 300  # This only keeps a broken test from waiting for ever.
 

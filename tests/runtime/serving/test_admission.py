@@ -9,9 +9,9 @@ import pytest
 from tests.runtime.serving.servers import wait_until
 from unips.serving import admission
 from unips.serving.admission import Admission, Ledger, UnavailableError
-from unips.serving.processes import is_sending
 from unips.serving.requests import MAX_MESSAGE
 from unips.serving.settings import QUEUE_MB
+from unips.serving.supervisor.processes import is_sending
 
 
 @pytest.fixture

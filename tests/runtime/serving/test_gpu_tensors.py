@@ -18,7 +18,7 @@ from unips.inference.backends import Choice
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
 from unips.serving.admission import Ledger
-from unips.serving.scheduler import Scheduler
+from unips.serving.python_models.scheduler import Scheduler
 from unips_export.verify.cases import Case, relative_error
 
 
@@ -55,9 +55,9 @@ def inside_triton(monkeypatch):
 
     def load(module, utilities):
         monkeypatch.setitem(sys.modules, "triton_python_backend_utils", utilities)
-        for name in ("bls", "metrics", "stub", "models"):
-            monkeypatch.delitem(sys.modules, f"unips.serving.{name}", raising=False)
-        return importlib.import_module(f"unips.serving.{module}")
+        for name in ("bls", "metrics", "stub", "images", "prepare", "bridge"):
+            monkeypatch.delitem(sys.modules, f"unips.serving.python_models.{name}", raising=False)
+        return importlib.import_module(f"unips.serving.python_models.{module}")
 
     return load
 
@@ -111,10 +111,12 @@ def test_a_fatal_cuda_error_ends_a_server_that_has_no_supervisor(inside_triton, 
 
 def test_a_requests_tiles_overlap(inside_triton, monkeypatch):
     """Each of the first two tiles waits for the other, so one tile at a time would break the barrier."""
-    models, (pan, ms, _) = inside_triton("models", MagicMock()), make_pair(64, 1400)
+    models, (pan, ms, _) = inside_triton("bridge", MagicMock()), make_pair(64, 1400)
+    first, images = (importlib.import_module(f"{models.__package__}.{name}") for name in ("prepare", "images"))
     tensors, request = {"PAN": pan[None], "MS": ms[None]}, SimpleNamespace(parameters=lambda: '{"steps": 1}')
-    monkeypatch.setattr(models, "tensor", lambda request, name: tensors[name])
-    prepare, bridge, bundle = models.Prepare(), models.Bridge(), load_bundle()
+    for module in (models, images):
+        monkeypatch.setattr(module, "tensor", lambda request, name: tensors[name])
+    prepare, bridge, bundle = first.Prepare(), models.Bridge(), load_bundle()
     prepare.scheduler, bridge.scheduler = (Scheduler(None, MagicMock()) for _ in range(2))
     prepare.bundle = bundle
     bridge.bundle, bridge.settings, bridge.output_names = bundle, {"device": "gpu"}, ["FUSED"]

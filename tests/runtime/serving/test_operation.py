@@ -24,10 +24,11 @@ from tests.runtime.serving.servers import infer, metric, running, wait_until
 from tests.support import make_pair, psnr, write_pair
 from unips import Sharpener, UnipsError
 from unips.errors import InputWarning
-from unips.jobs.writer import SceneWriter
-from unips.serving import leftovers, supervisor
-from unips.serving.client import RemoteNetwork
+from unips.jobs.output.writer import SceneWriter
+from unips.serving import leftovers
+from unips.serving.client.network import RemoteNetwork
 from unips.serving.settings import ServerSettings
+from unips.serving.supervisor import server as supervisor
 
 HEAVY, SMALL = make_pair(384, 384)[:2], make_pair(48, 48)[:2]
 
@@ -68,7 +69,7 @@ def test_a_loaded_server_serves_small_requests_shows_its_load_and_refuses_what_i
         # Our own client asks again, more often than after a lost connection, until its timeout.
         clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
         clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
-        monkeypatch.setattr("unips.serving.client.time", clock)
+        monkeypatch.setattr("unips.serving.client.network.time", clock)
         with pytest.raises(UnipsError, match=r"stayed busy for the timeout of 60 s.* full"):
             RemoteNetwork(f"http://127.0.0.1:{server.ports['http']}", 60)
         assert requests(outcome="refused") > 12
@@ -176,7 +177,7 @@ def test_what_killed_processes_leave_is_cleared(tmp_path):
         assert not folder.exists()
         assert not list(Path("/dev/shm").glob(f"{folder.name}*"))
 
-        hang = "import contextlib, sys, unips.serving.client as c; s = contextlib.ExitStack()"
+        hang = "import contextlib, sys, unips.serving.client.network as c; s = contextlib.ExitStack()"
         hang += f"; c.RemoteNetwork('{server.url}', 9)._share(s, 4096); print(flush=True); sys.stdin.read()"
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         with subprocess.Popen([sys.executable, "-c", hang], start_new_session=True, **pipes) as other:

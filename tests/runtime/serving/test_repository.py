@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 import tritonclient.grpc as grpc
@@ -11,15 +12,17 @@ from tritonclient.utils import InferenceServerException
 from benchmarks.serving import free_ports
 from unips.inference.bundle import GRAPHS
 from unips.inference.model_source import load_bundle
-from unips.serving.environment import prepare_environment
-from unips.serving.repository import TEMPLATE, graph_config
+from unips.serving.repository.layout import TEMPLATE
+from unips.serving.supervisor.environment import prepare_environment
 
 
-def test_the_committed_configs_are_those_of_the_shipped_bundle():
-    for graph in GRAPHS:
-        assert (TEMPLATE / f"unips_{graph}" / "config.pbtxt").read_text() == graph_config(
-            load_bundle(), graph, "python"
-        )
+def test_the_committed_models_are_served_as_they_stand(cli, tmp_path):
+    """A repository only appends this machine's settings to their configs."""
+    assert cli("repository", tmp_path)[0] == 0
+    for path in filter(Path.is_file, TEMPLATE.glob("*/**/*")):
+        if "__pycache__" not in path.parts:
+            assert (tmp_path / path.relative_to(TEMPLATE)).read_bytes().startswith(path.read_bytes())
+    assert not (tmp_path / "README.md").exists()
 
 
 def test_the_real_server_accepts_the_native_configs_up_to_their_missing_backend(cli, tmp_path):

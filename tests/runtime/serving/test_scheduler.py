@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unips.serving.scheduler import TIME_SLICE, Scheduler, Ticket
+from unips.serving.python_models.scheduler import TIME_SLICE, Scheduler, Ticket
 
 STEP = 0.01  # seconds
 SLACK = TIME_SLICE + 2 * STEP  # A turn can end only between steps, so each side may overrun by one.

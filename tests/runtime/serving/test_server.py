@@ -20,7 +20,7 @@ from tests.support import ROOT, landsat, make_pair, psnr, read, write_pair
 from unips import Sharpener, UnipsError
 from unips.inference.model_source import load_bundle
 from unips.serving import wire
-from unips.serving.client import RemoteNetwork, unregister
+from unips.serving.client.network import RemoteNetwork, unregister
 from unips_export.verify.cases import Case
 
 
@@ -170,7 +170,7 @@ def test_a_clients_timeout(server, scheme):
 
 
 def test_mistakes_in_starting_or_calling(server, refused, tmp_path, monkeypatch):
-    monkeypatch.setattr("unips.serving.client.RETRY_PAUSES", [0])
+    monkeypatch.setattr("unips.serving.client.network.RETRY_PAUSES", [0])
     job = ["sharpen", *write_pair(tmp_path, *make_pair()[:2]), tmp_path / "out.tif", "--server"]
     refused([*job, f"127.0.0.1:{free_ports()['grpc']}"], "cannot be reached")
     refused([*job, "ftp://127.0.0.1"], "grpc://HOST:PORT")

@@ -15,17 +15,17 @@ from tests.support import make_pair, psnr
 from unips.errors import ServerError
 from unips.inference.bundle import GRAPHS, SHIPPED, Bundle
 from unips.inference.engines import EngineSet
-from unips.serving import stored
-from unips.serving.environment import prepare_environment
-from unips.serving.repository import BUNDLE, CONFIG, lay_out_native
+from unips.serving.repository.layout import BUNDLE, CONFIG, lay_out_native
+from unips.serving.supervisor import stored
+from unips.serving.supervisor.environment import prepare_environment
 
 # It runs the shipped graphs, and loses its "GPU" on an image of five bands.
 STAND_IN = """
 from unips.inference.model_source import load_bundle
-from unips.serving.models import Network
-from unips.serving.stub import tensor, triton
+from unips.serving.python_models.graph import GraphModel
+from unips.serving.python_models.stub import tensor, triton
 
-class TritonPythonModel(Network):
+class TritonPythonModel(GraphModel):
     def load(self):
         self.bundle, self.settings = load_bundle(), {"backend": "onnxruntime"}
         super().load()
@@ -39,7 +39,7 @@ SERVE = """
 import pathlib, sys
 from unips.console import report_errors
 from unips.serving.settings import ServerSettings
-from unips.serving.stored import serve_stored
+from unips.serving.supervisor.stored import serve_stored
 settings = ServerSettings("127.0.0.1", {ports})
 sys.exit(report_errors("container", lambda: serve_stored(pathlib.Path(sys.argv[1]), sys.argv[2:], settings)))
 """

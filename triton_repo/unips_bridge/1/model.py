@@ -1,5 +1,5 @@
-from unips.serving.models import Bridge
+from unips.serving.python_models.bridge import Bridge
 
 
 class TritonPythonModel(Bridge):
-    pass
+    """Runs the bridge on each tile. The loop itself is `Sampler.sample`, in unips/inference/sampler.py."""

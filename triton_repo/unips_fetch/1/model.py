@@ -1,5 +1,5 @@
-from unips.serving.models import Fetch
+from unips.serving.python_models.graph import Fetch
 
 
 class TritonPythonModel(Fetch):
-    pass
+    """Returns its input, which Triton has copied to the host."""

@@ -1,5 +1,5 @@
-from unips.serving.models import Prepare
+from unips.serving.python_models.prepare import Prepare
 
 
 class TritonPythonModel(Prepare):
-    pass
+    """Runs the first pass, which is `gather_statistics`, in unips/fusion/statistics/first_pass.py."""

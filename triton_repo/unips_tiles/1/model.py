@@ -1,5 +1,5 @@
-from unips.serving.models import Tiles
+from unips.serving.python_models.bridge import Tiles
 
 
 class TritonPythonModel(Tiles):
-    pass
+    """Runs the bridge on one tile of a scene that stays with the client."""

@@ -43,7 +43,7 @@ def _with_bias(x: Value, bias: Weights | None) -> Value:
 def fused_convolution(standard: Value, source: str, inputs: Sequence[Value], convolution: nn.Module) -> Value:
     """The `standard` result of a convolution, or a native one that works out its input as it reads it.
 
-    `native/kernels/sources.h` describes each `source`.
+    `cpu_kernels/c/sources.h` describes each `source`.
     """
     weight, bias = filter_of(convolution)
     if standard.graph.kernels != "native" or weight.shape[-1] != 3:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from unips.arrays import Array
+from unips.cpu_kernels import planar
 from unips.fusion.inputs import legacy
 from unips.fusion.inputs.gains import wiener_share
 from unips.fusion.inputs.repair import colour_error, repair_structure
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Radiometry, mix
 from unips.inference.bundle import INPUTS_VERSION
-from unips.native import planar
 from unips.resampling.grids import Grids
 
 

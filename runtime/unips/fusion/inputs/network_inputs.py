@@ -15,10 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from unips.arrays import Array
+from unips.cpu_kernels import planar
 from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.statistics.optics import describe_optics
 from unips.fusion.statistics.radiometry import mix
-from unips.native import planar
 from unips.resampling.filters import blur
 
 CLAMP_LIMIT = 128  # The network sees no larger value than this, so that it stays within fp16's range beside a glint.

@@ -10,10 +10,10 @@ anything is sharpened, that pattern is made to agree with the PAN. Trained weigh
 import numpy as np
 
 from unips.arrays import Array
+from unips.cpu_kernels import planar
 from unips.fusion.inputs.gains import CAUTION, WINDOW, local_gains
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Radiometry, mix
-from unips.native import planar
 from unips.resampling.filters import blur, blurring
 
 # The sigmas, in MS pixels, of the blurs that separate the detail that is repaired from what is kept.

@@ -14,7 +14,7 @@ from unips.fusion.registration.matching import FEWEST_PIXELS, LEAST_FIT_FOR_GAIN
 from unips.fusion.registration.optical_flow import Nodes, measure_window
 from unips.fusion.registration.search import find_offset
 from unips.imagery.geometry.warp import DisplacementField, Warp, WarpedSource
-from unips.imagery.scene import Scene, Window
+from unips.imagery.scene import Scene, SceneWindow
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 from unips.workers import Workers
@@ -75,7 +75,7 @@ def _summarise(patches: Sequence[Patch], results: Sequence[Match | None]) -> Ali
     return Alignment(Warp(), _gain(informative), fit)
 
 
-def _subsample(items: Sequence[tuple[Span, Window]]) -> Sequence[tuple[Span, Window]]:
+def _subsample(items: Sequence[tuple[Span, SceneWindow]]) -> Sequence[tuple[Span, SceneWindow]]:
     """At most MOST_WINDOWS of the windows, evenly spaced."""
     return items[:: -(-len(items) // MOST_WINDOWS)]
 
@@ -101,7 +101,7 @@ class _Sample:
     corners: Points
     starts: list[Points]
 
-    def with_window(self, span: Span, window: Window) -> "_Sample":
+    def with_window(self, span: Span, window: SceneWindow) -> "_Sample":
         """The sample with one more window."""
         patch, corner = Patch.of(window), [span[0].start, span[1].start]
         return _Sample([*self.patches, patch], np.vstack([self.corners, corner]), [*self.starts, find_offset(patch)[0]])
@@ -147,7 +147,7 @@ def _keep_to_the_ground(
 
 
 def measure_alignment(
-    scene: Scene, sampled: Sequence[tuple[Span, Window]], follow: bool, workers: Workers
+    scene: Scene, sampled: Sequence[tuple[Span, SceneWindow]], follow: bool, workers: Workers
 ) -> Alignment:
     """Measure it on windows of the scene as delivered. Only with `follow` is a displacement field estimated."""
     spans, windows = zip(*_subsample(sampled), strict=True)
@@ -186,7 +186,7 @@ def measure_alignment(
     return replace(alignment, warp=_warp(scene, estimate.offset, displacement), has_motion=bool(estimate.ground))
 
 
-def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, Window]], workers: Workers) -> Alignment:
+def measure_again(alignment: Alignment, aligned: Sequence[tuple[Span, SceneWindow]], workers: Workers) -> Alignment:
     """Measure the gain and the fit again on warped windows, since uncorrected displacement looks like blur."""
     patches = [Patch.of(window) for _, window in _subsample(aligned)]
 

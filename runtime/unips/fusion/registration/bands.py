@@ -12,7 +12,7 @@ from unips.arrays import Points
 from unips.fusion.registration import blocks
 from unips.fusion.registration.matching import Patch, detail_of
 from unips.fusion.registration.search import find_offset
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 
 ENOUGH_WINDOWS = 3  # in which the measurable bands coincide, to give up on the others
 FEWEST_BLOCKS = 9  # in a window that is measured
@@ -24,7 +24,7 @@ APART = 0.5  # the distance between two bands from which their edges show colour
 BandOffsets = tuple[tuple[int, float, float], ...]  # bands' indices, each with the PAN's offset from it
 
 
-def _band_offsets(window: Window, start: Points) -> Points:
+def _band_offsets(window: SceneWindow, start: Points) -> Points:
     """[2,B]: the PAN's offset from each band of one window. It is NaN for a band that does not resemble the PAN."""
     patch = Patch.of(window, MOST_BANDS)
     usable = blocks.usable_blocks(patch, start)
@@ -47,7 +47,7 @@ def _spread(offsets: Points) -> float:
     return float(np.fmax.reduce(np.hypot(*(offsets[:, :, None] - offsets[:, None])), None, initial=0))
 
 
-def find_bands_apart(windows: Sequence[Window], starts: Sequence[Points]) -> BandOffsets:
+def find_bands_apart(windows: Sequence[SceneWindow], starts: Sequence[Points]) -> BandOffsets:
     """Each measurable band's offset, if the bands lie apart throughout the scene. Otherwise, nothing.
 
     One window in which they all coincide settles it, since clouds and waves set bands apart only where they are.

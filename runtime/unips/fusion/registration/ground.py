@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from unips.arrays import Array, Mask, Points, Span
 from unips.fusion.registration.blocks import block_centres, to_blocks, to_pixels, usable_blocks
 from unips.fusion.registration.matching import Patch
-from unips.imagery.scene import Scene, Window
+from unips.imagery.scene import Scene, SceneWindow
 from unips.imagery.sources import spread_windows
 from unips.resampling.filters import blur
 
@@ -261,7 +261,7 @@ def ground_offset(blocks: Blocks, ground: Ground) -> Points:
     return offset if np.hypot(*offset) > blocks.error(kept, offset) + SMALLEST_GROUND_OFFSET else np.zeros(2)
 
 
-def find_land(scene: Scene, blocks: Blocks, levels: Array) -> tuple[Span, Window] | None:
+def find_land(scene: Scene, blocks: Blocks, levels: Array) -> tuple[Span, SceneWindow] | None:
     """If all the sampled `blocks` look like open water, search the scene for a window that has something else."""
     colour = blocks.looks[COLOUR]
     if len(colour) < FEWEST_WATER_BLOCKS or colour.max() >= LAND_COLOUR * np.median(colour):

@@ -10,7 +10,7 @@ import numpy as np
 
 from unips.arrays import Array, Mask, Points
 from unips.imagery.nodata.gap_filling import erode
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 from unips.resampling.axis import Axis
 from unips.resampling.banded import Banded, Separable
 from unips.resampling.filters import blur, gaussian_matrix
@@ -83,7 +83,7 @@ class Patch:
     selected: Mask | None = None  # [h,w]: if given, only these pixels are measured
 
     @classmethod
-    def of(cls, window: Window, most_bands: int = MOST_BANDS) -> "Patch":
+    def of(cls, window: SceneWindow, most_bands: int = MOST_BANDS) -> "Patch":
         """Keep at most `most_bands` of the window's bands, evenly spaced."""
         window = window.bands(list(range(0, len(window.ms), -(-len(window.ms) // most_bands))))
         ms, pan = window.filled[:2] if window.has_gaps else (window.ms, window.pan)

@@ -12,7 +12,7 @@ import numpy as np
 from unips.arrays import Array, Mask, Points
 from unips.fusion.statistics.radiometry import mix
 from unips.imagery.nodata.gap_filling import dilate
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 from unips.resampling.blocks import squares_of
 from unips.resampling.filters import blur
 
@@ -39,7 +39,7 @@ class Cloud:
     limit: float
     share: float  # of the sampled ground
 
-    def hide(self, window: Window) -> Window:
+    def hide(self, window: SceneWindow) -> SceneWindow:
         """The window with its PAN missing under the cloud. The result stays valid there."""
         ms, _, downsampled_pan = window.filled
         excess = blur(downsampled_pan - mix(ms[self.bands], self.weights), SIGMA)[0]
@@ -50,7 +50,7 @@ class Cloud:
         return replace(window, pan=np.where(fine, np.nan, window.pan))
 
 
-def _blocks(windows: Sequence[Window], bands: list[int]) -> tuple[Points, Points]:
+def _blocks(windows: Sequence[SceneWindow], bands: list[int]) -> tuple[Points, Points]:
     """The means [B+1,N] and the detail [B+1,N,pixels] of the wholly observed blocks, with the PAN last."""
     means, details = [], []
     for window in windows:
@@ -78,7 +78,7 @@ def _correlations(detail: Points) -> Points:
     return (intensity * detail[-1]).sum(1) / np.sqrt(np.square(intensity).sum(1) * powers[-1] + 1e-60)
 
 
-def find_cloud(windows: Sequence[Window]) -> Cloud | None:
+def find_cloud(windows: Sequence[SceneWindow]) -> Cloud | None:
     """Look for one in windows that are co-registered."""
     present = np.flatnonzero(np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0))
     bands = present[:: len(present) // (MOST_BANDS + 1) + 1].tolist()

@@ -19,7 +19,7 @@ from unips.fusion.statistics.outliers import find_ceiling, hide_outliers, pan_tr
 from unips.fusion.statistics.peak import Peak, find_peak, over_peak
 from unips.fusion.statistics.radiometry import Radiometry, Sample, fit_radiometry, mix
 from unips.imagery.nodata.gap_filling import fill_gaps
-from unips.imagery.scene import MS_REACH, Scene, Window
+from unips.imagery.scene import MS_REACH, Scene, SceneWindow
 from unips.imagery.sources import shifted, spread_windows
 from unips.inference.bundle import LARGEST_MOSAIC, PAPER, PATCH, ModelInfo
 from unips.inference.no_network import NO_MODEL
@@ -33,7 +33,7 @@ MOST_WINDOWS = 144
 WINDOW = 64  # MS pixels a side at least, to leave room for a large offset
 LEAST_SHARED = 0.25  # If less than this share of the pixels is valid in all bands, gap-filled ones are measured too.
 
-Sampled = list[tuple[Span, Window]]
+Sampled = list[tuple[Span, SceneWindow]]
 
 
 @dataclass(frozen=True)
@@ -137,14 +137,16 @@ def _read_again(scene: Scene, sampled: Sampled, workers: Workers) -> Sampled:
 
 def _windows_of(
     scene: Scene, bands: list[int], sampled: Sampled, cloud: Cloud | None, workers: Workers
-) -> list[Window]:
+) -> list[SceneWindow]:
     """The sampled windows again, with these bands of the co-registered scene."""
     windows = [window for window in workers.map(lambda item: scene.read(*item[0]), sampled) if window]
     windows = windows or [window for _, window in _sample(scene)[0]]
     return hide_outliers([(cloud.hide(window) if cloud else window).bands(bands) for window in windows])
 
 
-def _fit_group(windows: list[Window], bands: list[int], black_levels: Array, ceiling: float, info: ModelInfo) -> Group:
+def _fit_group(
+    windows: list[SceneWindow], bands: list[int], black_levels: Array, ceiling: float, info: ModelInfo
+) -> Group:
     """The statistics of one group of bands, which are those that the `windows` hold."""
     # A band with no valid pixel at all must not void the others.
     present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
@@ -167,7 +169,7 @@ def _fit_group(windows: list[Window], bands: list[int], black_levels: Array, cei
     return Group(bands, radiometry, agreement, black_levels, measure_haze(samples, pans, radiometry, black_levels))
 
 
-def _mosaic(windows: list[Window], radiometry: Radiometry) -> Array:
+def _mosaic(windows: list[SceneWindow], radiometry: Radiometry) -> Array:
     """The mosaic that MiT reads for one group of bands."""
 
     def read(index: int) -> Array:
@@ -181,12 +183,12 @@ def _mosaic(windows: list[Window], radiometry: Radiometry) -> Array:
     return build_mosaic([window.footprint for window in windows], read)
 
 
-def _paper_mosaic(scene: Scene, windows: list[Window], group: Group, peak: Peak, tile: int | None) -> Array:
+def _paper_mosaic(scene: Scene, windows: list[SceneWindow], group: Group, peak: Peak, tile: int | None) -> Array:
     """What the paper's MiT reads for one group: the PAN and x↑, of the whole scene if that is one tile of patches."""
     bands, height, width = scene.shape
     is_one_tile = max(height, width) <= min(tile or largest_uncut(bands), LARGEST_MOSAIC)
 
-    def read(window: Window) -> Array:
+    def read(window: SceneWindow) -> Array:
         pan, ms = over_peak(window, group.radiometry, peak)
         return np.concatenate([pan, window.grids.upsample_nearest(ms)])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from unips.arrays import Array, Mask, pixels_under
 from unips.imagery.nodata.gap_filling import dilate
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 from unips.resampling.filters import blur, laplacian
 from unips.resampling.grids import Grids
 
@@ -31,7 +31,7 @@ def _far_out(sizes: Sequence[Array], masks: Sequence[Mask]) -> list[Mask]:
     return [np.asarray((size > limits).any(0)) & mask for size, mask in zip(sizes, masks, strict=True)]
 
 
-def _hide(window: Window, hot: Mask) -> Window:
+def _hide(window: SceneWindow, hot: Mask) -> SceneWindow:
     if not hot.any():
         return window
     hot = dilate(hot, SPILL)
@@ -39,7 +39,7 @@ def _hide(window: Window, hot: Mask) -> Window:
     return replace(window, ms=np.where(hot, np.nan, window.ms), pan=np.where(fine, np.nan, window.pan))
 
 
-def hide_outliers(windows: Sequence[Window]) -> list[Window]:
+def hide_outliers(windows: Sequence[SceneWindow]) -> list[SceneWindow]:
     """The windows with their outliers missing from both images. Even one would dominate a sum of squares."""
     stacks, masks = [], []
     for window in windows:
@@ -54,7 +54,7 @@ def hide_outliers(windows: Sequence[Window]) -> list[Window]:
     return hidden if any(window.observed().any() for window in hidden) else list(windows)
 
 
-def find_ceiling(windows: Sequence[Window]) -> float:
+def find_ceiling(windows: Sequence[SceneWindow]) -> float:
     """The value from which the PAN is saturated, or infinity. The windows' PAN must not have been resampled."""
     values = np.concatenate([window.pan[~np.isnan(window.pan)] for window in windows])
     if not values.size:

@@ -9,7 +9,7 @@ import numpy as np
 
 from unips.arrays import Array
 from unips.fusion.statistics.radiometry import Radiometry
-from unips.imagery.scene import Window
+from unips.imagery.scene import SceneWindow
 
 # The authors train with these for 8-bit imagery, for Gaofen and CBERS, for Maxar, and for Landsat 8 and 9. The first is
 # for reflectances, which they do not meet.
@@ -33,7 +33,7 @@ class Peak:
     clipped: float  # the share of the sampled values that are below 0 or above the peak
 
 
-def find_peak(windows: Sequence[Window], given: float | None, of_product: float | None) -> Peak:
+def find_peak(windows: Sequence[SceneWindow], given: float | None, of_product: float | None) -> Peak:
     """The peak that was given, else the product's, else one that holds the values of these windows."""
     images = [image for window in windows for image in (window.pan, window.ms)]
     of_values = peak_for_values(max(float(np.fmax.reduce(image, None, initial=0)) for image in images))
@@ -48,7 +48,7 @@ def find_peak(windows: Sequence[Window], given: float | None, of_product: float 
     return Peak(value, source, float(outside / sum(np.count_nonzero(~np.isnan(image)) for image in images)))
 
 
-def over_peak(window: Window, radiometry: Radiometry, peak: Peak) -> tuple[Array, Array]:
+def over_peak(window: SceneWindow, radiometry: Radiometry, peak: Peak) -> tuple[Array, Array]:
     """The PAN and the MS with their gaps filled, from 0 to 1."""
     ms, pan, _ = window.gap_filled(radiometry.mean[:, None, None], radiometry.pan_mean)
     return (pan / np.float32(peak.value)).clip(0, 1), (ms / np.float32(peak.value)).clip(0, 1)

@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from unips.errors import InputError
-from unips.imagery.deliveries import dimap, gaofen, kompsat, landsat, maxar, sentinel2, stac
 from unips.imagery.deliveries.archives import is_archive, open_archive
 from unips.imagery.deliveries.listing import DEPTH, Folder, Listing
 from unips.imagery.deliveries.product import Found, Product
+from unips.imagery.deliveries.vendors import dimap, gaofen, kompsat, landsat, maxar, sentinel2, stac
 from unips.imagery.files.reader import PathLike
 
 FAMILIES = {

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from unips.errors import InputError
-from unips.imagery.deliveries import landsat
 from unips.imagery.deliveries.listing import Folder
 from unips.imagery.deliveries.product import Product
+from unips.imagery.deliveries.vendors import landsat
 from unips.imagery.labels import Label
 
 SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".png")

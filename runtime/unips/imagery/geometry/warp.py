@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unips.arrays import Array, Mask, Points
+from unips.cpu_kernels import PANEL, planar
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.sources import Source, widen
-from unips.native import PANEL, planar
 from unips.resampling.banded import Banded, Separable
 from unips.resampling.filters import LOBES, SHIFT_LOBES, kernel_matrix, lanczos, shift_matrix
 

@@ -13,7 +13,7 @@ from unips.errors import InputError
 from unips.imagery.deliveries.reflectance import reflectance_scaling
 from unips.imagery.deliveries.summary import summarise
 from unips.imagery.files.pair import open_pair
-from unips.jobs.profile import write_metadata
+from unips.jobs.output.profile import write_metadata
 from unips.options import Options
 
 ROUNDS = 25

@@ -11,7 +11,7 @@ from tests.runtime.imagery.deliveries import vendors
 from tests.support import SHARED, corner_aligned, grid, needs_shared, psnr, read, write_pair
 from unips.cli.demo import demo_files
 from unips.evaluation.classical import mtf_glp_back_projected
-from unips.imagery.deliveries.sentinel2 import BANDS
+from unips.imagery.deliveries.vendors.sentinel2 import BANDS
 from unips.resampling.filters import laplacian
 
 TEN = ["B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B11", "B12"]

@@ -10,7 +10,7 @@ from tests.runtime.imagery.deliveries.vendors import LANDSAT, labels, read_produ
 from tests.support import http_server
 from unips.errors import InputError, InputWarning
 from unips.imagery.deliveries.reflectance import reflectance_scaling
-from unips.imagery.deliveries.sentinel2 import BANDS
+from unips.imagery.deliveries.vendors.sentinel2 import BANDS
 from unips.imagery.selection import select
 from unips.options import Options
 

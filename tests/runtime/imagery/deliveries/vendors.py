@@ -8,7 +8,7 @@ from rasterio.rpc import RPC
 
 from tests.support import grid, make_pair, write
 from unips.imagery.deliveries import open_product
-from unips.imagery.deliveries.sentinel2 import BANDS
+from unips.imagery.deliveries.vendors.sentinel2 import BANDS
 
 MEANS = {"coastal": 100, "blue": 200, "green": 300, "yellow": 350, "red": 400, "rededge": 600, "nir": 800, "nir09": 900}
 MEANS["nir08"] = MEANS["nir"]

@@ -16,7 +16,7 @@ from unips.errors import InputError, without_secrets
 from unips.imagery.files import links
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.reader import RasterFile
-from unips.jobs.writer import SceneWriter
+from unips.jobs.output.writer import SceneWriter
 from unips.options import Options
 
 SIGNED = "?sv=1&sig=TOP/SECRET%3D"

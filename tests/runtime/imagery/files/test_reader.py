@@ -147,9 +147,9 @@ def test_a_wide_scenes_blocks_are_read_once(sharpener, tmp_path, monkeypatch):
         return image
 
     monkeypatch.setattr(RasterFile, "read", counting_read)
-    monkeypatch.setattr("unips.jobs.job.fuse_window", lambda window, *_: window.pan.repeat(4, 0))
+    monkeypatch.setattr("unips.jobs.tiles.job.fuse_window", lambda window, *_: window.pan.repeat(4, 0))
     monkeypatch.setattr("unips.imagery.files.block_cache.SMALLEST_CACHE", 0)
-    monkeypatch.setattr("unips.jobs.writer.FLUSH_BYTES", 1 << 19)
+    monkeypatch.setattr("unips.jobs.output.tile_file.FLUSH_BYTES", 1 << 19)
     sharpener.sharpen_file(*files, tmp_path / "out.tif", tile=128)
     assert counts
     assert sum(counts) < 1.2 * sum(path.stat().st_size for path in files)

@@ -9,6 +9,8 @@ from functools import cache
 import numpy as np
 
 from unips.arrays import Array
+from unips.cpu_kernels.library import library
+from unips.cpu_kernels.pool import Pool
 from unips.errors import BackendError
 from unips.inference.backends import openvino
 from unips.inference.backends.base import Backend, Choice, Graph, Tensor, is_zero
@@ -16,8 +18,6 @@ from unips.inference.backends.native.backward import GuidedOps
 from unips.inference.backends.native.mit import SmallMiT
 from unips.inference.backends.native.program import Program
 from unips.inference.bundle import WEIGHTS, Bundle, Port, dim_sizes
-from unips.native.library import library
-from unips.native.pool import Pool
 
 FIRST_STEP = "first_step"  # `step` for a state of zeros, without the work that such a state makes needless
 SINGLE_STEP = "single_step"  # `condition`, one step and `decode` in one, so that far fewer images are stored

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unips.arrays import Array
+from unips.cpu_kernels import PANEL
+from unips.cpu_kernels.pool import Pool, address, aligned
 from unips.inference.backends.native.table import OPERATIONS
-from unips.native import PANEL
-from unips.native.pool import Pool, address, aligned
 
-# The C in unips/native/kernels/ has the same constants.
+# The C in unips/cpu_kernels/c/ has the same constants.
 BLOCK = 48  # pixels that a kernel works on at a time
 HEADS = 4  # attention heads
 SLOTS = 128  # channels of all the heads together

@@ -1,6 +1,6 @@
 """The table of operations that a program may hold. The exporter and the interpreter both read it.
 
-To add an operation, write its kernel in `unips/native/kernels/`, give `Ops` a method that calls it, and add an entry
+To add an operation, write its kernel in `unips/cpu_kernels/c/`, give `Ops` a method that calls it, and add an entry
 under that method's name. A graph builder then puts it in place of ordinary ONNX ops with `Value.replaced_by`.
 """
 
@@ -27,7 +27,7 @@ class Operation:
     packed: tuple[int, ...] = ()
     # How many of the outputs are images, if not all are. The rest are statistics.
     images: int | None = None
-    # For a pixelwise operation, its code in a chain: see `Op` in unips/native/kernels/chain.h.
+    # For a pixelwise operation, its code in a chain: see `Op` in unips/cpu_kernels/c/chain.h.
     link: int | None = None
     # Its code when the operand has one value for each channel.
     channel_link: int | None = None

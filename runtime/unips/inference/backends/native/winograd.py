@@ -23,7 +23,7 @@ def tile_side(side: int) -> int:
 
 @cache
 def _filter_transform(side: int) -> Matrix:
-    """G, [n,side]. unips/native/kernels/transforms.h has the other two transforms."""
+    """G, [n,side]. unips/cpu_kernels/c/transforms.h has the other two transforms."""
     points = np.array(POINTS[side], np.float64)
     scales = [np.prod(point - np.delete(points, index)) for index, point in enumerate(points)]
     finite = np.vander(points, side, increasing=True) / np.array(scales)[:, None]

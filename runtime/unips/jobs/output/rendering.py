@@ -1,0 +1,90 @@
+"""What an output's pixels hold: the MS's own units, reflectance, or the levels of a picture."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from unips.arrays import Array
+from unips.imagery.deliveries.reflectance import reflectance_scaling
+from unips.imagery.files.pair import Pair
+from unips.imagery.labels import REFLECTANCE, TRUE_COLOUR, Label
+from unips.jobs.output.encoding import unused_value
+from unips.jobs.output.stretch import Stretch, fit_stretch, sample_pixels
+from unips.options import FileOptions
+
+INTEGER_WHITE = 10_000  # The integer that stands for a reflectance of 1, as in Sentinel-2's products.
+
+log = logging.getLogger(__name__)
+
+
+def output_dtype(file: FileOptions, pair: Pair) -> np.dtype[Any]:
+    """The type that the user asked for, or else the one that suits the values."""
+    if file.rgb:
+        return np.dtype("uint8")
+    if file.dtype:
+        return np.dtype(file.dtype_name)
+    return np.dtype("float32") if file.reflectance else np.result_type(*(band.dtype for band in pair.selection.bands))
+
+
+def _per_band(values: Sequence[float | None]) -> Array:
+    return np.array(values, np.float32)[:, None, None]
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """Converts fused tiles, and describes the result's bands with `labels`."""
+
+    labels: list[Label]
+    flags: Array  # [B,1,1]: each band's flag for saturation, or NaN
+    scaling: list[tuple[float, float]] | None = None  # Each band's scale and offset, from counts to reflectance.
+    stretch: Stretch | None = None
+
+    @classmethod
+    def of(cls, pair: Pair, file: FileOptions, dtype: np.dtype[Any], stretch: Stretch | None) -> "Rendering":
+        """A picture is given this `stretch`, or else one that is fitted to the scene."""
+        labels = [band.label for band in pair.selection.bands]
+        rendering = cls(labels, _per_band([label.saturation_flag for label in labels]))
+        if file.reflectance:
+            rendering = rendering._as_reflectance(1 if file.rgb or dtype.kind == "f" else INTEGER_WHITE)
+        if not file.rgb:
+            return rendering
+        return rendering._as_picture(stretch or rendering._fitted_stretch(sample_pixels(pair.composite)))
+
+    def _as_reflectance(self, white: int) -> "Rendering":
+        scaling = [(scale * white, offset * white) for scale, offset in reflectance_scaling(self.labels)]
+        labels = [replace(label, scale=1 / white, offset=0, unit=REFLECTANCE, bits=None) for label in self.labels]
+        return replace(self, labels=labels, scaling=scaling)
+
+    def _fitted_stretch(self, samples: Array) -> Stretch:
+        measured = (samples != self.flags).all((0, 1))
+        stretch = fit_stretch(self._scaled(samples[..., measured] if measured.any() else samples), self.labels)
+        log.info("another picture gets the same colours with --stretch=%s", stretch)
+        return stretch
+
+    def _as_picture(self, stretch: Stretch) -> "Rendering":
+        labels = [
+            Label(label.name, label.vendor_name, acquisition=label.acquisition, role=colour)
+            for label, colour in zip(self.labels, TRUE_COLOUR, strict=True)
+        ]
+        return replace(self, labels=labels, stretch=stretch)
+
+    def _scaled(self, image: Array) -> Array:
+        if self.scaling is None:
+            return image
+        scales, offsets = map(_per_band, zip(*self.scaling, strict=True))
+        return image * scales + offsets
+
+    def __call__(self, image: Array) -> Array:
+        """A pixel that is flagged as saturated is white in a picture, and has no reflectance."""
+        if self.stretch:
+            return self.stretch(self._scaled(image))
+        return np.where(image == self.flags, np.nan, self._scaled(image)) if self.scaling else image
+
+    def own_nodata(self, dtype: np.dtype[Any]) -> float | None:
+        """The nodata value of converted pixels, for which the MS's own would be wrong. None if they are not."""
+        if self.stretch:
+            return 0
+        return unused_value(dtype) if self.scaling else None

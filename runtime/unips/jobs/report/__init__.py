@@ -1,0 +1,1 @@
+"""What was measured and chosen for a result: as JSON, as tags, and in words."""

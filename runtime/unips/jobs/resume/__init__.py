@@ -1,0 +1,1 @@
+"""What a stopped run leaves behind, and whether a new one may go on from it."""

@@ -1,0 +1,1 @@
+"""Calling a server, for `unips sharpen --server`."""

@@ -1,0 +1,1 @@
+"""What runs inside Triton's Python backend. Only Triton's own processes can import most of it."""

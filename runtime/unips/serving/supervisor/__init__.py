@@ -1,0 +1,1 @@
+"""Starting `tritonserver`, watching it and draining it."""

@@ -1,5 +1,0 @@
-from unips.serving.models import Network
-
-
-class TritonPythonModel(Network):
-    pass
