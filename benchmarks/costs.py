@@ -39,8 +39,8 @@ from unips.limits import USUAL_TILE, check_number
 from unips.options import Options
 from unips.workers import Workers
 
-TILE = USUAL_TILE + 32  # with its halo
-# Each stage's file and function, and then any function inside it whose time is counted separately.
+TILE = USUAL_TILE + 32  # This includes the halo.
+# Each stage has its file and function, and then any function inside it whose time is counted separately.
 STAGES = {
     "first pass: statistics, alignment and MiT": [("job.py", "prepare_job")],
     "reading": [("scene.py", "read")],

@@ -19,8 +19,8 @@ from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 
 STRIP = 256
-PERIOD = 600  # MS pixels between mirror lines
-TILT = math.radians(12)  # of a Landsat footprint in its frame
+PERIOD = 600  # The mirror lines lie so many MS pixels apart.
+TILT = math.radians(12)  # A Landsat footprint is tilted by this angle in its frame.
 
 
 def _read(sources: list[Path]) -> tuple[NDArray[np.uint16], dict[str, Any]]:

@@ -32,7 +32,7 @@ EAGER = "torch-eager"
 # `plain-` is torch.onnx.export with no rewrites.
 PEERS = "torch-eager-channels-last", "torch-compile", "plain-onnxruntime", "plain-openvino"
 BANDS = 4
-WARM_UP_STEPS = 2  # the second is the first with a state to carry, so two reach every path and the peak of memory
+WARM_UP_STEPS = 2  # The second step is the first with a state to carry, so two reach every path and the peak of memory.
 COLUMNS = "backend", "precision", "guidance", "exact", "seconds", "fastest", "slowest", "speedup", "error", "peak_mb"
 
 

@@ -40,8 +40,8 @@ from unips.serving.supervisor.server import Server
 from unips_export.verify.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"
-PATIENCE = 1.0  # seconds, in which a heavy request surely reaches the server
-USER_TIME, SYSTEM_TIME = 11, 12  # among `stat_fields`
+PATIENCE = 1.0  # A heavy request surely reaches the server within so many seconds.
+USER_TIME, SYSTEM_TIME = 11, 12  # These are indices into `stat_fields`.
 Call = Callable[..., Array]
 
 

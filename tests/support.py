@@ -21,7 +21,7 @@ from unips.cli.demo import demo_files
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 from unips_export.verify import cases
-from unips_model.nano.config import NanoConfig
+from unips_model.legacy.config import EarlierConfig
 from unips_model.paper.config import PaperConfig
 
 ROOT = Path(__file__).parents[1]
@@ -35,7 +35,7 @@ TINY = PaperConfig(
 )
 TINIEST = replace(TINY, multipliers=(1, 1))  # for Triton's interpreter
 # The network that releases 0.1.0 and 0.2.0 called T, with every kind of block.
-SMALL = NanoConfig(
+SMALL = EarlierConfig(
     "small",
     latent=20,
     width=8,

@@ -13,7 +13,7 @@ from hook import PLATFORM_VARIABLE, PLATFORMS, chosen_platform
 
 __all__ = ["build_editable", "build_sdist", "build_wheel", "get_requires_for_build_editable"]
 
-COMPILER = "ziglang==0.17.1"  # as in constraints.txt, so that the tests check the code that users run
+COMPILER = "ziglang==0.17.1"  # constraints.txt has the same, so that the tests check the code that users run.
 
 
 def get_requires_for_build_wheel(config_settings: dict[str, Any] | None = None) -> list[str]:

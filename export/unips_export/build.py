@@ -13,11 +13,11 @@ from unips.inference.engines import EngineSet
 from unips.storage.atomic import staged_folder, write_json
 from unips.storage.formats import sha256
 from unips_export.onnx.catalogue import make_graph
-from unips_export.onnx.nano.unet_graphs import state_channels
 from unips_export.programs.programs import NoKernelError, make_programs
 from unips_export.tensorrt.engines import add_engines
 from unips_export.verify.parity import checkable, verify, verify_half
 from unips_model.checkpoint import Checkpoint
+from unips_model.legacy.config import is_lean
 from unips_model.paper.config import PaperConfig
 from unips_model.variants import Config
 
@@ -36,8 +36,8 @@ def _layout(config: Config) -> dict[str, int]:
     """The fields of `ModelInfo` that depend on the family."""
     if isinstance(config, PaperConfig):
         return {"lean": False, "state_channels": config.latent, "state_shrink": 1}
-    state = {"state_channels": state_channels(config), "state_shrink": config.unshuffle}
-    return {"lean": config.lean, **state, "inputs_version": config.inputs_version}
+    state = {"state_channels": config.state_channels, "state_shrink": config.unshuffle}
+    return {"lean": is_lean(config), **state, "inputs_version": config.inputs_version}
 
 
 def write_bundle(checkpoint: Checkpoint, folder: Path, report: Callable[[object], None] = print) -> bundle.Bundle:

@@ -34,7 +34,8 @@ SERVER = (
     f"--http-max-input-size={MAX_MESSAGE + (1 << 20)}",  # Its default is 64 MiB. The extra is for a request's header.
 )
 IMAGE_MODEL = "nano"
-FOLLOWS_IMAGE = "follows_image"  # a key of the volume's manifest: its weights are the image's, and change with it
+# This key in the volume's manifest says that its weights are the image's, and change with it.
+FOLLOWS_IMAGE = "follows_image"
 STANDARD_OPS = "--standard-ops"
 USAGE_STATUS = 2
 

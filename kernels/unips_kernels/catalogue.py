@@ -6,10 +6,10 @@ from itertools import product
 from typing import Any
 
 from unips_kernels import cayley as cayley_kernel
-from unips_kernels import group_norm, interaction, linear_attention, pointwise, series
+from unips_kernels import group_norm, interaction, legacy, linear_attention, pointwise, series
 from unips_kernels.blocks import block_constants
 
-WIDTHS = 32, 48, 64, 128, 256  # of the interaction blocks of `nano` and of the networks that earlier releases stored
+WIDTHS = 32, *legacy.INTERACTION_WIDTHS  # The interaction block of `nano` has the first of these widths.
 PAPER_WIDTHS = 32, 64, 128, 256
 LATENTS = 16, 64
 PRECISIONS = "fp32", "fp16", "bf16"

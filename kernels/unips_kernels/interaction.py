@@ -14,8 +14,8 @@ from unips_kernels.blocks import tanh
 BETA = tl.constexpr(0.99)
 # The interpreter multiplies bf16 as if it were an integer.
 WIDEN_FACTORS = tl.constexpr(triton.knobs.runtime.interpret)
-CHUNK = 16  # channels in one product: the fewest that tensor cores take, and a divisor of every variant's width
-ALIGNMENT = tl.constexpr(16)  # rows of a multiple of this many pixels are read and written in whole vectors
+CHUNK = 16  # One product takes so many channels. Tensor cores take no fewer, and every width divides by it.
+ALIGNMENT = tl.constexpr(16)  # Rows of a multiple of this many pixels are read and written in whole vectors.
 
 
 def forward_constants(width: int, precision: str) -> dict[str, int]:

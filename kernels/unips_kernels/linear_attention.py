@@ -15,10 +15,11 @@ import triton.language as tl
 from unips_kernels.blocks import add_product, channel_norm_backward, places, read, read_channels, spread_of
 
 HEADS, HEAD = tl.constexpr(4), tl.constexpr(32)
-QUERIES, KEYS, VALUES, OUT = (tl.constexpr(first) for first in range(0, 16, 4))  # among the heads of `weights`
-CONTEXT = tl.constexpr((32 + 2) * 32)  # the values in one head's context
+# Each of these starts at this index among the heads of `weights`.
+QUERIES, KEYS, VALUES, OUT = (tl.constexpr(first) for first in range(0, 16, 4))
+CONTEXT = tl.constexpr((32 + 2) * 32)  # One head's context holds so many values.
 MOST_PARTS = tl.constexpr(64)
-MERGED_ROWS = tl.constexpr(8)  # of a context, for each program that merges the parts
+MERGED_ROWS = tl.constexpr(8)  # Each program that merges the parts takes so many rows of a context.
 CHUNK = tl.constexpr(16)  # A wide pixel is projected this many channels at a time, or its factors would spill.
 
 

@@ -17,6 +17,7 @@ from unips.limits import MAX_STEPS, check_choice, check_number
 from unips.options import MAPPINGS
 from unips.storage.atomic import write_atomically, write_json
 from unips.storage.formats import read_versioned
+from unips_model.legacy.config import upgrade_config
 from unips_model.models import Model, new_model, random_model
 from unips_model.nano.config import NanoConfig
 from unips_model.paper.authors import read_authors_checkpoint
@@ -101,7 +102,7 @@ def _config(content: dict[str, Any]) -> Config:
     if content.get("family") == PAPER:  # Versions 1 to 3 did not store it.
         check_choice("mapping", sizes["mapping"], MAPPINGS)
         return PaperConfig(**sizes)
-    config = NanoConfig(**sizes)
+    config = upgrade_config(sizes) if "lean" in sizes else NanoConfig(**sizes)
     check_number("inputs_version", config.inputs_version, 1, bundle.INPUTS_VERSION, whole=True)
     return config
 

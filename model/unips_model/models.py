@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+from unips_model.legacy.config import EarlierConfig
+from unips_model.legacy.unet import EarlierUNet
 from unips_model.nano.network import Nano
 from unips_model.paper.config import PaperConfig
 from unips_model.paper.layers import ChannelNorm, LinearAttention
@@ -15,6 +17,8 @@ ATTENTION_GAIN = 1000
 
 
 def new_model(config: Config) -> Model:
+    if isinstance(config, EarlierConfig):
+        return Nano(config, EarlierUNet)
     return UniPS(config) if isinstance(config, PaperConfig) else Nano(config)
 
 

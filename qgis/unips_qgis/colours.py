@@ -11,7 +11,7 @@ from typing import NamedTuple
 from .errors import PluginError
 
 COLOURS = ("red", "green", "blue")
-# The range of a band's centre, in micrometres, and the centre that suits each colour best.
+# Each colour has the range of its band's centre, and then the centre that suits it best, in micrometres.
 WAVELENGTHS = {"red": (0.62, 0.69, 0.655), "green": (0.52, 0.59, 0.555), "blue": (0.44, 0.51, 0.48)}
 # The usual red, green and blue of an MS with so many bands: RGB, Landsat 8 and 9, and WorldView.
 USUAL_BANDS = {3: (1, 2, 3), 7: (4, 3, 2), 8: (5, 3, 2)}

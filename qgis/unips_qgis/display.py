@@ -16,7 +16,7 @@ from qgis.core import (
 
 from .colours import Band, LayerStretch
 
-SAMPLE_SIDE = 500  # pixels
+SAMPLE_SIDE = 500  # The sample has at most so many pixels a side.
 
 
 def read_bands(path: str) -> list[Band]:

@@ -6,11 +6,11 @@ from typing import Any
 
 from unips.errors import InputError
 
-MAX_STEPS = 1000  # The number of time points in the bridge's schedule.
+MAX_STEPS = 1000  # The bridge's schedule has so many time points.
 MAX_GUIDANCE = 100
 MAX_BANDS = 512
 MAX_SHARP_BANDS = 32
-GROUP_BANDS = 16  # The most bands that the network fuses together.
+GROUP_BANDS = 16  # A network takes at most so many bands or components at once.
 MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32
 LEARNT_RATIOS = 1.5, 8  # `nano` is trained on ratios between these two.

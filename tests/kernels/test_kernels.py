@@ -10,11 +10,10 @@ from torch.nn import functional as F
 from tests.support import SMALL
 from unips_export.verify.cases import Case, relative_error
 from unips_kernels import catalogue, interaction, ops
+from unips_model.legacy.config import EarlierConfig
 from unips_model.mapping import cayley
-from unips_model.models import random_model
+from unips_model.models import new_model, random_model
 from unips_model.nano import layers
-from unips_model.nano.config import NanoConfig
-from unips_model.nano.network import Nano
 from unips_model.variants import VARIANTS
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -130,8 +129,8 @@ def test_a_whole_unet_with_guidance(monkeypatch):
 
 def test_the_catalogue_covers_nano_and_the_earlier_variants():
     with torch.device("meta"):
-        configs = VARIANTS["nano"], NanoConfig(), NanoConfig(width=64, multipliers=(1, 2, 2, 4))
-        modules = [module for config in configs for module in Nano(config).modules()]
+        configs = VARIANTS["nano"], EarlierConfig(), EarlierConfig(width=64, multipliers=(1, 2, 2, 4))
+        modules = [module for config in configs for module in new_model(config).modules()]
     assert {m.project.out_channels for m in modules if isinstance(m, layers.Interaction)} | {48} == set(
         catalogue.WIDTHS
     )

@@ -13,7 +13,7 @@ from unips_kernels.cayley import BANDS
 from unips_kernels.interaction import BETA
 
 WIDTH = 32
-TOLERANCES = {torch.float32: 1e-4, torch.float16: 1e-2}  # of the largest expected value
+TOLERANCES = {torch.float32: 1e-4, torch.float16: 1e-2}  # These are shares of the largest expected value.
 
 
 def _interaction(a: Tensor, b: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ WIDTH, BATCH = 32, 2  # This is the width of both T and `nano`.
 PIXELS = 135, 144  # A kernel may take another path for rows that are aligned.
 REHEARSAL_ARCHITECTURE = 90
 TYPES = {"*fp32": torch.float32, "*fp16": torch.float16}
-TOLERANCES = {"fp32": 1e-4, "fp16": 1e-2}  # of the largest expected value
+TOLERANCES = {"fp32": 1e-4, "fp16": 1e-2}  # These are shares of the largest expected value.
 
 
 def _driver(name: str, *arguments: Any) -> Any:

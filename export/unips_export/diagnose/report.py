@@ -21,7 +21,7 @@ from unips.storage.atomic import check_destination, write_atomically
 TITLE = "# unips GPU report"
 STAGES_MODULE = "unips_export.diagnose.stages"
 PACKAGES = "unips", "numpy", "torch", "triton", "onnx", "cuda-bindings", "tensorrt-cu13", "tensorrt-rtx"
-SKIPPED_STATUS = 77  # a stage's exit status when this machine lacks something optional
+SKIPPED_STATUS = 77  # A stage exits with this status when the machine lacks something optional.
 STAGE_SECONDS = 3600
 KINDS = {"torch": "torch back end", "plugins": "TensorRT with plugins", "standard": "TensorRT with standard ops"}
 

@@ -7,7 +7,7 @@ from unips_export.onnx.ports import SCALAR, Context, image
 from unips_export.onnx.weights import Weights
 from unips_export.onnx.writer import Graph, Value, native_form
 
-LARGEST_SEED = 8  # the norm of what the backward pass starts from
+LARGEST_SEED = 8  # The backward pass starts from a gradient of at most this norm.
 
 
 def look_up_time(graph: Graph, table: Weights) -> Value:

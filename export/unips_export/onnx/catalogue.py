@@ -4,6 +4,8 @@ import onnx
 
 from unips.inference.bundle import NANO, PAPER, ModelInfo
 from unips_export.onnx.half import to_half
+from unips_export.onnx.legacy import rewrites as earlier_rewrites
+from unips_export.onnx.legacy import unet_graphs as earlier_unet
 from unips_export.onnx.nano import mit_graph as nano_mit
 from unips_export.onnx.nano import unet_graphs as nano_unet
 from unips_export.onnx.nano.rewrites import onnx_cell_order
@@ -11,6 +13,7 @@ from unips_export.onnx.paper import mit_graph as paper_mit
 from unips_export.onnx.paper import unet_graphs as paper_unet
 from unips_export.onnx.ports import CONTEXT, DOC_STRINGS
 from unips_export.onnx.writer import Graph, Kernels
+from unips_model.legacy.unet import EarlierUNet
 from unips_model.models import Model
 from unips_model.paper.network import UniPS
 
@@ -26,6 +29,8 @@ def make_graph(name: str, model: Model, kernels: Kernels = None) -> onnx.ModelPr
             getattr(paper_unet, name)(graph, model.unet)
     elif name == "mit":
         nano_mit.mit(graph, model.mit)
+    elif isinstance(model.unet, EarlierUNet):
+        getattr(earlier_unet, name)(graph, earlier_rewrites.onnx_cell_order(model.unet))
     else:
         getattr(nano_unet, name)(graph, onnx_cell_order(model.unet))
     return graph.model()

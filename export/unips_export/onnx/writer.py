@@ -18,7 +18,7 @@ from unips.inference.backends.native.table import OPERATIONS
 
 OPSET = 18
 PLUGINS = "unips"
-IR_VERSION = 8  # the oldest that holds opset 18, so that older engines load it
+IR_VERSION = 8  # This is the oldest version that holds opset 18, so older engines load it.
 
 Dims = Sequence[int | str]
 Kernels = Literal["tensorrt", "torch", "native"] | None  # This names the back end whose kernels replace standard ops.

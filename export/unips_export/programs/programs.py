@@ -15,6 +15,7 @@ from unips.inference.backends.native.ops import uses_winograd
 from unips.inference.backends.native.program import VERSION
 from unips.inference.backends.native.table import OPERATIONS
 from unips_export.onnx.catalogue import make_graph
+from unips_model.legacy.config import EarlierConfig
 from unips_model.models import Model
 from unips_model.nano.config import NanoConfig
 from unips_model.variants import Config
@@ -43,7 +44,7 @@ def make_programs(model: Model) -> dict[str, bytes]:
     _check_widths(config := model.config)
     possible = {FIRST_STEP: False, SINGLE_STEP: False}
     if isinstance(config, NanoConfig):
-        possible = {"guided_step": config.latent % PANEL == 0, SINGLE_STEP: config.lean and not config.injects}
+        possible = {"guided_step": config.latent % PANEL == 0, SINGLE_STEP: not isinstance(config, EarlierConfig)}
     return {name: lower(make_graph(name, model, "native")) for name in PROGRAMS if possible.get(name, True)}
 
 

@@ -22,7 +22,7 @@ from unips_export.onnx.catalogue import graph_in
 from unips_model.models import Model
 
 BUILDER = "unips_export.tensorrt.builder"
-RTX_GPUS = [80, 86, 89, 120, 121]  # TensorRT-RTX compiles its kernels at run time, so one engine serves them all
+RTX_GPUS = [80, 86, 89, 120, 121]  # TensorRT-RTX compiles its kernels at run time, so one engine serves them all.
 
 
 def best_target() -> str:

@@ -17,8 +17,8 @@ from unips_export.verify.evaluator import Evaluator
 from unips_model.checkpoint import PAPER_STEPS
 from unips_model.models import Model
 
-LARGEST_ERROR = 1e-4  # in fp32, of the value range
-LEAST_PSNR = 50.0  # in half precision, on trained weights
+LARGEST_ERROR = 1e-4  # In fp32, a result may be off by this share of the value range.
+LEAST_PSNR = 50.0  # In half precision, trained weights must reach so many dB.
 LEAST_ROUGH_PSNR = 20.0
 ROUNDING = 3e-5  # This is how far an fp32 engine's ẑ_0 may lie from the reference's, before the clamp.
 # What is run: batch, bands, height, width and ratio; then steps and guidance.

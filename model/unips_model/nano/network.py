@@ -1,6 +1,7 @@
 """`nano`: the two networks and the bridge between them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,11 +19,11 @@ def project_conditioning(conditioning: Tensor, mapping: Tensor) -> Tensor:
 
 
 class Nano(nn.Module):
-    def __init__(self, config: NanoConfig) -> None:
+    def __init__(self, config: NanoConfig, make_unet: Callable[[Any], Any] = InfiniteUNet) -> None:
         super().__init__()
         self.config = config
         self.mit = MiT(config)
-        self.unet = InfiniteUNet(config)
+        self.unet: InfiniteUNet = make_unet(config)
 
     def forward(
         self,

@@ -19,8 +19,8 @@ from unips.imagery.sources import spread_windows
 from unips.options import Options
 from unips_model.training.ground import Picture
 
-SIDE = 2048  # a larger scene is read in pieces of this size
-BUDGET = 1 << 29  # values held in memory: 2 GB, shared among the scenes
+SIDE = 2048  # A larger scene is read in pieces of this size.
+BUDGET = 1 << 29  # The scenes share so many values in memory, which is 2 GB.
 
 
 def _picture(ms: Array, pan: Array | None) -> Picture:

@@ -18,10 +18,10 @@ L1_WEIGHT = 0.1
 LOCAL_WEIGHT = 0.25
 FRINGE_WEIGHT = 0.15
 SOFTNESS_WEIGHT = 2.0
-LEAST_ERROR = 0.02  # in normalised components. A crop that is almost flat must not count for more than a busy one
+LEAST_ERROR = 0.02  # This is in normalised components. An almost flat crop must not count for more than a busy one.
 LEAST_LOCAL_ERROR = 0.01
 WINDOW = 3  # Windows of 3 pixels fall differently on each of the UNet's cells, so they teach no grid.
-DAMPING = 2  # its index among the optics, where it is −1 for a perfect sensor and 1 for a usual one
+DAMPING = 2  # The optics have the damping at this index. It is −1 for a perfect sensor, and 1 for a usual one.
 FIRST_STEP_ODDS = 0.3  # The first step has no hint of the truth, and every later step builds on it.
 
 

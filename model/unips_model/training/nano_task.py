@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unips.errors import InputError
+from unips_model.legacy.config import EarlierConfig, is_lean
 from unips_model.models import Model
 from unips_model.nano.config import NanoConfig
 from unips_model.nano.network import Nano
@@ -31,7 +32,7 @@ def _fingerprint(pictures: Sequence[Picture]) -> str:
 
 class NanoTask:
     def __init__(self, paths: Sequence[Path], held_out: Sequence[Path], settings: Settings, config: NanoConfig) -> None:
-        if settings.states in ("first", "later") and (config.injects or not config.lean):
+        if settings.states in ("first", "later") and isinstance(config, EarlierConfig):
             raise InputError(f"--states {settings.states} needs a model of the current nano's kind: use --states auto")
         if settings.peak is not None:
             raise InputError(f"--peak is for the paper's network, and {config.name} needs none")
@@ -55,7 +56,7 @@ class NanoTask:
         batch = Crops(*(torch.from_numpy(x).to(state.device) for x in self._pairs.batch(state.iteration)))
         if settings.states == "first":
             return first_step_loss(model, batch)
-        own_states = self.config.lean if settings.states == "auto" else settings.states in ("own", "later")
+        own_states = is_lean(self.config) if settings.states == "auto" else settings.states in ("own", "later")
         loss, results = bridge_loss(model, [batch] if state.carried is None else [batch, state.carried], own_states)
         if own_states:
             count = settings.batch if settings.states == "later" else max(settings.batch // 4, 1)

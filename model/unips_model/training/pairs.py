@@ -24,13 +24,13 @@ from unips.resampling.grids import Grids
 from unips_model.training.ground import Picture, band_and_synthetic_pan, choose_bands, draw_ground
 from unips_model.training.sensors import draw_gain, image_ms, spoil_pan
 
-# How often each band count from 1 to 16 is drawn: mostly those of real sensors.
+# Each band count from 1 to 16 is drawn this often. Those of real sensors are the most common.
 BAND_ODDS = np.array([10, 2, 11, 36, 3, 9, 8, 13, 1, 1, 1, 1, 1, 1, 1, 1]) / 100
-# How often the ratio is 2, 3, 4 or anything from 1.5 to 8.
+# The ratio is this often 2, 3, 4, or anything from 1.5 to 8.
 RATIO_ODDS, SYNTHETIC_RATIO_ODDS = (0.25, 0.06, 0.57, 0.12), (0.7, 0.05, 0.1, 0.15)
-SYNTHETIC_PAN_ODDS = 0.8  # for a single band
+SYNTHETIC_PAN_ODDS = 0.8  # A single band gets a synthetic PAN this often.
 REAL_PAN_ODDS, LEGACY_REAL_PAN_ODDS = 0.25, 0.1  # A run that an earlier release began keeps the second.
-TOLD_GAIN_ODDS = 0.1  # how often the MTF gain comes from a table, though it could be measured
+TOLD_GAIN_ODDS = 0.1  # This often, the MTF gain comes from a table though it could be measured.
 MARGIN = 8  # Resampling is one-sided this near a window's edge, so crops stay inside.
 # Simulating a set of windows costs several of a CPU's training steps. So each set is cut REUSE times on average, while
 # it is in a pool of the newest sets. The pool holds POOL_PIXELS, which is about 1 GB, or LEAST_POOL sets.

@@ -16,9 +16,9 @@ from unips.resampling.grids import Grids
 from unips.resampling.mtf import mtf_gain, mtf_sigma
 
 PERFECT_ODDS = 0.22
-# The worst of each fault.
+# No sensor's fault is worse than these.
 WOBBLE, BAND_OFFSET, NOISE, SHARPENING = 0.2, 0.22, 0.22, 0.9
-KERNELS = {"bicubic": 0.8, "bilinear": 0.12, "nearest": 0.08}  # how often a vendor resamples with each
+KERNELS = {"bicubic": 0.8, "bilinear": 0.12, "nearest": 0.08}  # A vendor resamples with each kernel this often.
 
 
 def draw_gain(rng: Generator) -> float:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from unips.arrays import Array
 
-LINE = 64  # bytes in a cache line
-STEPS = 4  # block sizes between one power of two and the next
+LINE = 64  # A cache line holds so many bytes.
+STEPS = 4  # There are so many block sizes between one power of two and the next.
 # An array may take a free block this many times its size, so that a scene's edge tiles need none of their own.
 SLACK = 4
 

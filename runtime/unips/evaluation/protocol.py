@@ -23,7 +23,7 @@ REDUCED = "psnr", "ssim", "sam", "ergas", "q2n"
 FULL = "d_lambda", "d_s", "qnr", "hqnr", "d_rho"
 NDVI = "ndvi"  # It is scored at reduced resolution too, where the bands are known.
 MODEL = "unips"
-BORDER = 8  # The pixels at each edge that reduced-resolution scores skip, since resampling is one-sided there.
+BORDER = 8  # Reduced-resolution scores skip so many pixels at each edge, where resampling is one-sided.
 
 
 @dataclass(frozen=True)

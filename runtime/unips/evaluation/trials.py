@@ -17,7 +17,7 @@ from unips.imagery.sources import as_float
 from unips.options import Options
 from unips.resampling.grids import Grids
 
-MIN_FIT = 0.9  # The R² from which an offset that was measured against the ground truth is trusted.
+MIN_FIT = 0.9  # From this R², an offset that was measured against the ground truth is trusted.
 
 
 @dataclass(frozen=True)

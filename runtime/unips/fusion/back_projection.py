@@ -7,7 +7,7 @@ from unips.fusion.inputs.repair import STRUCTURE
 from unips.resampling.filters import blur
 from unips.resampling.grids import Grids
 
-CONSISTENT_ROUNDS = 3  # for the option `consistent`
+CONSISTENT_ROUNDS = 3  # The option `consistent` takes so many rounds.
 
 
 def back_project(

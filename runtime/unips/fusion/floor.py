@@ -10,7 +10,8 @@ from unips.arrays import Array
 from unips.cpu_kernels import planar
 from unips.resampling.grids import Grids
 
-FLOOR = 0.125  # of the darkest MS. The PAN scales it by up to 2, and compression begins at twice the floor
+# The floor is this share of the darkest MS, times up to 2 by the PAN. Compression begins at twice the floor.
+FLOOR = 0.125
 HIGHEST_KNEE = 4 * FLOOR
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from unips.arrays import Array, Mask
 from unips.resampling.grids import Grids
 
-NORM_WINDOW = 256  # the side of the image that the paper takes its norm over
+NORM_WINDOW = 256  # The paper takes its norm over an image of this side.
 
 
 def guidance_inputs(

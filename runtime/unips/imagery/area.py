@@ -17,9 +17,9 @@ from unips.imagery.geometry.regions import described, place_bounds, place_cutlin
 from unips.imagery.sources import overlap, widen
 from unips.limits import check_number
 
-MARGIN = 48  # MS pixels that are read around an area: enough for the tiles' halo and an offset of 16.
-LEAST_SIDE = 192  # The shortest side that is read, in MS pixels, so that a tiny area still has good statistics.
-SPARE = 20  # Extra MS pixels around the MS's crop, because co-registration or reprojection may shift it.
+MARGIN = 48  # So many MS pixels are read around an area, which is enough for the tiles' halo and an offset of 16.
+LEAST_SIDE = 192  # At least so many MS pixels a side are read, so that a tiny area still has good statistics.
+SPARE = 20  # The MS's crop has so many extra pixels, because co-registration or reprojection may shift it.
 CHECKED_PIXELS = 1 << 20  # A cutline whose box is smaller is checked for holding any pixel.
 
 

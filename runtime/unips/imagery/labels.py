@@ -10,9 +10,10 @@ from unips.limits import MAX_BANDS
 from unips.options import Options
 
 REFLECTANCE, RADIANCE = "reflectance", "W/(m2 sr um)"
-TRUE_COLOUR = {"red": (0.62, 0.69), "green": (0.52, 0.58), "blue": (0.46, 0.51)}  # Each centre's range, in micrometres.
+# Each colour's band has its centre in this range, in micrometres.
+TRUE_COLOUR = {"red": (0.62, 0.69), "green": (0.52, 0.58), "blue": (0.46, 0.51)}
 NEAR_INFRARED = 0.78, 0.89
-# The names to try next when no band has the one that was asked for.
+# When no band has the name that was asked for, these are tried next.
 FALLBACKS = {
     "nir": ("nir08",),
     "nir08": ("nir",),

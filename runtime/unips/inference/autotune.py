@@ -14,7 +14,7 @@ from unips.storage.cache import cached
 
 SIDE, ROUNDS = 256, 4
 MAX_TIME_RATIO = 0.9  # A smaller gain would be within a short timing's noise, and not worth a lower precision.
-MIN_PSNR = 50.0  # dB, which the exporter also requires of half precision
+MIN_PSNR = 50.0  # The exporter requires as many dB of half precision.
 TRIAL_SIDE, TRIAL_STEPS, TRIAL_BANDS, TRIAL_RATIO = 64, 10, 4, 4
 
 

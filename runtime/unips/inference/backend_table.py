@@ -20,6 +20,6 @@ BACKEND_TABLE = {
     "onnxruntime-tensorrt": BackendEntry("onnxruntime_gpu", ("fp32",), on_gpu=True),
 }
 BACKENDS = {name: entry.precisions for name, entry in BACKEND_TABLE.items()}
-CONTAINER_TENSORRT = "10.14.1.48"  # in the image that the Dockerfile names
+CONTAINER_TENSORRT = "10.14.1.48"  # The image that the Dockerfile names has this version.
 GPU_BACKENDS = [name for name, entry in BACKEND_TABLE.items() if entry.on_gpu]
 PRECISIONS = ("fp32", "bf16", "fp16")

@@ -17,7 +17,7 @@ CHECKPOINT_CONFIG = "config.json"
 GRAPHS = ("mit", "condition", "step", "decode", "guided_step")
 SHIPPED = Path(__file__).parents[1] / "nano"
 NANO, PAPER = "nano", "paper"  # These are the two families of model.
-INPUTS_VERSION = 3  # the newest that `fusion.inputs.network_inputs` defines
+INPUTS_VERSION = 3  # `fusion.inputs.network_inputs` defines the versions up to this.
 USUAL_PULL = 0.75
 PATCH, LARGEST_MOSAIC = 32, 1024  # The paper's MiT takes sides that divide by the first, up to the second.
 

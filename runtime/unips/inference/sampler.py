@@ -16,7 +16,7 @@ from unips.inference.bundle import NANO, ModelInfo
 from unips.inference.legacy import upgrade_backend
 
 POINTS = 1000
-_SUMS = np.concatenate([[0], np.linspace(1e-4, 0.02, POINTS).cumsum()])  # θ̄(0:t), from t = −1
+_SUMS = np.concatenate([[0], np.linspace(1e-4, 0.02, POINTS).cumsum()])  # These are θ̄(0:t), from t = −1.
 
 
 def schedule(steps: int, reuse: bool = False) -> list[tuple[int, float, float]]:

@@ -24,7 +24,7 @@ from unips.limits import (
 )
 from unips.options.declaring import items_of, option, parsed
 
-SERVER_TIMEOUT = 600.0  # seconds for one tile
+SERVER_TIMEOUT = 600.0  # A server has so many seconds for one tile.
 ALIGNMENTS = ("auto", "pan", "none")
 STATISTICS = ("scene", "window")
 MAPPINGS = ("cayley", "softmax")  # The first is the paper's, and the second is that of its authors' public code.

@@ -8,7 +8,7 @@ from unips.arrays import Array
 from unips.cpu_kernels import planar
 from unips.resampling.strips import Packed, Strips
 
-BLOCK = 32  # pixels of the finer grid in one product
+BLOCK = 32  # One product covers so many pixels of the finer grid.
 
 
 class Banded:

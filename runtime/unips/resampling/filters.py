@@ -10,7 +10,7 @@ from unips.arrays import Array, Points
 from unips.resampling.banded import Banded, Separable
 
 LOBES = 4
-SHIFT_LOBES = 12  # a PAN has detail up to its Nyquist frequency, which fewer lobes would blur in a half-pixel shift
+SHIFT_LOBES = 12  # A PAN has detail up to its Nyquist frequency, which fewer lobes would blur in a half-pixel shift.
 
 
 def kernel_matrix(positions: Points, size: int, radius: float, kernel: Callable[[Points], Points]) -> Array:

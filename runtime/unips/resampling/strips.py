@@ -10,7 +10,7 @@ from unips.cpu_kernels import PANEL, planar
 from unips.cpu_kernels.pool import address
 
 # cpu_kernels/c/ has the same constant, and the same two structures.
-STRIP = 12  # rows of the result
+STRIP = 12  # A strip holds so many rows of the result.
 
 
 def _fields(names: str) -> list[tuple[str, type]]:

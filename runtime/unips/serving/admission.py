@@ -16,7 +16,7 @@ from unips.serving.settings import QUEUE_MB
 from unips.serving.wire import BUSY
 
 LEDGER_VARIABLE = "UNIPS_LEDGER"  # The supervisor tells the models where the file is.
-# What any request needs besides its tensors: its mosaic, its statistics and its thread. This also bounds their number.
+# Any request needs this much for its mosaic, its statistics and its thread. That also bounds their number.
 OVERHEAD_BYTES = 2 << 20
 # A request that fails between two models of an ensemble reaches neither again, so its record has to expire.
 HANDOVER_SECONDS = 10.0

@@ -11,8 +11,8 @@ from unips.options.declaring import declarations, parsed
 
 PARAMETERS = {name: each for name, each in declarations(Options).items() if each.served}
 MAX_BATCH = 8
-MAX_PIXELS = 4096**2  # of the PAN, over the batch
-MAX_MESSAGE = 512 << 20  # bytes of a request's tensors, and of its answer's
+MAX_PIXELS = 4096**2  # A batch's PANs may have so many pixels in all.
+MAX_MESSAGE = 512 << 20  # A request's tensors may have so many bytes, and so may its answer's.
 _SWITCHES = {"true": True, "1": True, "false": False, "0": False}
 
 

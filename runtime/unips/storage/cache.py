@@ -11,8 +11,8 @@ from pathlib import Path
 from unips.errors import OutputError
 from unips.storage.atomic import make_folder, write_atomically
 
-CACHED_BYTES = 1 << 30  # of each kind
-DIGEST_BYTES = 32  # every entry ends with the SHA-256 of the rest
+CACHED_BYTES = 1 << 30  # Each kind of entry may take this much.
+DIGEST_BYTES = 32  # Every entry ends with the SHA-256 of the rest.
 _ENTRY_NAME = re.compile(r"[0-9a-f]{24}(\.\w+)?")
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from unips.storage.formats import decode_text
 
-# What a system puts in a new volume or an empty folder.
+# A system may put these in a new volume or an empty folder.
 _SYSTEM_FILES = {"lost+found", "System Volume Information", "$RECYCLE.BIN", "Thumbs.db", "desktop.ini"}
 # Every model that any release has put in a repository, and every file that one can have.
 _MODELS = re.compile(r"unips(_(bridge|condition|decode|fetch|finish|guided_step|mit|prepare|step|tiles|uint16))?")

@@ -9,10 +9,13 @@ from torch.nn import functional as F
 from tests.export.onnx.comparing import check_both_ways, close, run
 from tests.support import SMALL
 from unips_export.onnx import mapping, ops
-from unips_export.onnx.nano import blocks, rewrites
+from unips_export.onnx.legacy import blocks, rewrites
+from unips_export.onnx.nano import blocks as nano_blocks
+from unips_export.onnx.nano import rewrites as nano_rewrites
+from unips_model.legacy import layers
 from unips_model.mapping import cayley
 from unips_model.models import random_model
-from unips_model.nano import layers
+from unips_model.nano import layers as nano_layers
 from unips_model.variants import VARIANTS
 
 
@@ -48,9 +51,16 @@ def test_a_residual_block_needs_no_concatenation(lean):
     )
 
 
+def test_nanos_residual_block():
+    block = nano_layers.ResidualBlock(16)
+    check_both_ways(
+        lambda x, time: nano_blocks.residual(x, block, time), block, torch.randn(2, 16, 6, 10), torch.randn(2, 16)
+    )
+
+
 def test_the_interaction_with_its_pan_side_hoisted():
-    block = layers.Interaction(8)
-    check_both_ways(lambda a, b: blocks.interaction(a, ops.tanh(b), block), block, *torch.randn(2, 2, 8, 6, 10))
+    block = nano_layers.Interaction(8)
+    check_both_ways(lambda a, b: nano_blocks.interaction(a, ops.tanh(b), block), block, *torch.randn(2, 2, 8, 6, 10))
 
 
 @pytest.mark.parametrize("kernel", [1, 3])
@@ -70,12 +80,12 @@ def test_the_stem_splits_into_a_hoisted_part_and_a_state_in_d_channels():
 
 def test_the_time_table():
     unet, times = random_model(SMALL).unet, torch.tensor([0, 99, 999])
-    close(torch.tensor(rewrites.time_table(unet))[times], unet.embed_time(times.float()))
+    close(torch.tensor(nano_rewrites.time_table(unet))[times], unet.embed_time(times.float()))
 
 
 def test_onnx_cell_order():
     unet, pan = random_model(VARIANTS["nano"]).unet, torch.randn(1, 2, 8, 12)
-    reordered = rewrites.onnx_cell_order(unet)
+    reordered = nano_rewrites.onnx_cell_order(unet)
     (result,) = run(lambda x: [(blocks.layer(ops.unshuffle(x, 2), reordered.encoder[0].pan), 4)], pan)
     close(result, unet.encoder[0].pan(F.pixel_unshuffle(pan, 2)))
 

@@ -44,7 +44,7 @@ def test_the_scenes_statistics_cost_a_window_no_more_in_a_larger_scene(fuse, tmp
     pan = remap(pan, rows + 2.5 * np.sin(2 * np.pi * columns / 512, dtype=np.float32), columns)
     monkeypatch.setattr("unips.fusion.registration.displacement.READ_SIDE", 256)
     monkeypatch.setattr("unips.fusion.statistics.first_pass.SAMPLED_PIXELS", 4 * 256**2)
-    monkeypatch.setattr("unips.fusion.registration.ground.MOST_SEARCHED", 4)
+    monkeypatch.setattr("unips.fusion.registration.appearance.MOST_SEARCHED", 4)
     pixels, read_window = [], Scene.read
 
     def counting(scene, rows, columns):

@@ -21,10 +21,10 @@
 #include "sources.h"
 #include "transforms.h"
 #include "winograd.h"
-#include "injection.h"
 #include "attention.h"
 #include "layout.h"
 #include "backward.h"
+#include "legacy.h"
 
 #include "strips.h"
 #include "repair.h"

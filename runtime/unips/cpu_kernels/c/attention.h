@@ -1,8 +1,8 @@
 /* Linear and full attention. */
 
 #define HEADS 4
-#define HEAD 32              /* channels in one head */
-#define SLOTS (HEADS * HEAD) /* channels of all the heads together */
+#define HEAD 32              /* One head has so many channels. */
+#define SLOTS (HEADS * HEAD) /* All the heads together have so many channels. */
 
 /* The maximum of `peak` and of `count` pixels' scores, for one vector of slots. Two accumulators hide the latency. */
 INLINE vec running_maximum(const float *scores, size count, vec peak) {

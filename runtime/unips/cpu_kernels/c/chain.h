@@ -1,8 +1,8 @@
 /* The chain: pixelwise ops that are applied to each block of a kernel's result while it is still in the cache. */
 
-#define BLOCK 48          /* pixels that go through the chain together */
-#define CHUNK (8 * BLOCK) /* pixels that a thread takes at a time */
-#define BETA 0.99f        /* of the interaction block's geometric series */
+#define BLOCK 48          /* So many pixels go through the chain together. */
+#define CHUNK (8 * BLOCK) /* A thread takes so many pixels at a time. */
+#define BETA 0.99f        /* The interaction block's geometric series has this ratio. */
 
 /* table.py has the same codes. */
 typedef enum {

@@ -1,8 +1,8 @@
 /* Passes over a whole image: its sums, and changes of its layout. */
 
-#define SQUARE 16        /* floats in a cache line */
-#define SQUARE_CHUNK 128 /* squares that a thread transposes at a time */
-#define ROW_CHUNK 8      /* rows that a thread takes at a time */
+#define SQUARE 16        /* A cache line holds so many floats. */
+#define SQUARE_CHUNK 128 /* A thread transposes so many squares at a time. */
+#define ROW_CHUNK 8      /* A thread takes so many rows at a time. */
 
 typedef struct {
     const float *x;

@@ -5,8 +5,8 @@
  * does about as many loads as multiplications in a cycle, so the block is as square as the registers allow.
  */
 
-#define PANEL 16                     /* every channel count is a multiple of it */
-#define ACROSS (PANEL / VECTOR_SIZE) /* vectors in a panel's row */
+#define PANEL 16                     /* Every channel count is a multiple of this. */
+#define ACROSS (PANEL / VECTOR_SIZE) /* A panel's row holds so many vectors. */
 
 /* The block: up to WIDEST panels, by as many rows as ROWS_FOR gives for that many. */
 #if VECTOR_SIZE == 16 /* AVX-512: up to 24 sums in 32 registers */

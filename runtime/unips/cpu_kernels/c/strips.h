@@ -4,7 +4,7 @@
  * input is read once and nothing in between leaves the cache.
  */
 
-#define STRIP 12 /* rows of the result */
+#define STRIP 12 /* A strip holds so many rows of the result. */
 
 /* A banded matrix, in blocks of STRIP outputs for the vertical pass, or of PANEL for the horizontal one. */
 typedef struct {

@@ -4,7 +4,7 @@
  * the finite points but the i-th. Column i of an output transform holds the powers of the i-th point. The last is ∞.
  */
 
-#define TILE_3 6 /* the side of an output tile, for a 3×3 filter */
+#define TILE_3 6 /* For a 3×3 filter, an output tile has this side. */
 #define TILE_7 4
 
 /* clang-format off */

@@ -4,7 +4,7 @@
  * whole group, and the output transform turns the products into the tiles' results.
  */
 
-#define MAX_POINTS 10 /* along a tile's side */
+#define MAX_POINTS 10 /* A tile's side has at most so many points. */
 
 /* All of this is known when compiling, so the matrices' zeros and ones cost nothing. */
 typedef struct {

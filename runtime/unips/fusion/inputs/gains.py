@@ -6,7 +6,7 @@ from unips.arrays import Array
 from unips.resampling.filters import blur, laplacian
 from unips.resampling.grids import Grids
 
-WINDOW = 1.3  # the sigma of the regression's Gaussian window, in MS pixels
+WINDOW = 1.3  # The regression's Gaussian window has this sigma, in MS pixels.
 CAUTION = 0.04  # A window with this share of the scene's detail is trusted as much as the scene's own gains.
 
 

@@ -22,9 +22,9 @@ from unips.fusion.statistics.radiometry import mix
 from unips.resampling.filters import blur
 
 CLAMP_LIMIT = 128  # The network sees no larger value than this, so that it stays within fp16's range beside a glint.
-HIGH_PASS_SIGMA = CONTRAST_SIGMA = 1.0  # in MS pixels
-DETAIL_WEIGHT = 0.5  # of the PAN's detail in the squared contrast
-USUAL_CONTRAST = 0.6  # in normalised components. Ground of this contrast has a scale of 1
+HIGH_PASS_SIGMA = CONTRAST_SIGMA = 1.0  # Both are in MS pixels.
+DETAIL_WEIGHT = 0.5  # The PAN's detail has this weight in the squared contrast.
+USUAL_CONTRAST = 0.6  # Ground of this contrast, in normalised components, has a scale of 1.
 LEAST_SCALE = 1 / 60  # It is added to the divisor, so that rounding noise on flat ground is not magnified.
 
 

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unips.arrays import Points, Span
+from unips.fusion.registration.appearance import Ground, band_levels, find_land
 from unips.fusion.registration.bands import BandOffsets, find_bands_apart
 from unips.fusion.registration.blocks import match_blocks, to_pixels
 from unips.fusion.registration.displacement import RIGID, Estimate, estimate_displacement, is_rigid_at, offset_varies
-from unips.fusion.registration.ground import Blocks, Ground, band_levels, find_ground, find_land, ground_offset
+from unips.fusion.registration.ground import find_ground, ground_offset
 from unips.fusion.registration.matching import FEWEST_PIXELS, LEAST_FIT_FOR_GAIN, Match, Patch, match
+from unips.fusion.registration.motion import Blocks
 from unips.fusion.registration.optical_flow import Nodes, measure_window
 from unips.fusion.registration.search import find_offset
 from unips.imagery.geometry.warp import DisplacementField, Warp, WarpedSource
@@ -19,12 +21,12 @@ from unips.resampling.grids import Grids
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 from unips.workers import Workers
 
-SMALLEST_OFFSET = 0.15  # PAN pixels. Less is within the estimate's error, and not worth resampling for
-LEAST_FIT = 0.3  # R² below which a window's two images do not show the same ground
+SMALLEST_OFFSET = 0.15  # An offset of fewer PAN pixels is within the estimate's error, and not worth resampling for.
+LEAST_FIT = 0.3  # Below this R², a window's two images do not show the same ground.
 MOST_WINDOWS = 20
-FEWEST_BLOCKS_FOR_FIELD = 30  # of ground. Fewer cannot tell displacement from their own noise
-STRAY_BLOCK = 0.35  # how many MS pixels from the ground's offset a block may be, and still count as ground
-GAIN_DIGITS = 3  # the gain is rounded as it is printed, so that passing it back as `--mtf` gives the same result
+FEWEST_BLOCKS_FOR_FIELD = 30  # Fewer blocks of ground cannot tell displacement from their own noise.
+STRAY_BLOCK = 0.35  # A block that lies more MS pixels than this from the ground's offset is not ground.
+GAIN_DIGITS = 3  # The gain is rounded as it is printed, so that passing it back as `--mtf` gives the same result.
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,7 @@ def _keep_to_the_ground(
     patches, levels = sample.patches, band_levels([patch.ms for patch in sample.patches])
     offsets = list(workers.map(lambda pair: match_blocks(*pair), zip(patches, sample.starts, strict=True)))
     blocks = Blocks.of(patches, sample.corners, offsets, levels)
-    if land := find_land(scene, blocks, levels):
+    if land := find_land(scene, blocks.looks, levels):
         sample = sample.with_window(*land)
         patches, offsets = sample.patches, [*offsets, match_blocks(sample.patches[-1], sample.starts[-1])]
         blocks = Blocks.of(patches, sample.corners, offsets, levels)

@@ -14,12 +14,12 @@ from unips.fusion.registration.matching import Patch, detail_of
 from unips.fusion.registration.search import find_offset
 from unips.imagery.scene import SceneWindow
 
-ENOUGH_WINDOWS = 3  # in which the measurable bands coincide, to give up on the others
-FEWEST_BLOCKS = 9  # in a window that is measured
+ENOUGH_WINDOWS = 3  # Once the measurable bands coincide in so many windows, the others are given up.
+FEWEST_BLOCKS = 9  # A window with fewer blocks is not measured.
 MOST_BANDS = 32
-LEAST_CONTRAST = 0.05  # by which a band's R² at its peak must exceed its median over all offsets, beyond chance
-CHANCE = 0.3  # of that excess in one block. It falls with the root of their number
-APART = 0.5  # the distance between two bands from which their edges show coloured fringes
+LEAST_CONTRAST = 0.05  # A band's R² at its peak must exceed its median over all offsets by this much, beyond chance.
+CHANCE = 0.3  # Chance gives that much excess in one block, and less by the root of their number in more.
+APART = 0.5  # Two bands that lie this far apart show coloured fringes at edges.
 
 BandOffsets = tuple[tuple[int, float, float], ...]  # bands' indices, each with the PAN's offset from it
 

@@ -16,11 +16,11 @@ from unips.fusion.registration.search import find_offset
 from unips.resampling.filters import blur
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 
-BLOCK = 6  # a block's side
-REACH = 3  # of the search, each way, in steps of half a pixel
-DETAIL = 1.0  # the sigma of the high-pass filter. A wider one would spread a cloud's edge into the next block
-COMPONENTS = 3  # principal components of a block's bands, on which the PAN is regressed
-LEAST_FIT = 0.75  # R² from which a block is matched. The best of all offsets reaches about 0.5 by chance
+BLOCK = 6  # A block has this side.
+REACH = 3  # The search goes this far each way, in steps of half a pixel.
+DETAIL = 1.0  # The high-pass filter has this sigma. A wider one would spread a cloud's edge into the next block.
+COMPONENTS = 3  # The PAN is regressed on so many principal components of a block's bands.
+LEAST_FIT = 0.75  # From this R², a block is matched. The best of all offsets reaches about 0.5 by chance.
 
 
 def to_blocks(image: Array) -> Array:

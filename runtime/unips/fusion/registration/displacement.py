@@ -13,7 +13,7 @@ import numpy as np
 
 from unips.arrays import Mask, Points, Span
 from unips.console import counted
-from unips.fusion.registration.ground import Ground
+from unips.fusion.registration.appearance import Ground
 from unips.fusion.registration.matching import Patch
 from unips.fusion.registration.optical_flow import SPACING, Nodes, find_still_nodes, measure_nodes
 from unips.imagery.geometry.warp import DisplacementField, Warp
@@ -23,20 +23,20 @@ from unips.imagery.sources import overlap, widen
 from unips.resampling.filters import blur
 from unips.workers import Workers
 
-# In MS pixels.
-SMALLEST_DISPLACEMENT = 1 / 3  # that is corrected
-OFF_PLANE = 0.25  # from which a node disagrees with the affine model
-RIGID = 0.1  # how close to one offset most of a rigid part lies
-MARGIN = 24  # around each part of the scene that is read
+# The lengths below are in MS pixels.
+SMALLEST_DISPLACEMENT = 1 / 3  # A smaller displacement is left alone.
+OFF_PLANE = 0.25  # A node that is this far from the affine model disagrees with it.
+RIGID = 0.1  # Most of a rigid part lies this close to one offset.
+MARGIN = 24  # Each part of the scene is read with this margin.
 
 # If this share of the sampled nodes is off the plane, the whole scene is measured.
 OFF_PLANE_SHARE = 0.05
-OFF_PLANE_SHARE_OF_BLOCKS = 0.3  # the same for matched blocks, which are noisier
+OFF_PLANE_SHARE_OF_BLOCKS = 0.3  # Matched blocks are noisier than nodes, so they need this share.
 FEWEST_RIGID_BLOCKS, LEAST_RIGID_SHARE = 8, 0.03
 # The most iterations at each level of the pyramid. Coarse levels find large offsets, and the finest gives precision.
 ITERATIONS = {4: 2, 2: 2, 1: 3}
-MOST_NODES = 1500  # along a side, past which their spacing grows
-READ_SIDE = 1024  # PAN pixels measured at once
+MOST_NODES = 1500  # A side has at most so many nodes. Past that, their spacing grows.
+READ_SIDE = 1024  # A square of so many PAN pixels a side is measured at once.
 FEW_PARTS = 9  # A scene that is read in no more parts than these is always measured whole.
 FIELD_REACH = 20  # The field at a node depends on what was measured up to so many nodes away.
 

@@ -17,16 +17,16 @@ from unips.resampling.filters import blur, gaussian_matrix
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import DEFAULT_MTF, mtf_gain, mtf_sigma
 
-DETAIL = 1.5  # the sigma of the Gaussian high-pass filter that extracts detail
-MARGIN = 3  # ignored beside edges and gaps, which coincide in both images and so would bias the offset towards 0
+DETAIL = 1.5  # The Gaussian high-pass filter that extracts detail has this sigma.
+MARGIN = 3  # Edges and gaps coincide in both images and would pull the offset to 0, so this margin is ignored.
 FEWEST_PIXELS = 150
 MOST_BANDS = 8
 LOWEST_GAIN, HIGHEST_GAIN = 0.01, 0.9
 MOST_ITERATIONS = 10
-FINITE_DIFFERENCE = 0.02  # the step with which the Jacobian is estimated
-LONGEST_STEPS = np.array([0.5, 0.5, 0.15])  # down, right, and the blur's sigma
-CONVERGED = 0.005  # the step at which iteration stops
-LEAST_FIT_FOR_GAIN = 0.6  # below this, a wider blur wins only because coarse detail correlates better
+FINITE_DIFFERENCE = 0.02  # The Jacobian is estimated with this step.
+LONGEST_STEPS = np.array([0.5, 0.5, 0.15])  # These limit one step down, to the right, and in the blur's sigma.
+CONVERGED = 0.005  # Iteration stops at a step this small.
+LEAST_FIT_FOR_GAIN = 0.6  # Below this R², a wider blur wins only because coarse detail correlates better.
 
 
 @dataclass(frozen=True)

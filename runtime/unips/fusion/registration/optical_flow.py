@@ -18,14 +18,14 @@ from unips.resampling.filters import blur, gaussian_matrix
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import mtf_gain
 
-SPACING = 8  # of the nodes, and the sigma of the Gaussian window that each is measured in
-CONVERGED = 0.15  # the RMS change at which iteration stops on the finest level
-DAMPING = 0.03  # a node with this weight takes half of its least-squares step
+SPACING = 8  # The nodes lie this far apart, and each is measured in a Gaussian window of this sigma.
+CONVERGED = 0.15  # On the finest level, iteration stops at this RMS change.
+DAMPING = 0.03  # A node with this weight takes half of its least-squares step.
 
 # For finding the nodes that lie on still ground.
-NARROW_WINDOW = 2.5  # the sigma, which is small so that a cloud nearby has no influence
-STILL = 0.15  # the largest offset that counts as none
-STILL_WEIGHT = 0.4  # the least weight from which that is believed
+NARROW_WINDOW = 2.5  # This sigma is small, so that a cloud nearby has no influence.
+STILL = 0.15  # An offset up to this counts as none.
+STILL_WEIGHT = 0.4  # A node needs this weight to be believed still.
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ from unips.imagery.nodata.gap_filling import erode
 from unips.resampling.filters import blur
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
 
-REACH = 17  # each way: the documented limit of 16, and one more so that a peak there is whole
+REACH = 17  # The search goes one further each way than the documented 16, so that a peak there is whole.
 OFFSETS = np.arange(-2 * REACH, 2 * REACH + 1) / 2
-COMPONENTS = 3  # principal components of the bands' detail, any of which may resemble the PAN
-SOFTENING = 0.5  # the sigma of a blur that gives less weight to aliased frequencies
-CLEAR_PEAK = 22  # times the map's mean power. Unrelated images reach about 10
-AS_GOOD = 0.75  # peaks above this share of the highest count as equal, and the shortest offset among them wins
-PLAIN_CORRELATION = 0.5  # the least that is accepted when phase correlation has no clear peak
+COMPONENTS = 3  # Any of so many principal components of the bands' detail may resemble the PAN.
+SOFTENING = 0.5  # A blur of this sigma gives less weight to aliased frequencies.
+CLEAR_PEAK = 22  # A clear peak has so many times the map's mean power. Unrelated images reach about 10.
+AS_GOOD = 0.75  # Peaks above this share of the highest count as equal, and the shortest offset among them wins.
+PLAIN_CORRELATION = 0.5  # When phase correlation has no clear peak, a plain correlation must reach this.
 
 Spectrum = NDArray[np.complexfloating]
 

@@ -14,7 +14,7 @@ from unips.inference.bundle import NANO, ModelInfo
 from unips.limits import LEARNT_RATIOS
 from unips.options import Options
 
-MOST_CLIPPED = 0.001  # of the values. A few glints above the peak are usual
+MOST_CLIPPED = 0.001  # A few glints above the peak are usual, so this share of the values may be clipped.
 
 log = logging.getLogger(__name__)
 

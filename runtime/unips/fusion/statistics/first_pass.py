@@ -27,10 +27,10 @@ from unips.limits import GROUP_BANDS, largest_uncut
 from unips.options import Options
 from unips.workers import SERIAL, Workers
 
-SAMPLED_PIXELS = 36 * MOSAIC**2  # of the PAN. A smaller scene is read whole
-SAMPLED_VALUES = 8_000_000  # of the MS. This is the limit that hyperspectral cubes reach first
+SAMPLED_PIXELS = 36 * MOSAIC**2  # So many of the PAN's pixels are sampled. A smaller scene is read whole.
+SAMPLED_VALUES = 8_000_000  # Sampling also stops at so many values of the MS, which a cube reaches first.
 MOST_WINDOWS = 144
-WINDOW = 64  # MS pixels a side at least, to leave room for a large offset
+WINDOW = 64  # A window has at least so many MS pixels a side, to leave room for a large offset.
 LEAST_SHARED = 0.25  # If less than this share of the pixels is valid in all bands, gap-filled ones are measured too.
 
 Sampled = list[tuple[Span, SceneWindow]]

@@ -18,15 +18,15 @@ from unips.imagery.sources import Source, widen
 from unips.resampling.filters import blur, laplacian
 from unips.resampling.grids import Grids
 
-MOST_COMPONENTS = 4  # principal components of the sharp bands' detail
-LEAST_POWER = 1e-3  # of a component, as a share of one band's
-RIDGE = 0.2  # as a share of the window's own detail
+MOST_COMPONENTS = 4  # The regression takes at most so many principal components of the sharp bands' detail.
+LEAST_POWER = 1e-3  # No component is taken to have less than this share of one band's power.
+RIDGE = 0.2  # The ridge is this share of the window's own detail.
 CAUTION = 0.1  # The ridge is never less than for a window with this share of the scene's detail.
 
-# In MS pixels.
-WINDOW = 1.3  # the sigma of the regression's Gaussian window
-HIGH_PASS = 1.0  # the sigma of the blur that separates the detail that is corrected from what is kept
-MARGIN = 8  # read around a window, so that its pixels hardly depend on where it ends
+# The lengths below are in MS pixels.
+WINDOW = 1.3  # The regression's Gaussian window has this sigma.
+HIGH_PASS = 1.0  # A blur of this sigma separates the detail that is corrected from what is kept.
+MARGIN = 8  # A window is read with this margin, so that its pixels hardly depend on where it ends.
 
 
 def whitening_of(moments: Points) -> Array:

@@ -33,16 +33,18 @@ from unips.resampling.filters import blur, laplacian
 from unips.resampling.mtf import mtf_gain, mtf_sigma
 from unips.workers import Workers
 
-MOST_PAIRED = 6  # with more bands, their pairs would be too many terms
-LEAST_PAIRED_PIXELS = 4000  # of the MS. With fewer, the pairs would fit noise
+MOST_PAIRED = 6  # With more sharp bands than this, their pairs would be too many terms.
+LEAST_PAIRED_PIXELS = 4000  # With fewer MS pixels than this, the pairs would fit noise.
 WINDOWS = 24
 RIDGE = 1e-4
-LARGEST_INFLUENCE = 0.002  # of one pixel, as a share of the sum of squares
-ALIKE = 0.9995  # the correlation between two mixes' detail at which they are made one
-CLEAR_FIT = 0.8  # below this R² of an even mix on the MS, the alignment is measured again with a fitted one
-MOST_LEFT_BY_WARP = 0.9  # of what the mixes leave unexplained with no warp
-# How far the blur's sigma, in MS pixels, was measured from the truth on training scenes with a synthetic PAN.
+LARGEST_INFLUENCE = 0.002  # No pixel makes up more than this share of the sum of squares.
+ALIKE = 0.9995  # Two mixes whose detail correlates this well are made one.
+CLEAR_FIT = 0.8  # Below this R² of an even mix on the MS, the alignment is measured again with a fitted one.
+MOST_LEFT_BY_WARP = 0.9  # A warp is kept only if it leaves at most this share of what is unexplained without it.
+# Under a synthetic PAN, the blur's sigma was measured so many MS pixels from the truth on training scenes.
 BLUR_ERROR = 0.07
+
+Piece = tuple[Scene, list[int], SceneStatistics]  # This is a scene with one synthetic PAN, and the MS's bands in it.
 
 
 def with_geometric_means(image: Array) -> Array:
@@ -95,14 +97,14 @@ class Mixed:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class MixFit:
     mixes: list[Mixed]  # one for each band of the MS
     explained: Points  # each one's R²
     likeness: Points  # [B,B]: the correlation between their detail
     whitening: Array  # of the sharp bands' detail
 
 
-def _even_mix(sharp: Source) -> Mixed:
+def even_mix(sharp: Source) -> Mixed:
     """A first PAN, in which every sharp band has the same contrast, whatever its units."""
     windows = [sharp.read(*span) for span in islice(spread_windows(*sharp.shape[1:], 128), WINDOWS)]
     contrast = np.sum([np.nansum(np.abs(np.diff(window)), (1, 2)) for window in windows], 0)
@@ -120,7 +122,7 @@ def _with_bounded_influence(detail: Points) -> Points:
     return detail * (limit / np.maximum(sizes, limit))
 
 
-def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: bool) -> tuple[Points, ...]:
+def _moments(terms: Source, aligned: Scene, sampled: Sampled, bounded: bool) -> tuple[Points, ...]:
     """The means, the detail's products and the Laplacians' mean products, of the downsampled terms and the MS."""
     values, details, finest = [], [], []
     for span, window in sampled:
@@ -137,22 +139,19 @@ def _moments(terms: Source, aligned: Scene, sampled: Sampled, with_outliers: boo
         finest.append(laplacian(level)[:, inside])
     detail, edges = (np.concatenate(each, 1, dtype=np.float64) for each in (details, finest))
     edges = _with_bounded_influence(edges)
-    if with_outliers:
+    if bounded:
         detail = _with_bounded_influence(detail)
     return np.concatenate(values, 1).mean(1, np.float64), detail @ detail.T, edges @ edges.T / edges.shape[1]
 
 
-def _fit(sharp: Source, aligned: Scene, sampled: Sampled, info: ModelInfo) -> _Fit:
-    """Regress the detail of each band of the MS on that of the sharp bands."""
-    pixels = sum(window.observed().any(0).sum() for _, window in sampled)
+def fit_mixes(sharp: Source, aligned: Scene, sampled: Sampled, pixels: int, bounded: bool = True) -> MixFit:
+    """Regress the detail of each band of the MS on that of the sharp bands. The whole sample has so many `pixels`.
+
+    With `bounded`, no pixel has more than LARGEST_INFLUENCE.
+    """
     terms = Paired(sharp) if sharp.shape[0] <= MOST_PAIRED and pixels >= LEAST_PAIRED_PIXELS else sharp
     count = terms.shape[0]
-    sampled, with_outliers = sampled[:: -(-len(sampled) // WINDOWS)], info.inputs_version > 1
-    if with_outliers:  # The first pass has hidden them in its own windows.
-        sampled = [(span, aligned.read(*span) or window) for span, window in sampled]
-    if info.takes_any_bands and (cloud := find_cloud([window for _, window in sampled])):
-        sampled = [(span, cloud.hide(window)) for span, window in sampled]
-    means, moments, finest = _moments(terms, aligned, sampled, with_outliers)
+    means, moments, finest = _moments(terms, aligned, sampled, bounded)
     weights = regress(moments, count)
     levels = means[count:] - means[:count] @ weights
     products = weights.T @ moments[:count, :count] @ weights
@@ -160,10 +159,10 @@ def _fit(sharp: Source, aligned: Scene, sampled: Sampled, info: ModelInfo) -> _F
     mixes = [Mixed(sharp, own.astype(np.float32), float(level)) for own, level in zip(weights.T, levels, strict=True)]
     scale = np.sqrt(powers)
     whitening = whitening_of(finest[: sharp.shape[0], : sharp.shape[0]])
-    return _Fit(mixes, powers / (moments.diagonal()[count:] + 1e-30), products / scale / scale[:, None], whitening)
+    return MixFit(mixes, powers / (moments.diagonal()[count:] + 1e-30), products / scale / scale[:, None], whitening)
 
 
-def _alike_bands(fit: _Fit) -> list[list[int]]:
+def alike_bands(fit: MixFit) -> list[list[int]]:
     """Lists of bands that can share a mix. Each uses that of its best explained band, whatever the bands' order."""
     left, found = np.argsort(-fit.explained, kind="stable").tolist(), []
     while left:
@@ -186,31 +185,33 @@ def _towards_nominal(alignment: Alignment, nominal: float) -> Alignment:
     return replace(alignment, gain=round(mtf_gain(expected + trust * difference), GAIN_DIGITS))
 
 
-def split_scene(
-    scene: Scene, options: Options, info: ModelInfo, workers: Workers
-) -> list[tuple[Scene, list[int], SceneStatistics]]:
-    """The first pass for a sharp image of several bands.
+def sample_for_mixes(sampled: Sampled) -> tuple[Sampled, int]:
+    """At most WINDOWS of the windows, and the MS pixels that all of them observe."""
+    return sampled[:: -(-len(sampled) // WINDOWS)], sum(window.observed().any(0).sum() for _, window in sampled)
 
-    It gives scenes that have a synthetic PAN each, with the MS's bands that each holds, and with their statistics.
-    The paper's network never met such a PAN, nor did models that learnt version 1 of the inputs. Theirs is one mix,
-    measured as a real PAN is.
-    """
-    knows_synthetic = info.inputs_version > 1
+
+def split_scene(scene: Scene, options: Options, info: ModelInfo, workers: Workers) -> list[Piece]:
+    """The first pass for a sharp image of several bands."""
 
     def measured(pan: Mixed) -> tuple[Alignment, Sampled]:
         alignment, sampled = measure_scene(replace(scene, pan=pan), options, workers, info)
-        return _towards_nominal(alignment, scene.grids.for_pan().mtf[0]) if knows_synthetic else alignment, sampled
+        return _towards_nominal(alignment, scene.grids.for_pan().mtf[0]), sampled
 
-    def fitted(alignment: Alignment, sampled: Sampled) -> _Fit:
-        return _fit(scene.pan, as_measured(replace(scene, pan=even), alignment, options), sampled, info)
+    def fitted(alignment: Alignment, sampled: Sampled) -> MixFit:
+        aligned, (few, pixels) = as_measured(replace(scene, pan=even), alignment, options), sample_for_mixes(sampled)
+        # The first pass has hidden the outliers, but small clouds may be the brightest ground that a mix must explain.
+        few = [(span, aligned.read(*span) or window) for span, window in few]
+        if info.takes_any_bands and (cloud := find_cloud([window for _, window in few])):
+            few = [(span, cloud.hide(window)) for span, window in few]
+        return fit_mixes(scene.pan, aligned, few, pixels)
 
-    even = _even_mix(scene.pan)
+    even = even_mix(scene.pan)
     alignment, sampled = measured(even)
     fit = fitted(alignment, sampled)
     if (alignment.fit or 0) < CLEAR_FIT:
         alignment, sampled = measured(fit.mixes[fit.explained.argmax()])
         fit = fitted(alignment, sampled)
-    if knows_synthetic and alignment.warp and options.align != "none":
+    if alignment.warp and options.align != "none":
         # Ground that a mix does not explain can pass for an offset. A real one explains the bands clearly better.
         unmoved = replace(alignment, warp=Warp())
         in_place = fitted(unmoved, sampled)
@@ -219,15 +220,13 @@ def split_scene(
     # The PAN is aligned only after it is made, so here it is the MS that moves.
     under_pan = as_measured(scene, alignment, options if options.align == "none" else replace(options, align="pan"))
 
-    def pan_for(band: int) -> Source:
-        if not knows_synthetic:
-            return fit.mixes[band]
-        own = under_pan.with_bands([band])
-        return LocallyMixed(scene.pan, fit.mixes[band].of, fit.whitening, own.ms, own.grids)
+    def with_pan(bands: list[int]) -> Scene:
+        own = under_pan.with_bands(bands[:1])
+        pan = LocallyMixed(scene.pan, fit.mixes[bands[0]].of, fit.whitening, own.ms, own.grids)
+        return replace(scene, pan=pan).with_bands(bands)
 
-    band_lists = _alike_bands(fit)
-    scenes = [replace(scene, pan=pan_for(bands[0])).with_bands(bands) for bands in band_lists]
+    band_lists = alike_bands(fit)
+    scenes = list(map(with_pan, band_lists))
     statistics = [gather_statistics(own, options, alignment, workers, info) for own in scenes]
-    if knows_synthetic:
-        statistics = [own.with_agreements(Agreement.for_synthetic_pan) for own in statistics]
+    statistics = [own.with_agreements(Agreement.for_synthetic_pan) for own in statistics]
     return list(zip(scenes, band_lists, of_one_sensor(statistics), strict=True))

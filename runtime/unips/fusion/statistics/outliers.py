@@ -14,11 +14,11 @@ from unips.resampling.grids import Grids
 
 # "A few" pixels are this share of the sample, or this many if that is more, but never more than the last share.
 FEW_SHARE, FEW_PIXELS, MOST_SHARE = 0.005, 100, 0.05
-EXCESS = 3  # an outlier is this many times as far out as all but those few
-SPILL = 2  # MS pixels around one, which the blur and the vendor's resampling reach
+EXCESS = 3  # An outlier is this many times as far out as all but those few.
+SPILL = 2  # The blur and the vendor's resampling spread an outlier over so many MS pixels.
 FEWEST_SATURATED, MOST_SATURATED_SHARE = 16, 0.4
-BLINDING_SHARE = 0.1  # of the PAN around an MS pixel
-TRUST_SIGMA = 1.0  # of the window that this share is taken in, in MS pixels
+BLINDING_SHARE = 0.1  # If this share of the PAN around an MS pixel is missing or saturated, it is not trusted at all.
+TRUST_SIGMA = 1.0  # That share is taken in a Gaussian window of this sigma, in MS pixels.
 
 
 def _far_out(sizes: Sequence[Array], masks: Sequence[Mask]) -> list[Mask]:

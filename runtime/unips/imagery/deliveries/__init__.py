@@ -27,7 +27,7 @@ FAMILIES = {
 ORDER_INDEX = re.compile(r"(VOL_.*|SPOT_(LIST|PROD|VOL)|.*README|DeliveryMetadata)\.(XML|TXT)|manifest\.safe", re.I)
 # These describe only the PAN or only the MS, so the other image is looked for in the neighbouring folders.
 IMAGE_INDEX = re.compile(r"DIM_.*\.XML|.*\.(IMD|TIL)|.*-[PM]\w{3}-.*\.XML", re.I)
-SHOWN = 4  # the most names that a message lists
+SHOWN = 4  # A message lists at most so many names.
 
 
 def _abridged(names: list[str]) -> str:

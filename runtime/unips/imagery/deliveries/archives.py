@@ -36,7 +36,7 @@ SIGNATURES = {
     "zstd": (0, b"\x28\xb5\x2f\xfd"),
 }
 METADATA = ".xml", ".txt", ".json", ".imd", ".til", ".rpb"
-DEFLATE64 = 9  # the zip method that Windows chooses for large files
+DEFLATE64 = 9  # Windows chooses this zip method for large files.
 _ZIP_IN_PLACE = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, DEFLATE64}
 _ZIP_METHODS = {DEFLATE64: "Deflate64", 93: "Zstandard", 95: "XZ", 98: "PPMd"}
 _DAMAGE = (

@@ -11,8 +11,8 @@ from pathlib import Path
 from unips.errors import InputError
 from unips.imagery.deliveries.product import Piece
 
-DEPTH = 8  # levels of subfolders that are searched
-MOST_FILES = 200_000  # a folder with more is no product, and the rest of it is not searched
+DEPTH = 8  # So many levels of subfolders are searched.
+MOST_FILES = 200_000  # A folder with more files is no product, and the rest of it is not searched.
 LARGEST_METADATA = 32 << 20
 
 

@@ -14,7 +14,7 @@ from unips.imagery.labels import Label
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.sources import Source, widen
 
-REACH = 8  # pixels. Flags that lie farther than this from any measurement stay missing
+REACH = 8  # Flags that lie more pixels than this from any measurement stay missing.
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from unips.imagery.files.rasters import Raster
 from unips.imagery.selection import Selection
 
 SMALLEST_CACHE, LARGEST_CACHE = 16 << 20, 1 << 30
-USUAL_TILE, HALOS = 384, 128  # In PAN pixels. The second also covers the margins that warping and filling read.
-BLOCKS_IN_USE = 3  # The blocks across that the tiles in flight touch, beyond one tile's width.
+# Both are in PAN pixels. The second also covers the margins that warping and filling read.
+USUAL_TILE, HALOS = 384, 128
+BLOCKS_IN_USE = 3  # The tiles in flight touch so many blocks across, beyond one tile's width.
 
 
 def _pixel_bytes(raster: Raster, indexes: set[int]) -> int:

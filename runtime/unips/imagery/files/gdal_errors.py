@@ -9,7 +9,7 @@ from rasterio.errors import RasterioError
 from unips.storage.formats import decode_text
 
 GDAL_ERRORS = RasterioError, CPLE_BaseError
-# The wordings of GDAL, libtiff, OpenJPEG and the C++ library.
+# These are the wordings of GDAL, libtiff, OpenJPEG and the C++ library.
 _NO_MEMORY = re.compile(r"out of memory|cannot allocate|not enough memory|no space for .*buffer|bad_alloc", re.I)
 
 

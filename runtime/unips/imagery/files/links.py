@@ -24,7 +24,7 @@ from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, root_
 
 Result = TypeVar("Result")
 STALL_SECONDS = 20  # A connection that brings no data for this long has failed.
-BACKOFF = 0.5, 1.0, 2.0, 4.0, 8.0  # The seconds before each retry.
+BACKOFF = 0.5, 1.0, 2.0, 4.0, 8.0  # Each retry waits so many seconds.
 PATIENCE_SECONDS = 45  # No third or later attempt starts later than this after the first.
 # Closing a file then drops what GDAL has cached of it, which may be a failure, half of a block or an earlier version.
 UNCACHED = {"CPL_VSIL_CURL_NON_CACHED": "/vsi"}

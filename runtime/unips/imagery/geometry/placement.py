@@ -23,8 +23,8 @@ from unips.resampling.grids import Grids
 
 SKEW = 0.05  # Grids that diverge by fewer PAN pixels than this, across the whole image, count as parallel.
 LATTICE = 16  # A warp's positions are computed exactly every so many pixels, and interpolated between.
-LATTICE_ERROR = 0.02  # The most that this interpolation may miss by, in MS pixels.
-DENSE = 65  # The points along each side of a lattice that has to find the edge of a disc.
+LATTICE_ERROR = 0.02  # This interpolation may miss by so many MS pixels at most.
+DENSE = 65  # A lattice that has to find the edge of a disc has so many points a side.
 FAR_LARGER = 4  # An MS that is so many times as wide as the PAN is measured only where it lies under the PAN.
 
 

@@ -16,9 +16,9 @@ from unips.resampling.filters import LOBES, SHIFT_LOBES, kernel_matrix, lanczos,
 
 Offset = tuple[float, float]  # down and right, in the image's own pixels
 PHASES = 1024  # Positions are rounded to 1/PHASES of a pixel, so that their weights come from a table.
-CHUNK = 8192  # The pixels that are sampled at once, few enough for their taps to stay in the CPU's cache.
+CHUNK = 8192  # So many pixels are sampled at once, which is few enough for their taps to stay in the CPU's cache.
 OVERSAMPLING = 4  # This keeps `remap` within 1.5% of Lanczos up to half the Nyquist frequency.
-STRIP = 32  # The rows that `remap` does at once.
+STRIP = 32  # `remap` does so many rows at once.
 MARGIN_STEP = 8  # Margins are multiples of this, so that windows have few sizes and share their matrices.
 
 

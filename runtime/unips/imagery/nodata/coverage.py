@@ -7,7 +7,7 @@ import numpy as np
 
 from unips.arrays import Mask, Points, Span
 
-CELL = 256  # The side of a cell, in pixels.
+CELL = 256  # A cell has so many pixels a side.
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ Tensor = Any
 # runs the graph again, so that a back end can reuse its buffers. A step's output also lasts through the next step.
 Graph = Callable[[Mapping[str, Tensor]], dict[str, Tensor]]
 
-USUAL_MULTIPLE = 32  # engines may specialise for square windows whose side divides by this
+USUAL_MULTIPLE = 32  # Engines may specialise for square windows whose side divides by this.
 
 
 def is_usual(height: int, width: int) -> bool:

@@ -12,9 +12,9 @@ import numpy as np
 from unips.errors import BackendError
 from unips.inference.backends.base import is_zero
 
-DRIVER = 580  # the oldest NVIDIA driver that runs CUDA 13
+DRIVER = 580  # No older NVIDIA driver runs CUDA 13.
 ALIGNMENT = 256
-STAGING = 1 << 20  # the least pinned memory that a stream holds, in bytes
+STAGING = 1 << 20  # A stream holds at least so many bytes of pinned memory.
 # No thread may wait for the whole device while another captures a graph, in any capture mode. Both hold this.
 CAPTURE_LOCK = threading.RLock()
 # The errors after which CUDA's manual says that the process must be ended, by their names and by their messages.

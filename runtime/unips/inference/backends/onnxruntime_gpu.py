@@ -32,7 +32,7 @@ from unips.storage.cache import cache_folder
 CUDA, TENSORRT = "CUDAExecutionProvider", "TensorrtExecutionProvider"
 PROVIDERS = {"onnxruntime-cuda": CUDA, "onnxruntime-tensorrt": TENSORRT}
 DEVICE = "cuda"
-SETUP_RUNS = 3  # ONNX Runtime captures after at most two plain runs
+SETUP_RUNS = 3  # ONNX Runtime captures a graph after at most two plain runs.
 
 
 def _load_libraries(ort: Any, provider: str) -> None:

@@ -15,7 +15,7 @@ from unips.jobs.output.encoding import unused_value
 from unips.jobs.output.stretch import Stretch, fit_stretch, sample_pixels
 from unips.options import FileOptions
 
-INTEGER_WHITE = 10_000  # The integer that stands for a reflectance of 1, as in Sentinel-2's products.
+INTEGER_WHITE = 10_000  # This integer stands for a reflectance of 1, as in Sentinel-2's products.
 
 log = logging.getLogger(__name__)
 

@@ -14,11 +14,11 @@ from unips.imagery.sources import HUGE, spread_windows
 from unips.limits import check_number
 from unips.options.declaring import items_of, parsed
 
-SIDE = 128  # Of each sampled window, in the sharp image's pixels.
+SIDE = 128  # A sampled window has so many of the sharp image's pixels a side.
 SAMPLED_PIXELS = 96 * SIDE**2
-PERCENTILES = 0.1, 99.8  # The values that become black and white.
+PERCENTILES = 0.1, 99.8  # The values at these percentiles become black and white.
 HEADROOM = 0.04  # Both are moved out by this share of their distance from the median, for sharpened detail.
-MID_GREY = 0.4  # The brightness that the gamma gives to the median.
+MID_GREY = 0.4  # The gamma gives the median this brightness.
 MAX_GAMMA = 2.5
 
 

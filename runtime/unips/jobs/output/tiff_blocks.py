@@ -22,8 +22,8 @@ WIDTH, HEIGHT, BITS, COMPRESSION, BANDS, PLANAR, PREDICTOR = 256, 257, 258, 259,
 BLOCK_WIDTH, BLOCK_HEIGHT, OFFSETS, BYTE_COUNTS = 322, 323, 324, 325
 DEFLATE, SEPARATE_PLANES, INTEGER_PREDICTOR, FLOAT_PREDICTOR = 8, 2, 2, 3
 TYPE_BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}  # The others take 1.
-POINTER_BYTES = {b"II*\0": 4, b"II+\0": 8}  # by the signatures of little-endian TIFF and BigTIFF
-CHUNK = 1 << 20  # bytes that are read back at a time
+POINTER_BYTES = {b"II*\0": 4, b"II+\0": 8}  # The keys are the signatures of little-endian TIFF and BigTIFF.
+CHUNK = 1 << 20  # So many bytes are read back at a time.
 
 
 @dataclass(frozen=True)

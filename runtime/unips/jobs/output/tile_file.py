@@ -18,7 +18,7 @@ from unips.jobs.output.tiff_blocks import BlockFile
 from unips.jobs.tiles.tiling import Layout
 from unips.workers import Workers
 
-CHECKED_RUN = 32  # The number of tiles that one thread reads back at a time.
+CHECKED_RUN = 32  # One thread reads back so many tiles at a time.
 FLUSH_BYTES = 8 << 20  # Blocks that wait to be written push the inputs' blocks out of GDAL's cache.
 READ_BACK_FAILED = "it does not read back as written"
 

@@ -14,7 +14,7 @@ from unips.storage.atomic import write_json
 from unips.storage.formats import LaterVersionError, read_versioned
 
 FORMAT, VERSION = "unips resume state", 2
-SAME_STATISTICS = 1e-6  # The relative difference in a band's mean that another CPU's rounding may cause.
+SAME_STATISTICS = 1e-6  # Another CPU's rounding may change a band's mean by this share.
 
 Identity = dict[str, Any]
 

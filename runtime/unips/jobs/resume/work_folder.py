@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from unips.errors import OutputError
 from unips.storage.aliases import readable, utf8_path
 
-SET_ASIDE = "earlier-"  # The prefix of a folder that keeps tiles which this release cannot use.
+SET_ASIDE = "earlier-"  # A folder with this prefix keeps tiles that this release cannot use.
 _JOURNAL, _TILES, _STAGE, _LOCK = "journal.json", "tiles.tif", "out", "lock"
 _OURS = re.compile(r"journal\.json|tiles\.tif(\.aux\.xml|\.msk)?|\.[0-9a-f]{32}\.tmp")
 _SIDECARS = ".aux.xml", ".ovr", ".msk"  # GDAL takes these for parts of the file whose name they extend.

@@ -24,11 +24,11 @@ from unips.inference.loader import Loader
 from unips.jobs.tiles.job import Runner, TileJob
 from unips.jobs.tiles.tiling import Tile
 
-WAIT_SECONDS = 30  # How long to wait for the scheduler.
+WAIT_SECONDS = 30  # The scheduler must answer within this time.
 NO_WORKERS_SECONDS, NO_WORKERS_SETTING = 60, "distributed.scheduler.no-workers-timeout"
-POLL_SECONDS = 0.5  # How often the workers are counted.
-BACKLOG = 16  # Tiles that are submitted beyond two for each thread. An adaptive cluster grows only if tasks wait.
-WORKER_CACHE = 8 * SMALLEST_CACHE  # bytes of GDAL's block cache, which a worker's threads share
+POLL_SECONDS = 0.5  # The workers are counted this often.
+BACKLOG = 16  # So many tiles are submitted beyond two for each thread. An adaptive cluster grows only if tasks wait.
+WORKER_CACHE = 8 * SMALLEST_CACHE  # A worker's threads share so many bytes of GDAL's block cache.
 _loading = threading.Lock()
 
 

@@ -12,6 +12,7 @@ from unips.arrays import Array, Mask, Span
 from unips.fusion.fuse import fuse_window, with_divisors
 from unips.fusion.guidance import NORM_WINDOW
 from unips.fusion.plan import FusionPlan, make_plan
+from unips.fusion.statistics import legacy_mixes
 from unips.fusion.statistics.findings import report_findings, report_peaks
 from unips.fusion.statistics.first_pass import as_measured, check_has_data, gather_statistics
 from unips.fusion.statistics.mixes import split_scene
@@ -173,6 +174,8 @@ def _plan_parts(
     """Run the first pass on one scene. It gives the parts that hold its `wanted` bands, and those in their order."""
     if scene.pan.shape[0] == 1:
         pieces = [(scene, list(range(scene.shape[0])), gather_statistics(scene, options, None, workers, network.info))]
+    elif network.info.is_legacy and network.info.inputs_version == 1:
+        pieces = legacy_mixes.split_scene(scene, options, network.info, workers)
     else:
         pieces = split_scene(scene, options, network.info, workers)
     parts, held = [], []

@@ -15,7 +15,7 @@ from unips.limits import largest_uncut, usual_tile
 from unips.options import Options
 
 WIDE_SIDE = 512  # From a ratio of 3 the halo is wider, and the MS takes less memory.
-BLEND = 32  # The overlap of neighbouring tiles, for the paper's network, whose norms depend on the whole tile.
+BLEND = 32  # Tiles of the paper's network overlap by so many pixels, since its norms depend on the whole tile.
 
 
 def _round_up(pixels: float, multiple: int) -> int:

@@ -26,11 +26,12 @@ from unips.serving.repository.configs import model_name
 MODEL = model_name("tiles")
 TILES_IN_FLIGHT = 4
 RETRY_PAUSES = 0.5, 1.0, 2.0
-FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 5.0  # seconds between tries at a busy server
+# The seconds between tries at a busy server grow from the first to the second.
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 5.0
 UNREGISTER_PAUSES = 0, 0.01, 0.1, 1.0
 CONNECT_SECONDS = 10.0
-_REPLY_MARGIN = 1 << 16  # for the header, the mapping and the norms
-_LOST = re.compile(r"UNAVAILABLE|^\[50[23]\]")  # gRPC's status for a lost connection, and a proxy's
+_REPLY_MARGIN = 1 << 16  # A reply needs this room for its header, the mapping and the norms.
+_LOST = re.compile(r"UNAVAILABLE|^\[50[23]\]")  # gRPC and a proxy report a lost connection with these statuses.
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from unips.options import Options
 from unips.serving.python_models.stub import tensor
 from unips.serving.requests import check_shapes, parse_parameters, uint16_nodata
 
-UINT16 = "_UINT16"  # ends the names of the tensors that `unips_uint16` passes in place of the FP32 ones
+UINT16 = "_UINT16"  # This ends the names of the tensors that `unips_uint16` passes in place of the FP32 ones.
 
 
 @dataclass(frozen=True)

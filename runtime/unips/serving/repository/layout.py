@@ -16,14 +16,15 @@ from unips.serving.repository.configs import NO_TF32, graph_config, instances, m
 from unips.storage.atomic import staged_folder
 
 _PACKAGED = Path(__file__).parents[1] / "triton_repo"
-TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[4] / "triton_repo"  # a wheel, or a checkout
+# A wheel has the first of these folders, and a checkout the second.
+TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[4] / "triton_repo"
 BUNDLE = Path("unips_bridge", "1", "bundle")
 CONFIG = "config.pbtxt"
 PUBLIC_MODELS = "unips", "unips_uint16"
-DIGEST = "weights_sha256"  # a parameter in the config of each public model
+DIGEST = "weights_sha256"  # Each public model's config has this parameter.
 PLAN, BUILD_SCRIPT = Path("1", "model.plan"), "build_plans.sh"
-NATIVE_LOOPS = 2  # instances of the bridge, over graphs on Triton's own backends
-THREADS_PER_INSTANCE = 4  # past this, a second instance serves more requests than more threads do
+NATIVE_LOOPS = 2  # The bridge has so many instances when its graphs are on Triton's own backends.
+THREADS_PER_INSTANCE = 4  # Past this, a second instance serves more requests than more threads do.
 NEVER_RUN = "# Never run on a GPU, nor on this native backend.\n"
 GRAPH_MODEL = """from unips.serving.python_models.graph import GraphModel
 

@@ -36,7 +36,7 @@ NAMES = {"P": "pan", "PAN": "pan", "B0": "blue", "B1": "green", "B2": "red", "B3
 NAMES |= {"DB": "coastal", "B": "blue", "G": "green", "R": "red", "RE": "rededge", "NIR": "nir"}
 MISSIONS = {"PHR": "Pleiades", "PNEO": "Pleiades Neo"}
 CHANNELS = "RED_CHANNEL", "GREEN_CHANNEL", "BLUE_CHANNEL", "ALPHA_CHANNEL"
-MOST_IMAGES, MOST_BANDS = 4, 8  # in one DIM, and in one of its images
+MOST_IMAGES, MOST_BANDS = 4, 8  # One DIM lists at most so many images, and each has at most so many bands.
 # The kind and the time come in either order. Since 2025, Neo's names have a word such as STD before them.
 _KIND = r"(P|PAN|P?MS[^_]*)"
 _DIM = (

@@ -14,7 +14,7 @@ from unips.imagery.labels import RADIANCE, REFLECTANCE, Acquisition, Label
 
 PAN_BAND = 8
 OLI_PEAK = 65_535
-# Each band's name and edges in nanometres. The thermal bands are left out, as is cirrus, which does not see the ground.
+# Each band has its name, and its edges in nanometres. The thermal bands are left out, and so is cirrus.
 OLI = {
     1: ("coastal", 435, 451),
     2: ("blue", 452, 512),
@@ -32,14 +32,14 @@ ETM = {
     5: ("swir1", 1547, 1749),
     7: ("swir2", 2064, 2345),
 }
-# In W/(m2 um), as Collection 2's rescaling implies. Only older Landsat 7 products, which give radiance, need them.
+# These are in W/(m2 um), as Collection 2 implies. Only older Landsat 7 products, which give radiance, need them.
 ETM_IRRADIANCES = {1: 2036, 2: 1856, 3: 1525, 4: 1071, 5: 221.6, 7: 81.36}
 LEVEL_2 = (
     "is a Landsat Level-2 product, which has no PAN: "
     "download the same scene's Collection 2 Level-1 product (L1TP), from Landsat 7, 8 or 9"
 )
 _BAND_FILE = r"(?P<scene>.*?)(?P<kind>_GM|_SR|_ST)?_B(?P<band>\d{1,3})(_VCID_[12])?\.TIFF?"  # GM is a gap mask
-_OLD_ETM = re.compile(r"L7[12](?=\d{6}_)", re.IGNORECASE)  # before 2012; these files ended in _B10 to _B80
+_OLD_ETM = re.compile(r"L7[12](?=\d{6}_)", re.IGNORECASE)  # Before 2012, these files ended in _B10 to _B80.
 _MISSION = re.compile(r"L[COETM]0?([1-9])|L(7)", re.IGNORECASE)
 # A key and its value, in the MTL's text, XML and JSON forms alike.
 _FIELD = re.compile(r'\b(\w++)(?:"?[ \t]*+[=:][ \t]*+"?|>\s*+)([^"<,{}\n]*+)')

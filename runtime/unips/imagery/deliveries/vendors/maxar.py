@@ -36,7 +36,7 @@ from unips.imagery.deliveries.views import split_views
 from unips.imagery.labels import RADIANCE, REFLECTANCE, Label
 from unips.limits import MAX_BANDS
 
-BITS = 11  # the sensor's depth. The IMD's bitsPerPixel is the file's, 16
+BITS = 11  # This is the sensor's depth. The IMD's bitsPerPixel, 16, is the file's.
 # Such as 14JUN20181517-M2AS_R1C1-053792616010_01_P001.TIF, where M is the MS, P the PAN, S sharpened and A SWIR.
 _FILE = (
     r".*?(?P<stamp>\d\d[A-Z]{3}\d{8})?-(?P<kind>[PMSA])[123][A-Z]{2}(_R(?P<row>\d+)C(?P<column>\d+))?"

@@ -14,7 +14,7 @@ from unips.imagery.deliveries.metadata import acquisition_of, number, positive, 
 from unips.imagery.deliveries.product import Found, Image, Product, warn_if_uncalibrated
 from unips.imagery.labels import REFLECTANCE, Acquisition, Label
 
-# In the order of the metadata's band ids: the name, pixel size in metres, and ESA's centre and width in nm.
+# These go by the metadata's band ids. Each has its name, its pixel in metres, and ESA's centre and width in nm.
 BANDS = {
     "B01": ("coastal", 60, 442.7, 21),
     "B02": ("blue", 10, 492.4, 66),
@@ -35,7 +35,7 @@ SCALE = 1e-4
 # ESA's names, such as T31UET_20200517T103031_B02_10m.jp2, or the band alone, as AWS keeps a tile: R10m/B02.jp2.
 _BAND_FILE = r"((?P<scene>.*T\d\d[A-Z]{3}(_\d{8}T\d{6})?)_)?(?P<band>B[018][\dA])(_(?P<metres>\d\d)m)?\.(jp2|tiff?)"
 _RESOLUTION_FOLDER = re.compile(r"(^|/)R(\d\d)m$", re.IGNORECASE)
-_NOT_BANDS = {"QI_DATA", "QI", "PREVIEW"}  # folders of masks and thumbnails, which are named after the bands
+_NOT_BANDS = {"QI_DATA", "QI", "PREVIEW"}  # These folders hold masks and thumbnails, which are named after the bands.
 _PRODUCT_METADATA = r"MTD_MSIL(1C|2A)\.xml|product[-_]metadata\.xml"
 _TILE_METADATA = r"MTD_TL\.xml|((granule|tile)[-_])?metadata\.xml"
 

@@ -19,8 +19,8 @@ from unips.inference.backends.native.mit import SmallMiT
 from unips.inference.backends.native.program import Program
 from unips.inference.bundle import WEIGHTS, Bundle, Port, dim_sizes
 
-FIRST_STEP = "first_step"  # `step` for a state of zeros, without the work that such a state makes needless
-SINGLE_STEP = "single_step"  # `condition`, one step and `decode` in one, so that far fewer images are stored
+FIRST_STEP = "first_step"  # This is `step` for a state of zeros, without the work that such a state makes needless.
+SINGLE_STEP = "single_step"  # This is `condition`, one step and `decode` in one, so far fewer images are stored.
 PROGRAMS = "condition", FIRST_STEP, SINGLE_STEP, "step", "decode", "guided_step"
 
 

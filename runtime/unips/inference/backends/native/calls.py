@@ -15,10 +15,10 @@ from unips.cpu_kernels.pool import Pool, address, aligned
 from unips.inference.backends.native.table import OPERATIONS
 
 # The C in unips/cpu_kernels/c/ has the same constants.
-BLOCK = 48  # pixels that a kernel works on at a time
-HEADS = 4  # attention heads
-SLOTS = 128  # channels of all the heads together
-END = 0  # the code that ends a chain
+BLOCK = 48  # A kernel works on so many pixels at a time.
+HEADS = 4  # Attention has so many heads.
+SLOTS = 128  # All the heads together have so many channels.
+END = 0  # This code ends a chain.
 
 # Pixelwise ops that are fused onto a kernel's result. Each is a name, an operand and packed weights. An operand that is
 # a number, from 1, is the block that the chain holds under that number.

@@ -12,7 +12,7 @@ from safetensors import safe_open
 from unips.arrays import Array, Points
 from unips.inference.bundle import WEIGHTS, Bundle
 
-EPSILON = 1e-5  # of PyTorch's LayerNorm
+EPSILON = 1e-5  # PyTorch's LayerNorm has the same.
 _erf = np.vectorize(math.erf)
 
 

@@ -8,7 +8,7 @@ from unips.inference.backends.native.calls import BLOCK, HEADS, PANEL, SLOTS, Ca
 
 # A kernel sums chunks of this many pixels in fp32, and NumPy adds up the chunks in fp64.
 MOMENTS_CHUNK, ATTENTION_CHUNK = 512, 32 * BLOCK
-INTERLEAVED = np.arange(SLOTS).reshape(HEADS, -1).T.ravel()  # the slots by channel, and then by head
+INTERLEAVED = np.arange(SLOTS).reshape(HEADS, -1).T.ravel()  # This orders the slots by channel, and then by head.
 SOURCES = "stored", "joined", "activated", "upsampled", "terms"  # unips/cpu_kernels/c/sources.h has the same order.
 
 
@@ -155,7 +155,7 @@ class Ops(Calls):
         return as_image(self.call("average_pool", (height // 2, width // 2, channels), (), 0, self.pixels(x)))
 
     def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
-        """A lean UNet's last layer. unips/cpu_kernels/c/injection.h describes the inputs."""
+        """The last layer of release 0.1.0's `nano`. unips/cpu_kernels/c/legacy.h describes the inputs."""
         pixels, pan, gains = map(self.pixels, (x, pan, gains))
         positions, scratch_size = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
         return as_image(

@@ -20,7 +20,8 @@ from unips.inference.backends.native.ops import Ops, pack_convolution
 from unips.inference.backends.native.table import OPERATIONS
 
 VERSION = 4
-_NAMES = {operation.stored or name: name for name, operation in OPERATIONS.items()}  # by stored name
+# This gives each operation's name from its stored one.
+_NAMES = {operation.stored or name: name for name, operation in OPERATIONS.items()}
 
 
 class Program:

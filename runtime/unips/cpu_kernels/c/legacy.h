@@ -1,4 +1,4 @@
-/* A lean UNet's last layer, which injects the PAN's detail into each channel of the latent.
+/* The last layer of release 0.1.0's `nano`, which injects the PAN's detail into each channel of the latent.
  *
  * For each cell, one product gives an offset and an extra gain for every channel, and then one panel with an extra
  * detail for each pixel of the cell. They are combined at once, so none of them is ever stored as an image.
@@ -13,7 +13,7 @@ typedef struct {
     size positions;
 } Injection;
 
-#define LARGEST_GAIN 2.f /* the same as in unips_model.nano.unet */
+#define LARGEST_GAIN 2.f /* unips_model/legacy/unet.py has the same constant. */
 
 static void inject_block(const Call *call, const void *arguments, float *y, size first, size count) {
     const Injection *args = arguments;
