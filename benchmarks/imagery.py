@@ -1,6 +1,7 @@
 """The benchmarks' scenes, from the demo's real Landsat 8 crop, as uncompressed tiled GeoTIFFs."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +20,15 @@ from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 
 STRIP = 256
-PERIOD = 600  # The mirror lines lie so many MS pixels apart.
+PERIOD = 380  # The mirror lines lie so many MS pixels apart.
+BANDS = 2, 3, 4, 5, 6, 7, 1  # Blue, green, red and near infrared come first.
 TILT = math.radians(12)  # A Landsat footprint is tilted by this angle in its frame.
 
 
-def _read(sources: list[Path]) -> tuple[NDArray[np.uint16], dict[str, Any]]:
-    bands = []
-    for source in sources:
-        with rasterio.open(source) as file:
-            bands.append(file.read(1))
-            profile = {"crs": file.crs, "transform": file.transform, "dtype": file.dtypes[0], "count": len(sources)}
-    return np.stack(bands), profile
+def _read(source: Path, bands: Sequence[int]) -> tuple[NDArray[np.uint16], dict[str, Any]]:
+    with rasterio.open(source) as file:
+        profile = {"crs": file.crs, "transform": file.transform, "dtype": file.dtypes[0], "count": len(bands)}
+        return file.read(bands), profile
 
 
 def _halved(image: NDArray[np.uint16], profile: dict[str, Any]) -> tuple[NDArray[np.uint16], dict[str, Any]]:
@@ -60,19 +59,13 @@ def _write(
             out.write(strip, window=Window(0, top, side, strip.shape[1]))
 
 
-def _demo(bands: int) -> tuple[Path, list[Path]]:
-    """Blue, green, red and near infrared come first."""
-    pan, ms = demo_files()
-    return pan, [*ms[1:], ms[0]][:bands]
-
-
 def write_scene(folder: Path, megapixels: float, bands: int, collar: bool = False, ratio: int = 2) -> tuple[Path, Path]:
     """The crop, mirrored out to this size of PAN. `ratio` is 2 or 4."""
-    side, (pan, ms) = round((megapixels * 1e6) ** 0.5 / ratio), _demo(bands)
-    coarse = _read(ms) if ratio == 2 else _halved(*_read(ms))
+    side, (pan, [ms]) = round((megapixels * 1e6) ** 0.5 / ratio), demo_files()
+    coarse = _read(ms, BANDS[:bands]) if ratio == 2 else _halved(*_read(ms, BANDS[:bands]))
     with rasterio.Env(GDAL_CACHEMAX=16 << 20):
         # The PAN's first pixel is centred on the MS's corner.
-        _write(folder / "pan.tif", *_read([pan]), _mirrored(side * ratio, 2 * PERIOD, through_pixels=True), collar)
+        _write(folder / "pan.tif", *_read(pan, [1]), _mirrored(side * ratio, 2 * PERIOD, through_pixels=True), collar)
         _write(folder / "ms.tif", *coarse, _mirrored(side, 2 * PERIOD // ratio, through_pixels=False), collar)
     return folder / "pan.tif", folder / "ms.tif"
 
@@ -80,7 +73,7 @@ def write_scene(folder: Path, megapixels: float, bands: int, collar: bool = Fals
 def write_wald_pair(folder: Path, bands: int, ratio: int = 2) -> tuple[Path, Path, Array]:
     """The crop downsampled to this ratio, and the MS that fusing it should give back, as sharp as the PAN."""
     span = slice(0, 2 * PERIOD + 4)
-    with open_pair(*_demo(bands), Options()) as pair:
+    with open_pair(*demo_files(), Options(bands=BANDS[:bands])) as pair:
         measured = as_measured(pair.scene, measure_scene(pair.scene, Options())[0], Options())
         window = measured.read(span, span)
     assert window is not None

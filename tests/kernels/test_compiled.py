@@ -15,7 +15,6 @@ from unips_kernels import catalogue
 from unips_kernels.aot import ARCHITECTURES, OTHER_ARCHITECTURES, WARP
 
 STATIC_SHARED = 48 << 10  # more would need an opt-in from whoever launches the kernel
-OLDEST_TRITON = Path(sys.prefix, "oldest-triton")  # `make test` puts it here
 KERNELS = {kernel.name: kernel for kernel in catalogue.every_kernel()}
 
 
@@ -78,16 +77,27 @@ def test_every_other_gpu_has_a_ptx_version_that_targets_it_and_that_cuda_13_read
         assert float(re.search(r"\.version (\S+)", ptx)[1]) <= 9.0
 
 
-@pytest.mark.skipif(not OLDEST_TRITON.is_dir(), reason="the oldest Triton is not installed: run make test")
+def compile_under(version, out, *runs):
+    folder = Path(sys.prefix, f"triton-{version}")  # `make test` puts it here.
+    if not folder.is_dir():
+        pytest.skip(f"Triton {version} is not installed: run make test")
+    assert list(folder.glob(f"triton-{version}.*"))
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), *sys.path])}
+    for flags in runs:
+        subprocess.run(
+            [sys.executable, "-m", "unips_kernels", "--out", out, *flags.split()], env=environment, check=True
+        )
+    return (out / "attention_backward_fp32_32.sm_90.ptx").read_text()
+
+
 def test_the_oldest_triton_that_we_allow_compiles_every_kind_of_kernel(tmp_path):
     version = re.search(r'"triton>=([\d.]+)"', (ROOT / "pyproject.toml").read_text())[1]
-    assert list(OLDEST_TRITON.glob(f"triton-{version}.*"))
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(OLDEST_TRITON), *sys.path])}
-    for flags in (["--widest", "32", "--sm", "90"], ["--widest", "16", "--sm", "80", "120"]):
-        subprocess.run([sys.executable, "-m", "unips_kernels", "--out", tmp_path, *flags], env=environment, check=True)
-    assert (
-        ".version 8.7" in (tmp_path / "attention_backward_fp32_32.sm_90.ptx").read_text()
-    )  # That is its assembler's newest.
+    ptx = compile_under(f"{version}.0", tmp_path, "--widest 32 --sm 90", "--widest 16 --sm 80 120")
+    assert ".version 8.7" in ptx  # That is its assembler's newest.
+
+
+def test_so_does_the_newest(tmp_path):
+    assert ".target sm_90" in compile_under("3.9.0", tmp_path, "--widest 32 --sm 90")
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,7 @@ import pytest
 import rasterio
 
 from tests.runtime.imagery.deliveries import vendors
-from tests.support import SHARED, corner_aligned, grid, needs_shared, psnr, read, write_pair
-from unips.cli.demo import demo_files
+from tests.support import REAL_SCENES, SHARED, corner_aligned, grid, needs_shared, psnr, read, write_pair
 from unips.evaluation.classical import mtf_glp_back_projected
 from unips.imagery.deliveries.vendors.sentinel2 import BANDS
 from unips.resampling.filters import laplacian
@@ -19,8 +18,8 @@ TEN = ["B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B11", "B12"]
 
 @cache
 def real_bands():
-    """2.4 km of the real scene in the demo's package."""
-    folder = next(Path(demo_files()[0].parents[2], "sentinel2").iterdir())
+    """2.4 km of a real scene."""
+    folder = next((REAL_SCENES / "sentinel2").iterdir())
     bands = {}
     for band, (_, metres, *_) in BANDS.items():
         with rasterio.open(next(folder.glob(f"*{band}.jp2"))) as file:  # each was cut to other bounds
