@@ -18,7 +18,7 @@ PLATFORM_VARIABLE = "UNIPS_WHEEL_PLATFORM"
 class Platform(NamedTuple):
     target: str  # Zig's name for it, with the oldest glibc or macOS that it must run on
     suffix: str
-    builds: dict[str, str]  # each name that `best_build` in kernels/cpu.h may return, and Zig's name for that CPU
+    builds: dict[str, str]  # The keys are what `best_build` in cpu.h returns, and the values Zig's names for the CPUs.
 
 
 X86_64 = {"baseline": "x86_64", "avx2": "x86_64_v3", "avx512": "x86_64_v4"}

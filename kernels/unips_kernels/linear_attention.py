@@ -192,16 +192,17 @@ def attention_backward(
     rows, channels = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS), tl.arange(0, CHANNELS)
     block, total = _block(x, rows, pixels, WIDTH, CHANNELS), tl.zeros((PIXELS, CHANNELS), tl.float32)
     zeros = tl.zeros((PIXELS, HEAD), tl.float32)
+    # The queries have a loop of their own, since one loop for everything would spill registers.
     for head in range(HEADS):
         start = (tl.program_id(1) * HEADS + head) * CONTEXT
-        means, to_means = tl.load(_square(context + start)), tl.load(_square(to_context + start))
-
         queries = _queries(block, weights, head, WIDTH)
         to_attended = _project((to_product, rows, pixels, 0.0, 1.0), weights, head + OUT, WIDTH)
-        to_queries = add_product(zeros, to_attended, tl.trans(means), tl.float32)
+        to_queries = add_product(zeros, to_attended, tl.trans(tl.load(_square(context + start))), tl.float32)
         to_scores = queries * (to_queries - tl.sum(to_queries * queries, 1, keep_dims=True))
         total = add_product(total, to_scores, _matrix(weights, head + QUERIES, channels, WIDTH), tl.float32)
-
+    for head in range(HEADS):
+        start = (tl.program_id(1) * HEADS + head) * CONTEXT
+        to_means = tl.load(_square(to_context + start))
         softmax = context + start + HEAD * HEAD + tl.arange(0, HEAD)[None, :]
         # No pixel of the image scores above the peak, but one past its end could.
         scores = tl.minimum(_project(block, weights, head + KEYS, WIDTH) - tl.load(softmax), 0.0)
@@ -211,7 +212,7 @@ def attention_backward(
 
         # A softmax's backward pass needs a sum over the pixels, which the means already hold.
         to_shares = add_product(zeros, _project(block, weights, head + VALUES, WIDTH), tl.trans(to_means), tl.float32)
-        to_scores = shares * (to_shares - tl.sum(to_means * means, 1)[None, :])
+        to_scores = shares * (to_shares - tl.sum(to_means * tl.load(_square(context + start)), 1)[None, :])
         total = add_product(total, to_scores, _matrix(weights, head + KEYS, channels, WIDTH), tl.float32)
     offsets, inside = places(rows, channels, pixels, WIDTH)
     through_norm = channel_norm_backward(total, read(x + offsets, inside), inside, WIDTH)

@@ -84,6 +84,7 @@ class InputWarning(UserWarning):
 # These belong to one call, in its own thread. Python's warning filters are shared by the whole process.
 _collecting = ContextVar[tuple[list[str], bool] | None]("collecting", default=None)
 _subject = ContextVar("subject", default="")
+_ignoring = ContextVar("ignoring", default=False)
 
 
 @contextmanager
@@ -107,6 +108,16 @@ def warnings_about(subject: str) -> Iterator[None]:
         _subject.reset(before)
 
 
+@contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    """Drop the block's warnings, which concern no result."""
+    before = _ignoring.set(True)
+    try:
+        yield
+    finally:
+        _ignoring.reset(before)
+
+
 def record_warning(message: str) -> None:
     """Add a warning to those that are being collected, without issuing it."""
     messages, strict = _collecting.get() or ([], False)
@@ -118,6 +129,8 @@ def record_warning(message: str) -> None:
 
 def warn(message: str) -> None:
     """Issue an `InputWarning`, which a result's report also keeps. Say what was found, and what to do about it."""
+    if _ignoring.get():
+        return
     message = without_secrets(message)
     record_warning(message)
     warnings.warn(_subject.get() + message, InputWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""The public API's keyword arguments, with their types. docs/python.md says what each one means."""
+"""The public API's keyword arguments, with their types. `unips.options` says what each one means."""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -11,6 +11,7 @@ MAX_GUIDANCE = 100
 MAX_BANDS = 512
 MAX_SHARP_BANDS = 32
 GROUP_BANDS = 16  # A network takes at most so many bands or components at once.
+MAX_NAME_BYTES = 255  # Most file systems take no longer name.
 MAX_SIDE = 500_000
 MIN_RATIO, MAX_RATIO = 1.2, 32
 LEARNT_RATIOS = 1.5, 8  # `nano` is trained on ratios between these two.

@@ -144,7 +144,7 @@ class Sharpener:
         if (resources := self._resources) is None:
             raise UnipsError("this Sharpener has been closed: make a new one")
         if self._fast and not options.fast:
-            raise InputError("this Sharpener was made with fast=True, and has no network: make one without it")
+            raise InputError("this Sharpener was made with fast=True, and has no model: make one without it")
         if options.fast:
             resources = _Resources.local(Loader.without_network(resources.workers.count), resources.workers)
         return options, resources

@@ -15,6 +15,7 @@ from unips.inference.backends import Choice
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
 from unips.jobs.resume.journal import Journal
+from unips.jobs.tiles.job import TileJob
 from unips.serving.supervisor.environment import prepare_environment
 from unips.serving.supervisor.server import Server
 from unips_export.verify.cases import Case, relative_error
@@ -53,21 +54,44 @@ def test_a_training_run_goes_on(cli, release):
         assert load_checkpoint(f"{kind}run").training["iterations_done"] == 4
 
 
-def test_a_stopped_scene_is_finished_with_no_seam(cli, release):
-    """Its tiles are kept only if this release would give the same ones."""
+def test_a_stopped_scenes_tiles_are_done_again_since_fusion_has_changed(cli, release):
     stopped, scenes = {"out.tif": "nano"}, ["pan.tif", "ms.tif"]
     if release != "a58ebee":
         stopped["by-lean.tif"] = "lean"
     for out, model in stopped.items():
         journal, flags = Journal.read(Path(f"{out}.partial", "journal.json")), ["--tile", 32, "--model", model, "-q"]
         assert len(journal.checksums) == 4
-        same_weights = load_bundle(model).info.digest[:12] in journal.identity["model"]
-        goes_on = same_weights and journal.identity["method"][0] == METHOD
+        assert journal.identity["method"][0] < METHOD
         code, _, said = cli("sharpen", *scenes, out, *flags, "--precision", "fp32", "--resume")
-        assert (code, "its tiles are done again" in said) == (0, not goes_on)
+        assert (code, "its tiles are done again" in said) == (0, True)
         cli("sharpen", *scenes, "unbroken.tif", *flags, "--precision", "fp32", "--overwrite")
-        # The stored tiles may be from another CPU, whose rounding can move a value by one count.
-        np.testing.assert_allclose(read(out), read("unbroken.tif"), rtol=0, atol=1 if goes_on else 0)
+        np.testing.assert_array_equal(read(out), read("unbroken.tif"))
+
+
+def test_a_stopped_scene_is_finished_with_no_seam(cli, release, monkeypatch):
+    """A stored model's run is stopped at the fifth of its nine tiles. Another back end fuses the rest."""
+    command, fuse, fused = ["sharpen", "pan.tif", "ms.tif", "--tile", 32, "--model", "lean", "-q"], TileJob.fuse, []
+    command += ["--precision", "fp32", "--threads", 1]
+
+    def counted(job, tile, network):
+        fused.append(tile)
+        if len(fused) == 5:
+            raise KeyboardInterrupt
+        return fuse(job, tile, network)
+
+    def sharpen(out, *flags):
+        return cli(*command[:3], out, *command[3:], *flags)[0]
+
+    assert sharpen("unbroken.tif") == 0
+    monkeypatch.setattr(TileJob, "fuse", counted)
+    assert sharpen("joined.tif") == 130
+    kept = len(Journal.read(Path("joined.tif.partial", "journal.json")).checksums)
+    assert 0 < kept <= 4
+    before = len(fused)
+    assert sharpen("joined.tif", "--resume", "--backend", "onnxruntime") == 0
+    assert len(fused) - before == 9 - kept
+    # The two back ends round differently, which can move a value by one count.
+    np.testing.assert_allclose(read("joined.tif"), read("unbroken.tif"), rtol=0, atol=1)
 
 
 def test_a_triton_repository_serves(tmp_path):

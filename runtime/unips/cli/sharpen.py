@@ -2,8 +2,10 @@
 
 import argparse
 import glob
+import logging
 import os
 from collections import Counter
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from unips.cli.flags import add_model_flags, add_option_flags, model_options, option_keywords
@@ -64,11 +66,22 @@ def _print_summary(outcomes: "list[Outcome]", quiet: bool) -> None:
         print(f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed")
 
 
+def _silence_dask() -> None:
+    """Dask logs a traceback for each try to reach a lost scheduler. The run's own error says enough."""
+    with suppress(ImportError):
+        import distributed  # noqa: F401  It sets its loggers' levels when it is imported.
+
+    for name in ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+
+
 def run(args: argparse.Namespace) -> int:
     if args.out_dir is None and len(args.files) < 2:
         raise InputError("give PAN MS OUT, or PRODUCT OUT, or products and --out-dir")
     options = option_keywords(args, Options) | option_keywords(args, FileOptions)
     options["progress"] = not args.quiet
+    if args.scheduler:
+        _silence_dask()
     from unips import Sharpener
 
     with Sharpener(**model_options(args), server=args.server, timeout=args.timeout, fast=args.fast) as sharpener:

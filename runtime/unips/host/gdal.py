@@ -1,4 +1,4 @@
-"""GDAL's block cache, libtiff's error handler, and rasterio's warning about georeferencing."""
+"""GDAL's block cache, threads and sidecars, libtiff's error handler, and rasterio's warning about georeferencing."""
 
 import ctypes
 import os
@@ -17,6 +17,26 @@ CACHE_OPTION = "GDAL_CACHEMAX"
 
 _cache_shares: list[int] = []  # The bytes that each running job needs.
 _cache_lock = threading.Lock()
+_first_process = os.getpid()
+
+
+def is_forked() -> bool:
+    """Whether this is a forked child. GDAL's pool of threads does not survive a fork, and would be awaited for ever."""
+    return os.getpid() != _first_process
+
+
+def with_sidecars() -> rasterio.env.Env:
+    """Let GDAL write and find sidecars, whatever the user has set. A PNG has no other place for its georeferencing."""
+    return rasterio.env.Env(GDAL_PAM_ENABLED="YES", GDAL_DISABLE_READDIR_ON_OPEN="FALSE")
+
+
+def sidecars_are_off() -> bool:
+    """Whether the user's settings hide a file's sidecars from GDAL."""
+    pam, listing = (
+        str(rasterio.env.get_gdal_config(name, normalize=False)).upper()
+        for name in ("GDAL_PAM_ENABLED", "GDAL_DISABLE_READDIR_ON_OPEN")
+    )
+    return pam in ("NO", "FALSE", "OFF", "0") or listing == "EMPTY_DIR"
 
 
 def _user_set_the_cache() -> bool:

@@ -48,6 +48,8 @@ class Area:
         if self.bounds is not None:
             for value in (bounds := _four_numbers("bounds", self.bounds, "left, bottom, right and top")):
                 check_number("bounds", value, -1e12, 1e12)
+            if bounds[0] - 360 < bounds[2] < bounds[0] - 180 and max(map(abs, bounds)) <= 180:
+                bounds[2] += 360  # GeoJSON and STAC give a box across the antimeridian a west above its east.
             if bounds[0] >= bounds[2] or bounds[1] >= bounds[3]:
                 raise InputError(
                     "bounds must be left, bottom, right and top, with right above left and top above bottom"

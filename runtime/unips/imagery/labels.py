@@ -1,11 +1,12 @@
 """A band's metadata, and choosing bands by name or number."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from typing import Literal
 
-from unips.errors import InputError
+from unips.errors import InputError, warn
 from unips.limits import MAX_BANDS
 from unips.options import Options
 
@@ -25,6 +26,9 @@ FALLBACKS = {
     "swir22": ("swir2",),
     "rededge": ("rededge1", "rededge071"),
     "deepblue": ("coastal",),
+    "thermal": ("lwir11", "lwir"),
+    "b6": ("b6vcid1",),
+    "qa": ("qapixel", "bqa"),
 }
 
 
@@ -63,6 +67,7 @@ class Label:
     peak: float | None = None  # what the paper's authors take as white for this sensor
     mtf: float | None = None  # the sensor's nominal gain at Nyquist, used if it cannot be measured
     role: str | None = None  # the name of a colour interpretation
+    resampling: Literal["bilinear", "nearest"] | None = None  # A band that has one is only resampled, never sharpened.
     tags: Mapping[str, str] = field(default_factory=dict)
 
     def spanning(self, shortest: float, longest: float) -> "Label":
@@ -138,14 +143,52 @@ def bands_to_read(chosen: Sequence[int], count: int, all_bands: bool) -> list[in
     return list(range(count)) if all_bands and count <= MAX_BANDS else list(dict.fromkeys(chosen))
 
 
+def _numbered(labels: Sequence[Label]) -> int:
+    """How many bands have a number. Those that are only resampled come last, and are known by name alone."""
+    return max((number for number, label in enumerate(labels, 1) if not label.resampling), default=len(labels))
+
+
+def _index(band: int | str, labels: Sequence[Label]) -> int | None:
+    if isinstance(band, str) and not band.strip().isdecimal():
+        return _find(band, labels)
+    return int(band) - 1 if 0 < int(band) <= _numbered(labels) else None
+
+
+def _indices(band: int | str, labels: Sequence[Label]) -> list[int]:
+    """The bands that one entry stands for: a number, a name, "all", or a range between two numbers or names."""
+    if (index := _index(band, labels)) is not None:
+        return [index]
+    if str(band).lower() == "all":
+        return list(range(len(labels)))
+    first, _, last = (_index(end, labels) for end in str(band).partition("-"))
+    if first is None or last is None:
+        return []
+    return list(range(first, last + 1) if first <= last else range(first, last - 1, -1))
+
+
 def choose_bands(options: Options, labels: Sequence[Label]) -> list[int]:
     """The indices of the wanted bands."""
-    chosen = []
-    for band in options.band_choice() or range(1, len(labels) + 1):
-        index = _find(band, labels) if isinstance(band, str) else int(band) - 1
-        if index is None or not 0 <= index < len(labels):
+    chosen, count = [], _numbered(labels)
+    for band in options.band_choice() or ():
+        if not (indices := _indices(band, labels)):
             names = [label.name for label in labels if label.name]
-            named = f" ({', '.join(names)})" if len(names) == len(labels) <= 16 else ""
-            raise InputError(f"bands asks for {band!r}, and the MS has bands 1 to {len(labels)}{named}")
-        chosen.append(index)
-    return chosen
+            named = f" ({', '.join(names[:count])})" if len(names) == len(labels) <= 16 else ""
+            others = f", and by name {', '.join(names[count:])}" if named and names[count:] else ""
+            raise InputError(f"bands asks for {band!r}, and the MS has bands 1 to {count}{named}{others}")
+        chosen += indices
+    return chosen or list(range(len(labels)))
+
+
+def warn_of_vendors_numbers(options: Options, labels: Sequence[Label]) -> None:
+    """Warn if a position was given whose band the vendor numbers otherwise, as Sentinel-2's fourth is B5."""
+    numbers = [re.fullmatch(r"b(\d+)(a|vcid\d)?", _normalised(label.vendor_name or "")) for label in labels]
+    if any(match and match[1] == "0" for match in numbers):  # Airbus counts from 0, so nobody means its numbers.
+        return
+    by_position = [band for band in options.band_choice() or () if re.fullmatch(r"[\d -]+", str(band))]
+    given = [index for band in by_position for index in _indices(band, labels)]
+    if any((match := numbers[index]) and match[0] != f"b{index + 1}" for index in given):
+        names, meant = ",".join(str(labels[i].vendor_name) for i in given), ",".join(f"B{i + 1}" for i in given)
+        warn(
+            f"the numbers in bands are positions, so they gave {names}. If you meant the vendor's own, give {meant}. "
+            "Names get no warning"
+        )

@@ -11,7 +11,7 @@ from urllib.parse import unquote, urlsplit
 
 from unips.errors import InputError, OutputError, UnipsError, warnings_about, without_secrets
 from unips.imagery.files.reader import PathLike
-from unips.jobs.report.contents import VERSION, Report, stored_report, stored_tags
+from unips.jobs.report.contents import VERSION, Report
 from unips.jobs.to_file import FileSharpener
 from unips.storage.atomic import check_destination, make_folder, write_json
 from unips.storage.formats import read_versioned
@@ -72,19 +72,11 @@ def _check_report_path(path: Path, products: list[str], outputs: list[Path], ove
     check_destination(path, products, overwrite or is_ours)
 
 
-def _finished(out: Path, request: str) -> Report:
-    """The report of an output that exists, which must be a result of the same options."""
-    report = stored_report(out, stored_tags(out))
-    if report is None or report.get("request") != request:
-        raise OutputError(f"{out} exists, and was not made with these options: give --overwrite to replace it")
-    return report
-
-
 def _attempt(product: str, out: Path, task: FileSharpener) -> Outcome:
     shown, file = without_secrets(product), task.request.file
     try:
         if out.exists() and not file.overwrite:
-            report = _finished(out, task.request.digest(task.network.info))
+            report = task.check_finished(product, out)
             if file.strict and report["warnings"]:
                 raise InputError(f"{out} exists, but strict allows no warning, and it had one: {report['warnings'][0]}")
             return Outcome(shown, out, "skipped", report=report)

@@ -1,8 +1,10 @@
 """Sharpening from files to a file."""
 
 import json
+import logging
+import os
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,11 +15,13 @@ from tqdm import tqdm
 
 from unips.arrays import Array
 from unips.console import PROGRESS, showing_progress
-from unips.errors import InputError, OutputError, collecting_warnings, record_warning
+from unips.errors import InputError, OutputError, collecting_warnings, ignoring_warnings, record_warning
 from unips.host.blas import one_blas_thread
 from unips.host.machine import return_freed_memory
+from unips.imagery.files.capture import capture_tags
 from unips.imagery.files.pair import Pair, open_pair
 from unips.imagery.files.reader import PathLike
+from unips.imagery.geometry.frame import NOT_ON_A_MAP
 from unips.inference.sampler import Network
 from unips.jobs.output.formats import is_off
 from unips.jobs.output.profile import tiff_profile, write_metadata
@@ -28,11 +32,15 @@ from unips.jobs.output.writer import OutputFile, SceneWriter
 from unips.jobs.report.contents import Report, make_report
 from unips.jobs.report.tags import option_tags, origin_tags
 from unips.jobs.request import FileRequest
+from unips.jobs.resume.finished import finished_report, inputs_digest
 from unips.jobs.resume.identity import identity_of
+from unips.jobs.resume.work_folder import WorkFolder
 from unips.jobs.tiles.cores import cores_of
 from unips.jobs.tiles.job import Runner, TileJob, prepare_job
 from unips.storage.atomic import check_destination, write_json
 from unips.workers import Workers
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -55,18 +63,34 @@ class FileSharpener:
         with collecting_warnings(file.strict) as warnings:
             if not info.trained:  # The warning itself was issued when the model was loaded.
                 record_warning(f"model {info.name} has random weights")
-            all_bands = request.options.reads_all_bands(info.takes_any_bands)
-            with open_pair(pan, ms, request.options, request.area, file.rgb, all_bands) as pair:
+            with self._open(pan, ms) as pair:
                 if report_path:
                     check_destination(report_path, [*pair.selection.paths, *request.area.paths], file.overwrite)
-                report = self._sharpen(pair, out, warnings)
+                if file.resume and not file.overwrite and os.path.isfile(out) and WorkFolder(out).finish_clean_up():
+                    report = finished_report(pair, out, request.digest(info))
+                else:
+                    report = self._sharpen(pair, out, warnings)
         if report_path:
             write_json(report_path, report)
         return report
 
+    def check_finished(self, product: PathLike, out: Path) -> Report:
+        """The report of `out`, which exists. It is an error unless that is this product's result for this request."""
+        with ignoring_warnings(), self._open(product, None) as pair:
+            report = finished_report(pair, out, self.request.digest(self.network.info))
+        with suppress(OutputError):  # Another run may hold the folder.
+            WorkFolder(out).finish_clean_up()
+        return report
+
+    def _open(self, pan: PathLike, ms: PathLike | Sequence[PathLike] | None) -> AbstractContextManager[Pair]:
+        request = self.request
+        all_bands = request.options.reads_all_bands(self.network.info.takes_any_bands)
+        return open_pair(pan, ms, request.options, request.area, request.file.rgb, all_bands)
+
     def _sharpen(self, pair: Pair, out: Path, warnings: Sequence[str]) -> Report:
         """Check the format, run the first pass, describe the file, and write it. `warnings` is still collecting."""
-        request, info, digest = self.request, self.network.info, self.request.digest(self.network.info)
+        request, info = self.request, self.network.info
+        digests = request.digest(info), inputs_digest(pair)
         if pair.pan_must_stay and request.options.align == "auto":
             request = replace(request, options=replace(request.options, align="pan"))
         options, file = request.options, request.file
@@ -82,10 +106,11 @@ class FileSharpener:
         if not info.is_legacy:  # With no nodata value, the border keeps its values, and a mask marks it.
             job = replace(job, hides_border=encoding.nodata is not None)
             mask = job.has_pan if encoding.nodata is None and job.has_border else None
-        report = make_report(pair, job, options, info, self.backend, rendering, dtype, digest, warnings)
+        report = make_report(pair, job, options, info, self.backend, rendering, dtype, digests, warnings)
         origin = origin_tags(job, options, info, self.backend)
         tags = option_tags(request) | origin | {"report": json.dumps(report)}
-        metadata = partial(write_metadata, frame=pair.frame, labels=output_labels(rendering, job), tags=tags)
+        labels, inherited = output_labels(rendering, job), capture_tags(pair.selection)
+        metadata = partial(write_metadata, frame=pair.frame, labels=labels, inherited=inherited, tags=tags)
         profile = tiff_profile(pair.frame, job.shape[0], encoding, form)
 
         identity = origin | identity_of(pair, job, request, info, rendering, encoding)
@@ -99,6 +124,8 @@ class FileSharpener:
                 raise
             pair.stamps.check_files()
             pair.stamps.check_links()
+        if remark := NOT_ON_A_MAP.get(pair.frame.placed_by):
+            log.info("the result is %s", remark)
         return report
 
     def _write_tiles(

@@ -56,7 +56,7 @@ def _sensor(name: Any) -> str:
 def refuse_with_fast(**given: bool) -> None:
     """Raise an error if any of these options, which all need the network, was given."""
     if names := [name for name, is_given in given.items() if is_given]:
-        raise InputError(f"fast runs no network, so it cannot go with {' or '.join(names)}: give only one")
+        raise InputError(f"fast runs no neural network, so it cannot go with {' or '.join(names)}: give only one")
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Options:
     )
     bands: Sequence[int | str] | str | None = _fusion(
         None,
-        "pick and order the MS's bands, by number from 1, common name or vendor's name",
+        "pick and order the MS's bands, by position from 1, by name, as a range such as 2-5, or all",
         served=False,
         metavar="BAND[,...]",
     )
@@ -96,7 +96,7 @@ class Options:
     )
     reuse: bool = _fusion(False, "use one prediction for the first half of the steps: faster, not exact", served=False)
     consistent: bool = _fusion(False, "make the result downsample to the MS exactly, noise included")
-    fast: bool = _fusion(False, "run no network: classical detail injection, after the same preparation", served=False)
+    fast: bool = _fusion(False, "classical detail injection, with no neural network", served=False)
     peak: float | None = _fusion(
         None, "white, for the paper's network (default: from the product or data)", type=float, metavar="VALUE"
     )

@@ -1,4 +1,4 @@
-"""Fusion with no network."""
+"""Fusion with no neural network."""
 
 import subprocess
 import sys

@@ -196,3 +196,44 @@ def test_bounds_may_be_in_degrees(cli, refused, fuse, files, tmp_path):
 def test_bounds_that_fit_the_images_own_crs_are_not_taken_for_degrees():
     frame = Frame(100, 100, Affine(1, 0, -50, 0, -1, 50), rasterio.CRS.from_epsg(3857))
     assert Area(bounds=(-10, -10, 10, 10)).within(frame, "the PAN")[0] == (slice(40, 60), slice(40, 60))
+
+
+@pytest.mark.parametrize("crs", ["urn:ogc:def:crs,crs:EPSG::32631,crs:EPSG::5773", "EPSG:32631+5773"])
+def test_a_crs_with_heights(crs):
+    assert placed(collection(polygon(box(10, 20, 40, 60, CRS)), crs=named(crs))).sum() == 30 * 40
+
+
+def test_empty_polygons_text_and_a_feature_on_each_line(tmp_path):
+    shapes = polygon(box(10, 20, 40, 60), []), polygon([]), {"type": "MultiPolygon", "coordinates": [[[]]]}
+    (tmp_path / "lines.geojsonl").write_text("".join(f"\x1e{json.dumps(feature(shape))}\n" for shape in shapes))
+    for cutline in (collection(*shapes), json.dumps(collection(*shapes)), tmp_path / "lines.geojsonl"):
+        assert placed(cutline).sum() == 30 * 40
+
+
+@pytest.mark.parametrize("longitude", [-179.9999, -120, 3, 151, 179.9999])
+def test_the_world_with_a_hole(longitude):
+    zone = f"EPSG:{32701 + int((longitude + 180) // 6)}"
+    (x,), (y,) = transform("EPSG:4326", zone, [longitude], [-17])
+    frame = Frame(96, 128, Affine(1, 0, x - 64, 0, -1, y + 48), rasterio.CRS.from_string(zone))
+    corners = frame.transform * (np.array([5, 25, 25, 5]), np.array([10, 10, 40, 40]))
+    hole = np.transpose(transform(zone, "EPSG:4326", *corners)).tolist()
+    world = [[-180, -90], [180, -90], [180, 90], [-180, 90], [-180, -90]]
+    with pytest.warns(InputWarning, match="partly outside"):
+        assert placed(polygon(world, hole), frame).sum() == 96 * 128 - 20 * 30
+
+
+@pytest.mark.parametrize("west", [179.9, -180.1])
+def test_a_box_across_the_antimeridian(west):
+    frame = Frame(200, 200, Affine(0.001, 0, west, 0, -0.001, -16.7), rasterio.CRS.from_epsg(4326))
+    assert Area(bounds=(179.95, -16.85, -179.97, -16.75)).within(frame, "pan")[0] == (slice(50, 150), slice(50, 130))
+    with pytest.raises(UnipsError, match="right above left"):
+        Area(bounds=(10, 0, 5, 1))
+
+
+def test_a_tile_clips_only_the_holes_near_it(monkeypatch):
+    square = np.array([[0, 1, 1, 0], [0, 0, 1, 1]], float)
+    holes = [4 * square + [[10 * i + 2], [10 * j + 2]] for i in range(30) for j in range(30)]
+    outline, clipped = Outline([[300 * square, *holes]]), []
+    monkeypatch.setattr("unips.imagery.geometry.outline._clip_ring", lambda ring, *_: clipped.append(1) or ring)
+    assert outline.mask(slice(20, 40), slice(50, 70)).sum() == 400 - 4 * 16
+    assert len(clipped) == 5

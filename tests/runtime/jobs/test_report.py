@@ -44,7 +44,7 @@ def test_every_format_keeps_its_report(cli, tmp_path, name, flags):
     assert cli("sharpen", product, tmp_path / name, *flags)[0] == 0
     assert report_in(tmp_path / name) == json.loads((tmp_path / "a.json").read_text())
     text = cli("info", tmp_path / name)[1]
-    assert all(words in text for words in ("no network", "left out  B10", "partly outside", product.name))
+    assert all(words in text for words in ("no neural network", "left out  B10", "partly outside", product.name))
 
 
 def test_bands_of_several_sizes_each_have_their_measurements(fuse, tmp_path):

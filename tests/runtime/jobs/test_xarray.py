@@ -116,3 +116,41 @@ def test_a_collar_that_the_fill_value_overlooks(sharpener, pair):
     pan, ms = (xarray.DataArray(image, dims=("band", "y", "x"), attrs={"_FillValue": -1}) for image in pair[:2])
     with pytest.warns(unips.InputWarning, match="took 0 for fill in the MS"):
         assert (sharpener(pan, ms) == -1).sum() == 4 * 128 * 40
+
+
+def placed(image, pixel, dims=("y", "x")):
+    rows, columns = ((np.arange(size) + 0.5) * pixel for size in image.shape[1:])
+    return xarray.DataArray(image, {dims[0]: TOP - rows, dims[1]: LEFT + columns}, ("band", *dims))
+
+
+@pytest.mark.parametrize("dims", [("Y", "X"), ("northing", "easting"), ("Latitude", "Longitude"), ("j", "i")])
+@pytest.mark.parametrize("order", [(0, 2, 1), (1, 2, 0), (2, 1, 0)])
+def test_other_names_and_orders_of_dimensions(sharpener, pair, dims, order):
+    ms = placed(pair[1], 4, dims)
+    if dims == ("j", "i"):
+        ms["j"].attrs["axis"], ms["i"].attrs["standard_name"] = "Y", "projection_x_coordinate"
+    result = sharpener(placed(pair[0], 1), ms.transpose(*np.take(ms.dims, order)), fast=True)
+    np.testing.assert_array_equal(result, sharpener(*pair[:2], fast=True))
+
+
+def test_unknown_dimensions_with_the_bands_last(sharpener, pair):
+    pan, cube = xarray.DataArray(pair[0][0], dims=("a", "b")), pair[1].transpose(1, 2, 0)
+    result = sharpener(pan, xarray.DataArray(cube, dims=("a", "b", "wavelength")), fast=True)
+    np.testing.assert_array_equal(result, sharpener(*pair[:2], fast=True))
+    with pytest.raises(unips.UnipsError, match="bands must come first"):
+        sharpener(pan, xarray.DataArray(cube, dims=("a", "b", "k")), fast=True)
+
+
+def test_a_reopened_netcdf_keeps_its_crs(sharpener, pair, tmp_path):
+    def saved(dataset, **options):
+        dataset.to_netcdf(tmp_path / "saved.nc", engine="scipy")
+        return xarray.load_dataset(tmp_path / "saved.nc", engine="scipy", **options)
+
+    pan, ms = (
+        saved(placed(image, pixel).assign_coords(band=NAMES[: len(image)]).to_dataset("band").rio.write_crs(CRS))
+        for image, pixel in zip(pair, (1, 4), strict=False)
+    )
+    assert "spatial_ref" in ms.data_vars
+    assert saved(sharpener(pan, ms, fast=True), decode_coords="all").rio.crs == CRS
+    with pytest.warns(InputWarning, match="has lost its CRS"):
+        sharpener(pan["blue"], ms["red"], fast=True)

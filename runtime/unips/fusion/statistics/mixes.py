@@ -40,7 +40,9 @@ RIDGE = 1e-4
 LARGEST_INFLUENCE = 0.002  # No pixel makes up more than this share of the sum of squares.
 ALIKE = 0.9995  # Two mixes whose detail correlates this well are made one.
 CLEAR_FIT = 0.8  # Below this R² of an even mix on the MS, the alignment is measured again with a fitted one.
-MOST_LEFT_BY_WARP = 0.9  # A warp is kept only if it leaves at most this share of what is unexplained without it.
+# A warp is kept only if it leaves at most this share of what is unexplained without it. On 62 pairs from the training
+# scenes, that dropped all 10 false offsets, and kept 61 real ones of 1.5 pixels, and 54 of 0.6.
+MOST_LEFT_BY_WARP = 0.9
 # Under a synthetic PAN, the blur's sigma was measured so many MS pixels from the truth on training scenes.
 BLUR_ERROR = 0.07
 

@@ -44,7 +44,7 @@ def _could_be_a_pair(pan: tuple[int, ...], ms: tuple[int, ...]) -> bool:
         return False
 
 
-def _check_bands_come_first(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
+def check_bands_come_first(pan: tuple[int, ...], ms: tuple[int, ...]) -> None:
     """Refuse arrays that only make a pair if their last axis holds the bands."""
     if _could_be_a_pair(pan[1:], ms[1:]):
         return
@@ -59,7 +59,7 @@ def composite_from_arrays(pan: Any, ms: Any, options: Options, all_bands: bool) 
     """Two arrays that cover the same ground. With `all_bands`, the scene also has those that `options` leaves out."""
     names = Scene.names
     pan, ms = map(as_image, names, (pan, ms))
-    _check_bands_come_first(pan.shape, ms.shape)
+    check_bands_come_first(pan.shape, ms.shape)
     count, chosen = len(ms), choose_bands(options, [Label()] * len(ms))
     read = bands_to_read(chosen, count, all_bands)
     ms = ms if read == list(range(count)) else ms[read]

@@ -7,8 +7,9 @@ import numpy as np
 import xarray
 from rasterio import Affine
 
-from unips.errors import BackendError, InputError
-from unips.imagery.arrays.from_numpy import array_source, as_image
+from unips.errors import BackendError, InputError, warn
+from unips.imagery.arrays.dimensions import band_dim, spatial_dims, with_coordinates
+from unips.imagery.arrays.from_numpy import array_source, as_image, check_bands_come_first
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.placement import place, relate
 from unips.imagery.geometry.repeats import on_true_grid
@@ -19,7 +20,6 @@ from unips.imagery.scene import Scene, black_level
 from unips.imagery.sources import ArraySource, Source
 from unips.resampling.grids import Grids
 
-SPATIAL = ("y", "x"), ("lat", "lon"), ("latitude", "longitude")
 # Attributes and coordinates that describe a grid, so that a result must have the PAN's.
 GRID_METADATA = {
     "transform",
@@ -63,9 +63,12 @@ def as_data_array(name: str, image: Any) -> xarray.DataArray:
     except ImportError:
         raise BackendError.missing_extra("sharpening xarray objects", "dask") from None
     if isinstance(image, xarray.DataArray):
+        if (mapping := image.attrs.get("grid_mapping")) and mapping not in image.coords and not image.rio.crs:
+            warn(f"{name} has lost its CRS, which its Dataset holds as {mapping}: open that with decode_coords='all'")
         return image
+    image = with_coordinates(image)
     variables = {key: variable for key, variable in image.data_vars.items() if variable.ndim >= 2}
-    if len({variable.dims for variable in variables.values()}) != 1 or "band" in image.dims:
+    if len({frozenset(variable.dims) for variable in variables.values()}) != 1 or band_dim(image):
         if len(variables) == 1:
             return next(iter(variables.values()))
         raise InputError(f"{name} must be a Dataset with one variable for each band, all on the same dims")
@@ -81,7 +84,7 @@ def as_data_array(name: str, image: Any) -> xarray.DataArray:
 
 def as_dataset(result: xarray.DataArray, like: xarray.Dataset) -> xarray.Dataset:
     """Undo `as_data_array`: each band becomes a variable, with the attributes that it has in `like`."""
-    if "band" in like.dims:
+    if band_dim(like):
         return result.to_dataset(name=result.name).assign_attrs(like.attrs)
     fill, dataset = result.attrs.get("_FillValue"), result.to_dataset("band")
     dataset.attrs = {key: value for key, value in result.attrs.items() if key != "_FillValue"}
@@ -132,7 +135,7 @@ class XarrayImage:
     def of(cls, name: str, array: xarray.DataArray, nodata: float | None) -> "XarrayImage":
         if array.ndim not in (2, 3):
             raise InputError(f"{name} must have dims (time, band, y, x) or fewer, not {array.dims}: pick one with isel")
-        y, x = next((pair for pair in SPATIAL if set(pair) <= set(array.dims)), array.dims[-2:])
+        y, x = spatial_dims(array)
         if array.ndim == 2:
             array = array.expand_dims("band")
         array = array.transpose(..., y, x)
@@ -199,6 +202,8 @@ def scene_from_xarray(pan: XarrayImage, ms: XarrayImage, mtf: tuple[float, ...],
     """The scene of two images. If `read` is false, no pixel is read, and only the scene's geometry may be used."""
     names = Scene.names
     sharp, coarse = pan.source(names[0], read), ms.source(names[1], read)
+    if not (pan.frame.transform and ms.frame.transform):
+        check_bands_come_first(sharp.shape, coarse.shape)
     check_sizes(sharp.shape, coarse.shape, names)
     to_pan = relate(_placing_frame(pan.frame, ms.frame), _placing_frame(ms.frame, pan.frame), names)
     placed, grids = place(to_pan, pan.frame.shape, coarse)

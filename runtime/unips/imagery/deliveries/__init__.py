@@ -35,13 +35,13 @@ def _abridged(names: list[str]) -> str:
     return ", ".join(names[:SHOWN]) + (f" and {len(names) - SHOWN} more" if len(names) > SHOWN else "")
 
 
-def scenes_in(listing: Listing) -> list[Found]:
+def scenes_in(listing: Listing, stac_items: bool = True) -> list[Found]:
     """Every scene among the files, or only those that the index file describes if the user named one."""
     found = [scene for family in FAMILIES.values() for scene in family.find(listing)]
     if listing.index and not ORDER_INDEX.fullmatch(posixpath.basename(listing.index)):
         found = [scene for scene in found if listing.index in scene.indexes]
     # STAC comes last, because an item often lies beside the vendor's own metadata, which is more complete.
-    return found if not all(scene.is_guess for scene in found) else stac.find(listing) or found
+    return found if not stac_items or not all(scene.is_guess for scene in found) else stac.find(listing) or found
 
 
 def _only_scene(listing: Listing) -> Product:

@@ -28,7 +28,11 @@ class Listing:
         self.path = path  # as the user gave it
         self.root = root  # for messages
         self.index = index  # the index file that the user named, if any
-        self.names = sorted(name for name in names if not is_hidden(name) or name == index)
+        self.names: list[str] = []
+        self.add(names)
+
+    def add(self, names: list[str]) -> None:
+        self.names = sorted([*self.names, *(name for name in names if not is_hidden(name) or name == self.index)])
         self._folded = {name.casefold(): name for name in self.names}
 
     def location(self, name: str) -> str:

@@ -1,6 +1,6 @@
 """The description of a product that each vendor's module builds from its metadata."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from rasterio import Affine
@@ -51,6 +51,7 @@ class Product:
     coarse: list[Image]
     keeps_sharp: bool = False  # whether the sharp bands belong in the result too
     left_out: tuple[LeftOut, ...] = ()
+    carried: Sequence[Image] = ()  # Thermal, cirrus and quality bands are optional, and are only resampled.
     # Reads the product again with metadata that has to be fetched, which merely describing a product never does.
     fetch_metadata: "Callable[[], Product] | None" = None
 
@@ -60,7 +61,7 @@ class Product:
         bands = [(image, place) for image in images for place in range(len(image.labels))]
         if self.keeps_sharp:
             bands.sort(key=lambda band: (band[0].optional, band[0].labels[band[1]].wavelength))
-        return bands
+        return bands + [(image, place) for image in self.carried for place in range(len(image.labels))]
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,6 @@ def lone(path: str, kind: str, name: str) -> InputError:
     return InputError(
         f"{path} holds only the {kind} of {name}, and no {other}: "
         "name the folder that holds both, or order the bundle of PAN and MS"
-    )
-
-
-def cirrus_and_thermal(bands: Collection[str]) -> tuple[LeftOut, ...]:
-    """What a product leaves out, if it has such `bands`."""
-    return (
-        (LeftOut(f"{', '.join(bands)}: the PAN's detail does not apply to cirrus and thermal bands"),) if bands else ()
     )
 
 

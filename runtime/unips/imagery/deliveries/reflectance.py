@@ -50,6 +50,11 @@ def _factor(label: Label) -> float:
     raise InputError(label.why_uncalibrated or "it has no calibration: give the whole product, with its metadata")
 
 
+def has_reflectance(label: Label) -> bool:
+    """Thermal bands and flags have none, and keep their counts."""
+    return not label.resampling or label.unit == REFLECTANCE
+
+
 def reflectance_scaling(labels: Sequence[Label]) -> list[tuple[float, float]]:
     """Each band's scale and offset, so that count × scale + offset is reflectance, with 1 for a white surface.
 
@@ -58,6 +63,9 @@ def reflectance_scaling(labels: Sequence[Label]) -> list[tuple[float, float]]:
     """
     scaling = []
     for number, label in enumerate(labels, 1):
+        if not has_reflectance(label):
+            scaling.append((1.0, 0.0))
+            continue
         try:
             factor = _factor(label)
         except InputError as cause:

@@ -49,6 +49,9 @@ def summarise(product: Product) -> list[tuple[str, str]]:
         remark = ", unchanged" if image in product.sharp else ""
         if image.optional:
             remark = ", only if --bands names it"
+        if image in product.carried:
+            rows.append(("also", f"{_describe_band(image.labels[place])}{remark}, and only resampled"))
+            continue
         rows.append((f"band {number}", _describe_band(image.labels[place]) + remark))
     rows += [("left out", part.text) for part in product.left_out]
     return rows

@@ -45,7 +45,7 @@ def _needs(raster: Raster, indexes: set[int], tile_share: float, width_share: fl
 
 def cache_bytes(selection: Selection, columns: int, tile: int | None) -> int:
     """For reading so many `columns` of the PAN. If a row of tiles cannot fit, a large cache would gain nothing."""
-    bands, pan = [*selection.sharp, *selection.coarse], selection.sharp[0].raster.frame
+    bands, pan = [*selection.sharp, *selection.coarse, *selection.carried], selection.sharp[0].raster.frame
     shares = ((tile or USUAL_TILE) + HALOS) / pan.height, columns / pan.width
     needs = [
         _needs(raster, {band.index for band in bands if band.raster is raster}, *shares)

@@ -1,18 +1,17 @@
 """Reading over a network: time-outs, retries with backoff, and messages that name what the server did."""
 
-import base64
 import logging
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from http import HTTPStatus
-from http.client import HTTPException, HTTPResponse, IncompleteRead
+from http.client import HTTPException, IncompleteRead
 from typing import TypeVar
 from urllib.error import HTTPError
-from urllib.parse import unquote, urlsplit
-from urllib.request import Request, urlopen
+from urllib.parse import urlsplit
 
 import rasterio
 from rasterio.env import get_gdal_config
@@ -21,10 +20,12 @@ from rasterio.session import DummySession
 from unips.errors import InputError, without_secrets
 from unips.host.gdal_log import gdal_messages
 from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, root_cause
+from unips.imagery.files.http_settings import get
 
 Result = TypeVar("Result")
 STALL_SECONDS = 20  # A connection that brings no data for this long has failed.
 BACKOFF = 0.5, 1.0, 2.0, 4.0, 8.0  # Each retry waits so many seconds.
+BUSY = 429, 503  # An answer with such a status may say when to try again.
 PATIENCE_SECONDS = 45  # No third or later attempt starts later than this after the first.
 # Closing a file then drops what GDAL has cached of it, which may be a failure, half of a block or an earlier version.
 UNCACHED = {"CPL_VSIL_CURL_NON_CACHED": "/vsi"}
@@ -45,6 +46,7 @@ class LinkError(Exception):
 
     status: int | None
     cause: str = ""
+    wait: float = 0  # The server asked to be left alone for so many seconds.
 
     @property
     def transient(self) -> bool:
@@ -76,11 +78,36 @@ def with_retries(name: str, attempt: Callable[[bool], Result]) -> Result:
         try:
             return attempt(attempts > 1)
         except LinkError as failure:
+            if failure.transient and time.monotonic() + failure.wait > deadline + 1 and failure.wait:
+                raise InputError(
+                    f"cannot read {name}: {failure}, and asks to be tried in {failure.wait:.0f} s"
+                ) from None
             wait = next(waits, None)
+            wait = wait and max(wait, failure.wait * failure.transient)
             if wait is None or (attempts > 1 and (not failure.transient or time.monotonic() + wait > deadline)):
                 tried = f", after {attempts} attempts" if failure.transient else ""
                 raise InputError(f"cannot read {name}: {failure}{tried}") from None
         time.sleep(wait)
+
+
+def _retry_after(answer: HTTPError) -> float:
+    """The seconds in an answer's Retry-After, which may be a date."""
+    text = answer.headers.get("Retry-After", "").strip()
+    with suppress(ValueError, TypeError, OverflowError):
+        return float(text) if text.isdecimal() else max(parsedate_to_datetime(text).timestamp() - time.time(), 0)
+    return 0
+
+
+def _asked_wait(link: str) -> float:
+    """GDAL does not pass on a busy server's Retry-After, so the server is asked once more."""
+    if re.match("https?://", url := link.removeprefix("/vsicurl/"), re.I):
+        try:
+            get(url, {"Range": "bytes=0-0"}, STALL_SECONDS / 4).close()
+        except HTTPError as answer:
+            return _retry_after(answer)
+        except (OSError, HTTPException, ValueError):
+            pass
+    return 0
 
 
 def _failed_status(error: BaseException, messages: list[str]) -> int | None:
@@ -119,18 +146,8 @@ def gdal_attempt(link: str, is_retry: bool, **settings: str) -> Iterator[list[st
         except GDAL_ERRORS as error:
             if is_out_of_memory(error):
                 raise
-            raise LinkError(_failed_status(error, messages), clean(root_cause(error))) from None
-
-
-def _get(url: str, headers: dict[str, str], timeout: float) -> HTTPResponse:
-    """A password in the URL is sent as basic authentication, and never to where a redirection leads."""
-    parts = urlsplit(url)
-    credentials, _, host = parts.netloc.rpartition("@")
-    request = Request(parts._replace(netloc=host).geturl(), headers=headers)
-    if credentials:
-        encoded = base64.b64encode(unquote(credentials).encode()).decode()
-        request.add_unredirected_header("Authorization", f"Basic {encoded}")
-    return urlopen(request, timeout=timeout)
+            status = _failed_status(error, messages)
+            raise LinkError(status, clean(root_cause(error)), _asked_wait(link) if status in BUSY else 0) from None
 
 
 def fetch(url: str, limit: int) -> tuple[str, bytes]:
@@ -140,12 +157,14 @@ def fetch(url: str, limit: int) -> tuple[str, bytes]:
 
     def attempt(_: bool) -> tuple[str, bytes]:
         try:
-            with _get(url, {}, STALL_SECONDS) as response:
+            with get(url, {}, STALL_SECONDS) as response:
                 content = response.read(limit)
                 if len(content) < limit and response.length:
                     raise IncompleteRead(content, response.length)
         except HTTPError as error:
-            raise LinkError(error.code) from None
+            raise LinkError(error.code, wait=_retry_after(error)) from None
+        except InputError:
+            raise
         except ValueError:  # Its message may quote a password.
             raise InputError(f"cannot read {url}: it is not a valid URL") from None
         except (OSError, HTTPException) as error:
@@ -171,7 +190,7 @@ class RemoteVersion:
         if not re.match("https?://", url, re.I):
             return None
         try:
-            with _get(url, {"Range": "bytes=0-0"}, STALL_SECONDS / 4) as response:  # A signed link may not allow HEAD.
+            with get(url, {"Range": "bytes=0-0"}, STALL_SECONDS / 4) as response:  # A signed link may not allow HEAD.
                 headers = response.headers
         except (OSError, HTTPException, ValueError):
             return None

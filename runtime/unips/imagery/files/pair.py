@@ -13,9 +13,11 @@ from unips.host.proj import working_proj_database
 from unips.imagery.area import SPARE, Area, surroundings, under
 from unips.imagery.deliveries.saturation import without_flags
 from unips.imagery.files.block_cache import cache_bytes
+from unips.imagery.files.carried import unsharpened_source
 from unips.imagery.files.rasters import Band, coverage_of, on_one_grid, source_of
 from unips.imagery.files.reader import PathLike
 from unips.imagery.files.stamps import Stamps
+from unips.imagery.files.swaths import frame_for_result
 from unips.imagery.geometry.frame import Frame
 from unips.imagery.geometry.outline import Outline
 from unips.imagery.geometry.placement import Change, place, ratio_of, relate
@@ -134,7 +136,7 @@ def open_pair(
             sharp = without_flags(sharp, [band.label for band in selection.sharp], interpolate=True)
             scenes = [replace(_scene(selection, coarse, sharp, span, doubt_tags), focus=focus) for coarse in grids]
             kept = [band for band in selection.sharp if band in selection.bands]
-            unchanged = source_of(kept, span) if kept else None
-            held = [*(band for coarse in grids for band in coarse.bands.values()), *kept]
+            unchanged = unsharpened_source(kept, selection.carried, raster.frame, span)
+            held = [*(band for coarse in grids for band in coarse.bands.values()), *kept, *selection.carried]
             composite = Composite(scenes, [held.index(band) for band in selection.bands], inner, unchanged)
-            yield Pair(selection, composite, raster.frame.crop(*wanted), wanted, stamps, outline)
+            yield Pair(selection, composite, frame_for_result(raster).crop(*wanted), wanted, stamps, outline)

@@ -13,6 +13,7 @@ from unips.imagery.labels import Label
 from unips.imagery.nodata.coverage import Coverage
 from unips.imagery.nodata.untagged_fill import find_fill, find_other_fill
 from unips.imagery.sources import Cropped, Source, overlap
+from unips.limits import MIN_RATIO
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +22,6 @@ class Raster:
 
     frame: Frame
     pieces: list[tuple[RasterFile, Span]]
-
-    @classmethod
-    def of(cls, file: RasterFile) -> "Raster":
-        frame = Frame.of(file.dataset)
-        return cls(frame, [(file, frame.whole)])
 
     @property
     def first(self) -> RasterFile:
@@ -66,12 +62,36 @@ class Band:
         return self.label.nodata is not None or self.raster.first.has_mask
 
 
-def bands_of(files: Sequence[RasterFile]) -> list[Band]:
-    """The data bands of these files, labelled from the files' own metadata. All must share one grid."""
-    rasters = [Raster.of(file) for file in files]
+def bands_of(files: Sequence[RasterFile], one_grid: bool = True) -> list[Band]:
+    """The data bands of these files, labelled from the files' own metadata. A TIFF's pages lie where its first does."""
+    frames = [(file, Frame.of(file.dataset)) for file in files]
+    rasters = [Raster(frame, [(page, frame.whole)]) for file, frame in frames for page in file.pages]
     bands = [Band(raster, index, label) for raster in rasters for index, label in raster.first.labels().items()]
-    check_one_grid(bands)
+    if one_grid:
+        check_one_grid(bands)
     return bands
+
+
+def _pixel_side(frame: Frame) -> float:
+    """In the CRS's units, or else as a share of the image."""
+    return abs(frame.transform.determinant if frame.transform else 1 / (frame.width * frame.height)) ** 0.5
+
+
+def check_one_grid_for_each_resolution(bands: Sequence[Band]) -> None:
+    """Bands of one pixel size on different grids are of different scenes, most likely."""
+    groups: list[list[Band]] = []
+    for band in bands:
+        frame = band.raster.frame
+        for group in groups:
+            other = group[0].raster.frame
+            is_comparable = frame.crs == other.crs and bool(frame.transform) == bool(other.transform)
+            if not is_comparable or 1 / MIN_RATIO < _pixel_side(frame) / _pixel_side(other) < MIN_RATIO:
+                group.append(band)
+                break
+        else:
+            groups.append([band])
+    for group in groups:
+        check_one_grid(group)
 
 
 def on_one_grid(a: Frame, b: Frame) -> bool:
@@ -92,7 +112,8 @@ def check_one_grid(bands: Sequence[Band]) -> None:
         if not on_one_grid(first.frame, other.frame):
             raise InputError(
                 f"{other.first.name} ({other.frame.width}×{other.frame.height}) is not on the grid of "
-                f"{first.first.name} ({first.frame.width}×{first.frame.height}), and all MS files must share one"
+                f"{first.first.name} ({first.frame.width}×{first.frame.height}), "
+                "and files of one resolution must share one"
             )
 
 
@@ -116,7 +137,9 @@ class _Stack:
         return image
 
 
-def source_of(bands: Sequence[Band], span: Span | None = None, doubt_tags: bool = False) -> Source:
+def source_of(
+    bands: Sequence[Band], span: Span | None = None, doubt_tags: bool = False, look_for_fill: bool = True
+) -> Source:
     """Bands of one grid as a source, cropped to `span`. If they do not mark their gaps, fill is looked for.
 
     With `doubt_tags`, a collar that their nodata tags overlook is looked for too. A vendor's product is always trusted.
@@ -125,7 +148,7 @@ def source_of(bands: Sequence[Band], span: Span | None = None, doubt_tags: bool 
     first = bands[0].raster
     if span and span != first.frame.whole:
         source = Cropped(source, span)
-    if not all(band.marks_gaps for band in bands):
+    if look_for_fill and not all(band.marks_gaps for band in bands):
         return find_fill(source)
     if doubt_tags and not first.first.delivered and not first.first.has_mask:
         return find_other_fill(source, first.first.name)

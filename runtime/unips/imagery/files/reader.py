@@ -16,7 +16,7 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from unips.arrays import Array, Points, Span
-from unips.errors import InputError, without_secrets
+from unips.errors import InputError, warn, without_secrets
 from unips.host.gdal import no_georeferencing_warning
 from unips.imagery.files.extents import stored_boxes, whole_box
 from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, out_of_memory, root_cause
@@ -24,6 +24,7 @@ from unips.imagery.files.links import UNCACHED, LinkError, gdal_attempt, is_link
 from unips.imagery.files.opening import open_as_utf8, open_link
 from unips.imagery.labels import Label
 from unips.imagery.sources import as_float, spread_windows
+from unips.limits import MAX_BANDS
 from unips.storage.aliases import is_utf8, utf8_path
 
 Result = TypeVar("Result")
@@ -62,6 +63,7 @@ class RasterFile:
         if os.path.exists(path):  # an absolute path is never mistaken for a URL or a driver's prefix
             self.location = os.path.abspath(path)
         self._lock = threading.Lock()
+        self._parts: list[RasterFile] = []
         self._link_failure: InputError | None = None
         self._drivers = PLAIN_DRIVERS if delivered else drivers
         try:
@@ -178,6 +180,26 @@ class RasterFile:
             cause = root_cause(error)
             raise InputError(f"cannot read {self.name}, which may be truncated or damaged: {cause}") from None
 
+    def tags(self) -> dict[str, str]:
+        """The file's own tags, with its EXIF. GDAL keeps that apart for a TIFF, and not for a JPEG."""
+        with self._lock:
+            return {} if self.dataset.closed else self.dataset.tags(ns="EXIF") | self.dataset.tags()
+
+    @cached_property
+    def pages(self) -> list["RasterFile"]:
+        """This file, and the further pages of a TIFF that have its size. They hold further bands."""
+        pages, names = [self], self.dataset.subdatasets if self.dataset.driver == "GTiff" else []
+        if len(names) > MAX_BANDS + 1:
+            raise InputError(f"{self.name} has {len(names)} pages, and the limit is {MAX_BANDS} bands")
+        for number, location in enumerate(names[1:], 2):
+            page = RasterFile(location, f"page {number} of {self.name}")
+            self._parts.append(page)
+            if page.dataset.shape == self.dataset.shape:
+                pages.append(page)
+            elif 2 * page.dataset.width > self.dataset.width:  # A smaller one is a thumbnail.
+                warn(f"{page.name} has another size than the first, so it is left out. Its own name is {location}")
+        return pages
+
     def labels(self) -> dict[int, Label]:
         """What the file says of each band that holds data, by its number."""
         alphas, dataset = self._alphas, self.dataset
@@ -244,5 +266,7 @@ class RasterFile:
         return image
 
     def close(self) -> None:
+        for part in self._parts:
+            part.close()
         with self._lock:
             self.dataset.close()

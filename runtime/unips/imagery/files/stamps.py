@@ -34,7 +34,7 @@ class Stamps:
 
     @classmethod
     def of(cls, selection: Selection) -> "Stamps":
-        rasters = dict.fromkeys(band.raster for band in (*selection.sharp, *selection.coarse))
+        rasters = dict.fromkeys(band.raster for band in (*selection.sharp, *selection.coarse, *selection.carried))
         versions = {file.location: RemoteVersion.of(file.location) for each in rasters for file, _ in each.pieces}
         links = {link: version for link, version in versions.items() if version}
         return cls([(path, _stat(path)) for path in selection.paths], links)

@@ -10,6 +10,12 @@ from rasterio.rpc import RPC
 
 from unips.arrays import Span
 
+# What a user is told of a result that is placed in each of these ways.
+NOT_ON_A_MAP = {
+    "rpcs": "not yet on a map, but in sensor geometry with RPCs: rectify it with gdalwarp -rpc and an elevation model",
+    "gcps": "not yet on a map, but in sensor geometry with GCPs: rectify it with gdalwarp -tps",
+}
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -39,6 +45,10 @@ class Frame:
     @property
     def whole(self) -> Span:
         return slice(0, self.height), slice(0, self.width)
+
+    @property
+    def placed_by(self) -> str:
+        return "geotransform" if self.transform else "rpcs" if self.rpcs else "gcps" if self.gcps else "nothing"
 
     def crop(self, rows: slice, columns: slice) -> "Frame":
         """The frame of these pixels, which may reach past the image."""

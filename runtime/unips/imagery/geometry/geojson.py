@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,8 @@ from unips.storage.formats import decode_text
 MAX_BYTES = 64 << 20
 _OTHER_FORMATS = ".shp", ".gpkg", ".kml", ".kmz", ".gml", ".fgb", ".zip", ".dxf", ".gpx"
 # Only a CRS's code is used. GDAL would open any other name as a file or a link.
-_CRS_CODE = re.compile(r"(EPSG|ESRI|OGC|IGNF)[:/]+(?:[\d.]+[:/]|xml#)?(\w+)$", re.IGNORECASE)
+# A compound CRS names the map's code first, and then that of its heights.
+_CRS_CODE = re.compile(r"(EPSG|ESRI|OGC|IGNF)[:/]+(?:[\d.]+[:/]|xml#)?(\w+)(?=$|[,+&])", re.IGNORECASE)
 
 Polygon = list[Points]  # Its outer ring and then its holes, each as the x and y [2,N] of its vertices.
 
@@ -42,6 +44,20 @@ def _named(path: str | None) -> str:
     return f"cutline {path}" if path else "cutline"
 
 
+def _parsed(text: str) -> Any:
+    """One JSON object, or one on each line, as ogr2ogr's GeoJSONSeq has them."""
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        try:
+            features = [json.loads(line) for line in text.replace("\x1e", "").split("\n") if line.strip()]
+        except ValueError:
+            raise error from None
+        if not features:
+            raise
+    return {"type": "FeatureCollection", "features": features}
+
+
 def _load(path: Path) -> Any:
     if path.suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"cutline {path} is not GeoJSON: convert it, as with ogr2ogr outline.geojson {path.name}")
@@ -53,7 +69,7 @@ def _load(path: Path) -> Any:
     if len(data) > MAX_BYTES:
         raise InputError(f"cutline {path} is larger than {MAX_BYTES >> 20} MB: simplify it, or keep fewer polygons")
     try:
-        return json.loads(decode_text(data))
+        return _parsed(decode_text(data))
     except (ValueError, RecursionError) as error:
         raise InputError(f"cutline {path} is not valid JSON: {error}") from None
 
@@ -93,7 +109,9 @@ def _polygons(content: Any, path: str | None, crs: CRS | None) -> Polygons:
             polygons += geometry["coordinates"]
         else:
             others.add(f"{geometry['type']:.40}")
-    parts, kinds = [list(map(_ring, rings)) for rings in polygons if len(rings)], " and ".join(sorted(others)[:4])
+    # An empty polygon has no ring, or as Shapely writes it, an empty one.
+    parts = [[_ring(ring) for ring in rings if len(ring)] for rings in polygons if len(rings) and len(rings[0])]
+    kinds = " and ".join(sorted(others)[:4])
     if not parts:
         raise InputError(
             f"{_named(path)} has no polygon" + (f", only {kinds}: an outline must enclose an area" * bool(kinds))
@@ -116,7 +134,10 @@ def _stated_crs(content: Mapping[str, Any], name: str) -> CRS | None:
 
 
 def read_polygons(cutline: Cutline) -> Polygons:
-    """Read a GeoJSON file, a GeoJSON mapping, or an object with `__geo_interface__`, such as Shapely's."""
+    """Read a GeoJSON file, text or mapping, or an object with `__geo_interface__`, such as Shapely's."""
+    if isinstance(cutline, str) and cutline.lstrip().startswith("{"):  # This is what `shapely.to_geojson` gives.
+        with suppress(ValueError, RecursionError):
+            cutline = json.loads(cutline)
     path = os.fspath(cutline) if isinstance(cutline, str | os.PathLike) else None
     name, content = _named(path), _load(Path(path)) if path else getattr(cutline, "__geo_interface__", cutline)
     if not isinstance(content, Mapping):

@@ -1,5 +1,6 @@
 """Polygons on the ground as an outline in an image's pixels, and the mask that they give."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from unips.imagery.geometry.geolocation import Geolocation
 from unips.imagery.geometry.placement import DENSE, lattice
 
 BORDER = 0.05  # Polygons are cut this share of the image's size beyond it. Far points may not reproject at all.
+MOST_TURNS = 3  # No real polygon spans more turns of longitude.
 PIECES = 256  # An edge as long as the image is reprojected in so many pieces, since it becomes a curve.
 
 
@@ -55,10 +57,20 @@ def _densified(ring: Points, step: float) -> Points:
     return ring[:, owner] + edges[:, owner] * along
 
 
-def _near_meridian(polygon: Polygon, meridian: float) -> Polygon:
-    """The polygon moved by whole turns of longitude, to lie within 180° of this one."""
-    turns = round((meridian - polygon[0][0].mean()) / 360)
-    return [ring + np.array([[360 * turns], [0]]) for ring in polygon]
+def _in_longitudes(polygon: Polygon, west: float, east: float) -> list[Polygon]:
+    """The polygon moved by each whole turn of longitude that brings it between these two, or else as it is."""
+    longitudes = polygon[0][0]
+    turns = range(math.ceil((west - longitudes.max()) / 360), math.floor((east - longitudes.min()) / 360) + 1)
+    return [[ring + np.array([[360 * turn], [0]]) for ring in polygon] for turn in turns[:MOST_TURNS] or [0]]
+
+
+def _boxes_of(rings: list[Points]) -> Points:
+    """Each ring's left, top, right and bottom, [N,4]."""
+    return np.array([[*ring.min(1), *ring.max(1)] for ring in rings]).reshape(-1, 4)
+
+
+def _touching(boxes: Points, low: Points, high: Points) -> list[int]:
+    return np.flatnonzero(((boxes[:, :2] < high) & (boxes[:, 2:] > low)).all(1)).tolist()
 
 
 @dataclass(frozen=True)
@@ -78,7 +90,7 @@ class Outline:
         if place.crs and place.crs.is_geographic:
             if np.ptp(ground[0] % 360) < np.ptp(ground[0]) - 180:  # The image crosses the antimeridian.
                 ground[0] %= 360
-            polygons = [_near_meridian(polygon, ground[0].mean()) for polygon in polygons]
+            polygons = [moved for each in polygons for moved in _in_longitudes(each, ground[0].min(), ground[0].max())]
         extent = np.ptp(ground, axis=1)
         near = _clip(polygons, ground.min(1) - BORDER * extent, ground.max(1) + BORDER * extent)
         if not near:
@@ -95,8 +107,11 @@ class Outline:
 
     @cached_property
     def _boxes(self) -> Points:
-        """Each polygon's left, top, right and bottom, [N,4]."""
-        return np.array([[*outer.min(1), *outer.max(1)] for outer, *_ in self.polygons])
+        return _boxes_of([polygon[0] for polygon in self.polygons])
+
+    @cached_property
+    def _hole_boxes(self) -> list[Points]:
+        return [_boxes_of(polygon[1:]) for polygon in self.polygons]
 
     @property
     def corners(self) -> Points:
@@ -111,8 +126,11 @@ class Outline:
     def mask(self, rows: slice, columns: slice) -> Mask:
         """[H,W]: the pixels of this window whose centres lie inside the outline."""
         low, high = np.array([columns.start, rows.start]) - 1, np.array([columns.stop, rows.stop]) + 1
-        touching = np.flatnonzero(((self._boxes[:, :2] < high) & (self._boxes[:, 2:] > low)).all(1))
-        polygons = _clip([self.polygons[index] for index in touching], low, high)
+        near = []
+        for index in _touching(self._boxes, low, high):
+            rings = self.polygons[index]
+            near.append([rings[0], *(rings[1 + hole] for hole in _touching(self._hole_boxes[index], low, high))])
+        polygons = _clip(near, low, high)
         shape = rows.stop - rows.start, columns.stop - columns.start
         if not polygons:
             return np.zeros(shape, bool)

@@ -59,6 +59,9 @@ def place_bounds(bounds: Sequence[float], frame: Frame, name: str) -> tuple[Poin
         raise InputError(f"bounds needs a map, and {name} is not on one: give window, in its pixels")
     left, bottom, right, top = bounds
     box = np.array([[left, left, right, right], [bottom, top, top, bottom]])
+    if frame.transform and frame.crs and frame.crs.is_geographic and right - left < 180:
+        middle = (frame.transform * (frame.width / 2, frame.height / 2))[0]
+        box = box + np.array([[360 * round((middle - (left + right) / 2) / 360)], [0]]) * (max(-left, right) <= 360)
     corners = np.array(~frame.transform * tuple(box)) if frame.transform else np.zeros((2, 1))
     touches = (corners.max(1) > 0).all() and (corners.min(1) < [frame.width, frame.height]).all()
     if touches or not _takes_degrees(frame):

@@ -18,9 +18,16 @@ from unips.jobs.tiles.job import TileJob
 class Encoding:
     dtype: np.dtype[Any]
     nodata: float | None
+    flags: tuple[int, ...] = ()  # These bands hold flags, which would change their meaning if they moved by one.
 
     def __call__(self, image: Array) -> NDArray[Any]:
         """Round and clip, and keep valid pixels off the nodata value."""
+        data = self._encoded(image)
+        for band in self.flags:
+            np.copyto(data[band], image[band], "unsafe", ~np.isnan(image[band]))
+        return data
+
+    def _encoded(self, image: Array) -> NDArray[Any]:
         if self.dtype.kind == "f":
             return self._floats(image)
         has_whole_rows = image.dtype == np.float32 and image.strides[2:] == (image.itemsize,)
@@ -89,6 +96,7 @@ def choose_nodata(bands: list[Band], job: TileJob, dtype: np.dtype[Any], marked:
 
     `marked` tells whether any input has a nodata value or a mask, or a cutline masks the result.
     """
+    bands = [band for band in bands if band.label.resampling != "nearest"] or bands
     first = bands[0].label.nodata
     if first is not None and all(str(band.label.nodata) == str(first) for band in bands):
         first = _snapped_to_limit(dtype, first)

@@ -1,5 +1,6 @@
 """The output's format. Tiles stream into a lossless GeoTIFF, and any other kind of file is copied from that."""
 
+import os
 import re
 import uuid
 from collections.abc import Mapping
@@ -15,6 +16,8 @@ from unips.errors import InputError
 from unips.host.gdal_log import gdal_messages
 from unips.imagery.files.gdal_errors import root_cause
 from unips.imagery.files.reader import open_quietly
+from unips.imagery.geometry.frame import Frame
+from unips.limits import MAX_NAME_BYTES
 from unips.options import DTYPES, FileOptions
 
 BLOCK = 128  # This divides the default tile size, so that no block is compressed twice.
@@ -54,6 +57,20 @@ class Conversion:
     driver: str
     options: Mapping[str, Any]
     lossy: bool = False
+
+    @property
+    def is_tiff(self) -> bool:
+        return self.driver in ("GTiff", "COG")
+
+    @property
+    def warps(self) -> bool:
+        """Whether GDAL resamples the copy to another grid, as a COG's options can ask."""
+        has_scheme = str(self.options.get("TILING_SCHEME", "CUSTOM")).upper() != "CUSTOM"
+        return has_scheme or bool({"TARGET_SRS", "RES", "EXTENT"} & self.options.keys())
+
+    @property
+    def keeps_values(self) -> bool:
+        return not (self.lossy or self.warps or "NBITS" in self.options)
 
 
 @dataclass(frozen=True)
@@ -135,6 +152,8 @@ def choose_format(out: Path, file: FileOptions, bands: int, dtype: np.dtype[Any]
 
 def check_size(out: Path, form: Format, shape: tuple[int, int]) -> None:
     """Refuse at the start what GDAL would refuse only once every tile is done."""
+    if form.conversion and not form.conversion.is_tiff and len(os.fsencode(f"{out.name}.aux.xml")) > MAX_NAME_BYTES:
+        raise InputError(f"the name of {out} leaves no room for its sidecar's .aux.xml: shorten it, or name a .tif")
     if form.conversion and form.conversion.driver == "JPEG" and max(shape) > MAX_JPEG_SIDE:
         raise InputError(f"{out} cannot hold {max(shape)} pixels a side, only {MAX_JPEG_SIDE}: name a .tif, as a COG")
 
@@ -150,23 +169,30 @@ def fitted_to_tiles(form: Format, side: int, dtype: np.dtype[Any]) -> Format:
     return Format(_tiff_options({}, dtype), Conversion("GTiff", form.tiles))
 
 
-def check_creation_options(file: FileOptions, form: Format, bands: int, dtype: np.dtype[Any]) -> None:
+def check_creation_options(file: FileOptions, form: Format, frame: Frame, bands: int, dtype: np.dtype[Any]) -> None:
     """Try the user's options on a tiny image. Otherwise GDAL would only warn of a wrong one, or fail at the end."""
     if not file.creation_options:
         return
     name, image = f"{uuid.uuid4().hex}.tif", np.ones((bands, 64, 64), dtype)
     profile = {"driver": "GTiff", "count": bands, "height": 64, "width": 64, "dtype": dtype, **form.tiles}
+    given = " ".join(f"{key}={value}" for key, value in file.creation_options.items())
+    if form.conversion and form.conversion.warps:
+        if not (frame.transform and frame.crs):
+            raise InputError(f"the creation options (--co) {given} reproject the result, and the PAN is not on a map")
+        profile |= {"crs": frame.crs, "transform": frame.transform}
+    one_thread = {"NUM_THREADS": 1} if form.conversion and form.conversion.is_tiff else {}
     with gdal_messages() as problems, MemoryFile(filename=name) as probe, MemoryFile(filename=name) as copy:
         try:
-            with open_quietly(probe.name, "w", **profile) as dataset:
+            with open_quietly(probe.name, "w", **profile | {"NUM_THREADS": 1}) as dataset:
                 dataset.write(image)
             if form.conversion:
-                rasterio.shutil.copy(probe.name, copy.name, form.conversion.driver, **form.conversion.options)
+                # An extent or a resolution that suits the whole result could make a huge copy of this.
+                options = {key: value for key, value in form.conversion.options.items() if key not in ("EXTENT", "RES")}
+                rasterio.shutil.copy(probe.name, copy.name, form.conversion.driver, **options | one_thread)
             with open_quietly(copy.name if form.conversion else probe.name) as dataset:
                 dataset.read()
         except Exception as error:  # GDAL's errors reach here as rasterio's private classes
             problems.append(root_cause(error))
     if problems:
-        given = " ".join(f"{key}={value}" for key, value in file.creation_options.items())
         cause = re.sub(rf"CPLE_\w+( in |:)|{name}: ", "", problems[0])
         raise InputError(f"the creation options (--co) {given} do not work: {cause}")

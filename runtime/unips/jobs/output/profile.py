@@ -51,8 +51,11 @@ def _write_acquisition(dataset: DatasetWriter, acquisition: Acquisition) -> None
         dataset.update_tags(ns="IMAGERY", ACQUISITIONDATETIME=f"{acquisition.time:%Y-%m-%d %H:%M:%S}")
 
 
-def write_metadata(dataset: DatasetWriter, frame: Frame, labels: Sequence[Label], tags: Mapping[str, Any]) -> None:
-    """Write what the profile cannot hold. Each of `tags` gets the prefix UNIPS_."""
+def write_metadata(
+    dataset: DatasetWriter, frame: Frame, labels: Sequence[Label], inherited: Mapping[str, str], tags: Mapping[str, Any]
+) -> None:
+    """Write what the profile cannot hold. `inherited` are the inputs' tags. Each of `tags` gets the prefix UNIPS_."""
+    dataset.update_tags(**inherited)
     if frame.rpcs:
         dataset.rpcs = frame.rpcs
     if frame.gcps and not frame.transform:

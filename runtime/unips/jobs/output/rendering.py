@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unips.arrays import Array
-from unips.imagery.deliveries.reflectance import reflectance_scaling
+from unips.imagery.deliveries.reflectance import has_reflectance, reflectance_scaling
 from unips.imagery.files.pair import Pair
 from unips.imagery.labels import REFLECTANCE, TRUE_COLOUR, Label
 from unips.jobs.output.encoding import unused_value
@@ -54,8 +54,11 @@ class Rendering:
         return rendering._as_picture(stretch or rendering._fitted_stretch(sample_pixels(pair.composite)))
 
     def _as_reflectance(self, white: int) -> "Rendering":
-        scaling = [(scale * white, offset * white) for scale, offset in reflectance_scaling(self.labels)]
-        labels = [replace(label, scale=1 / white, offset=0, unit=REFLECTANCE, bits=None) for label in self.labels]
+        scaling, labels = reflectance_scaling(self.labels), list(self.labels)
+        for band, label in enumerate(self.labels):
+            if has_reflectance(label):
+                scaling[band] = scaling[band][0] * white, scaling[band][1] * white
+                labels[band] = replace(label, scale=1 / white, offset=0, unit=REFLECTANCE, bits=None)
         return replace(self, labels=labels, scaling=scaling)
 
     def _fitted_stretch(self, samples: Array) -> Stretch:

@@ -5,9 +5,9 @@ creates the file, with its metadata and no blocks. TIFF 6.0 and Adobe's technica
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from unips.arrays import Span
 
 # TIFF's tags, and the values of them that matter here.
-WIDTH, HEIGHT, BITS, COMPRESSION, BANDS, PLANAR, PREDICTOR = 256, 257, 258, 259, 277, 284, 317
+WIDTH, HEIGHT, BITS, COMPRESSION, BANDS, PLANAR, PREDICTOR, EXTRA_SAMPLES = 256, 257, 258, 259, 277, 284, 317, 338
 BLOCK_WIDTH, BLOCK_HEIGHT, OFFSETS, BYTE_COUNTS = 322, 323, 324, 325
 DEFLATE, SEPARATE_PLANES, INTEGER_PREDICTOR, FLOAT_PREDICTOR = 8, 2, 2, 3
 TYPE_BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}  # The others take 1.
@@ -49,21 +49,38 @@ class _Field:
         file.write(values.astype(self.dtype).tobytes())
 
 
-def _read_directory(file: BinaryIO) -> tuple[dict[int, _Field], int] | None:
-    """The fields by tag, and the end of all metadata. None unless the file is little-endian and has one image."""
+def _directories(file: BinaryIO) -> Iterator[tuple[dict[int, _Field], int]]:
+    """Each image's fields by tag, and the end of its metadata. There are none unless the file is little-endian."""
     if not (pointer := POINTER_BYTES.get(file.read(4))):
-        return None
-    entry = struct.Struct("<HHII" if pointer == 4 else "<HHQQ")
-    file.seek(pointer)
-    file.seek(int.from_bytes(file.read(pointer), "little"))
-    fields = {}
-    for _ in range(int.from_bytes(file.read(2 if pointer == 4 else 8), "little")):
-        tag, kind, count, place = entry.unpack(file.read(entry.size))
-        size = TYPE_BYTES.get(kind, 1)
-        fields[tag] = _Field(place if count * size > pointer else file.tell() - pointer, count, np.dtype(f"<u{size}"))
-    if any(file.read(pointer)):
-        return None
-    return fields, max(file.tell(), *(field.end for field in fields.values()))
+        return
+    entry, link = struct.Struct("<HHII" if pointer == 4 else "<HHQQ"), pointer
+    while True:
+        file.seek(link)
+        if not (start := int.from_bytes(file.read(pointer), "little")):
+            return
+        file.seek(start)
+        fields = {}
+        for _ in range(int.from_bytes(file.read(2 if pointer == 4 else 8), "little")):
+            tag, kind, count, place = entry.unpack(file.read(entry.size))
+            size = TYPE_BYTES.get(kind, 1)
+            place = place if count * size > pointer else file.tell() - pointer
+            fields[tag] = _Field(place, count, np.dtype(f"<u{size}"))
+        link = file.tell()
+        yield fields, max(link + pointer, *(field.end for field in fields.values()))
+
+
+def _read_directory(file: BinaryIO) -> tuple[dict[int, _Field], int] | None:
+    """The file's one directory, or None if it has more."""
+    found = list(islice(_directories(file), 2))
+    return found[0] if len(found) == 1 else None
+
+
+def untag_alpha(path: Path) -> None:
+    """Declare that no band of a TIFF is an alpha. GDAL's COG driver takes the last of any four 8-bit bands for one."""
+    with path.open("r+b") as file:
+        for fields, _ in _directories(file):
+            if extra := fields.get(EXTRA_SAMPLES):
+                extra.write(file, 0, np.zeros(extra.count, np.int64))
 
 
 def _predicted(blocks: NDArray[Any]) -> NDArray[Any]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
+from unips.host.gdal import is_forked, with_sidecars
 from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, out_of_memory
 from unips.imagery.files.reader import open_quietly
 from unips.jobs.output.formats import BLOCK
@@ -52,7 +53,8 @@ class TileFile:
     def create(self) -> DatasetWriter:
         """Start an empty file. It stays open, for its metadata to be written."""
         # Without SPARSE_OK, GDAL would write out every empty block when the file is first closed.
-        self._dataset = open_quietly(self.path, "w", **self.profile | {"SPARSE_OK": "TRUE"})
+        with with_sidecars():
+            self._dataset = open_quietly(self.path, "w", **self.profile | {"SPARSE_OK": "TRUE"})
         return self._dataset
 
     def open_blocks(self) -> None:
@@ -68,7 +70,8 @@ class TileFile:
         """Closing the file is rasterio's only way to flush its blocks to disk."""
         dataset, self._dataset, self._unflushed = self._dataset, None, 0
         if dataset is not None:
-            dataset.close()
+            with with_sidecars():
+                dataset.close()
 
     def prepare(self, data: NDArray[Any]) -> Prepared:
         """The slow part of writing a tile's core, which any thread may do."""
@@ -86,7 +89,7 @@ class TileFile:
 
     def _write_through_gdal(self, data: NDArray[Any]) -> None:
         if self._dataset is None:
-            threads = self.profile.get("NUM_THREADS", self._workers.count)
+            threads = 1 if is_forked() else self.profile.get("NUM_THREADS", self._workers.count)
             self._dataset = open_quietly(self.path, "r+", NUM_THREADS=threads)
         self._dataset.write(data, window=self._window(len(self.checksums)))
         self._unflushed += data.nbytes
@@ -135,3 +138,6 @@ class TileFile:
         trusted = len(self.layout) - 1 if self.blocks and self.blocks.reads_back() else 0
         if self.valid_tiles(trusted) < len(self.layout):
             raise OSError(READ_BACK_FAILED)
+        with with_sidecars(), open_quietly(self.path) as dataset:
+            if "UNIPS_VERSION" not in dataset.tags() or (self.profile["crs"] and not dataset.crs):
+                raise OSError(READ_BACK_FAILED)

@@ -13,6 +13,7 @@ import numpy as np
 from unips import __version__
 from unips.errors import InputError, without_secrets
 from unips.fusion.statistics.findings import finding_tags
+from unips.host.gdal import with_sidecars
 from unips.imagery.files.pair import Pair
 from unips.imagery.files.rasters import Band
 from unips.imagery.files.reader import RasterFile
@@ -40,7 +41,8 @@ def _bands(pair: Pair, rendering: Rendering) -> list[dict[str, Any]]:
             "name": label.name,
             "file": file_name(band),
             "band": band.index,
-            "sharpened": band not in pair.selection.sharp,
+            "sharpened": band in pair.selection.coarse,
+            "resampling": band.label.resampling if band in pair.selection.carried else None,
             "unit": label.unit,
             "scale": label.scale,
             "offset": label.offset,
@@ -95,20 +97,22 @@ def make_report(
     backend: str,
     rendering: Rendering,
     dtype: np.dtype[Any],
-    request: str,
+    digests: tuple[str, str],
     warnings: Sequence[str],
 ) -> Report:
-    """`request` is the digest of the options, by which a batch knows its finished results."""
+    """`digests` are those of the options and of the inputs, by which a batch knows its finished results."""
     rows, columns = pair.area
     report = {
         "format": FORMAT,
         "version": VERSION,
         "unips": __version__,
-        "request": request,
+        "request": digests[0],
+        "inputs": digests[1],
         "pan": list(dict.fromkeys(map(file_name, pair.selection.sharp))),
         "bands": _bands(pair, rendering),
         "left_out": list(pair.selection.left_out),
         "window": [columns.start, rows.start, pair.frame.width, pair.frame.height],
+        "georeferencing": pair.frame.placed_by,
         "cutline": pair.outline is not None,
         "dtype": dtype.name,
         "reflectance": rendering.scaling is not None,
@@ -123,7 +127,7 @@ def make_report(
 def stored_tags(path: Path) -> dict[str, str]:
     """The UNIPS_* tags of an image file. There are none if it is anything but a result."""
     try:
-        with closing(RasterFile(path, drivers=WRITTEN_DRIVERS)) as file:
+        with with_sidecars(), closing(RasterFile(path, drivers=WRITTEN_DRIVERS)) as file:
             return {key: value for key, value in file.dataset.tags().items() if key.startswith("UNIPS_")}
     except InputError:
         return {}

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from unips.errors import InputError
+from unips.imagery.geometry.frame import NOT_ON_A_MAP
 from unips.jobs.output.stretch import Stretch
 from unips.jobs.report.contents import Report, stored_report, stored_tags
 
@@ -12,7 +13,7 @@ Rows = list[tuple[str, str]]
 
 def _method(report: Report) -> str:
     model, steps = report["model"], report["steps"]
-    facts = ["fast, with no network"]
+    facts = ["fast, with no neural network"]
     if model:
         facts = [
             f"model {model['name']} {model['digest'][:12]} on {model['engine']}",
@@ -30,7 +31,8 @@ def _values(report: Report) -> str:
 
 
 def _band(band: dict[str, Any]) -> str:
-    facts = [band["name"], f"from band {band['band']} of {band['file']}", None if band["sharpened"] else "unchanged"]
+    unsharpened = f"only resampled ({band['resampling']})" if band.get("resampling") else "unchanged"
+    facts = [band["name"], f"from band {band['band']} of {band['file']}", None if band["sharpened"] else unsharpened]
     if band["unit"] and (band["scale"], band["offset"]) != (1, 0):
         facts.append(f"{band['unit']} = {band['scale']:.6g} × DN {band['offset']:+.6g}")
     return ", ".join(filter(None, facts))
@@ -73,6 +75,8 @@ def _rows(report: Report) -> Rows:
         ("area", area + ", masked by a cutline" * report["cutline"]),
         ("values", f"{_values(report)}, as {report['dtype']}"),
     ]
+    if remark := NOT_ON_A_MAP.get(report.get("georeferencing", "")):
+        rows.append(("place", remark))
     rows += [(f"band {number}", _band(band)) for number, band in enumerate(report["bands"], 1)]
     rows += [("left out", text) for text in report["left_out"]]
     for found in report["measured"]:

@@ -13,10 +13,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from unips.errors import OutputError
-from unips.storage.aliases import readable, utf8_path
+from unips.limits import MAX_NAME_BYTES
+from unips.storage.aliases import is_utf8, link_as, readable
 
 SET_ASIDE = "earlier-"  # A folder with this prefix keeps tiles that this release cannot use.
 _JOURNAL, _TILES, _STAGE, _LOCK = "journal.json", "tiles.tif", "out", "lock"
+_COMPLETE = "complete"  # This empty file says that only the renaming and the clean-up remain.
 _OURS = re.compile(r"journal\.json|tiles\.tif(\.aux\.xml|\.msk)?|\.[0-9a-f]{32}\.tmp")
 _SIDECARS = ".aux.xml", ".ovr", ".msk"  # GDAL takes these for parts of the file whose name they extend.
 
@@ -40,13 +42,17 @@ class WorkFolder:
 
     def __init__(self, out: Path) -> None:
         self.out, self.target = out, Path(os.path.realpath(out))
-        self.path = self.target.with_name(f"{self.target.name[-200:]}.partial")
+        name = f"{self.target.name[-200:]}.partial"
+        while os.name != "nt" and len(os.fsencode(name)) > MAX_NAME_BYTES:
+            name = name[1:]
+        self.path = self.target.with_name(name)
         self.journal = self.path / _JOURNAL
 
     @cached_property
     def staged(self) -> Path:
         """Where the finished file waits to be renamed, in a folder that holds only it and its sidecars."""
-        return utf8_path(self.path) / _STAGE / readable(self.target.name)
+        folder = self.path if is_utf8(str(self.path)) else link_as(self.path, "work")  # It may not exist yet.
+        return folder / _STAGE / readable(self.target.name)
 
     @property
     def unconverted(self) -> Path:
@@ -93,6 +99,7 @@ class WorkFolder:
             with suppress(OSError):
                 path.unlink()
         _remove_if_empty(folder / _STAGE)
+        (folder / _COMPLETE).unlink(missing_ok=True)
 
     def set_aside(self) -> Path:
         """Move a stopped run's journal and tiles to a folder of their own, which the new run does not write to."""
@@ -110,6 +117,8 @@ class WorkFolder:
         files = sorted(self._staged_files(self.staged.parent), key=lambda path: path == self.staged)
         targets = [self.target.with_name(path.name.replace(self.staged.stem, self.target.stem, 1)) for path in files]
         stale = [Path(f"{self.target}{suffix}") for suffix in _SIDECARS]
+        with suppress(OSError):
+            (self.path / _COMPLETE).touch()
         for sidecar in filter(os.path.isfile, dict.fromkeys([*stale, *targets[:-1]])):
             if self.target.exists():
                 sidecar.unlink()
@@ -117,7 +126,20 @@ class WorkFolder:
                 _rename_to_old(sidecar)
         for path, target in zip(files, targets, strict=True):
             path.replace(target)
-        self.clear()
+        self._clear_all()
+
+    def _clear_all(self) -> None:
         for aside in filter(Path.is_dir, self.path.glob(f"{SET_ASIDE}*")):
             self.clear(aside)
             _remove_if_empty(aside)
+        self.clear()
+
+    def finish_clean_up(self) -> bool:
+        """Remove what a run left that was killed after its output got its name. It tells whether there was one."""
+        if not os.path.isdir(self.path):
+            return False
+        with self.locked():
+            was_published = (self.path / _COMPLETE).exists() and not self.staged.exists()
+            if was_published:
+                self._clear_all()
+            return was_published or set(os.listdir(self.path)) <= {_LOCK}

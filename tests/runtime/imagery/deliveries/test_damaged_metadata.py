@@ -100,7 +100,7 @@ def outcome(product):
             with open_pair(product, None, Options()) as pair, MemoryFile() as file:
                 labels = [band.label for band in pair.selection.bands]
                 with file.open(driver="GTiff", width=1, height=1, count=len(labels), dtype="uint8") as dataset:
-                    write_metadata(dataset, pair.frame, labels, {})
+                    write_metadata(dataset, pair.frame, labels, {}, {})
                 reflectance_scaling(labels)
     except InputError as error:
         return str(error)

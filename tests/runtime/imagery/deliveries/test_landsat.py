@@ -95,6 +95,6 @@ def test_a_damaged_mtl_gives_way_to_another_and_the_last_is_warned_about(tmp_pat
         assert {label.unit for label in vendors.labels(root)} == {None}
 
 
-def test_info_names_the_thermal_band_as_left_out(cli, tmp_path):
+def test_info_offers_the_thermal_band_by_name(cli, tmp_path):
     _, printed, warned = cli("info", vendors.landsat(tmp_path / "product"))
-    assert ("left out  B10:" in printed, warned) == (True, "")
+    assert ("also      lwir11 (B10)" in printed, warned) == (True, "")

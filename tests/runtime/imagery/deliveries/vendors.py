@@ -225,8 +225,8 @@ def read_product(path):
 
 
 def labels(path):
-    """Those of the bands that a result of this product could have."""
-    return [image.labels[index] for image, index in read_product(path).bands()]
+    """Those of the bands that could be sharpened, or kept as they are."""
+    return [image.labels[index] for image, index in read_product(path).bands() if not image.labels[index].resampling]
 
 
 def edit(path, old, new):

@@ -2,6 +2,7 @@
 
 It serves its working folder, and logs each request to `requests.log`. If `fault.json` exists, it has a `kind`: a
 status, "reset", "cut" or "stall". That meets the next `count` requests for `file` that start at byte `after` or later.
+`/headers` gives a request's own headers, `/redirect?LINK` leads to LINK, and `retry-after` holds that header.
 """
 
 import json
@@ -14,7 +15,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import urlsplit
 
-FAULT, LOG = Path("fault.json"), Path("requests.log")
+FAULT, LOG, WAIT = Path("fault.json"), Path("requests.log"), Path("retry-after")
 lock = threading.Lock()
 
 
@@ -46,13 +47,17 @@ class Handler(BaseHTTPRequestHandler):
         wanted = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
         start = int(wanted[1]) if wanted else 0
         fault = take_fault(file, start)
-        if fault == "stall":
+        if file.name == "headers":
+            self.answer(200, json.dumps(dict(self.headers)).encode())
+        elif file.name == "redirect":
+            self.answer(302, headers={"Location": urlsplit(self.path).query})
+        elif fault == "stall":
             self.rfile.read(1)  # This returns when the client hangs up.
         elif fault == "reset":
             self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             socket.close(self.connection.detach())
         elif isinstance(fault, int) or not file.is_file():
-            self.answer(fault or 404)
+            self.answer(fault or 404, headers={"Retry-After": WAIT.read_text()} if WAIT.exists() else {})
         else:
             data = file.read_bytes()
             part, headers = data[start : int(wanted[2]) + 1] if wanted else data, {"ETag": f'"{zlib.crc32(data)}"'}

@@ -203,3 +203,49 @@ def test_a_document_is_fetched_through_faults(site, fault):
 )
 def test_secrets_are_cut_from_any_text(text, shown):
     assert without_secrets(text) == str(InputError(text)) == (shown or text)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [
+        ("GDAL_HTTP_HEADERS", 'Authorization: Bearer t,"X-Key: a,b"', {"Authorization": "Bearer t", "X-Key": "a,b"}),
+        ("GDAL_HTTP_HEADER_FILE", "X-Key: k\n", {"X-Key": "k"}),
+        ("GDAL_HTTP_USERPWD", "me:pw", {"Authorization": "Basic bWU6cHc="}),
+        ("GDAL_HTTP_NETRC_FILE", "machine 127.0.0.1 login me password pw\n", {"Authorization": "Basic bWU6cHc="}),
+        ("GDAL_HTTP_BEARER", "t", {"Authorization": "Bearer t"}),
+        ("GDAL_HTTP_COOKIE", "a=b", {"Cookie": "a=b"}),
+        ("GDAL_HTTP_USERAGENT", "mine", {"User-Agent": "mine"}),
+    ],
+)
+def test_an_item_is_fetched_with_gdals_settings(site, monkeypatch, tmp_path, name, value, expected):
+    if name.endswith("FILE"):
+        (tmp_path / "setting").write_text(value)
+        value = str(tmp_path / "setting")
+    monkeypatch.setenv(name, value)
+    for path in ("headers", "redirect?/headers"):
+        assert json.loads(links.fetch(site.url(path), 9999)[1]).items() >= expected.items()
+
+
+def test_credentials_do_not_follow_a_redirection_to_another_server(site, monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_HEADERS", "Authorization: Bearer t")
+    monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
+    other_name = site.url("headers").replace("127.0.0.1", "localhost")
+    assert "Authorization" not in json.loads(links.fetch(site.url(f"redirect?{other_name}"), 9999)[1])
+
+
+@pytest.mark.parametrize("open_it", [lambda url: links.fetch(url, 9), RasterFile], ids=["item", "image"])
+def test_retry_after_is_waited_out_unless_it_is_too_long(site, monkeypatch, open_it):
+    def wait(seconds):
+        waits.append(seconds)
+        site.fail(429, "pan.tif", count=0)
+
+    waits = []
+    monkeypatch.setattr(links.time, "sleep", wait)
+    (site.folder / "retry-after").write_text("25")
+    site.fail(429, "pan.tif")
+    open_it(site.url("pan.tif?soon"))
+    assert waits == [25]
+    (site.folder / "retry-after").write_text("3600")
+    site.fail(429, "pan.tif")
+    with pytest.raises(InputError, match=r"429.*tried in 3600 s"):
+        open_it(site.url("pan.tif?late"))

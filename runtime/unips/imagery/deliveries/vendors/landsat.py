@@ -9,12 +9,12 @@ from functools import partial
 from unips.errors import InputError, warn
 from unips.imagery.deliveries.listing import Listing
 from unips.imagery.deliveries.metadata import acquisition_of, check_entries, number, positive, read_text
-from unips.imagery.deliveries.product import Found, Image, Product, cirrus_and_thermal, warn_if_uncalibrated
+from unips.imagery.deliveries.product import Found, Image, Product, warn_if_uncalibrated
 from unips.imagery.labels import RADIANCE, REFLECTANCE, Acquisition, Label
 
 PAN_BAND = 8
 OLI_PEAK = 65_535
-# Each band has its name, and its edges in nanometres. The thermal bands are left out, and so is cirrus.
+# Each band has its name, and its edges in nanometres.
 OLI = {
     1: ("coastal", 435, 451),
     2: ("blue", 452, 512),
@@ -32,6 +32,15 @@ ETM = {
     5: ("swir1", 1547, 1749),
     7: ("swir2", 2064, 2345),
 }
+# The PAN's detail does not apply to these, which are keyed by the end of their files' names.
+CARRIED = {
+    "B9": ("cirrus", 1363, 1384),
+    "B10": ("lwir11", 10600, 11190),
+    "B11": ("lwir12", 11500, 12510),
+    "B6_VCID_1": ("lwir", 10400, 12500),
+    "B6_VCID_2": ("lwir_high", 10400, 12500),
+}
+FLAGS = "QA_PIXEL", "BQA", "QA_RADSAT"
 # These are in W/(m2 um), as Collection 2 implies. Only older Landsat 7 products, which give radiance, need them.
 ETM_IRRADIANCES = {1: 2036, 2: 1856, 3: 1525, 4: 1071, 5: 221.6, 7: 81.36}
 LEVEL_2 = (
@@ -85,7 +94,7 @@ def parse_mtl(shown: str, text: str) -> Mtl:
     return {key.upper(): value.strip() for key, value in reversed(fields) if value.strip()}
 
 
-def described(label: Label, mission: str, band: int, mtl: Mtl) -> Label:
+def described(label: Label, mission: str, band: int | str, mtl: Mtl) -> Label:
     """The label with the MTL's date, sun and rescaling: to reflectance if it has that, and otherwise to radiance."""
     time = f"{mtl.get('DATE_ACQUIRED', '')}T{mtl.get('SCENE_CENTER_TIME', '')}"
     acquisition = acquisition_of(time, *map(mtl.get, ("SUN_ELEVATION", "SUN_AZIMUTH", "EARTH_SUN_DISTANCE")))
@@ -100,7 +109,8 @@ def described(label: Label, mission: str, band: int, mtl: Mtl) -> Label:
             label = replace(label, scale=scale, offset=offset)
             if quantity == "REFLECTANCE":
                 return replace(label, unit=REFLECTANCE, corrected_for="nothing")
-            return replace(label, unit=RADIANCE, solar_irradiance=ETM_IRRADIANCES.get(band) if mission == "7" else None)
+            irradiance = ETM_IRRADIANCES.get(band) if mission == "7" and isinstance(band, int) else None
+            return replace(label, unit=RADIANCE, solar_irradiance=irradiance)
     return label
 
 
@@ -113,6 +123,21 @@ def _fullest_mtl(listing: Listing, mtls: list[str]) -> tuple[str, Mtl]:
     """The name and content of the MTL that has most rescaling factors, so that a damaged one gives way to another."""
     parsed = [(name, parse_mtl(listing.shown(name), read_text(listing, name))) for name in mtls]
     return max(parsed, key=lambda each: sum("_ADD_BAND_" in key for key in each[1]), default=("", {}))
+
+
+def _carried(listing: Listing, pan: str, mission: str, mtl: Mtl) -> list[Image]:
+    """The thermal, cirrus and quality bands that lie beside the PAN's file."""
+    stem, suffix = posixpath.basename(pan).rpartition("_")[0], posixpath.splitext(pan)[1]
+    labels = {
+        key: replace(
+            described(Label(name, key, nodata=0).spanning(*edges), mission, key[1:], mtl), resampling="bilinear"
+        )
+        for key, (name, *edges) in CARRIED.items()
+    }
+    acquisition = labels["B9"].acquisition
+    labels |= {key: Label(key.lower(), key, acquisition=acquisition, resampling="nearest") for key in FLAGS}
+    files = {key: listing.beside(pan, f"{stem}_{key}{suffix}") for key in labels}
+    return [Image([listing.piece(name)], [labels[key]], optional=True) for key, name in files.items() if name]
 
 
 def _read(listing: Listing, scene: str, bands: dict[int, str], mtls: list[str]) -> Product:
@@ -141,5 +166,4 @@ def _read(listing: Listing, scene: str, bands: dict[int, str], mtls: list[str]) 
             coarse.append(Image([listing.piece(bands[band])], [described(label, mission, band, mtl)]))
     warn_if_uncalibrated(listing.shown(mtl_name), (image.labels[0] for image in coarse))
     pan = Image([listing.piece(bands[PAN_BAND])], [Label("pan", "B8", nodata=0)])
-    left_out = cirrus_and_thermal([f"B{band}" for band in sorted(bands.keys() - {PAN_BAND, *wanted})])
-    return Product(scene, f"Landsat {mission}", [pan], coarse, left_out=left_out)
+    return Product(scene, f"Landsat {mission}", [pan], coarse, carried=_carried(listing, bands[PAN_BAND], mission, mtl))

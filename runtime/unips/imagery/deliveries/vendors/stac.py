@@ -9,7 +9,7 @@ import posixpath
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,7 +25,6 @@ from unips.imagery.deliveries.product import (
     Piece,
     Product,
     already_sharpened,
-    cirrus_and_thermal,
     lone,
     warn_if_uncalibrated,
 )
@@ -209,14 +208,18 @@ def _product(path: str, item: Fields, locate: Locate, mtl: landsat.Mtl | None = 
     if stac_sentinel2.is_sentinel2(properties):
         return stac_sentinel2.product_of(path, scene, item, assets, locate)
 
-    platform, pans, coarse, seen, no_ground = str(properties.get("platform", "")).upper(), [], [], set[str](), []
+    platform, pans, coarse, seen, carried = str(properties.get("platform", "")).upper(), [], [], set[str](), []
     for asset in assets:
         labels = [_known(label_of(band, properties), platform, mtl) for band in asset.bands]
         names = {label.vendor_name or label.name for label in labels if label.name}
+        if asset.key.upper() in landsat.FLAGS:
+            continue
         if len(labels) == 1 and (labels[0].name or "").lower() in PAN_NAMES:
             pans.append(Image([locate(asset.link)], labels))
         elif any(label.name in NO_GROUND for label in labels):
-            no_ground.append(asset.key)
+            resampled = [replace(label, resampling="bilinear") for label in labels]
+            with suppress(InputError):
+                carried.append(Image([locate(asset.link)], resampled, optional=True))
         elif any(label.name or label.wavelength for label in labels) and not seen & names:
             coarse.append(Image([locate(asset.link)], labels))
             seen.update(filter(None, names))  # some catalogues offer each band in two formats
@@ -230,5 +233,10 @@ def _product(path: str, item: Fields, locate: Locate, mtl: landsat.Mtl | None = 
         raise lone(path, "PAN" if pans else "MS", scene)
     if all(image.labels[0].wavelength for image in coarse):  # a catalogue may list an item's assets in any order
         coarse.sort(key=lambda image: image.labels[0].wavelength or 0)
+    for key, asset in item["assets"].items():
+        if key.upper() in landsat.FLAGS and asset.get("href"):
+            label = Label(key.lower(), key.upper(), resampling="nearest")
+            with suppress(InputError):  # No result needs it unless it is named.
+                carried.append(Image([locate(str(asset["href"]))], [label], optional=True))
     sensor = f"{properties.get('platform', 'unnamed')} (a STAC item)"
-    return Product(scene, sensor, pans[:1], coarse, left_out=cirrus_and_thermal(no_ground))
+    return Product(scene, sensor, pans[:1], coarse, carried=carried)
