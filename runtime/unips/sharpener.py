@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from unips.arrays import Array
 from unips.errors import InputError, UnipsError
+from unips.host.blas import one_blas_thread
 from unips.imagery.arrays.from_numpy import composite_from_arrays
 from unips.imagery.files.reader import PathLike
 from unips.inference.loader import Loader, PortableNetwork
@@ -209,8 +210,9 @@ class Sharpener:
 
             return sharpen_xarray(pan, ms, checked, resources.portable or (lambda: network), workers)
         composite = composite_from_arrays(pan, ms, checked, checked.reads_all_bands(network.info.takes_any_bands))
-        job = prepare_job(composite, checked, network, workers)
-        return job.filled(job.assemble(threaded(network, workers)), checked.fill_value())
+        with one_blas_thread():  # Both steps ask for this, and setting it twice is slow for a small image.
+            job = prepare_job(composite, checked, network, workers)
+            return job.filled(job.assemble(threaded(network, workers)), checked.fill_value())
 
     __call__ = sharpen
 

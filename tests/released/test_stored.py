@@ -10,7 +10,7 @@ from benchmarks.serving import caller, free_ports
 from tests.support import make_pair, psnr, read
 from unips import Sharpener
 from unips.fusion.fuse import METHOD
-from unips.fusion.statistics.mosaic import build_mosaic
+from unips.fusion.statistics.mosaic import build_mosaic, part_of
 from unips.inference.backends import Choice
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler, SamplerInputs
@@ -31,7 +31,7 @@ def test_a_bundle_gives_the_numbers_that_it_gave(release, name, backend):
     bundle, then = load_bundle(name), np.load("walk.npz")
     assert bundle.manifest["version"] == FORMAT_VERSIONS[release]
     sampler = Sampler(bundle.info, Choice(backend, "fp32", 1).open(bundle))
-    mosaic = build_mosaic([np.ones((16, 16), bool)], then["mosaic"].__getitem__)[None]
+    mosaic = build_mosaic([np.ones((16, 16), bool)], lambda index: part_of(then["mosaic"][index]))[None]
     optics = then.get("optics", np.ones((1, 5), np.float32))  # No model of version 1 reads them.
     inputs = SamplerInputs(then["ms"], then["cues"], optics, *sampler.mapping(mosaic), steps=3)
     assert relative_error(then["ms"] + sampler.sample(inputs)[0], then[name]) < 1e-5

@@ -9,7 +9,7 @@ from unips.arrays import Array
 from unips.fusion.guidance import NORM_WINDOW, guidance_inputs
 from unips.fusion.inputs.injection import Injection
 from unips.fusion.inputs.network_inputs import network_inputs
-from unips.fusion.statistics.mosaic import build_mosaic
+from unips.fusion.statistics.mosaic import build_mosaic, part_of
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry, mix
 from unips.inference.bundle import NANO, PAPER, PATCH, ModelInfo
@@ -88,7 +88,7 @@ class Case:
             injection = Injection.of(ms, pan, downsampled, grids, radiometry, agreement, version=inputs_version)
             inputs = network_inputs(inputs_version, injection)
             upsampled = mix(injection.upsampled(), radiometry.forward)
-            mosaic = build_mosaic([np.ones((height, width), bool)], [upsampled].__getitem__)
+            mosaic = build_mosaic([np.ones((height, width), bool)], [part_of(upsampled)].__getitem__)
             excess = grids.downsample(upsampled) - radiometry.components(injection.repaired)
             images.append((inputs.ms, inputs.conditioning, inputs.optics, mosaic, excess))
         ms, conditioning, optics, mosaic, excess = map(np.stack, zip(*images, strict=True))

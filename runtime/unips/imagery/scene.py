@@ -21,8 +21,10 @@ MS_REACH, PAN_REACH = 4, 8  # How far into a gap values are interpolated, in eac
 def _band_means(image: Array) -> Array:
     """The mean [B,1,1] of each band's valid pixels, or 0 for a band that has none."""
     seen = ~np.isnan(image)
-    sums = image.sum((1, 2), np.float64, keepdims=True, where=seen)
-    return (sums / np.maximum(seen.sum((1, 2), keepdims=True), 1)).astype(np.float32)
+    sums = np.array(
+        [(band if valid.all() else band[valid]).sum(dtype=float) for band, valid in zip(image, seen, strict=True)]
+    )
+    return (sums / np.maximum([np.count_nonzero(band) for band in seen], 1)).astype(np.float32)[:, None, None]
 
 
 def black_level(scale: float, offset: float) -> float:
@@ -46,6 +48,9 @@ class SceneWindow:
             return self
         valid = self.valid[group] if len(self.valid) > 1 else self.valid
         return replace(self, ms=self.ms[group], grids=self.grids.for_bands(group), valid=valid)
+
+    def with_mtf(self, mtf: tuple[float, ...]) -> "SceneWindow":
+        return self if mtf == self.grids.mtf else replace(self, grids=replace(self.grids, mtf=mtf))
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -80,10 +85,14 @@ class SceneWindow:
     @property
     def footprint(self) -> Mask:
         """[H,W]: where any band of the result exists."""
-        return np.asarray(self.valid.any(0))
+        return np.asarray(self.valid.any(0) if len(self.valid) > 1 else self.valid[0])
 
     def observed(self) -> Mask:
-        """[B,h,w]: the MS pixels that are valid, and lie wholly on valid PAN."""
+        """[B,h,w]: the MS pixels that are valid, and lie wholly on valid PAN. It is kept, and must not be changed."""
+        return self._observed
+
+    @cached_property
+    def _observed(self) -> Mask:
         valid, gaps = ~np.isnan(self.ms), np.isnan(self.pan)
         if gaps.any():
             valid &= self.grids.for_pan().downsample(gaps.astype(np.float32)) < 0.05

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -60,13 +60,19 @@ def overlap(a: Span, b: Span) -> tuple[Span, Span] | None:
     return in_a, in_b
 
 
+@lru_cache(maxsize=4)
+def _shuffled(count: int) -> NDArray[np.intp]:
+    """The stream of this generator never changes. Importing it takes a while, and one window has no need of it."""
+    return np.random.RandomState(0).permutation(count) if count > 1 else np.arange(count)
+
+
 def spread_windows(height: int, width: int, side: int, wanted: Mask | None = None) -> Iterator[Span]:
     """Every square window of an image once, shuffled, so that the first few are already a fair sample.
 
     `wanted` has an entry for each window, and leaves out those that are False.
     """
     rows, columns = -(-height // side), -(-width // side)
-    order = np.random.RandomState(0).permutation(rows * columns)  # This generator's stream never changes.
+    order = _shuffled(rows * columns)
     for index in order if wanted is None else order[wanted.ravel()[order]]:
         top, left = (side * int(n) for n in divmod(index, columns))
         yield slice(top, min(top + side, height)), slice(left, min(left + side, width))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unips.arrays import Array
+from unips.arrays import Array, Span
 from unips.cpu_kernels import planar
 from unips.resampling.strips import Packed, Strips
 
@@ -31,6 +31,17 @@ class Banded:
         for out, source, block in self._blocks:
             result[..., out, source] = block.swapaxes(-1, -2)
         return result
+
+    def some_rows(self, rows: slice) -> tuple[Array, slice]:
+        """These rows of the matrix, cut to the columns that they use, and those columns."""
+        first, last, _ = rows.indices(self.shape[-2])
+        blocks = self._blocks[first // self._step : -(-last // self._step)]
+        top, used = blocks[0][0].start, slice(min(b[1].start or 0 for b in blocks), max(b[1].stop for b in blocks))
+        result = np.zeros((*self.shape[:-2], len(blocks) * self._step, used.stop - used.start), np.float32)
+        for out, source, block in blocks:
+            start, left = out.start - top, (source.start or used.start) - used.start
+            result[..., start : start + block.shape[-1], left : left + block.shape[-2]] = block.swapaxes(-1, -2)
+        return result[..., first - top : last - top, :], used
 
     def packed(self, vertical: bool) -> Packed:
         """The matrix as the native kernels read it."""
@@ -81,6 +92,11 @@ class Separable(NamedTuple):
         result = planar.empty(*strips.shape)
         planar.run("filter_image", result, strips, False)
         return result
+
+    def part(self, image: Array, span: Span) -> Array:
+        """Only this span of the filtered image."""
+        (down, rows), (across, columns) = self.rows.some_rows(span[0]), self.columns.some_rows(span[1])
+        return down @ (image[:, rows, columns] @ across.swapaxes(-1, -2))
 
     def add_to(self, total: Array, image: Array) -> None:
         """Add the filtered `image` to `total`, in place."""

@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from unips.arrays import Array, Points
+from unips.cpu_kernels import planar
 from unips.resampling.banded import Banded, Separable
 
 LOBES = 4
@@ -69,6 +70,10 @@ def blur(image: Array, sigma: float) -> Array:
 
 def laplacian(image: Array) -> Array:
     """Each pixel of [B,h,w] minus the mean of its four neighbours."""
+    if planar.has_kernels() and image.dtype == np.float32 and image.size:
+        result = np.empty(image.shape, np.float32)
+        planar.run("laplacian", result, np.ascontiguousarray(image), *image.shape)
+        return result
     edged = np.pad(image, ((0, 0), (1, 1), (1, 1)), "edge")
     around = edged[:, :-2, 1:-1] + edged[:, 2:, 1:-1] + edged[:, 1:-1, :-2] + edged[:, 1:-1, 2:]
     return image - np.float32(0.25) * around

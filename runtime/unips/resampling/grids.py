@@ -102,7 +102,7 @@ class Grids:
 
     def for_pan(self) -> "Grids":
         """The same grids with the bands' mean blur, to treat the PAN as one more band."""
-        return Grids(self.rows, self.columns, (float(np.mean(self.mtf)),))
+        return self if len(self.mtf) == 1 else Grids(self.rows, self.columns, (float(np.mean(self.mtf)),))
 
     def for_bands(self, bands: list[int]) -> "Grids":
         """The same grids with only these bands' blur."""

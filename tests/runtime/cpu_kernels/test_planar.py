@@ -1,6 +1,7 @@
 """The kernels around the network, each against its definition in NumPy."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,14 +12,17 @@ from unips.cpu_kernels.library import COMPILED, library, load_from_source
 from unips.fusion.floor import keep_above_black
 from unips.fusion.inputs.injection import Correction, Injection
 from unips.fusion.inputs.network_inputs import network_inputs
+from unips.fusion.registration import blocks
+from unips.fusion.registration.matching import Patch
 from unips.fusion.shadows import local_power, steady_shadows
 from unips.fusion.statistics.haze import Haze
 from unips.fusion.statistics.optics import Agreement
 from unips.fusion.statistics.radiometry import Sample, fit_radiometry
 from unips.imagery.geometry.warp import remap
+from unips.imagery.nodata.gap_filling import dilate, fill_gaps
 from unips.jobs.output.encoding import Encoding
 from unips.resampling.axis import Axis
-from unips.resampling.filters import blurring
+from unips.resampling.filters import blurring, laplacian
 from unips.resampling.grids import Grids
 
 # The bands, the PAN's rows and columns, and the ratio. The sizes fall on and beside the kernels' strips and panels.
@@ -164,3 +168,53 @@ def test_real_imagery_gets_the_same_pixels_with_no_kernels(sharpener, case, monk
     result = sampled_result(case, sharpener)
     monkeypatch.setattr(planar, "library", lambda: "there are no kernels")
     assert_close(result, sampled_result(case, sharpener), 1e-4)
+
+
+@pytest.mark.parametrize(("bands", "height", "width", "ratio"), SHAPES)
+def test_masks_gaps_and_the_laplacian(both, bands, height, width, ratio):
+    random = np.random.default_rng(height)
+    image, valid = (
+        random.normal(100, 30, (bands, height, width)).astype("f4"),
+        random.random((bands, height, width)) > 0.1,
+    )
+    valid[:, height // 3 :, width // 2 :], valid[-1, :2] = False, False
+    for radius in (1, 3, 24):
+        np.testing.assert_array_equal(*both(lambda radius=radius: dilate(~valid, radius)))
+        np.testing.assert_allclose(
+            *both(lambda radius=radius: fill_gaps(image, valid, radius, image[:, :1, :1])), atol=1e-3
+        )
+    np.testing.assert_allclose(*both(lambda: laplacian(image)), atol=1e-4)
+
+
+@pytest.mark.parametrize(("bands", "height", "width", "ratio"), SHAPES)
+def test_the_loops_of_co_registration(both, bands, height, width, ratio):
+    random, grids = (
+        np.random.default_rng(width),
+        Grids(*(Axis(n, max(round(n / ratio), 1), ratio, 0.3) for n in (height, width))),
+    )
+    pan, ms = (
+        random.normal(500, 90, shape).astype("f4")
+        for shape in ((1, height, width), (bands, grids.rows.coarse, grids.columns.coarse))
+    )
+
+    def patch():
+        return Patch(ms, pan, grids, np.ones(ms.shape[1:], bool))
+
+    for offset, sigma, detail in (((0, 0), 0.15, 0), ((-2.3, 0.6), 0.5, 1.5), ((40, -17), 0.98, 1)):
+        sensed = both(partial(lambda *given: patch().downsampled_pan(*given), np.array(offset, float), sigma, detail))
+        np.testing.assert_allclose(*sensed, atol=2e-3)
+    if len(patterns := blocks.unit_length(blocks.to_blocks(ms - 500))):
+        weights = random.random((len(patterns), 1, 36), "f4")
+        fits = both(lambda: blocks.squared_correlations(patch(), np.array([0.5, -1]), patterns, weights))
+        np.testing.assert_allclose(*fits, atol=1e-4)
+
+
+@pytest.mark.parametrize("bands", [1, 2, 7, 8])
+def test_principal_axes(both, bands):
+    pixels = np.random.default_rng(bands).normal(size=(21, bands, 36)) * np.geomspace(1e-9, 1e9, 21)[:, None, None]
+    pixels[0], pixels[1, -1] = 0, pixels[1, 0]  # One block is flat, and one has a band twice.
+    moments = pixels @ pixels.swapaxes(1, 2)
+    for powers, axes in both(lambda: blocks.principal_axes(pixels)):
+        assert (np.diff(powers) >= 0).all()
+        assert (np.abs(axes * powers[:, None] @ axes.swapaxes(1, 2) - moments) <= 1e-5 * powers[:, -1:, None]).all()
+        np.testing.assert_allclose(axes @ axes.swapaxes(1, 2), np.broadcast_to(np.eye(bands), axes.shape), atol=1e-5)

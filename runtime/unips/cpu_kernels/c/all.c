@@ -31,3 +31,5 @@
 #include "fusion.h"
 #include "remap.h"
 #include "rounding.h"
+#include "gaps.h"
+#include "measuring.h"

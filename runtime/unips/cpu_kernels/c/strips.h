@@ -109,3 +109,20 @@ void filter_image(float *out, Strips *strips, size accumulate) {
         }
     }
 }
+
+/* Each pixel minus the mean of its four neighbours. The edge's pixels are repeated outside the image. */
+void laplacian(float *out, const float *image, size bands, size height, size width) {
+    for (size line = 0; line < bands * height; line++) {
+        const float *row = image + line * width;
+        const float *above = line % height ? row - width : row;
+        const float *below = line % height < height - 1 ? row + width : row;
+        float *target = out + line * width;
+        size last = width - 1;
+#pragma omp simd
+        for (size x = 1; x < last; x++) {
+            target[x] = row[x] - 0.25f * (above[x] + below[x] + row[x - 1] + row[x + 1]);
+        }
+        target[0] = row[0] - 0.25f * (above[0] + below[0] + row[0] + row[min_size(1, last)]);
+        target[last] = row[last] - 0.25f * (above[last] + below[last] + row[max_size(last - 1, 0)] + row[last]);
+    }
+}

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from unips.arrays import Array, Mask, Points, Span
-from unips.fusion.registration.blocks import to_blocks, to_pixels, usable_blocks
+from unips.fusion.registration.blocks import principal_axes, to_blocks, to_pixels, usable_blocks
 from unips.fusion.registration.matching import Patch
 from unips.imagery.scene import Scene, SceneWindow
 from unips.imagery.sources import spread_windows
@@ -27,15 +27,19 @@ def band_levels(images: Sequence[Array]) -> Array:
     return np.where(means > 0, means, 1).astype(np.float32)[:, None, None]
 
 
-def appearance(ms: Array, levels: Array) -> Points:
+def appearance(patch: Patch, levels: Array) -> Points:
     """[3,blocks]: how each block of the MS looks.
 
     BRIGHTNESS is the highest value of the darkest band, which even thin cloud raises. CONTRAST is the sigma along the
     block's first principal component, and COLOUR that along all the others: a block of one material has almost none.
     """
-    bands = to_blocks(blur(ms / levels, 0.7)).astype(np.float64)
+    return patch.remembered(("appearance", levels.tobytes()), lambda: _looks(patch.ms / levels))
+
+
+def _looks(ms: Array) -> Points:
+    bands = to_blocks(blur(ms, 0.7)).astype(np.float64)
     centred = bands - bands.mean(2, keepdims=True)
-    variances = np.linalg.eigvalsh(centred @ centred.swapaxes(1, 2) / bands.shape[2]).clip(0)
+    variances = principal_axes(centred)[0].clip(0) / bands.shape[2]
     return np.stack([bands.min(1).max(1), np.sqrt(variances[:, :-1].sum(1)), np.sqrt(variances[:, -1])])
 
 
@@ -53,7 +57,7 @@ class Ground:
 
     def blocks(self, patch: Patch) -> Mask:
         """Which blocks of the patch are ground."""
-        return self.includes(appearance(patch.ms, self.levels))
+        return self.includes(appearance(patch, self.levels))
 
     def select(self, patch: Patch) -> Patch:
         """The patch, to be measured only on its ground."""
@@ -69,7 +73,7 @@ def find_land(scene: Scene, looks: Points, levels: Array) -> tuple[Span, SceneWi
     for span in islice(spread_windows(*scene.pan.shape[1:], side), MOST_SEARCHED):
         if (window := scene.read(*span)) is not None:
             patch = Patch.of(window)
-            is_land = appearance(patch.ms, levels)[COLOUR] > LAND_COLOUR * np.median(colour)
+            is_land = appearance(patch, levels)[COLOUR] > LAND_COLOUR * np.median(colour)
             if (is_land & usable_blocks(patch, np.zeros(2))).sum() >= FEWEST_LAND_BLOCKS:
                 return span, window
     return None

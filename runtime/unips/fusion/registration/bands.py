@@ -4,13 +4,12 @@ Lengths are in MS pixels.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from unips.arrays import Points
 from unips.fusion.registration import blocks
-from unips.fusion.registration.matching import Patch, detail_of
+from unips.fusion.registration.matching import Patch
 from unips.fusion.registration.search import find_offset
 from unips.imagery.scene import SceneWindow
 
@@ -24,20 +23,19 @@ APART = 0.5  # Two bands that lie this far apart show coloured fringes at edges.
 BandOffsets = tuple[tuple[int, float, float], ...]  # bands' indices, each with the PAN's offset from it
 
 
-def _band_offsets(window: SceneWindow, start: Points) -> Points:
+def _band_offsets(patch: Patch, start: Points) -> Points:
     """[2,B]: the PAN's offset from each band of one window. It is NaN for a band that does not resemble the PAN."""
-    patch = Patch.of(window, MOST_BANDS)
     usable = blocks.usable_blocks(patch, start)
     if usable.sum() < FEWEST_BLOCKS:
         return np.full((2, len(patch.ms)), np.nan)
     # Correlation is squared block by block, since infrared rises with the PAN in some places and falls in others.
-    bands = blocks.unit_length(blocks.to_blocks(detail_of(patch.ms, blocks.DETAIL)))
+    bands = blocks.unit_length(blocks.to_blocks(patch.ms_detail(blocks.DETAIL)))
     surfaces = blocks.squared_correlations(patch, start, bands)[usable].mean(0)
     offsets, heights = blocks.find_peaks(surfaces)
     offsets += start[:, None]
     has_peak = heights - np.median(surfaces, (1, 2)) >= LEAST_CONTRAST + CHANCE / np.sqrt(usable.sum())
-    for band in np.flatnonzero(~has_peak):  # perhaps it is out of reach
-        far, is_sure = find_offset(replace(patch, ms=patch.ms[band : band + 1]))
+    for band in np.flatnonzero(~has_peak).tolist():  # perhaps it is out of reach
+        far, is_sure = find_offset(patch.with_band(band))
         offsets[:, band] = far if is_sure and np.abs(far - start).max() > blocks.REACH - 1 else np.nan
     return offsets
 
@@ -47,14 +45,14 @@ def _spread(offsets: Points) -> float:
     return float(np.fmax.reduce(np.hypot(*(offsets[:, :, None] - offsets[:, None])), None, initial=0))
 
 
-def find_bands_apart(windows: Sequence[SceneWindow], starts: Sequence[Points]) -> BandOffsets:
+def find_bands_apart(windows: Sequence[SceneWindow], patches: Sequence[Patch], starts: Sequence[Points]) -> BandOffsets:
     """Each measurable band's offset, if the bands lie apart throughout the scene. Otherwise, nothing.
 
     One window in which they all coincide settles it, since clouds and waves set bands apart only where they are.
     """
     measured, together = [], 0
-    for window, start in zip(windows, starts, strict=True):
-        offsets = _band_offsets(window, start)
+    for window, patch, start in zip(windows, patches, starts, strict=True):
+        offsets = _band_offsets(patch if len(patch.ms) == len(window.ms) else Patch.of(window, MOST_BANDS), start)
         known = ~np.isnan(offsets[0])
         if _spread(offsets) >= APART:
             measured.append(offsets)

@@ -5,13 +5,15 @@ the ground beside it have different offsets.
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from unips.arrays import Array, Mask, Points
-from unips.fusion.registration.matching import Patch, detail_of
+from unips.cpu_kernels import planar
+from unips.fusion.registration.matching import MOST_BANDS, Patch
 from unips.fusion.registration.search import find_offset
 from unips.resampling.filters import blur
 from unips.resampling.mtf import DEFAULT_MTF, mtf_sigma
@@ -61,6 +63,44 @@ def _blocks_last(squares: Array, side: int) -> Array:
     return np.ascontiguousarray(np.moveaxis(squares, 0, -1)).reshape(-1, side, side, len(squares))
 
 
+def _padded_pan(patch: Patch, offset: Points) -> Array:
+    """The PAN's detail at unit length, with REACH zeros around it, and one more column for the kernel to overrun."""
+    pan = patch.downsampled_pan(offset, mtf_sigma(1, DEFAULT_MTF), DETAIL)[0]
+    padded = np.zeros((len(pan) + 2 * REACH, pan.shape[1] + 2 * REACH + 1), np.float32)
+    padded[REACH:-REACH, REACH : -REACH - 1] = unit_length(pan.ravel()).reshape(pan.shape)
+    return padded
+
+
+def _correlate_in_numpy(out: Array, padded: Array, patterns: Array, squared_weights: Array) -> None:
+    side = BLOCK + 2 * REACH
+    surroundings = sliding_window_view(padded[:, :-1], (side, side))[::BLOCK, ::BLOCK].reshape(len(patterns), -1)
+    (around,) = _blocks_last(surroundings, side)
+    shifted, squares = (sliding_window_view(x, (BLOCK, BLOCK), (0, 1))[::-1, ::-1] for x in (around, around**2))
+    energy = np.einsum("yxbij,ijb->yxb", squares, _blocks_last(squared_weights, BLOCK)[0]) + np.float32(1e-20)
+    fits = np.square(np.einsum("yxbij,kijb->kyxb", shifted, _blocks_last(patterns, BLOCK))) / energy
+    out[...] = np.moveaxis(fits, 3, 0)
+
+
+def _correlate_in_kernel(out: Array, padded: Array, patterns: Array, squared_weights: Array) -> None:
+    down, across = (len(padded) - 2 * REACH) // BLOCK, (padded.shape[1] - 2 * REACH - 1) // BLOCK
+    count, blocks = patterns.shape[1], down * across
+    arrays = planar.checked(patterns, blocks, count, BLOCK**2), planar.checked(squared_weights, blocks, 1, BLOCK**2)
+    planar.run("correlate_blocks", out, padded, *arrays, down, across, count, padded.shape[1])
+
+
+def principal_axes(blocks: Array) -> tuple[Array, Array]:
+    """The powers [N,B] of each of the `blocks` [N,B,pixels] in rising order, and their axes as columns, [N,B,B]."""
+    moments = blocks @ blocks.swapaxes(1, 2)
+    count, bands, _ = moments.shape
+    if not planar.has_kernels() or bands > MOST_BANDS:
+        return np.linalg.eigh(moments)
+    traces = np.maximum(np.einsum("nii->n", moments), np.finfo(moments.dtype).tiny)[:, None]
+    powers, axes = np.empty((count, bands), np.float32), np.empty(moments.shape, np.float32)
+    planar.run("eigen_blocks", powers, axes, planar.checked(moments / traces[..., None], *axes.shape), count, bands)
+    order = powers.argsort(1)
+    return np.take_along_axis(powers, order, 1) * traces, np.take_along_axis(axes, order[:, None], 2)
+
+
 def squared_correlations(patch: Patch, centre: Points, patterns: Array, weights: Array | None = None) -> Array:
     """How unit `patterns` [blocks,K,pixels] correlate with the PAN's detail at each offset: [blocks,K,steps,steps].
 
@@ -69,17 +109,12 @@ def squared_correlations(patch: Patch, centre: Points, patterns: Array, weights:
     """
     result = np.empty((*patterns.shape[:2], 4 * REACH + 2, 4 * REACH + 2), np.float32)
     weights = np.ones_like(patterns[:, :1]) if weights is None else weights
-    weighted, squared_weights = _blocks_last(patterns * weights, BLOCK), _blocks_last(np.square(weights), BLOCK)[0]
-    side = BLOCK + 2 * REACH
+    weighted, squared_weights = np.ascontiguousarray(patterns * weights, np.float32), np.square(weights)
+    correlate = _correlate_in_kernel if planar.has_kernels() else _correlate_in_numpy
     for down, right in product((0, 1), repeat=2):
-        pan = detail_of(patch.downsampled_pan(centre + np.array([down, right]) / 2, mtf_sigma(1, DEFAULT_MTF)), DETAIL)
-        padded = np.pad(unit_length(pan.ravel()).reshape(pan.shape[1:]), REACH)
-        surroundings = sliding_window_view(padded, (side, side))[::BLOCK, ::BLOCK].reshape(len(patterns), -1)
-        (around,) = _blocks_last(surroundings, side)
-        shifted, squares = (sliding_window_view(x, (BLOCK, BLOCK), (0, 1))[::-1, ::-1] for x in (around, around**2))
-        energy = np.einsum("yxbij,ijb->yxb", squares, squared_weights) + np.float32(1e-20)
-        fits = np.square(np.einsum("yxbij,kijb->kyxb", shifted, weighted)) / energy
-        result[..., down::2, right::2] = np.moveaxis(fits, 3, 0)
+        offset = centre + np.array([down, right]) / 2
+        padded = patch.remembered(("padded", *offset.tolist()), partial(_padded_pan, patch, offset))
+        correlate(result[..., down::2, right::2], padded, weighted, squared_weights)
     return result[..., :-1, :-1]
 
 
@@ -102,7 +137,7 @@ def find_peaks(surfaces: Array) -> tuple[Points, Points]:
 
 def match_blocks(patch: Patch, start: Points) -> Points:
     """Each block's offset [2,blocks], searched for around `start`. It is NaN where nothing matches."""
-    detail = detail_of(patch.ms, DETAIL)
+    detail = patch.ms_detail(DETAIL)
     detail = unit_length(detail.reshape(len(detail), -1)).reshape(detail.shape)
     bands = to_blocks(detail)
     offsets = np.full((2, len(bands)), np.nan)
@@ -112,7 +147,7 @@ def match_blocks(patch: Patch, start: Points) -> Points:
     energy = to_blocks(blur(np.square(detail).sum(0, keepdims=True), DETAIL)) + np.float32(1e-30)
     weights = np.sqrt(energy.min(2, keepdims=True) / energy)
     bands = bands * weights
-    powers, axes = (each[..., -COMPONENTS:] for each in np.linalg.eigh(bands @ bands.swapaxes(1, 2)))
+    powers, axes = (each[..., -COMPONENTS:] for each in principal_axes(bands))
     # Bands that are copies of each other leave components of rounding error, which are not orthogonal to the first.
     components = unit_length(axes.swapaxes(1, 2) @ bands) * (powers > 1e-5 * powers[:, -1:])[..., None]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unips.arrays import Array, Points
+from unips.arrays import Array, Points, median_of
 from unips.fusion.registration.appearance import BRIGHTNESS, COLOUR, CONTRAST, Ground
 from unips.fusion.registration.motion import (
     ALIGNED,
@@ -16,13 +16,14 @@ from unips.fusion.registration.motion import (
     FEWEST_DISPLACED_BLOCKS,
     Blocks,
     Indices,
+    could_lie_apart,
     evidence_of_motion,
     lies_apart,
     looks_decide,
-    median_of,
 )
 
 MOST_SPLITS = 3  # A scene may have both sea and cloud, so it is split up to so many times.
+MOST_SCREENED = 1000  # With more blocks, trying the splits one by one is quicker than screening them all first.
 LEAST_EVIDENCE = 0.65  # A split needs this much. Three pairs reach it if all jump, and 16 if two thirds do.
 LAND_OVER_WATER = 2.5  # The brighter side is land beside water if its colour is so many times more varied.
 SMALLEST_GROUND_OFFSET = 0.03  # What moves biases the blocks beside it, so an offset must exceed its error by this.
@@ -62,7 +63,10 @@ def _narrow(ground: Ground, blocks: Blocks) -> Ground | None:
     for feature in (BRIGHTNESS, COLOUR):
         ranked = kept[np.argsort(blocks.looks[feature, kept], kind="stable")]
         values = blocks.looks[feature, ranked]
-        for low, high in _splits(len(ranked)):
+        splits = np.array(list(_splits(len(ranked))), np.intp).reshape(-1, 2)
+        if len(ranked) <= MOST_SCREENED:
+            splits = splits[could_lie_apart(blocks.offsets[:, ranked], *splits.T)]
+        for low, high in splits.tolist():
             below, above = np.sort(ranked[:low]), np.sort(ranked[high:])
             still, moving = (below, above) if _is_ground(blocks, below, above) else (above, below)
             if values[low - 1] == values[high] or not lies_apart(blocks, still, moving):

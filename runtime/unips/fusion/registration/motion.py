@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from unips.arrays import Array, Points
+from unips.arrays import Array, Mask, Points, median_of
 from unips.fusion.registration.appearance import appearance
 from unips.fusion.registration.blocks import block_centres
 from unips.fusion.registration.matching import Patch
@@ -31,12 +31,6 @@ UNEVEN, UNEVEN_DISCOUNT = 0.1, 0.3  # If the ground scatters by the first of the
 Indices = NDArray[np.intp]
 
 
-def median_of(values: Points) -> Points:
-    """The median along the last axis. Thousands are taken, and `np.median` is several times slower."""
-    ordered, count = np.sort(values), values.shape[-1]
-    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
-
-
 @dataclass(frozen=True)
 class Blocks:
     """A scene's matched blocks: their `positions` [2,N] in PAN pixels, `offsets` [2,N], and appearance [3,N]."""
@@ -49,7 +43,7 @@ class Blocks:
     def of(cls, patches: Sequence[Patch], corners: Points, offsets: Sequence[Points], levels: Array) -> "Blocks":
         """From patches, their `corners` [windows,2] in the scene, and their `offsets` from `match_blocks`."""
         positions = np.hstack([block_centres(patch) + at[:, None] for patch, at in zip(patches, corners, strict=True)])
-        looks, every_offset = np.hstack([appearance(patch.ms, levels) for patch in patches]), np.hstack(offsets)
+        looks, every_offset = np.hstack([appearance(patch, levels) for patch in patches]), np.hstack(offsets)
         matched = ~np.isnan(every_offset[0])
         return cls(positions[:, matched], every_offset[:, matched], looks[:, matched])
 
@@ -83,6 +77,26 @@ def lies_apart(blocks: Blocks, ground: Indices, other: Indices) -> bool:
     error = max(blocks.error(ground, centre), blocks.error(other, other_centre))
     motion = np.hypot(*(other_centre - centre))
     return motion > SMALLEST_MOTION + error or blocks.scatter(other, centre) > SMALLEST_SCATTER + error
+
+
+def could_lie_apart(offsets: Points, lows: Indices, highs: Indices) -> Mask:
+    """For each split of `offsets` [2,N] into those before `low` and from `high` on: whether `lies_apart` could hold.
+
+    Most scenes have no such split, and this looks at all of them at once.
+    """
+    ranks = np.arange(offsets.shape[1])
+    members = np.stack([ranks < lows[:, None], ranks >= highs[:, None]])  # [sides,splits,N]
+    counts = members.sum(2, keepdims=True)
+
+    def medians(values: Points) -> Points:
+        ordered = np.sort(np.where(members, values, np.inf))
+        return (np.take_along_axis(ordered, (counts - 1) // 2, 2) + np.take_along_axis(ordered, counts // 2, 2)) / 2
+
+    down, right = medians(offsets[0]), medians(offsets[1])
+    distances = np.sqrt(np.square(offsets[0] - down) + np.square(offsets[1] - right))
+    errors = ((BLOCK_ERROR + 2 * medians(distances)) / np.sqrt(counts)).max(0)
+    motions, scatters = np.hypot(down[0] - down[1], right[0] - right[1]), medians(distances[::-1]).max(0)
+    return np.ravel((motions > SMALLEST_MOTION + errors) | (scatters > SMALLEST_SCATTER + errors))
 
 
 def looks_decide(blocks: Blocks, side: Indices, other: Indices) -> bool:

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unips.arrays import Array, Mask, Points
+from unips.arrays import Array, Mask, Points, median_of
 from unips.fusion.statistics.radiometry import mix
 from unips.imagery.nodata.gap_filling import dilate
 from unips.imagery.scene import SceneWindow
 from unips.resampling.blocks import squares_of
 from unips.resampling.filters import blur
+from unips.workers import SERIAL, Workers
 
 BLOCK = 6  # The images are compared in squares of this many MS pixels a side.
 MOST_BANDS = 16
@@ -28,6 +29,7 @@ RANGE_SHARE, USUAL_ERRORS = 0.6, 10
 RIM_SHARE = 0.4  # Once a cloud is found, its thin rim is taken to begin at this share of that excess.
 RIM = 2  # So many more MS pixels are left out around it.
 RIDGE = 1e-3
+_MEAN = np.full(BLOCK, 1 / BLOCK**2, np.float32)
 
 
 @dataclass(frozen=True)
@@ -50,41 +52,56 @@ class Cloud:
         return replace(window, pan=np.where(fine, np.nan, window.pan))
 
 
-def _blocks(windows: Sequence[SceneWindow], bands: list[int]) -> tuple[Points, Points]:
-    """The means [B+1,N] and the detail [B+1,N,pixels] of the wholly observed blocks, with the PAN last."""
-    means, details = [], []
-    for window in windows:
-        ms, _, downsampled_pan = window.filled
-        stack = np.concatenate([ms[bands], downsampled_pan])
-        whole = squares_of(window.observed()[bands], BLOCK).all((0, 2, 3))
-        means.append(squares_of(stack, BLOCK).mean((2, 3))[:, whole])
-        details.append(squares_of(stack - blur(stack, SIGMA), BLOCK)[:, whole].reshape(len(stack), -1, BLOCK**2))
-    return np.concatenate(means, 1, dtype=np.float64), np.concatenate(details, 1, dtype=np.float64)
+def _means(window: SceneWindow, bands: list[int]) -> tuple[Array, Mask, Array]:
+    """The window's bands and then its downsampled PAN, which blocks are wholly observed, and those blocks' means."""
+    ms, _, downsampled_pan = window.filled
+    stack = np.concatenate([ms[bands], downsampled_pan])
+    whole = squares_of(np.asarray(window.observed()[bands].all(0, keepdims=True)), BLOCK)[0].all((1, 2))
+    rows, columns = (size // BLOCK for size in stack.shape[1:])
+    strips = stack[:, : rows * BLOCK, : columns * BLOCK].reshape(len(stack), rows, BLOCK, columns * BLOCK).sum(2)
+    return stack, whole, (strips.reshape(len(stack), rows * columns, BLOCK) @ _MEAN)[:, whole]
 
 
-def _regress(stack: Points) -> Points:
+def _detail(stack: Array, whole: Mask) -> Array:
+    """[B+1,N,pixels], of the `whole` blocks."""
+    return squares_of(stack - blur(stack, SIGMA), BLOCK)[:, whole].reshape(len(stack), -1, BLOCK**2)
+
+
+def _is_plainly_clear(means: Points) -> bool:
+    """Whether the MS predicts the PAN so well everywhere that no cloud could be found. That spares the detail."""
+    centred = means - means.mean(1, keepdims=True)
+    errors = np.abs(centred[-1] - _regress(centred) @ centred[:-1])
+    darkest, middle = np.percentile(means[-1], [1, 50])  # Bright cloud in both images must not widen this range.
+    return bool(np.count_nonzero(errors > RANGE_SHARE / 2 * (middle - darkest)) < FEWEST_CLOUDY)
+
+
+def _regress(stack: Array | Points) -> Points:
     """The weights with which the other rows of [B+1,N] best give the last."""
-    moments = stack @ stack.T
+    moments = (stack @ stack.T).astype(np.float64)
     among = moments[:-1, :-1]
     return np.linalg.solve(among + np.diag(RIDGE * among.diagonal() + 1e-30), moments[:-1, -1]).astype(np.float64)
 
 
-def _correlations(detail: Points) -> Points:
+def _correlations(detail: Array) -> Points:
     """[N]: how well each block's PAN follows a mix of its bands. In fitting that mix, every block counts alike."""
     powers = np.einsum("bnp,bnp->bn", detail, detail)
-    sizes = (powers / (np.median(powers, 1, keepdims=True) + 1e-30)).sum(0)
+    sizes = (powers / (median_of(powers)[:, None] + 1e-20)).sum(0)
     weights = _regress((detail / np.sqrt(sizes + 1e-30)[:, None]).reshape(len(detail), -1))
-    intensity = np.tensordot(weights, detail[:-1], 1)
-    return (intensity * detail[-1]).sum(1) / np.sqrt(np.square(intensity).sum(1) * powers[-1] + 1e-60)
+    intensity = np.tensordot(weights.astype(np.float32), detail[:-1], 1)
+    products, own_powers = (np.einsum("np,np->n", intensity, x).astype(np.float64) for x in (detail[-1], intensity))
+    return products / np.sqrt(own_powers * powers[-1] + 1e-60)
 
 
-def find_cloud(windows: Sequence[SceneWindow]) -> Cloud | None:
+def find_cloud(windows: Sequence[SceneWindow], workers: Workers = SERIAL) -> Cloud | None:
     """Look for one in windows that are co-registered."""
     present = np.flatnonzero(np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0))
     bands = present[:: len(present) // (MOST_BANDS + 1) + 1].tolist()
-    means, detail = _blocks(windows, bands)
-    if means.shape[1] < FEWEST_CLEAR + FEWEST_CLOUDY:
+    found = list(workers.map(lambda window: _means(window, bands), windows))
+    means = np.concatenate([each[2] for each in found], 1, dtype=np.float64)
+    if means.shape[1] < FEWEST_CLEAR + FEWEST_CLOUDY or _is_plainly_clear(means):
         return None
+    detail = np.concatenate(list(workers.map(lambda each: _detail(*each[:2]), found)), 1)
+    detail /= np.maximum(np.abs(means).max(1), 1e-30).astype(np.float32)[:, None, None]  # Or squares could overflow.
     correlations = _correlations(detail)
     clear = correlations > CLEAR
     if clear.sum() < FEWEST_CLEAR:

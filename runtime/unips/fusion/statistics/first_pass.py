@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from unips.fusion.statistics import legacy
 from unips.fusion.statistics.band_kinds import BandKinds, sort_bands
 from unips.fusion.statistics.clouds import Cloud, find_cloud
 from unips.fusion.statistics.haze import Haze, measure_haze
-from unips.fusion.statistics.mosaic import MOSAIC, build_mosaic
+from unips.fusion.statistics.mosaic import MOSAIC, build_mosaic, part_of
 from unips.fusion.statistics.optics import Agreement, measure_agreement
 from unips.fusion.statistics.outliers import find_ceiling, hide_outliers, pan_trust
 from unips.fusion.statistics.peak import Peak, find_peak, over_peak
@@ -103,28 +105,31 @@ def check_has_data(scene: Scene) -> None:
         raise _empty(scene, " in the part that was asked for")
 
 
-def _sample(scene: Scene) -> tuple[Sampled, bool]:
+def _sample(scene: Scene, workers: Workers = SERIAL) -> tuple[Sampled, bool]:
     """Windows with valid pixels, in the scene's order; and whether any missing pixel was met."""
     side = max(MOSAIC, round(WINDOW * scene.grids.ratio))
     sampled, pixels, values, gaps = Sampled(), 0, 0, scene.coverage is not None
     spans, count = scene.windows_to_search(side)
-    for span in counted(spans, "looking for data", count):
-        window = scene.read(*span)
-        gaps = gaps or window is None or not window.valid.all()
-        if window is not None:
-            sampled.append((span, window))
-            pixels += window.footprint.sum()
-            values += window.ms.size
-            if pixels >= SAMPLED_PIXELS or values >= SAMPLED_VALUES or len(sampled) >= MOST_WINDOWS:
-                break
+    waiting, most_values = iter(counted(spans, "looking for data", count)), scene.shape[0] * side**2
+    while pixels < SAMPLED_PIXELS and values < SAMPLED_VALUES and len(sampled) < MOST_WINDOWS:
+        # The threads read only windows that are sure to be needed, so that their number changes nothing.
+        needed = min((SAMPLED_PIXELS - pixels) // side**2, (SAMPLED_VALUES - values) // most_values)
+        if not (batch := list(islice(waiting, max(min(needed, MOST_WINDOWS - len(sampled)), 1)))):
+            break
+        for span, window in zip(batch, workers.map(lambda span: scene.read(*span), batch), strict=True):
+            gaps = gaps or window is None or not window.valid.all()
+            if window is not None:
+                sampled.append((span, window))
+                pixels += int(np.count_nonzero(window.footprint))
+                values += window.ms.size
     if not sampled:
         raise _empty(scene)
     return sorted(sampled, key=lambda item: (item[0][0].start, item[0][1].start)), gaps
 
 
-def _without_outliers(sampled: Sampled) -> Sampled:
+def _without_outliers(sampled: Sampled, workers: Workers) -> Sampled:
     spans, windows = zip(*sampled, strict=True)
-    return list(zip(spans, hide_outliers(windows), strict=True))
+    return list(zip(spans, hide_outliers(windows, workers), strict=True))
 
 
 def _read_again(scene: Scene, sampled: Sampled, workers: Workers) -> Sampled:
@@ -132,7 +137,7 @@ def _read_again(scene: Scene, sampled: Sampled, workers: Workers) -> Sampled:
     spans = [span for span, _ in sampled]
     windows = workers.map(lambda span: scene.read(*span), spans)
     again = [(span, window) for span, window in zip(spans, windows, strict=True) if window is not None]
-    return _without_outliers(again) if again else sampled
+    return _without_outliers(again, workers) if again else sampled
 
 
 def _windows_of(
@@ -145,40 +150,43 @@ def _windows_of(
 
 
 def _fit_group(
-    windows: list[SceneWindow], bands: list[int], black_levels: Array, ceiling: float, info: ModelInfo
+    windows: list[SceneWindow], bands: list[int], black_levels: Array, ceiling: float, info: ModelInfo, workers: Workers
 ) -> Group:
     """The statistics of one group of bands, which are those that the `windows` hold."""
     # A band with no valid pixel at all must not void the others.
     present = np.any([~np.isnan(window.ms).all((1, 2)) for window in windows], 0)
-    observed = [window.observed()[present] for window in windows]
+    observed = list(workers.map(lambda window: window.observed()[present], windows))
     masks = [each.all(0) for each in observed]
     if not info.is_legacy and sum(map(np.sum, masks)) < LEAST_SHARED * sum(each.any(0).sum() for each in observed):
         masks = [each.any(0) for each in observed]
     if not any(mask.any() for mask in masks):  # The scene is a sliver, so use whatever MS there is.
         masks = [~np.isnan(window.ms).all(0) | ~present.any() for window in windows]
-    samples, unsaturated = [], []
-    for window, mask in zip(windows, masks, strict=True):
+
+    def samples_of(index: int) -> tuple[Sample, Sample]:
+        """The window's sample, and the same without what lies under a saturated PAN."""
+        window, mask = windows[index], np.asarray(masks[index])
         ms, pan, downsampled_pan = window.filled
         trusted = np.greater(pan_trust(pan >= ceiling, window.grids), 0.8)
-        samples.append(Sample(ms, downsampled_pan, np.asarray(mask)))
-        unsaturated.append(Sample(ms, downsampled_pan, (mask & trusted).reshape(mask.shape)))
-    radiometry, pans = fit_radiometry(samples), [window.pan for window in windows]
+        return Sample(ms, downsampled_pan, mask), Sample(ms, downsampled_pan, (mask & trusted).reshape(mask.shape))
+
+    samples, unsaturated = zip(*workers.map(samples_of, range(len(windows))), strict=True)
+    radiometry, pans = fit_radiometry(samples, workers), [window.pan for window in windows]
     if not info.takes_any_bands:
         return Group(bands, radiometry, legacy.measure_agreement(unsaturated), black_levels)
-    agreement = measure_agreement(unsaturated, pans, windows[0].grids, radiometry)
+    agreement = measure_agreement(unsaturated, pans, windows[0].grids, radiometry, workers)
     return Group(bands, radiometry, agreement, black_levels, measure_haze(samples, pans, radiometry, black_levels))
 
 
 def _mosaic(windows: list[SceneWindow], radiometry: Radiometry) -> Array:
     """The mosaic that MiT reads for one group of bands."""
 
-    def read(index: int) -> Array:
-        """A window's upsampled MS, in normalised components."""
+    def read(index: int) -> Callable[[Span], Array]:
+        """What gives a part of a window's upsampled MS, in normalised components."""
         ms, grids, mean = windows[index].ms, windows[index].grids, radiometry.mean[:, None, None]
         centred = fill_gaps(ms, ~np.isnan(ms), MS_REACH, mean) - mean
-        if len(ms) > GROUP_BANDS:
-            return grids.for_pan().upsample_deconvolved(mix(centred, radiometry.forward))
-        return mix(grids.upsample_deconvolved(centred), radiometry.forward)
+        if len(ms) > GROUP_BANDS or len(grids.mtf) == 1:
+            return partial(grids.for_pan().upsample_deconvolved.part, mix(centred, radiometry.forward))
+        return lambda span: mix(grids.upsample_deconvolved.part(centred, span), radiometry.forward)
 
     return build_mosaic([window.footprint for window in windows], read)
 
@@ -195,7 +203,7 @@ def _paper_mosaic(scene: Scene, windows: list[SceneWindow], group: Group, peak: 
     is_patches = height % PATCH == width % PATCH == 0
     if is_one_tile and is_patches and (whole := scene.read(slice(0, height), slice(0, width))):
         return read(whole.bands(group.bands))
-    return build_mosaic([window.footprint for window in windows], lambda index: read(windows[index]))
+    return build_mosaic([window.footprint for window in windows], lambda index: part_of(read(windows[index])))
 
 
 def of_one_sensor(all_statistics: list[SceneStatistics]) -> list[SceneStatistics]:
@@ -218,12 +226,12 @@ def _measure(scene: Scene, sampled: Sampled, options: Options, workers: Workers)
     return measure_again(alignment, sampled, workers) if alignment.warp.displacement else alignment, sampled
 
 
-def _sorted_bands(sampled: Sampled, info: ModelInfo) -> tuple[BandKinds, Sampled]:
+def _sorted_bands(sampled: Sampled, info: ModelInfo, workers: Workers) -> tuple[BandKinds, Sampled]:
     """The bands' kinds, and the sampled windows with only the sound bands and with no outliers."""
     images = [window.ms for _, window in sampled]
     kinds = BandKinds(list(range(len(images[0])))) if info.is_legacy else sort_bands(images)
     sound = [(span, window.bands(kinds.sound)) for span, window in sampled]
-    return kinds, _without_outliers([(span, window) for span, window in sound if window.valid.any()])
+    return kinds, _without_outliers([(span, window) for span, window in sound if window.valid.any()], workers)
 
 
 def _under_cloud(cloud: Cloud, sampled: Sampled) -> Sampled:
@@ -239,7 +247,7 @@ def _measure_clear_ground(
         if given
         else _measure(scene, sampled, options, workers)
     )
-    cloud = find_cloud([window for _, window in aligned]) if info.takes_any_bands else None
+    cloud = find_cloud([window for _, window in aligned], workers) if info.takes_any_bands else None
     if cloud and not given:
         clear = _under_cloud(cloud, sampled)
         alignment = measure_alignment(scene, clear, follow=False, workers=workers)
@@ -251,7 +259,7 @@ def measure_scene(
     scene: Scene, options: Options, workers: Workers = SERIAL, info: ModelInfo = NO_MODEL
 ) -> tuple[Alignment, Sampled]:
     """The alignment alone, and the sampled windows under it."""
-    kinds, sampled = _sorted_bands(_sample(scene)[0], info)
+    kinds, sampled = _sorted_bands(_sample(scene, workers)[0], info, workers)
     sound = scene.with_bands(kinds.sound)
     alignment, sampled, _ = _measure_clear_ground(sound, sampled, None, options, info, workers)
     if sound is not scene:
@@ -272,7 +280,7 @@ def gather_statistics(
     """
     if options.peak is not None and info.family != PAPER:
         raise InputError("peak is for the paper's network, and this model finds its own scale: leave it out")
-    sampled, has_gaps = _sample(scene)
+    sampled, has_gaps = _sample(scene, workers)
     delivered = [window for _, window in sampled]
     signed = np.any([(window.ms < 0).any((1, 2)) for window in delivered], 0)
     black_levels = np.where(signed, np.nan, scene.black_levels or 0).astype(np.float32)
@@ -280,7 +288,7 @@ def gather_statistics(
     zeros = np.sum([(window.ms == 0).sum((1, 2)) for window in delivered], 0).max()
     has_zeros = bool(zeros > 0.001 * sum(window.ms[0].size for window in delivered))
 
-    kinds, sampled = _sorted_bands(sampled, info)
+    kinds, sampled = _sorted_bands(sampled, info, workers)
     ceiling = find_ceiling([window for _, window in sampled])
     peak = find_peak([window for _, window in sampled], options.peak, scene.peak) if info.family == PAPER else None
     black = min(float(np.fmin.reduce(window.pan, None, initial=0)) for _, window in sampled)
@@ -299,13 +307,13 @@ def gather_statistics(
             windows = [window.bands([kinds.sound.index(band) for band in bands]) for _, window in sampled]
         else:
             windows = _windows_of(scene, bands, sampled, cloud, workers)
-        windows = [replace(window, grids=replace(window.grids, mtf=own.grids.mtf)) for window in windows]
-        groups.append(_fit_group(windows, bands, black_levels[bands], ceiling, info))
+        windows = [window.with_mtf(own.grids.mtf) for window in windows]
+        groups.append(_fit_group(windows, bands, black_levels[bands], ceiling, info, workers))
         if peak:
             mosaics.append(_paper_mosaic(scene, windows, groups[-1], peak, options.tile))
         elif not options.fast:
             mosaics.append(_mosaic(windows, groups[-1].radiometry))
-    fullest = max(sampled, key=lambda item: item[1].footprint.sum())[0]
+    fullest = max(sampled, key=lambda item: np.count_nonzero(item[1].footprint))[0]
     statistics = SceneStatistics(
         alignment, groups, mosaics, black, ceiling, highest, fullest, has_gaps, has_zeros, kinds, peak, cloud
     )

@@ -26,7 +26,7 @@ def _low_and_median(pieces: Sequence[Array]) -> tuple[Array, Array]:
     """Two percentiles of each row of the `pieces` [C,N], which may have NaN."""
     step = sum(piece.shape[1] for piece in pieces) // MOST_PIXELS | 1
     values = np.concatenate([piece[:, ::step] for piece in pieces], 1)
-    values = np.sort(values[:, ~np.isnan(values[0])], 1)
+    values = np.sort(pixels_under(values, ~np.isnan(values[0])), 1)
     if not values.size:
         return np.zeros(len(values), np.float32), np.zeros(len(values), np.float32)
     return values[:, int(DARKEST / 100 * values.shape[1])], values[:, values.shape[1] // 2]

@@ -5,12 +5,15 @@ what the mix leaves unexplained is regressed on the sharp bands again, in a smal
 """
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from unips.arrays import Array, Points
+from unips.arrays import Array, Mask, Points, Span
 from unips.fusion.statistics.radiometry import mix
 from unips.imagery.nodata.gap_filling import fill_gaps
 from unips.imagery.scene import MS_REACH, PAN_REACH
@@ -47,54 +50,103 @@ def _solve(system: Array) -> Array:
     return system[:, -1]
 
 
-def _local_weights(terms: Array, wanted: Array) -> Array:
-    """Ridge regression of `wanted` [1,h,w] on `terms` [n,h,w] around each pixel: [n,h,w]."""
-    count, stack = len(terms), np.concatenate([terms, wanted])
-    system = np.empty((count, *stack.shape), np.float32)
+def _normal_matrix(terms: Array) -> Array:
+    """[n,n,h,w]: the products of the `terms` [n,h,w] around each pixel, with a ridge."""
+    count = len(terms)
+    normal = np.empty((count, *terms.shape), np.float32)
     for index, term in enumerate(terms):
-        system[index, index:] = blur(term * stack[index:], WINDOW)
-        system[index, :index] = system[:index, index]
+        normal[index, index:] = blur(term * terms[index:], WINDOW)
+        normal[index, :index] = normal[:index, index]
     diagonal = range(count), range(count)
-    system[diagonal] += np.float32(RIDGE) * (system[diagonal].mean(0) + np.float32(CAUTION))
-    return _solve(system)
+    normal[diagonal] += np.float32(RIDGE) * (normal[diagonal].mean(0) + np.float32(CAUTION))
+    return normal
+
+
+@dataclass(frozen=True)
+class _Window:
+    """All that the coarse bands' corrections share in one window of the `sharp` bands."""
+
+    sharp: Array
+    whitening: Array
+    grids: Grids
+
+    @cached_property
+    def seen(self) -> Mask:
+        return np.asarray(~np.isnan(self.sharp).any(0, keepdims=True))
+
+    @cached_property
+    def first(self) -> tuple[np.intp, ...]:
+        """A pixel whose values are subtracted, so that flat ground has exactly no detail."""
+        return np.unravel_index(self.seen[0].argmax(), self.seen[0].shape)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        """The components' Laplacians on the coarse grid, and their detail on the fine one."""
+        components = mix(self.sharp - self.sharp[:, *self.first, None, None], self.whitening)
+        components = fill_gaps(components, np.broadcast_to(self.seen, components.shape), PAN_REACH, 0.0)
+        coarse = self.grids.downsample(components)
+        return laplacian(coarse), components - self.grids.upsample_deconvolved(blur(coarse, HIGH_PASS))
+
+    @cached_property
+    def _whole_normal(self) -> Array:
+        return _normal_matrix(self._parts[0])
+
+    def correction(self, pan: Array, band: Array) -> Array:
+        """What to add to one band's `pan`: a ridge regression, around each pixel, of what it leaves unexplained."""
+        level, measured, (terms, detail) = pan[0][self.first], ~np.isnan(band), self._parts
+        coarse = self.grids.downsample(fill_gaps(pan - level, self.seen, PAN_REACH, 0.0))
+        if not self.seen.all():
+            measured &= self.grids.downsample((~self.seen).astype(np.float32)) < 0.05
+        wanted = laplacian(fill_gaps(band - level - coarse, measured, MS_REACH, 0.0))
+        terms, normal = (terms, self._whole_normal) if measured.all() else (terms * measured, None)
+        normal = _normal_matrix(terms) if normal is None else normal
+        weights = _solve(np.concatenate([normal, blur(terms * wanted, WINDOW)[:, None]], 1))
+        return np.einsum("nij,nij->ij", self.grids.upsample(weights), detail)
+
+
+class SharpBands:
+    """What synthetic PANs are mixed from. A tile's PANs are read in turn, so each thread keeps its last window."""
+
+    def __init__(self, source: Source, whitening: Array) -> None:
+        self.source, self.whitening, self._last = source, whitening, threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SharpBands, (self.source, self.whitening)
+
+    def window(self, span: Span, grids: Grids) -> _Window:
+        last = self._last
+        if getattr(last, "span", None) != span:
+            last.window, last.span = _Window(self.source.read(*span), self.whitening, grids), span
+        elif last.window.grids != grids:
+            last.window = _Window(last.window.sharp, self.whitening, grids)
+        window: _Window = last.window
+        return window
 
 
 @dataclass(frozen=True)
 class LocallyMixed:
-    """The PAN for one coarse `band`. `mixed` makes the scene's own mix from an image of the sharp bands, `inner`."""
+    """The PAN for one coarse `band`. `mixed` makes the scene's own mix from an image of the `sharp` bands."""
 
-    inner: Source
+    sharp: SharpBands
     mixed: Callable[[Array], Array]
-    whitening: Array
     band: Source
-    grids: Grids  # where the band lies on the sharp image as that is stored
+    grids: Grids  # This is where the band lies on the sharp image as that is stored.
+
+    @property
+    def inner(self) -> Source:
+        return self.sharp.source
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return 1, *self.inner.shape[1:]
-
-    def _correction(self, sharp: Array, pan: Array, band: Array, grids: Grids) -> Array:
-        seen, measured = ~np.isnan(pan), ~np.isnan(band)
-        first = np.unravel_index(seen[0].argmax(), seen[0].shape)
-        # One pixel's values are subtracted, so that flat ground has exactly no detail.
-        stack = np.concatenate([mix(sharp - sharp[:, *first, None, None], self.whitening), pan - pan[0][first]])
-        stack = fill_gaps(stack, np.broadcast_to(seen, stack.shape), PAN_REACH, 0.0)
-        coarse = grids.downsample(stack)
-        if not seen.all():
-            measured &= grids.downsample((~seen).astype(np.float32)) < 0.05
-        unexplained = fill_gaps(band - pan[0][first] - coarse[-1:], measured, MS_REACH, 0.0)
-        weights = _local_weights(laplacian(coarse[:-1]) * measured, laplacian(unexplained))
-        detail = stack[:-1] - grids.upsample_deconvolved(blur(coarse[:-1], HIGH_PASS))
-        return np.einsum("nij,nij->ij", grids.upsample(weights), detail)
 
     def read(self, rows: slice, columns: slice) -> Array:
         margin = math.ceil(MARGIN * self.grids.ratio)
         tall, own_rows = widen(rows, margin, self.shape[1])
         wide, own_columns = widen(columns, margin, self.shape[2])
         (down, band_rows), (across, band_columns) = self.grids.rows.crop(tall), self.grids.columns.crop(wide)
-        sharp = self.inner.read(tall, wide)
-        pan = self.mixed(sharp)
+        window = self.sharp.window((tall, wide), Grids(down, across, self.grids.mtf))
+        pan = self.mixed(window.sharp)
         if down.coarse and across.coarse and not np.isnan(pan).all():
-            band = self.band.read(band_rows, band_columns)
-            pan += self._correction(sharp, pan, band, Grids(down, across, self.grids.mtf))
+            pan += window.correction(pan, self.band.read(band_rows, band_columns))
         return pan[:, own_rows, own_columns].copy()

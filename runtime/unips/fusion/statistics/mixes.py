@@ -21,7 +21,7 @@ from unips.fusion.statistics.first_pass import (
     measure_scene,
     of_one_sensor,
 )
-from unips.fusion.statistics.local_mix import LocallyMixed, whitening_of
+from unips.fusion.statistics.local_mix import LocallyMixed, SharpBands, whitening_of
 from unips.fusion.statistics.optics import Agreement
 from unips.imagery.geometry.warp import Warp, read_warped
 from unips.imagery.nodata.gap_filling import erode, fill_gaps
@@ -222,9 +222,11 @@ def split_scene(scene: Scene, options: Options, info: ModelInfo, workers: Worker
     # The PAN is aligned only after it is made, so here it is the MS that moves.
     under_pan = as_measured(scene, alignment, options if options.align == "none" else replace(options, align="pan"))
 
+    sharp = SharpBands(scene.pan, fit.whitening)
+
     def with_pan(bands: list[int]) -> Scene:
         own = under_pan.with_bands(bands[:1])
-        pan = LocallyMixed(scene.pan, fit.mixes[bands[0]].of, fit.whitening, own.ms, own.grids)
+        pan = LocallyMixed(sharp, fit.mixes[bands[0]].of, own.ms, own.grids)
         return replace(scene, pan=pan).with_bands(bands)
 
     band_lists = alike_bands(fit)

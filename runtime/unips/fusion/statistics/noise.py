@@ -38,7 +38,8 @@ def passed_power(gain: float, down: Points, across: Points) -> Points:
 
 def _valid_blocks(image: Array, valid: Mask) -> Array:
     """[C,blocks,BLOCK,BLOCK] of the image's Laplacian, whose flatter spectrum leaks less from coarse to fine."""
-    return squares_of(laplacian(image), BLOCK)[:, squares_of(valid[None], BLOCK)[0].all((1, 2))]
+    blocks = squares_of(laplacian(image), BLOCK)
+    return blocks if valid.all() else blocks[:, squares_of(valid[None], BLOCK)[0].all((1, 2))]
 
 
 def _ring_covariances(blocks: Array, rings: Sequence[tuple[float, float]], gain: float | None = None) -> list[Points]:

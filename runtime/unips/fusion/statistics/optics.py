@@ -13,14 +13,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unips.arrays import Array, pixels_under
+from unips.arrays import Array, Points, pixels_under
 from unips.fusion.statistics.noise import pan_noise, passed_power, rise_over_mtf
-from unips.fusion.statistics.radiometry import Radiometry, Sample, mix
+from unips.fusion.statistics.radiometry import Radiometry, Sample, mix, moments_of
 from unips.imagery.nodata.gap_filling import erode
 from unips.limits import GROUP_BANDS, LEARNT_RATIOS
 from unips.resampling.filters import blur
 from unips.resampling.grids import Grids
 from unips.resampling.mtf import mtf_sigma
+from unips.workers import SERIAL, Workers
 
 # Each scale is the difference of two blurs, whose sigmas are in MS pixels.
 FINE_SCALE, COARSE_SCALE = (0.0, 0.6), (1.2, 2.4)
@@ -80,18 +81,22 @@ class Misfit:
 
 
 def misfit_at(
-    samples: Sequence[Sample], scale: tuple[float, float], margin: int = MARGIN, pixels_each: int = PIXELS_PER_COMPONENT
+    samples: Sequence[Sample],
+    scale: tuple[float, float],
+    margin: int = MARGIN,
+    pixels_each: int = PIXELS_PER_COMPONENT,
+    workers: Workers = SERIAL,
 ) -> Misfit | None:
     """Regress the PAN's detail at this scale on the bands'. None if there are too few pixels, or no detail."""
-    bands = len(samples[0].ms)
-    moments, pixels = np.zeros((bands + 1, bands + 1)), 0
-    for sample in samples:
+
+    def sums_in(sample: Sample) -> tuple[Points, int]:
         stack = np.concatenate([sample.ms, sample.pan])
         stack -= stack[:, :1, :1]  # so that a constant band has exactly no detail
         detail = blur(stack, scale[0]) - blur(stack, scale[1])
-        inside = pixels_under(detail, erode(sample.valid, margin) if margin else sample.valid).astype(np.float64)
-        moments += inside @ inside.T
-        pixels += inside.shape[1]
+        inside = pixels_under(detail, erode(sample.valid, margin) if margin else sample.valid)
+        return moments_of(inside), inside.shape[1]
+
+    moments, pixels = (np.sum(each, 0) for each in zip(*workers.map(sums_in, samples), strict=True))
     spread = np.sqrt(moments.diagonal())
     components = pixels // pixels_each - 1
     if components < 1 or not spread[-1]:
@@ -118,7 +123,7 @@ def _noise_at_fine_scale(variance: float, grids: Grids) -> float:
 
 
 def measure_agreement(
-    samples: Sequence[Sample], pans: Sequence[Array], grids: Grids, radiometry: Radiometry
+    samples: Sequence[Sample], pans: Sequence[Array], grids: Grids, radiometry: Radiometry, workers: Workers = SERIAL
 ) -> Agreement:
     """The agreement in these samples, or that of a usual sensor if they cannot tell. `pans` are their sharp PANs."""
     margin, pixels_each = MARGIN, PIXELS_PER_COMPONENT
@@ -127,7 +132,7 @@ def measure_agreement(
     if len(samples[0].ms) > GROUP_BANDS:
         leading = radiometry.forward[:, : max(pixels // pixels_each - 1, 1)]
         samples = [replace(sample, ms=mix(sample.ms - radiometry.mean[:, None, None], leading)) for sample in samples]
-    fine, coarse = (misfit_at(samples, scale, margin, pixels_each) for scale in (FINE_SCALE, COARSE_SCALE))
+    fine, coarse = (misfit_at(samples, scale, margin, pixels_each, workers) for scale in (FINE_SCALE, COARSE_SCALE))
     if fine is None or coarse is None:
         return Agreement()
 

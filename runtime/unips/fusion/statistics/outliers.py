@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from unips.arrays import Array, Mask, pixels_under
+from unips.arrays import Array, Mask, median_of, pixels_under
 from unips.imagery.nodata.gap_filling import dilate
 from unips.imagery.scene import SceneWindow
 from unips.resampling.filters import blur, laplacian
 from unips.resampling.grids import Grids
+from unips.workers import SERIAL, Workers
 
 # "A few" pixels are this share of the sample, or this many if that is more, but never more than the last share.
 FEW_SHARE, FEW_PIXELS, MOST_SHARE = 0.005, 100, 0.05
@@ -21,12 +22,18 @@ BLINDING_SHARE = 0.1  # If this share of the PAN around an MS pixel is missing o
 TRUST_SIGMA = 1.0  # That share is taken in a Gaussian window of this sigma, in MS pixels.
 
 
-def _far_out(sizes: Sequence[Array], masks: Sequence[Mask]) -> list[Mask]:
+def _far_out(sizes: Sequence[Array], masks: Sequence[Mask], workers: Workers) -> list[Mask]:
     """For each window [h,w]: where any channel's size is far past that channel's usual ones."""
-    pooled = np.concatenate([pixels_under(size, mask) for size, mask in zip(sizes, masks, strict=True)], 1)
-    count = pooled.shape[1]
-    few = int(min(max(FEW_SHARE * count, FEW_PIXELS), MOST_SHARE * count))
-    usual = np.partition(pooled, count - 1 - few, 1)[:, count - 1 - few, None, None]
+    pieces = [pixels_under(size, mask) for size, mask in zip(sizes, masks, strict=True)]
+    count = sum(piece.shape[1] for piece in pieces)
+    rank = count - 1 - int(min(max(FEW_SHARE * count, FEW_PIXELS), MOST_SHARE * count))
+
+    def usual_size(channel: int) -> np.float32:
+        pooled = np.concatenate([piece[channel] for piece in pieces])
+        pooled.partition(rank)
+        return pooled[rank]
+
+    usual = np.array(list((workers if len(sizes) > 1 else SERIAL).map(usual_size, range(len(sizes[0])))))[:, None, None]
     limits = np.where(usual > 0, EXCESS * usual, np.inf)  # In a flat image, those few are the only signal.
     return [np.asarray((size > limits).any(0)) & mask for size, mask in zip(sizes, masks, strict=True)]
 
@@ -39,32 +46,33 @@ def _hide(window: SceneWindow, hot: Mask) -> SceneWindow:
     return replace(window, ms=np.where(hot, np.nan, window.ms), pan=np.where(fine, np.nan, window.pan))
 
 
-def hide_outliers(windows: Sequence[SceneWindow]) -> list[SceneWindow]:
+def hide_outliers(windows: Sequence[SceneWindow], workers: Workers = SERIAL) -> list[SceneWindow]:
     """The windows with their outliers missing from both images. Even one would dominate a sum of squares."""
-    stacks, masks = [], []
-    for window in windows:
-        ms, _, downsampled_pan = window.filled
-        stacks.append(np.concatenate([ms, downsampled_pan]))
-        masks.append(np.asarray(~np.isnan(window.ms).all(0)))
+    stacks = list(workers.map(lambda window: np.concatenate(window.filled[::2]), windows))
+    masks = [np.asarray(~np.isnan(window.ms).all(0)) for window in windows]
     values = np.concatenate([pixels_under(stack, mask)[:, ::7] for stack, mask in zip(stacks, masks, strict=True)], 1)
-    middle = np.median(values, 1)[:, None, None]
-    by_value = _far_out([np.abs(stack - middle) for stack in stacks], masks)
-    by_detail = _far_out([np.abs(laplacian(stack - middle)) for stack in stacks], masks)
+    middle = median_of(values)[:, None, None]
+
+    def sizes_in(stack: Array) -> tuple[Array, Array]:
+        stack -= middle
+        detail = laplacian(stack)
+        return np.abs(stack, out=stack), np.abs(detail, out=detail)
+
+    by_value, by_detail = (_far_out(each, masks, workers) for each in zip(*workers.map(sizes_in, stacks), strict=True))
     hidden = [_hide(window, a | b) for window, a, b in zip(windows, by_value, by_detail, strict=True)]
     return hidden if any(window.observed().any() for window in hidden) else list(windows)
 
 
 def find_ceiling(windows: Sequence[SceneWindow]) -> float:
     """The value from which the PAN is saturated, or infinity. The windows' PAN must not have been resampled."""
+    top = np.fmax.reduce([np.fmax.reduce(window.pan, None) for window in windows])
+    if (saturated := sum(np.count_nonzero(window.pan == top) for window in windows)) < FEWEST_SATURATED:
+        return math.inf
     values = np.concatenate([window.pan[~np.isnan(window.pan)] for window in windows])
-    if not values.size:
+    if saturated > MOST_SATURATED_SHARE * values.size:
         return math.inf
-    top = values.max()
-    if not FEWEST_SATURATED <= np.count_nonzero(values == top) <= MOST_SATURATED_SHARE * values.size:
-        return math.inf
-    return float(
-        top - 0.002 * (top - values.mean(dtype=np.float64))
-    )  # It is a little lower, since resampling adds ripples.
+    # It is a little lower than the top, since resampling adds ripples.
+    return float(top - 0.002 * (top - values.mean(dtype=np.float64)))
 
 
 def pan_trust(blind: Mask, grids: Grids) -> Array | float:

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from unips.arrays import Array, Mask, pixels_under
+from unips.arrays import Array, Mask, Points, pixels_under
 from unips.limits import GROUP_BANDS
+from unips.workers import SERIAL, Workers
 
 RIDGE = 0.02
 # The largest standard deviation of a component. It is reached in smooth scenes, which have almost no detail.
@@ -55,22 +55,26 @@ def mix(image: Array, matrix: Array) -> Array:
     return (matrix.T @ image.reshape(len(image), -1)).reshape(-1, *image.shape[1:])
 
 
-def _values_and_detail(samples: Sequence[Sample]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _values_and_detail(sample: Sample) -> tuple[Array, Array]:
     """Valid pixels and differences between valid neighbours, each [B+1, count], the PAN last."""
-    values, detail = [], []
-    for sample in samples:
-        stack, valid = np.concatenate([sample.ms, sample.pan]), sample.valid
-        values.append(pixels_under(stack, valid))
-        detail.append(pixels_under(np.diff(stack, axis=1), valid[1:] & valid[:-1]))
-        detail.append(pixels_under(np.diff(stack, axis=2), valid[:, 1:] & valid[:, :-1]))
-    return np.concatenate(values, 1, dtype=np.float64), np.concatenate(detail, 1, dtype=np.float64)
+    stack, valid = np.concatenate([sample.ms, sample.pan]), sample.valid
+    down = pixels_under(np.diff(stack, axis=1), valid[1:] & valid[:-1])
+    across = pixels_under(np.diff(stack, axis=2), valid[:, 1:] & valid[:, :-1])
+    return pixels_under(stack, valid), np.concatenate([down, across], 1)
 
 
-def fit_radiometry(samples: Sequence[Sample]) -> Radiometry:
+def moments_of(pixels: Array | Points) -> Points:
+    """The sums of products [C,C] of the rows of [C,N], in float64."""
+    wide = pixels.astype(np.float64, copy=False)
+    return wide @ wide.T
+
+
+def fit_radiometry(samples: Sequence[Sample], workers: Workers = SERIAL) -> Radiometry:
     """Fit the normalised components to samples that hold at least one valid pixel."""
-    values, detail = _values_and_detail(samples)
-    mean, bands = values.mean(1), len(values) - 1
-    moments = detail @ detail.T / max(detail.shape[1], 1)
+    values, details = zip(*workers.map(_values_and_detail, samples), strict=True)
+    count, bands = sum(each.shape[1] for each in values), len(values[0]) - 1
+    mean = np.sum([each.sum(1, np.float64) for each in values], 0) / count
+    moments = np.sum(list(workers.map(moments_of, details)), 0) / max(sum(each.shape[1] for each in details), 1)
     spread = np.sqrt(np.diag(moments))
     # Resampling leaves rounding noise on a constant band. That is not detail.
     spread[spread <= 1e-6 * np.abs(mean)] = 0
@@ -93,9 +97,10 @@ def fit_radiometry(samples: Sequence[Sample]) -> Radiometry:
     backward = np.vstack([gains, (axes * scales).T]) * spread[:-1]
 
     # E[d²]/E|d| follows the busy parts of a scene, where the RMS would be diluted by open water.
-    intensity = np.abs(forward[:, 0] @ detail[:-1])
+    intensity = np.abs(np.concatenate([forward[:, 0].astype(np.float32) @ each[:-1] for each in details], dtype=float))
     amplitude = 1.5 * (intensity @ intensity) / intensity.sum() if intensity.any() else 1.0
-    sigmas = (forward.T @ (values[:-1] - mean[:-1, None])).std(1)
+    covariance = np.sum(list(workers.map(lambda each: moments_of(each[:-1] - mean[:-1, None]), values)), 0) / count
+    sigmas = np.sqrt(np.einsum("bk,bk->k", forward, covariance @ forward).clip(0))
     divisors = np.maximum(amplitude, sigmas / WIDEST)
     return Radiometry(
         mean=mean[:-1].astype(np.float32),

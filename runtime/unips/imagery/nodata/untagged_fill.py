@@ -7,7 +7,7 @@ import numpy as np
 
 from unips.arrays import Array, Mask
 from unips.errors import warn
-from unips.imagery.nodata.gap_filling import box_sum, dilate, erode
+from unips.imagery.nodata.gap_filling import dilate, erode
 from unips.imagery.sources import Source, spread_windows, widen
 
 RUN = 8  # A value is fill only in a straight run this long. Shorter runs are dark or bright ground.
@@ -22,7 +22,13 @@ FEWEST_LEVELS = 32  # An image with fewer distinct values is synthetic, and its 
 
 def _runs_along(mask: Mask, axis: int) -> Mask:
     """Where a run of RUN true pixels begins along one axis."""
-    return box_sum(mask.astype(np.float32), 0, RUN - 1, axis) > RUN - 0.5
+    begins, length = mask.swapaxes(axis, 0), 1
+    result = np.zeros_like(begins)
+    while length < RUN:
+        step = min(length, RUN - length)
+        begins, length = begins[:-step] & begins[step:], length + step
+    result[: len(begins)] = begins
+    return result.swapaxes(0, axis)
 
 
 def _runs(mask: Mask) -> Mask:
@@ -141,7 +147,7 @@ def _has_many_levels(values: Array) -> bool:
 def _is_fill(value: float, images: list[Array], values: Array, source: Source) -> bool:
     """Whether `value`, which is the lowest or highest of the sampled `values`, is fill."""
     masks = [np.asarray((image == value).all(0)) for image in images]
-    if not any(_runs(mask).any() for mask in masks):
+    if not any(mask.any() and _runs(mask).any() for mask in masks):
         return False
     rest = values[values != value]
     if not _has_many_levels(rest):

@@ -63,9 +63,10 @@ class Layout:
                 side = WIDE_SIDE
         side = _round_up(side, info.multiple)
         # A graph that is compiled for one shape is faster, but it takes time to compile, and edge tiles must grow to
-        # that shape. Only a large scene repays this. Guidance always runs on a back end that compiles for shapes.
+        # that shape. Only a large scene repays this. A guided model of an earlier release keeps the
+        # tiles that it had.
         large = min(height, width) > 4 * side
-        uniform = large and (network.specialises or bool(options.guidance))
+        uniform = large and (network.specialises or (info.is_legacy and bool(options.guidance)))
         margin = 0 if is_light else 2 if info.lean and not options.guidance else 4
         halo_multiple = max(info.multiple, USUAL_MULTIPLE // 2) if uniform else info.multiple
         halo = _round_up(max(margin + 3 * ratio, 8), halo_multiple)

@@ -8,7 +8,7 @@ import pytest
 import unips
 from tests.support import INNER, corner_aligned, psnr
 from unips.fusion.statistics import mixes
-from unips.fusion.statistics.local_mix import LocallyMixed, _solve
+from unips.fusion.statistics.local_mix import _solve, _Window
 from unips.imagery.geometry.warp import Warp
 from unips.resampling.filters import blur
 
@@ -24,7 +24,7 @@ def two_grounds():
 def test_each_ground_gets_its_own_detail(two_grounds, monkeypatch):
     sharp, coarse, truth = two_grounds
     result = unips.sharpen(sharp, coarse, fast=True)
-    monkeypatch.setattr(LocallyMixed, "_correction", lambda *_: np.float32(0))
+    monkeypatch.setattr(_Window, "correction", lambda *_: np.float32(0))
     assert psnr(result, truth) > psnr(unips.sharpen(sharp, coarse, fast=True), truth) + 3
 
 

@@ -5,6 +5,7 @@ It follows `unips_model.nano.mit`, and reads the weights under that module's nam
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from safetensors import safe_open
@@ -13,9 +14,13 @@ from unips.arrays import Array, Points
 from unips.inference.bundle import WEIGHTS, Bundle
 
 EPSILON = 1e-5  # PyTorch's LayerNorm has the same.
-_erf = np.vectorize(math.erf)
 
 
+def _erf(x: Points) -> Points:
+    return np.fromiter(map(math.erf, x.ravel().tolist()), float, x.size).reshape(x.shape)
+
+
+@lru_cache(maxsize=4)
 def _patch_positions(side: int, width: int) -> Points:
     """[side·side,width]: the sinusoids of each patch's row, and then of its column."""
     frequencies = np.exp(np.arange(width // 4) * (-math.log(10_000) / (width // 4)))
