@@ -43,7 +43,8 @@ class Kernel:
     def options(self) -> dict[str, int]:
         # The loops are a few iterations long, and pipelining them would only cost shared memory.
         # Left to choose its own limit on registers, ptxas spills a few bytes to stay under it.
-        registers = 168 if self.constants.get("WIDTH", 0) <= 64 and "attention" not in self.name else 255
+        is_large = self.constants.get("WIDTH", 0) > 64 or self.name.startswith(("attention", "series_backward"))
+        registers = 255 if is_large else 168
         return {"num_warps": self.warps, "num_stages": 1, "maxnreg": registers}
 
     def grid(self, batch: Any, pixels: Any = None) -> tuple[Any, Any, Any]:

@@ -16,7 +16,7 @@ from unips.inference.sampler import Sampler
 from unips_export.build import build_bundle, write_bundle
 from unips_export.command import main
 from unips_export.onnx.catalogue import make_graph
-from unips_export.onnx.nano import rewrites, unet_graphs
+from unips_export.onnx.legacy import rewrites, unet_graphs
 from unips_export.onnx.ops import _undo_stride as undo_stride
 from unips_export.verify.cases import Case, relative_error
 from unips_export.verify.parity import checkable, verify
