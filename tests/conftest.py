@@ -150,5 +150,6 @@ def gpu(monkeypatch):
 
     pretend = Cuda()
     monkeypatch.setattr("unips.inference.backends.cuda.api", lambda: pretend)
+    monkeypatch.setattr("unips.inference.backends.cuda.has_driver", lambda: True)
     monkeypatch.setitem(sys.modules, "tensorrt", pretend_tensorrt(pretend))
     return pretend

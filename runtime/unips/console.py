@@ -38,6 +38,18 @@ def counted(windows: Iterable[Item], what: str, total: int) -> Iterable[Item]:
     return tqdm(windows, what, total, leave=False, delay=2, unit="windows", bar_format=PROGRESS)
 
 
+@contextmanager
+def tile_progress(wanted: bool, done: int, total: int) -> Iterator[Callable[[], object]]:
+    """What to call after each tile. If a bar is `wanted`, that advances it."""
+    if not wanted:
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, initial=done, unit="tiles", bar_format=PROGRESS) as bar:
+        yield bar.update
+
+
 def one_line(text: object) -> str:
     """Escape what a terminal would act on, since file names and tags can hold anything, and drop links' secrets."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in without_secrets(str(text)))

@@ -3,9 +3,11 @@
 These modules import NumPy, GDAL and the engines only inside `run`, so that help answers at once.
 """
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
-from importlib import import_module, metadata
+from importlib import import_module
 
 from unips import __version__
 from unips.console import Parser, report_errors
@@ -14,9 +16,13 @@ COMMANDS = ("sharpen", "demo", "info", "evaluate", "serve", "repository")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process ends with the command, and need not look for garbage as it does.
+        atexit.register(gc.freeze)
     argv = list(sys.argv[1:] if argv is None else argv)
     modules = {name: import_module(f"unips.cli.{name}") for name in COMMANDS}
     if not argv or argv[0] not in modules:
+        from importlib import metadata
+
         modules |= {point.name: point.load() for point in metadata.entry_points(group="unips.commands")}
     parser = Parser(prog="unips", description="Pansharpening for any sensor and band count.")
     parser.add_argument("--version", action="version", version=f"unips {__version__}")

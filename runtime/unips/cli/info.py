@@ -2,7 +2,6 @@
 
 import argparse
 import platform
-from importlib import metadata
 from pathlib import Path
 
 from unips import __version__
@@ -35,6 +34,8 @@ def _path_rows(path: str) -> list[tuple[str, str]]:
 
 def _machine_rows(args: argparse.Namespace) -> list[tuple[str, str]]:
     """The versions, the CPU, the model, and which back ends can run here."""
+    from importlib import metadata
+
     import rasterio
 
     from unips.inference.backends import why_unavailable

@@ -1,11 +1,13 @@
 """`unips sharpen`."""
 
 import argparse
+import gc
 import glob
 import logging
 import os
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from unips.cli.flags import add_model_flags, add_option_flags, model_options, option_keywords
@@ -75,6 +77,18 @@ def _silence_dask() -> None:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Imports make many objects and no garbage, so collecting during them only costs time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def run(args: argparse.Namespace) -> int:
     if args.out_dir is None and len(args.files) < 2:
         raise InputError("give PAN MS OUT, or PRODUCT OUT, or products and --out-dir")
@@ -82,7 +96,8 @@ def run(args: argparse.Namespace) -> int:
     options["progress"] = not args.quiet
     if args.scheduler:
         _silence_dask()
-    from unips import Sharpener
+    with _collector_paused():
+        from unips import Sharpener
 
     with Sharpener(**model_options(args), server=args.server, timeout=args.timeout, fast=args.fast) as sharpener:
         if args.out_dir is None:

@@ -46,7 +46,7 @@ def _may_default_to_bf16(bundle: Bundle, threads: int) -> bool:
 
 def _torch_on_gpu(bundle: Bundle, precision: str, threads: int) -> Choice | None:
     """The torch back end at the lowest precision that agrees with the CPU here, if this machine has a GPU for it."""
-    if cuda.why_unavailable() or os.environ.get("TRITON_INTERPRET") == "1":
+    if not cuda.has_driver() or cuda.why_unavailable() or os.environ.get("TRITON_INTERPRET") == "1":
         return None
     on_cpu = partial(Choice("openvino", "fp32", threads).open, bundle)
     for each in (each for each in BACKENDS["torch"] if precision in ("auto", each)):

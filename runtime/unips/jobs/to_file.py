@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from unips.arrays import Array
-from unips.console import PROGRESS, showing_progress
+from unips.console import showing_progress, tile_progress
 from unips.errors import InputError, OutputError, collecting_warnings, ignoring_warnings, record_warning
 from unips.host.blas import one_blas_thread
 from unips.host.machine import return_freed_memory
@@ -139,8 +138,8 @@ class FileSharpener:
         file, layout, done = self.request.file, writer.tiles.layout, len(writer.checksums)
         sparse = writer.output.profile["nodata"] is not None and not is_off(file.chosen, "SPARSE_OK")
         cores = cores_of(pair, replace(job, layout=layout), self.runner, done, sparse)
-        bar = tqdm(total=len(layout), initial=done, unit="tiles", disable=not file.progress, bar_format=PROGRESS)
-        with bar, one_blas_thread(), closing(cores), closing(self.workers.pipeline(prepare, cores)) as tiles:
+        bar = tile_progress(file.progress, done, len(layout))
+        with bar as advance, one_blas_thread(), closing(cores), closing(self.workers.pipeline(prepare, cores)) as tiles:
             for tile in tiles:
                 writer.write(tile)
-                bar.update()
+                advance()

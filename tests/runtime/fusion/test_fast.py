@@ -12,6 +12,7 @@ import unips
 from tests.support import corner_aligned, make_pair, psnr, read, write_pair
 from unips.errors import InputError
 from unips.evaluation.classical import mtf_glp_back_projected
+from unips.inference.backends import cuda
 from unips.jobs.output.writer import SceneWriter
 from unips.jobs.tiles.job import TileJob
 
@@ -35,6 +36,13 @@ def test_it_imports_no_inference_engine_and_says_so_in_the_tags(files, tmp_path)
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "set()\n"
     with rasterio.open(tmp_path / "out.tif") as result:
         assert (result.tags()["UNIPS_MODEL"].strip(), result.tags()["UNIPS_STEPS"]) == ("none", "0")
+
+
+def test_a_quiet_run_on_files_imports_nothing_for_links_or_for_a_gpu(files, tmp_path):
+    unwanted = {"http.client", "tqdm", "importlib.metadata"} | (set() if cuda.has_driver() else {"cuda.bindings"})
+    script = f"import sys, unips.cli; unips.cli.main(); print({unwanted} & set(sys.modules))"
+    command = [sys.executable, "-c", script, "sharpen", *files, tmp_path / "out.tif", "-q"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "set()\n"
 
 
 def test_tiles_and_windows_agree_with_the_whole(fuse, larger_files):

@@ -158,7 +158,7 @@ def measure_alignment(
     sure = [offset for offset, is_sure in offsets if is_sure]
     starts = [np.median(sure, 0) if sure and not is_sure else offset for offset, is_sure in offsets]
     results = list(workers.map(lambda pair: match(*pair), zip(patches, starts, strict=True)))
-    alignment = replace(_summarise(patches, results), bands_apart=find_bands_apart(windows, patches, starts))
+    alignment = replace(_summarise(patches, results), bands_apart=find_bands_apart(windows, patches, starts, workers))
 
     # An offset that varies within a window lowers its fit, so a window with a clear peak counts whatever its fit.
     found = {

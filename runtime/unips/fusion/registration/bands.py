@@ -4,6 +4,7 @@ Lengths are in MS pixels.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from unips.fusion.registration import blocks
 from unips.fusion.registration.matching import Patch
 from unips.fusion.registration.search import find_offset
 from unips.imagery.scene import SceneWindow
+from unips.workers import SERIAL, Workers
 
 ENOUGH_WINDOWS = 3  # Once the measurable bands coincide in so many windows, the others are given up.
 FEWEST_BLOCKS = 9  # A window with fewer blocks is not measured.
@@ -45,14 +47,25 @@ def _spread(offsets: Points) -> float:
     return float(np.fmax.reduce(np.hypot(*(offsets[:, :, None] - offsets[:, None])), None, initial=0))
 
 
-def find_bands_apart(windows: Sequence[SceneWindow], patches: Sequence[Patch], starts: Sequence[Points]) -> BandOffsets:
+def find_bands_apart(
+    windows: Sequence[SceneWindow], patches: Sequence[Patch], starts: Sequence[Points], workers: Workers = SERIAL
+) -> BandOffsets:
     """Each measurable band's offset, if the bands lie apart throughout the scene. Otherwise, nothing.
 
     One window in which they all coincide settles it, since clouds and waves set bands apart only where they are.
     """
+
+    def measure(index: int) -> Points:
+        window, patch = windows[index], patches[index]
+        return _band_offsets(patch if len(patch.ms) == len(window.ms) else Patch.of(window, MOST_BANDS), starts[index])
+
+    # The first window usually settles it, so the threads take the others only as they are needed.
+    batches = [
+        [0],
+        *(range(first, min(first + workers.count, len(windows))) for first in range(1, len(windows), workers.count)),
+    ]
     measured, together = [], 0
-    for window, patch, start in zip(windows, patches, starts, strict=True):
-        offsets = _band_offsets(patch if len(patch.ms) == len(window.ms) else Patch.of(window, MOST_BANDS), start)
+    for offsets in chain.from_iterable(list(workers.map(measure, batch)) for batch in batches):
         known = ~np.isnan(offsets[0])
         if _spread(offsets) >= APART:
             measured.append(offsets)

@@ -30,12 +30,17 @@ class BandKinds:
 
 def _sums(ms: Array) -> Points:
     """[6,B]: intact pixels; pairs of neighbours, equal pairs, and squared differences; pixels, and their squares."""
-    valid, steps = ~np.isnan(ms), np.diff(ms).astype(np.float64)
-    intact = [erode(band, GAP_MARGIN).sum() for band in (valid[:1] if valid.all() else valid)]
-    counts, values = valid.sum((1, 2)), np.where(valid, ms, 0).astype(np.float64)
-    centred = np.where(valid, values - (values.sum((1, 2)) / np.maximum(counts, 1))[:, None, None], 0)
-    of_pairs = [each.sum((1, 2)) for each in (~np.isnan(steps), steps == 0, np.nan_to_num(steps) ** 2)]
-    return np.array([np.broadcast_to(intact, len(ms)), *of_pairs, counts, np.square(centred).sum((1, 2))], np.float64)
+    valid, steps, centred = ~np.isnan(ms), np.diff(ms).astype(np.float64), ms.astype(np.float64)
+    is_whole, counts = valid.all(), np.count_nonzero(valid, (1, 2))
+    intact = [np.count_nonzero(erode(band, GAP_MARGIN)) for band in (valid[:1] if is_whole else valid)]
+    pairs, equal = np.count_nonzero(~np.isnan(steps), (1, 2)), np.count_nonzero(steps == 0, (1, 2))
+    if not is_whole:
+        steps, centred = np.nan_to_num(steps), np.where(valid, centred, 0)
+    centred -= (centred.sum((1, 2)) / np.maximum(counts, 1))[:, None, None]
+    if not is_whole:
+        centred *= valid
+    steps_squared, squares = (np.einsum("bij,bij->b", each, each) for each in (steps, centred))
+    return np.array([np.broadcast_to(intact, len(ms)), pairs, equal, steps_squared, counts, squares], np.float64)
 
 
 def _count_values(images: Sequence[Array], band: int) -> int:

@@ -12,9 +12,9 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from html import escape
 from pathlib import Path
 from typing import IO
-from xml.sax.saxutils import escape
 
 import rasterio
 
@@ -100,7 +100,7 @@ class _InPlace(Listing):
 
 def _read_through_gdal(location: str, size: int) -> bytes:
     """A file's first `size` bytes. Rasterio opens only rasters, so the file is described as one row of raw pixels."""
-    source = f"<SourceFilename>{escape(location)}</SourceFilename>"
+    source = f"<SourceFilename>{escape(location, quote=False)}</SourceFilename>"
     band = f'<VRTRasterBand dataType="Byte" subClass="VRTRawRasterBand">{source}</VRTRasterBand>'
     with (
         rasterio.Env(GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE="ALL"),

@@ -4,14 +4,10 @@ import logging
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from email.utils import parsedate_to_datetime
 from http import HTTPStatus
-from http.client import HTTPException, IncompleteRead
 from typing import TypeVar
-from urllib.error import HTTPError
-from urllib.parse import urlsplit
 
 import rasterio
 from rasterio.env import get_gdal_config
@@ -20,7 +16,6 @@ from rasterio.session import DummySession
 from unips.errors import InputError, without_secrets
 from unips.host.gdal_log import gdal_messages
 from unips.imagery.files.gdal_errors import GDAL_ERRORS, is_out_of_memory, root_cause
-from unips.imagery.files.http_settings import get
 
 Result = TypeVar("Result")
 STALL_SECONDS = 20  # A connection that brings no data for this long has failed.
@@ -90,26 +85,6 @@ def with_retries(name: str, attempt: Callable[[bool], Result]) -> Result:
         time.sleep(wait)
 
 
-def _retry_after(answer: HTTPError) -> float:
-    """The seconds in an answer's Retry-After, which may be a date."""
-    text = answer.headers.get("Retry-After", "").strip()
-    with suppress(ValueError, TypeError, OverflowError):
-        return float(text) if text.isdecimal() else max(parsedate_to_datetime(text).timestamp() - time.time(), 0)
-    return 0
-
-
-def _asked_wait(link: str) -> float:
-    """GDAL does not pass on a busy server's Retry-After, so the server is asked once more."""
-    if re.match("https?://", url := link.removeprefix("/vsicurl/"), re.I):
-        try:
-            get(url, {"Range": "bytes=0-0"}, STALL_SECONDS / 4).close()
-        except HTTPError as answer:
-            return _retry_after(answer)
-        except (OSError, HTTPException, ValueError):
-            pass
-    return 0
-
-
 def _failed_status(error: BaseException, messages: list[str]) -> int | None:
     """The status behind a GDAL error. A 404 in the log alone is ignored if it may be that of an absent sidecar."""
     if stated := _STATUS.search(root_cause(error)):
@@ -147,33 +122,9 @@ def gdal_attempt(link: str, is_retry: bool, **settings: str) -> Iterator[list[st
             if is_out_of_memory(error):
                 raise
             status = _failed_status(error, messages)
-            raise LinkError(status, clean(root_cause(error)), _asked_wait(link) if status in BUSY else 0) from None
+            from unips.imagery.files.requests import asked_wait
 
-
-def fetch(url: str, limit: int) -> tuple[str, bytes]:
-    """The URL that a document came from, after any redirection, and up to `limit` of its bytes."""
-    if not re.match("https?://", url, re.I):
-        raise InputError(f"cannot read {url}: only http and https links can be read")
-
-    def attempt(_: bool) -> tuple[str, bytes]:
-        try:
-            with get(url, {}, STALL_SECONDS) as response:
-                content = response.read(limit)
-                if len(content) < limit and response.length:
-                    raise IncompleteRead(content, response.length)
-        except HTTPError as error:
-            raise LinkError(error.code, wait=_retry_after(error)) from None
-        except InputError:
-            raise
-        except ValueError:  # Its message may quote a password.
-            raise InputError(f"cannot read {url}: it is not a valid URL") from None
-        except (OSError, HTTPException) as error:
-            raise LinkError(0, str(getattr(error, "reason", error))) from None
-        asked, final = urlsplit(url), urlsplit(response.url)
-        same_server = (final.scheme, final.netloc) == (asked.scheme, asked.netloc.rpartition("@")[2])
-        return final._replace(netloc=asked.netloc).geturl() if same_server else response.url, content
-
-    return with_retries(url, attempt)
+            raise LinkError(status, clean(root_cause(error)), asked_wait(link) if status in BUSY else 0) from None
 
 
 @dataclass(frozen=True)
@@ -189,10 +140,9 @@ class RemoteVersion:
         url = link.removeprefix("/vsicurl/")
         if not re.match("https?://", url, re.I):
             return None
-        try:
-            with get(url, {"Range": "bytes=0-0"}, STALL_SECONDS / 4) as response:  # A signed link may not allow HEAD.
-                headers = response.headers
-        except (OSError, HTTPException, ValueError):
+        from unips.imagery.files.requests import headers_of
+
+        if (headers := headers_of(url)) is None:
             return None
         size = headers.get("Content-Range", "").rpartition("/")[2] or headers.get("Content-Length", "")
         return cls(size, (headers.get("ETag"), headers.get("Last-Modified")))

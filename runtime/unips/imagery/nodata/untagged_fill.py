@@ -113,6 +113,8 @@ def met_fill(source: Source | None) -> float | None:
 
 def _fades_into(images: list[Array], value: float) -> bool:
     """Whether the pixels next to this value come close to it. If so, it is clipped ground, and not fill."""
+    if not any((image == value).any() for image in images):
+        return False
     others, rims = [], []
     for image in images:
         distance = np.abs(image - np.float32(value)).max(0)
@@ -164,7 +166,9 @@ def _is_fill(value: float, images: list[Array], values: Array, source: Source) -
 def _sample(source: Source) -> tuple[list[Array], Array]:
     """Windows that are spread over the image, and all their values but zero."""
     images = [source.read(*span) for span in islice(spread_windows(*source.shape[1:], SIDE), WINDOWS)]
-    return images, np.concatenate([image[~np.isnan(image) & (image != 0)] for image in images])
+    values = np.concatenate([image.ravel() for image in images])
+    kept = np.abs(values) > 0  # NaN fails this too.
+    return images, values if kept.all() else values[kept]
 
 
 def find_other_fill(source: Source, name: str) -> Source:

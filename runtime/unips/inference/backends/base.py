@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib import import_module, metadata
+from importlib import import_module
 from types import ModuleType
 from typing import Any, Protocol, runtime_checkable
 
@@ -63,6 +63,8 @@ def backend_module(backend: str) -> ModuleType:
     """
     if module := BACKEND_TABLE[backend].module:
         return import_module(f"unips.inference.backends.{module}")
+    from importlib import metadata
+
     for point in metadata.entry_points(group="unips.backends", name=backend):
         return point.load()
     raise ImportError("its entry point is not installed: run pip install again")

@@ -1,6 +1,7 @@
 """The CUDA runtime, with errors raised: device memory, streams and captured graphs. Never run on a GPU."""
 
 import ctypes
+import os
 import re
 import threading
 import weakref
@@ -56,6 +57,15 @@ def is_fatal(error: Exception) -> bool:
         return bool(_STICKY.search(api().cudaFree(0)[0].name))
     except (BackendError, RuntimeError):
         return False
+
+
+def has_driver() -> bool:
+    """Whether NVIDIA's driver is installed. This is far quicker to learn than importing the bindings is."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def why_unavailable() -> str | None:

@@ -13,7 +13,7 @@ import rasterio.shutil
 
 from tests.support import grid, make_pair, read, write
 from unips.errors import InputError, without_secrets
-from unips.imagery.files import links
+from unips.imagery.files import links, requests
 from unips.imagery.files.pair import open_pair
 from unips.imagery.files.reader import RasterFile
 from unips.jobs.output.writer import SceneWriter
@@ -186,8 +186,8 @@ def test_a_document_is_fetched_through_faults(site, fault):
     (site.folder / "item.json").write_text("0123456789")
     site.fail(fault, "item.json", count=3)
     link = site.url("item.json", "me:SECRET@")
-    assert links.fetch(link, 100) == (link, b"0123456789")
-    assert links.fetch(link, 4)[1] == b"0123"
+    assert requests.fetch(link, 100) == (link, b"0123456789")
+    assert requests.fetch(link, 4)[1] == b"0123"
 
 
 @pytest.mark.parametrize(
@@ -223,17 +223,17 @@ def test_an_item_is_fetched_with_gdals_settings(site, monkeypatch, tmp_path, nam
         value = str(tmp_path / "setting")
     monkeypatch.setenv(name, value)
     for path in ("headers", "redirect?/headers"):
-        assert json.loads(links.fetch(site.url(path), 9999)[1]).items() >= expected.items()
+        assert json.loads(requests.fetch(site.url(path), 9999)[1]).items() >= expected.items()
 
 
 def test_credentials_do_not_follow_a_redirection_to_another_server(site, monkeypatch):
     monkeypatch.setenv("GDAL_HTTP_HEADERS", "Authorization: Bearer t")
     monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
     other_name = site.url("headers").replace("127.0.0.1", "localhost")
-    assert "Authorization" not in json.loads(links.fetch(site.url(f"redirect?{other_name}"), 9999)[1])
+    assert "Authorization" not in json.loads(requests.fetch(site.url(f"redirect?{other_name}"), 9999)[1])
 
 
-@pytest.mark.parametrize("open_it", [lambda url: links.fetch(url, 9), RasterFile], ids=["item", "image"])
+@pytest.mark.parametrize("open_it", [lambda url: requests.fetch(url, 9), RasterFile], ids=["item", "image"])
 def test_retry_after_is_waited_out_unless_it_is_too_long(site, monkeypatch, open_it):
     def wait(seconds):
         waits.append(seconds)

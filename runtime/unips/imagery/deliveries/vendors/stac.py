@@ -14,7 +14,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from urllib.parse import unquote, urljoin, urlsplit
-from urllib.request import url2pathname
 
 from unips.errors import InputError, warn, without_secrets
 from unips.imagery.deliveries.listing import LARGEST_METADATA, Folder, Listing
@@ -31,7 +30,6 @@ from unips.imagery.deliveries.product import (
 from unips.imagery.deliveries.vendors import landsat, stac_sentinel2
 from unips.imagery.deliveries.vendors.maxar_sensors import satellite_of
 from unips.imagery.deliveries.vendors.stac_bands import Fields, data_assets, label_of
-from unips.imagery.files.links import fetch
 from unips.imagery.labels import FALLBACKS, Label
 from unips.storage.formats import decode_text
 
@@ -43,6 +41,12 @@ MTL_KEYS = "mtl.txt", "mtl.xml", "mtl.json", "mtl"
 MOST_ASSETS = 1000
 
 Locate = Callable[[str], Piece]  # from an asset's link to its file
+
+
+def _fetch(url: str) -> tuple[str, bytes]:
+    from unips.imagery.files.requests import fetch
+
+    return fetch(url, LARGEST_METADATA)
 
 
 def _parse(shown: str, text: str) -> Fields | None:
@@ -100,7 +104,7 @@ def _with_mtl(path: str, item: Fields, locate: Locate, shown_mtl: str, text: str
 def _with_remote_mtl(path: str, item: Fields, locate: Locate, url: str) -> Product:
     """The pixels do not depend on the MTL, so a failure to fetch it is only a warning."""
     try:
-        _, content = fetch(url, LARGEST_METADATA)
+        _, content = _fetch(url)
     except InputError as error:
         warn(f"{error}. The result has no calibration: put the MTL beside the item, or try again")
         return _product(path, item, locate)
@@ -117,6 +121,8 @@ def _from_file(listing: Listing, name: str, item: Fields) -> Product:
         """The path that a local link leads to. A static catalogue keeps its assets in other folders."""
         if not isinstance(listing, Folder) or urlsplit(link).scheme in REMOTE:
             return None
+        from urllib.request import url2pathname
+
         spellings = [url2pathname(urlsplit(link).path)] if link.startswith("file:") else [link, unquote(link)]
         paths = [os.path.normpath(listing.folder / posixpath.dirname(name) / each) for each in spellings]
         if any(each.replace("\\", "/").startswith("/vsi") for each in (*spellings, *paths)):
@@ -157,7 +163,7 @@ def from_url(url: str) -> Product:
     """Fetch an item, whose assets must all be remote too."""
     if urlsplit(url).scheme not in WEB:
         raise InputError(f"cannot read {url}: a product's URL must be that of a STAC item, by http or https")
-    base, content = fetch(url, LARGEST_METADATA)
+    base, content = _fetch(url)
     item = _parse(url, decode_text(content))
     if item is None:
         raise InputError(f"{url} is not a STAC item. Download any other product, or give PAN MS OUT")
