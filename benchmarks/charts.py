@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from common import Rows
 from matplotlib.figure import Figure
+from tables import Rows
 
 PEER, OURS, INEXACT = "#9aa3ad", "#1f6fb2", "#8fbfe6"
 RUNGS = {

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Where the time goes: a scene's stages, a tile's host work, the kernels, halos, starting, and sharing."""
+"""Where the time goes: a scene's stages, a tile's host work, the kernels, a small call, halos, starting, sharing."""
 
 import argparse
 import cProfile
@@ -17,8 +17,9 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from common import Rows, run_script, time_interleaved
-from imagery import write_scene, write_wald_pair
+from common import run_script, time_interleaved
+from imagery import read_crop, write_scene, write_wald_pair
+from tables import Rows, labelled, percentiles
 from work import Meter, metered_call, metered_single_step, peak_gmacs
 
 from unips import Sharpener
@@ -89,7 +90,7 @@ def host(folder: Path, _: argparse.Namespace) -> Rows:
                 "fusing": fuse,
                 "encoding": partial(encode, fuse()),
             }
-            times = time_interleaved(calls, 50)[0]
+            times = time_interleaved(calls, 50)
         rows.append({"ratio": ratio} | {f"{name}_ms": 1000 * statistics.median(each) for name, each in times.items()})
     return rows
 
@@ -103,7 +104,7 @@ def kernels(_: Path, args: argparse.Namespace) -> Rows:
         call()
         meter.seconds.clear()
         meter.work.clear()
-        total = sum(time_interleaved({"call": call}, rounds)[0]["call"])
+        total = sum(time_interleaved({"call": call}, rounds)["call"])
     peak, rows = peak_gmacs(), []
     for name, seconds in sorted(meter.seconds.items(), key=lambda item: -item[1]):
         rate = meter.work[name] / seconds / 1e9 or None
@@ -123,8 +124,8 @@ def sharing(folder: Path, _: argparse.Namespace) -> Rows:
             list(pool.map(partial(subprocess.run, check=True), jobs))
 
     run(1)
-    times = time_interleaved({"one after the other": partial(run, 1), "at once": partial(run, 2)}, 3)[0]
-    return [{"two jobs": name, "seconds": statistics.median(each)} for name, each in times.items()]
+    times = time_interleaved({"one after the other": partial(run, 1), "at once": partial(run, 2)}, 3)
+    return [{"two jobs": name, "seconds": statistics.median(each), **percentiles(each)} for name, each in times.items()]
 
 
 def halos(folder: Path, _: argparse.Namespace) -> Rows:
@@ -160,23 +161,48 @@ def start(folder: Path, _: argparse.Namespace) -> Rows:
         "a 512² pair, the first time on a machine": partial(run, *pair),
     }
     calls["a 512² pair"]()
+    times = time_interleaved(calls, 5)
+    return [{"command": name, "seconds": statistics.median(each), **percentiles(each)} for name, each in times.items()]
+
+
+def small(_: Path, args: argparse.Namespace) -> Rows:
+    """A 256² call on arrays, and what it costs in units of one further step."""
+    (pan, ms), further = read_crop(256), 9
+    with Sharpener(args.model) as sharpener:
+        calls = {steps: partial(sharpener, pan, ms, steps) for steps in (1, 1 + further)}
+        time_interleaved(calls, 2)
+        times = time_interleaved(calls, 30)
+    step = (min(times[1 + further]) - min(times[1])) / further
     return [
-        {"command": name, "seconds": statistics.median(each)} for name, each in time_interleaved(calls, 5)[0].items()
+        {"steps": steps, "fastest": min(each), **percentiles(each), "steps_worth": min(each) / step}
+        for steps, each in times.items()
     ]
 
 
-PARTS = {part.__name__: part for part in (stages, host, kernels, sharing, halos, start)}
+# Each part has the size that it works on, and its threads if it does not take them all.
+PARTS: dict[str, tuple[Callable[[Path, argparse.Namespace], Rows], str, int | None]] = {
+    "stages": (stages, "{megapixels:g} megapixels", 1),
+    "host": (host, f"one {TILE}² tile", 1),
+    "kernels": (kernels, "one 256² image", None),
+    "small": (small, "one 256² image", None),
+    "sharing": (sharing, f"one {USUAL_TILE}² image", None),
+    "halos": (halos, "tiles of 128²", 1),
+    "start": (start, "one 512² image", None),
+}
 
 
 def measure(args: argparse.Namespace) -> Rows:
     check_number("--megapixels", args.megapixels, 0.01, 10_000)
+    part, size, threads = PARTS[args.part]
+    setting = {"model": args.model if part in (kernels, small) else "nano", "threads": threads or default_threads()}
     with tempfile.TemporaryDirectory() as folder:
-        return PARTS[args.part](Path(folder), args)
+        rows = part(Path(folder), args)
+    return [labelled(row, size=f"{size.format(**vars(args))} of four bands", **setting) for row in rows]
 
 
 if __name__ == "__main__":
     parser = Parser(prog="costs.py", description=__doc__)
     parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--model", default="nano", help="for kernels (default: %(default)s)")
+    parser.add_argument("--model", default="nano", help="for kernels and small (default: %(default)s)")
     parser.add_argument("--megapixels", type=float, default=60, help="of the PAN, for stages (default: %(default)g)")
     run_script(parser, measure)

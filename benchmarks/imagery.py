@@ -70,6 +70,16 @@ def write_scene(folder: Path, megapixels: float, bands: int, collar: bool = Fals
     return folder / "pan.tif", folder / "ms.tif"
 
 
+def read_crop(size: int, bands: int = 4) -> tuple[Array, Array]:
+    """A PAN of this side and its MS, at a ratio of 2, from the crop or mirrored out from it."""
+    pan, [ms] = demo_files()
+    fine, coarse = _mirrored(size, 2 * PERIOD, through_pixels=True), _mirrored(size // 2, PERIOD, through_pixels=False)
+    return (
+        _read(pan, [1])[0][:, fine][:, :, fine].astype(np.float32),
+        _read(ms, BANDS[:bands])[0][:, coarse][:, :, coarse].astype(np.float32),
+    )
+
+
 def write_wald_pair(folder: Path, bands: int, ratio: int = 2) -> tuple[Path, Path, Array]:
     """The crop downsampled to this ratio, and the MS that fusing it should give back, as sharp as the PAN."""
     span = slice(0, 2 * PERIOD + 4)

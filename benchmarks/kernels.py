@@ -8,7 +8,8 @@ from itertools import product
 
 import torch
 import triton.testing
-from common import Rows, run_script
+from common import run_script
+from tables import Row, labelled
 from torch.nn import functional as F
 
 from unips.console import Parser
@@ -62,15 +63,16 @@ def contests(device: str, side: int, widths: Sequence[int]) -> Iterator[Contest]
         yield {"kernel": "cayley", "width": latent, "precision": "fp32"}, fused, partial(cayley, rows)
 
 
-def measure(args: argparse.Namespace) -> Rows:
+def measure(args: argparse.Namespace) -> Iterator[Row]:
     check_number("--size", args.size, 1, 2048, whole=True)
     if not torch.cuda.is_available():
         raise BackendError("the kernels can be timed only on a GPU, and PyTorch sees none")
-    torch.backends.cudnn.allow_tf32, rows = False, []  # Our fp32 kernels keep fp32's precision, so eager must too.
+    torch.backends.cudnn.allow_tf32 = False  # Our fp32 kernels keep fp32's precision, so eager must too.
     for facts, *calls in contests("cuda", args.size, catalogue.WIDTHS):
-        fused, eager = (1000 * triton.testing.do_bench(call, return_mode="median") for call in calls)
-        rows.append(facts | {"fused_microseconds": fused, "eager_microseconds": eager, "speedup": eager / fused})
-    return rows
+        (fused, fused_p95), (eager, _) = (triton.testing.do_bench(call, quantiles=[0.5, 0.95]) for call in calls)
+        times = {"fused": fused, "fused_p95": fused_p95, "eager": eager}
+        row = facts | {f"{name}_microseconds": 1000 * each for name, each in times.items()} | {"speedup": eager / fused}
+        yield labelled(row, model="single layers of nano and of the paper's network", size=f"one {args.size}² image")
 
 
 if __name__ == "__main__":

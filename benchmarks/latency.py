@@ -1,11 +1,11 @@
 #!/usr/bin/env python3
-"""Time one whole call, MiT and conditioning included, in PyTorch and on each back end and precision."""
+"""Time the network, MiT included, in PyTorch and on each back end and precision. Then time a whole request by stage."""
 
 import argparse
 import importlib.util
 import statistics
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -13,9 +13,12 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from common import Rows, run_script, time_interleaved
+import tables
+from common import run_script, timed_in_turns
+from request import request_stages
 from work import call_gmac, peak_gmacs
 
+from unips import Sharpener
 from unips.console import Parser
 from unips.errors import BackendError, InputError, UntrainedWarning
 from unips.host.blas import one_blas_thread
@@ -33,7 +36,8 @@ EAGER = "torch-eager"
 PEERS = "torch-eager-channels-last", "torch-compile", "plain-onnxruntime", "plain-openvino"
 BANDS = 4
 WARM_UP_STEPS = 2  # The second step is the first with a state to carry, so two reach every path and the peak of memory.
-COLUMNS = "backend", "precision", "guidance", "exact", "seconds", "fastest", "slowest", "speedup", "error", "peak_mb"
+MOST_REPEATS, BUDGET = 20, 20.0  # By default, rows take turns so many times, or until so many seconds have passed.
+NO_GUIDED_EXPORT = "A plain export has no backward graph, so it cannot be guided. Guided torch-compile uses autograd."
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ def choose_rows(args: argparse.Namespace, bundle: Bundle) -> list[Row]:
         # On a GPU, PyTorch's convolutions default to TF32, which is faster and rounds as coarsely as fp16.
         pairs[:0] = [(EAGER, "fp32")] + [(EAGER, "tf32")] * (cuda.why_unavailable() is None)
     rows = [Row(*pair, args.size, args.batch, weight) for weight in dict.fromkeys(args.guidance) for pair in pairs]
-    rows = [row for row in rows if not (row.guidance and row.backend in PEERS)]
+    rows = [row for row in rows if not (row.guidance and row.backend.startswith("plain-"))]
     if args.reuse and len(schedule(args.steps, reuse=True)) < args.steps:
         rows += [replace(row, exact=False) for row in rows if row.backend == ours[0][0] and not row.guidance]
     return rows
@@ -98,47 +102,64 @@ def choose_rows(args: argparse.Namespace, bundle: Bundle) -> list[Row]:
 
 def check(args: argparse.Namespace) -> None:
     for name, low, high in (("steps", 1, MAX_STEPS), ("size", 32, 2048), ("batch", 1, 64), ("repeats", 1, 1000)):
-        check_number(f"--{name}", getattr(args, name), low, high, whole=True)
+        if getattr(args, name) is not None:
+            check_number(f"--{name}", getattr(args, name), low, high, whole=True)
     for weight in args.guidance:
         check_number("--guidance", weight, 0, MAX_GUIDANCE)
     if args.size % 8:
         raise InputError(f"--size must be a multiple of 8, not {args.size}")
 
 
-def measure(args: argparse.Namespace) -> Rows:
-    check(args)
-    bundle = load_bundle(args.model)
-    calls = {row: partial(make_call(row, args.model), args.steps) for row in choose_rows(args, bundle)}
-    times, results = time_interleaved(calls, args.repeats)
-    peak, table = peak_gmacs(), []
+def time_rows(rows: list[Row], args: argparse.Namespace, bundle: Bundle) -> Iterator[tuple[Row, tables.Row]]:
+    """The figures of rows that share their guidance. Eager PyTorch is the first, if it is among them."""
+    peak, calls = peak_gmacs(), {row: partial(make_call(row, args.model), args.steps) for row in rows}
     work = call_gmac(bundle, args.size, args.steps) if ("native", "fp32") in runnable(bundle) else None
-    for row, each in times.items():
-        seconds, eager = statistics.median(each), Row(EAGER, "fp32", row.size, row.batch, row.guidance)
-        entry = {"model": args.model, "steps": args.steps, **asdict(row), "seconds": seconds}
-        entry.update(fastest=min(each), slowest=max(each))
+    eager = None
+    for row, times, result in timed_in_turns(calls, args.repeats or MOST_REPEATS, None if args.repeats else BUDGET):
+        seconds = statistics.median(times)
+        entry = {"model": args.model, "steps": args.steps, **asdict(row), "runs": len(times), "seconds": seconds}
+        entry |= {**tables.percentiles(times), "fastest": min(times), "slowest": max(times)}
         if args.eager:
-            entry["speedup"] = statistics.median(times[eager]) / seconds
-            entry.update(error=relative_error(results[row], results[eager]), psnr=psnr(results[row], results[eager]))
+            eager_seconds, expected = eager = eager or (seconds, result)
+            entry.update(speedup=eager_seconds / seconds, error=relative_error(result, expected))
+            entry["psnr"] = psnr(result, expected)
+        entry |= {"gmac_per_second": None, "cpu_peak": peak}
         if work and row.backend in BACKENDS and row.exact and not row.guidance:
             direct, with_winograd = work
-            done = with_winograd if row.backend == "native" else direct
-            entry.update(gmac_per_second=row.batch * done / seconds, cpu_peak=peak)
+            entry["gmac_per_second"] = row.batch * (with_winograd if row.backend == "native" else direct) / seconds
         weighed = args.memory and row.backend not in PEERS and row.exact
-        table.append(entry | {"peak_mb": peak_megabytes(row, args.model) if weighed else None})
-    return table
+        yield row, entry | {"peak_mb": peak_megabytes(row, args.model) if weighed else None}
+
+
+def measure(args: argparse.Namespace) -> Iterator[tables.Row]:
+    check(args)
+    bundle = load_bundle(args.model)
+    rows = choose_rows(args, bundle)
+    ours = next((row for row in rows if row.backend in BACKENDS), None)  # It also carries the stages of a request.
+    size = f"{args.batch} of {args.size}² with {BANDS} bands, steps={args.steps}"
+    for weight in dict.fromkeys(args.guidance):
+        for row, entry in time_rows([row for row in rows if row.guidance == weight], args, bundle):
+            if weight and any(each.backend.startswith("plain-") for each in rows):
+                entry["note"] = NO_GUIDED_EXPORT
+            if row == ours and args.stages:
+                with Sharpener(args.model, row.backend, row.precision) as sharpener:
+                    entry["stages"] = request_stages(sharpener, args.model, args.size, args.steps, entry["runs"])
+            yield tables.labelled(entry, model=args.model, size=size)
 
 
 if __name__ == "__main__":
     parser = Parser(prog="latency.py", description=__doc__)
     add = parser.add_argument
-    add("--model", default="T", help="nano, T, S, B, L, or a bundle's or checkpoint's folder (default: %(default)s)")
+    add("--model", default="nano", help="nano, T, S, B, L, or a bundle's or checkpoint's folder (default: %(default)s)")
     add("--steps", type=int, default=10)
     add("--size", type=int, default=256)
     add("--batch", type=int, default=1)
     add("--guidance", type=float, nargs="+", default=[0.0, 1.0], metavar="ETA", help="(default: 0 and 1)")
     add("--backend", nargs="+", choices=[*BACKENDS, *PEERS], help="beside eager PyTorch (default: all that run here)")
-    add("--repeats", type=int, default=3)
+    add("--repeats", type=int, help=f"(default: 3 to {MOST_REPEATS}, as many as {BUDGET:g} seconds allow)")
     add("--no-eager", dest="eager", action="store_false", help="skip eager PyTorch, and so the ratios and errors")
     add("--no-reuse", dest="reuse", action="store_false", help="skip the row that reuses a prediction")
     add("--no-memory", dest="memory", action="store_false", help="skip peak memory, which takes a process a row")
-    run_script(parser, measure, [*COLUMNS, "gmac_per_second", "cpu_peak"])
+    add("--no-stages", dest="stages", action="store_false", help="skip the whole request")
+    hidden = "model", "steps", "size", "batch", "seconds", "fastest", "slowest", "psnr"
+    run_script(parser, measure, hidden)

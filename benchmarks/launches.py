@@ -12,7 +12,8 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from common import Rows, run_script
+from common import run_script
+from tables import Rows, labelled
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -112,7 +113,9 @@ def count_steps(bundle: Bundle, side: int) -> Rows:
 def measure(args: argparse.Namespace) -> Rows:
     check_number("--size", args.size, 32, 1024, whole=True)
     warnings.simplefilter("ignore", UntrainedWarning)
-    return [row for name in args.model for row in count_steps(load_bundle(name), args.size // 8 * 8)]
+    side = args.size // 8 * 8
+    size = f"one step on a {side}² image of {BANDS} bands"
+    return [labelled(row, model=name, size=size) for name in args.model for row in count_steps(load_bundle(name), side)]
 
 
 if __name__ == "__main__":

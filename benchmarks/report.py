@@ -3,28 +3,24 @@
 
 import argparse
 import json
-import platform
 import subprocess
 import sys
 import tempfile
-from importlib import metadata
 from pathlib import Path
 
 import charts
-import rasterio
-from common import Rows, table
+from tables import Rows, describe, machine, markdown
 
 from unips.console import Parser, report_errors
 from unips.errors import last_error
-from unips.host.machine import cpu_name, usable_cores
 from unips.inference.backends import cuda
 from unips.storage.atomic import make_folder
 
 HERE = Path(__file__).parent
-PACKAGES = "unips torch triton openvino onnxruntime onnxruntime-gpu tensorrt-cu13 tensorrt-rtx orthority"
-_ONE = "--guidance 0 --backend native --no-reuse --repeats 1"
+_ONE = "--guidance 0 --backend native --no-reuse --no-stages --repeats 1"
 SECTIONS = {
-    "latency": ["latency.py"],
+    "latency": ["latency.py --model T"],
+    "nano": ["latency.py"],
     "variants": [f"latency.py --model {model} {_ONE}" for model in "SBL"],
     "sizes": [
         *(f"latency.py --model {model} --size {size} {_ONE} --no-eager" for model in "TSBL" for size in (512, 1024)),
@@ -36,11 +32,12 @@ SECTIONS = {
     "launches": ["launches.py"],
     "tiles": ["scene.py --megapixels 20 --steps 1 --tiles 256 384 512 768 --no-peers --repeats 3"],
     "landsat": ["scene.py --megapixels 240 --bands 7 --collar --steps 1 --no-peers"],
-    **{part: [f"costs.py {part}"] for part in ("stages", "host", "sharing", "halos", "start")},
+    **{part: [f"costs.py {part}"] for part in ("stages", "host", "small", "sharing", "halos", "start")},
     "serving": ["serving.py --clients 1 --requests 5"],
+    "plain": ["serving.py --plain --clients 1 4 --requests 4", "serving.py --plain --model nano --clients 1 4"],
     "concurrency": ["serving.py --model nano --size 128"],
     "fairness": ["serving.py --model nano --size 1024 --behind 8"],
-    "soak": ["serving.py --model nano --soak 1000"],
+    "soak": ["soak.py"],
 }
 # The exporter's flags, and the back ends that then run the bundle.
 GPU_BUILDS = {
@@ -57,19 +54,27 @@ class Report:
     def __init__(self, folder: Path) -> None:
         make_folder(folder)
         self.folder, self.failed = folder, False
-        self.machine = f"{usable_cores()} cores of {cpu_name()}"
-        installed = {each.name.replace("_", "-"): each.version for each in metadata.distributions()}
-        versions = [f"{name} {installed[name]}" for name in PACKAGES.split() if name in installed]
-        versions += [f"GDAL {rasterio.__gdal_version__}", f"Python {platform.python_version()}"]
-        self.parts = ["# unips benchmarks", f"On {self.machine}, with {', '.join(versions)}."]
+        self.machine = describe(machine())
+        self.parts = ["# unips benchmarks", f"On {self.machine}."]
 
-    def add(self, text: str) -> None:
-        print(text, end="\n\n", flush=True)
+    def add(self, text: str, is_shown: bool = True) -> None:
+        if is_shown:
+            print(text, end="\n\n", flush=True)
         self.parts.append(text)
         (self.folder / "report.md").write_text("\n\n".join(self.parts) + "\n", "utf-8")
 
     def run(self, *command: str | Path) -> subprocess.CompletedProcess[str]:
-        result = subprocess.run([sys.executable, *command], capture_output=True, text=True, check=False)
+        """Run a script, and show its stderr as it comes. That is where it prints its rows."""
+        with tempfile.TemporaryFile("w+") as output:
+            with subprocess.Popen(
+                [sys.executable, *command], stdout=output, stderr=subprocess.PIPE, text=True
+            ) as child:
+                errors = ""
+                for line in child.stderr or ():
+                    print(line, end="", flush=True)
+                    errors += line
+            output.seek(0)
+            result = subprocess.CompletedProcess(command, child.returncode, output.read(), errors)
         if result.returncode:
             self.failed = True
             self.add(f"**Failed:** {last_error(result.stderr or result.stdout)}")
@@ -88,7 +93,7 @@ class Report:
     def publish(self, name: str, rows: Rows) -> None:
         if rows:
             (self.folder / f"{name}.json").write_text(json.dumps(rows, indent=2))
-            self.add(table(rows))
+            self.add("\n".join(markdown(rows)), is_shown=False)
 
     def section(self, name: str, commands: list[str]) -> Rows:
         self.add(f"## {name}\n\n```sh\n" + "".join(f"python benchmarks/{command}\n" for command in commands) + "```")
@@ -111,8 +116,10 @@ def _time_build(report: Report, model: str, build: str) -> Rows:
         export = "-m", "unips_export", "--model", model, *flags.split(), "--out", bundle
         if not report.transcript(f"Building {model}: {build}", *export):
             return []
-        rows = report.measure(f"latency.py --no-memory --no-reuse --repeats 5 --backend {backends}", "--model", bundle)
-    return [{"build": build} | row | {"model": model} for row in rows]
+        rows = report.measure(
+            f"latency.py --no-memory --no-reuse --no-stages --repeats 5 --backend {backends}", "--model", bundle
+        )
+    return [{"build": build} | row | {"model": model, "setting": row["setting"] | {"model": model}} for row in rows]
 
 
 def on_gpu(report: Report) -> None:

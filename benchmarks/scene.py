@@ -5,13 +5,14 @@ import argparse
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import rasterio
-from common import Rows, run_script, time_interleaved
+from common import run_script, timed_in_turns
 from imagery import write_scene, write_wald_pair
+from tables import Row, labelled, percentiles
 
 from unips.console import Parser
 from unips.errors import UnipsError, last_error, require_extra
@@ -67,12 +68,35 @@ def wald_scores(tools: dict[str, Tool], folder: Path, bands: int, ratio: int) ->
     return scores
 
 
-def measure(args: argparse.Namespace) -> Rows:
+def _contest(
+    tools: dict[str, Tool], pan: Path, ms: Path, out: Path, repeats: int, scores: dict[str, dict[str, float]]
+) -> Iterator[Row]:
+    """A row for each tool on one pair. Its `seconds` are those of its fastest run, and the ratios use them."""
+    with rasterio.open(pan) as fine, rasterio.open(ms) as coarse:
+        megapixels, ratio = round(fine.width * fine.height / 1e6, 1), round(fine.width / coarse.width)
+        facts = {"megapixels": megapixels, "bands": coarse.count, "ratio": ratio}
+    size, fastest = "{megapixels:g} megapixels, {bands} bands, a ratio of {ratio}".format(**facts), dict[str, float]()
+    calls = {name: partial(run_tool, name, tool, pan, ms, out) for name, tool in tools.items()}
+    for name, times, sizes in timed_in_turns(calls, repeats):
+        fastest[name] = min(times)
+        against = {
+            f"against_{peer.lower()}": fastest[name] / fastest[peer] if peer in fastest else None
+            for peer in PEERS
+            if peer in tools
+        }
+        row = {"tool": name, **facts, "seconds": fastest[name], **percentiles(times), "slowest": max(times)}
+        yield labelled(row | against | sizes | scores.get(name, {}), model="nano, unless a row names one", size=size)
+
+
+def measure(args: argparse.Namespace) -> Iterator[Row]:
     check_number("--repeats", args.repeats, 1, 1000, whole=True)
     for megapixels in args.megapixels:
         check_number("--megapixels", megapixels, 0.01, 10_000)
     for steps in args.steps:
         check_number("--steps", steps, 1, MAX_STEPS, whole=True)
+    for path in args.pair or ():
+        if not path.is_file():
+            raise UnipsError(f"--pair: {path} is not a file")
     if args.peers:
         require_extra("running without --no-peers", "bench", "orthority")
     tools: dict[str, Tool] = PEERS | {"unips --fast": partial(_unips, ["--fast"])} if args.peers else {}
@@ -80,21 +104,18 @@ def measure(args: argparse.Namespace) -> Rows:
         for tile in args.tiles or [None]:
             flags = ["--steps", steps, *(["--tile", tile] if tile else []), *args.flags]
             tools[" ".join(map(str, ["unips", *flags]))] = partial(_unips, flags)
-    rows = []
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
+        if args.pair:
+            pan, ms = args.pair
+            for name, tool in tools.items():  # This warms each tool up.
+                run_tool(name, tool, pan, ms, folder / "out.tif")
+            yield from _contest(tools, pan, ms, folder / "out.tif", args.repeats, {})
+            return
         scores = wald_scores(tools, folder, args.bands, args.ratio)
         for megapixels in args.megapixels:
-            files = *write_scene(folder, megapixels, args.bands, args.collar, args.ratio), folder / "out.tif"
-            calls = {name: partial(run_tool, name, tool, *files) for name, tool in tools.items()}
-            times, sizes = time_interleaved(calls, args.repeats)
-            seconds, peers = {name: min(each) for name, each in times.items()}, PEERS if args.peers else {}
-            for name in tools:
-                against = {f"against_{peer.lower()}": seconds[name] / seconds[peer] for peer in peers}
-                row = {"tool": name, "megapixels": megapixels, "bands": args.bands, "ratio": args.ratio}
-                row |= {"seconds": seconds[name], "slowest": max(times[name])}
-                rows.append(row | against | sizes[name] | scores[name])
-    return rows
+            pan, ms = write_scene(folder, megapixels, args.bands, args.collar, args.ratio)
+            yield from _contest(tools, pan, ms, folder / "out.tif", args.repeats, scores)
 
 
 if __name__ == "__main__":
@@ -104,9 +125,10 @@ if __name__ == "__main__":
     add("--bands", type=int, choices=range(1, 8), default=4, help="(default: %(default)s)")
     add("--ratio", type=int, choices=[2, 4], default=2, help="(default: %(default)s)")
     add("--collar", action="store_true", help="zero fill around a tilted footprint, as Landsat has")
+    add("--pair", type=Path, nargs=2, metavar=("PAN", "MS"), help="time your own two files instead, with no scores")
     add("--steps", type=int, nargs="+", default=[1, 10], metavar="N", help="(default: 1 and 10)")
     add("--tiles", type=int, nargs="+", metavar="PIXELS", help="run unips with each of these tiles")
     add("--repeats", type=int, default=1, help="runs, of which the fastest counts (default: 1)")
     add("--no-peers", dest="peers", action="store_false", help="leave out GDAL, orthority and --fast")
     add("flags", nargs="*", help="after --, flags for unips sharpen")
-    run_script(parser, measure)
+    run_script(parser, measure, ("megapixels", "bands", "ratio", "slowest"))

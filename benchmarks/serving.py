@@ -1,12 +1,14 @@
 #!/usr/bin/env python3
 """Start `unips serve` on loopback, and time it by gRPC, HTTP and shared memory beside the same call in process.
 
-With --soak, send a mix of good and bad requests instead, and check each answer and the server's memory.
+With --plain, compare it with the same model behind a plain Triton Python model that calls eager PyTorch.
 With --behind, time small requests behind heavy ones whose clients have gone.
 """
 
 import argparse
+import json
 import os
+import shutil
 import socket
 import time
 import uuid
@@ -20,28 +22,37 @@ from typing import Any
 import numpy as np
 import tritonclient.grpc
 import tritonclient.http
-from common import Rows, run_script
+from common import run_script
+from tables import Row, Rows, labelled, percentiles
 from tritonclient.utils import InferenceServerException
 
 from unips import Sharpener
 from unips.arrays import Array
 from unips.console import Parser
 from unips.errors import UnipsError
+from unips.inference.bundle import Bundle
 from unips.inference.choosing import choose
 from unips.inference.model_source import load_bundle
-from unips.limits import MAX_STEPS, check_number
+from unips.limits import MAX_STEPS, USUAL_TILE, check_number
 from unips.resampling.axis import Axis
 from unips.resampling.grids import Grids
 from unips.serving.client.network import unregister
 from unips.serving.settings import PORTS, ServerSettings
+from unips.serving.supervisor.environment import prepare_environment
 from unips.serving.supervisor.launcher import serve
 from unips.serving.supervisor.processes import stat_fields
-from unips.serving.supervisor.server import Server
+from unips.serving.supervisor.server import Server, supervising
 from unips_export.verify.cases import landscape, psnr
 
 TRANSPORTS = "grpc", "http", "shm"
 PATIENCE = 1.0  # A heavy request surely reaches the server within so many seconds.
 USER_TIME, SYSTEM_TIME = 11, 12  # These are indices into `stat_fields`.
+PLAIN_CONFIG = """backend: "python"
+input [ { name: "PAN" data_type: TYPE_FP32 dims: [1,1,-1,-1] }, { name: "MS" data_type: TYPE_FP32 dims: [1,-1,-1,-1] } ]
+output [ { name: "FUSED" data_type: TYPE_FP32 dims: [1,-1,-1,-1] } ]
+instance_group [ { kind: KIND_CPU } ]
+parameters { key: "bundle" value { string_value: %s } }
+"""
 Call = Callable[..., Array]
 
 
@@ -100,45 +111,51 @@ def _timed(action: Callable[[], object], count: int) -> list[float]:
     return np.diff(marks).tolist()
 
 
-def latencies(server: Server, sharpener: Sharpener, args: argparse.Namespace) -> Rows:
-    """Latency and throughput for each transport and number of clients, beside the local call."""
+def latencies(routes: dict[str, tuple[Server, str]], sharpener: Sharpener, args: argparse.Namespace) -> Iterator[Row]:
+    """Latency and throughput for each server and transport, and each number of clients, beside the local call."""
     pan, ms = make_pair(args.size)
     expected = sharpener(pan[0], ms[0], args.steps)
 
-    def client(transport: str, count: int) -> list[float]:
-        with caller(server, transport) as call:
+    def client(route: str, count: int) -> list[float]:
+        with caller(*routes[route]) as call:
 
             def checked() -> None:
                 if psnr(call(pan, ms, steps=args.steps)[0], expected) < 55:
-                    raise RuntimeError(f"the answer by {transport} is not the local one")
+                    raise UnipsError(f"the answer by {route} is not the local one")
 
             return _timed(checked, count)
 
-    def row(transport: str, clients: int, times: list[float], seconds: float) -> dict[str, Any]:
-        percentiles = {f"p{p}": float(np.percentile(times, p)) for p in (50, 95, 99)}
-        return {
-            "transport": transport,
-            "clients": clients,
-            "requests": len(times),
-            **percentiles,
-            "per_second": len(times) / seconds,
-        }
+    def row(route: str, clients: int, times: list[float], seconds: float) -> Row:
+        entry = {"transport": route, "clients": clients, "requests": len(times), **percentiles(times)}
+        return entry | {"p99": float(np.percentile(times, 99)), "per_second": len(times) / seconds}
 
-    client("grpc", 1)
+    for route in routes:
+        client(route, 1)
     # One client at a time is the figure that is held against the local call, so those take turns.
-    alone: dict[str, list[float]] = {name: [] for name in ("in process", *TRANSPORTS)}
+    alone: dict[str, list[float]] = {name: [] for name in ("in process", *routes)}
     for _ in range(args.requests):
         alone["in process"] += _timed(lambda: sharpener(pan[0], ms[0], args.steps), 1)
-        for transport in TRANSPORTS:
-            alone[transport] += client(transport, 1)
-    rows = [row(name, 1, times, sum(times)) for name, times in alone.items()]
+        for route in routes:
+            alone[route] += client(route, 1)
+    yield from (row(name, 1, times, sum(times)) for name, times in alone.items())
     for clients in (count for count in args.clients if count > 1):
-        for transport in TRANSPORTS:
+        for route in routes:
             start = time.perf_counter()
             with ThreadPoolExecutor(clients) as pool:
-                times = pool.map(client, [transport] * clients, [max(args.requests // clients, 2)] * clients)
-                rows.append(row(transport, clients, [t for each in times for t in each], time.perf_counter() - start))
-    return rows
+                each = list(pool.map(client, [route] * clients, [max(args.requests // clients, 2)] * clients))
+            yield row(route, clients, [t for times in each for t in times], time.perf_counter() - start)
+
+
+@contextmanager
+def serve_plainly(bundle: Bundle) -> Iterator[Server]:
+    """The same tritonserver, with only `plain_model.py` in its repository."""
+    with supervising(ServerSettings("127.0.0.1", free_ports())) as supervisor:
+        environment, folder = prepare_environment(), supervisor.repository / "unips"
+        (folder / "1").mkdir(parents=True)
+        shutil.copy(Path(__file__).with_name("plain_model.py"), folder / "1" / "model.py")
+        (folder / "config.pbtxt").write_text(PLAIN_CONFIG % json.dumps(str(bundle.folder)))
+        with supervisor.run(environment.program(), environment.variables(), supervisor.folder / "log") as server:
+            yield server
 
 
 def _abandon(server: Server, pair: tuple[Array, Array]) -> None:
@@ -175,7 +192,7 @@ def behind(server: Server, args: argparse.Namespace) -> Rows:
 
         def row(count: int) -> dict[str, Any]:
             times = _timed(lambda: call(*small, steps=args.steps), args.requests)
-            return {"behind": count, "p50": np.median(times), "slowest": max(times), "busy_cores": _busy_cores(server)}
+            return {"behind": count, **percentiles(times), "slowest": max(times), "busy_cores": _busy_cores(server)}
 
         call(*small, steps=args.steps)
         idle = row(0)
@@ -187,51 +204,21 @@ def behind(server: Server, args: argparse.Namespace) -> Rows:
     return [idle, loaded]
 
 
-def memory_megabytes(server: Server) -> int:
-    """The memory of all the server's processes, with shared pages counted once."""
-    rollups = (Path(f"/proc/{member}/smaps_rollup").read_text() for member in server.members)
-    return sum(int(text.partition("Pss:")[2].split()[0]) for text in rollups) // 1024
-
-
-def soak(server: Server, sharpener: Sharpener, total: int) -> Rows:
-    """Send good and bad requests. Each good one has its own brightness, so that mixed-up answers are noticed."""
-    pairs = [make_pair(size, bands, seed) for seed, (size, bands) in enumerate([(32, 4), (32, 4), (32, 3), (48, 8)])]
-    expected = [sharpener(pan[0], ms[0], 2) for pan, ms in pairs]
-    faults: list[dict[str, Any]] = [{"steps": 0}, {"guidance": "nan"}, {"colour": "red"}, {"sensor": "none"}]
-
-    def client(numbers: range) -> list[str]:
-        outcomes = []
-        with caller(server, TRANSPORTS[numbers.start % 2]) as call:
-            for number in numbers:
-                (pan, ms), gain, bad = pairs[number // 7 % 4], np.float32(1 + number / 50), number % 3 == 0
-                try:
-                    result = call(pan, ms * gain, **(faults[number // 3 % 4] if bad else {"steps": 2}))[0]
-                    outcomes.append(
-                        "right" if not bad and psnr(result, expected[number // 7 % 4] * gain) > 55 else "wrong"
-                    )
-                except InferenceServerException as error:
-                    refusal = error.status() in ("400", "StatusCode.INVALID_ARGUMENT")
-                    outcomes.append("refused" if bad and refusal else "lost")
-        return outcomes
-
-    rows = []
-    for start in range(0, total, stride := -(-total // 5)):
-        stop = min(start + stride, total)
-        with ThreadPoolExecutor(8) as pool:
-            outcomes = [o for each in pool.map(client, (range(start + i, stop, 8) for i in range(8))) for o in each]
-        counts = {kind: outcomes.count(kind) for kind in ("right", "refused", "wrong", "lost")}
-        rows.append({"sent": stop, **counts, "memory_mb": memory_megabytes(server)})
-    return rows
-
-
-def measure(args: argparse.Namespace) -> Rows:
-    for name, low, high in (("steps", 1, MAX_STEPS), ("size", 32, 2048), ("requests", 1, 10_000), ("soak", 0, 100_000)):
+def measure(args: argparse.Namespace) -> Iterator[Row]:
+    for name, low, high in (("steps", 1, MAX_STEPS), ("size", 32, 2048), ("requests", 1, 10_000)):
         check_number(f"--{name}", getattr(args, name), low, high, whole=True)
+    if args.plain and args.size > USUAL_TILE:
+        raise UnipsError(f"--plain compares one tile, so --size can be at most {USUAL_TILE}")
     bundle, sharpener = load_bundle(args.model), Sharpener(args.model)
-    with serve(bundle, choose(bundle), ServerSettings("127.0.0.1", free_ports())) as server:
-        if args.soak:
-            return soak(server, sharpener, args.soak)
-        return behind(server, args) if args.behind else latencies(server, sharpener, args)
+    with ExitStack() as stack:
+        server = stack.enter_context(serve(bundle, choose(bundle), ServerSettings("127.0.0.1", free_ports())))
+        routes = {transport: (server, transport) for transport in TRANSPORTS}
+        if args.plain:
+            plain = stack.enter_context(serve_plainly(bundle))
+            routes = {"grpc": routes["grpc"], "grpc, a plain model on eager PyTorch": (plain, "grpc")}
+        size = f"{'64² behind ' * bool(args.behind)}{args.size}² with 4 bands, steps={args.steps}"
+        for row in behind(server, args) if args.behind else latencies(routes, sharpener, args):
+            yield labelled(row, model=args.model, size=size)
 
 
 if __name__ == "__main__":
@@ -250,6 +237,6 @@ if __name__ == "__main__":
         help="(default: 1 2 4 8)",
     )
     add("--requests", type=int, default=16, help="for each row (default: %(default)s)")
-    add("--soak", type=int, default=0, metavar="REQUESTS")
+    add("--plain", action="store_true")
     add("--behind", type=int, choices=range(17), default=0, metavar="REQUESTS", help="each of --size and 1000 steps")
-    run_script(parser, measure, failed=lambda row: row.get("wrong") or row.get("lost"))
+    run_script(parser, measure)

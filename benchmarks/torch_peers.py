@@ -65,7 +65,7 @@ def torch_call(backend: str, precision: str, name: str, case: Case, guidance: fl
         model.unet.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     if backend == "torch-compile":
         # Its move to channels-last memory makes this network slower than eager on the CPU.
-        options = {"freezing": True, "layout_optimization": torch.cuda.is_available()}
+        options = {"freezing": not guidance, "layout_optimization": torch.cuda.is_available()}
         compiled = torch.compile(model.unet, dynamic=False, options={**options})
         model.add_module("unet", _Autocast(compiled, precision))
 

@@ -3,19 +3,30 @@
 import json
 import subprocess
 import sys
+from functools import partial
 
 import charts
 import pytest
 import torch
+from common import timed_in_turns
+from imagery import read_crop
 from launches import Counter, count_steps
+from plain_model import EagerNetwork
+from tables import markdown
 from torch.utils.flop_counter import FlopCounterMode
 from work import call_gmac
 
 from benchmarks.kernels import contests
 from tests.support import ROOT
+from unips import sharpen
+from unips.host.machine import cpu_name
+from unips.imagery.arrays.from_numpy import composite_from_arrays
 from unips.inference.backends import cuda
 from unips.inference.model_source import load_bundle
-from unips_export.verify.cases import Case
+from unips.jobs.tiles.job import prepare_job, threaded
+from unips.options import Options
+from unips.workers import SERIAL
+from unips_export.verify.cases import Case, psnr
 from unips_model.checkpoint import load_checkpoint
 
 
@@ -30,8 +41,27 @@ def test_latency_rows_all_compute_the_same_image(tmp_path):
     expected = [("torch-eager", True), ("plain-onnxruntime", True), ("native", True), ("native", False)]
     assert [(row["backend"], row["exact"]) for row in rows] == expected
     assert all(row["error"] < (1e-5 if row["exact"] else 1e-2) for row in rows)
+    assert all(row["p50"] <= row["p95"] and row["units"]["p95"] == "s" for row in rows)
+    *stages, whole = rows[2]["stages"]
+    assert stages[0]["stage"] == "the first pass" and sum(row["p50"] for row in stages) == pytest.approx(whole["p50"])
+    captions = [line for line in markdown(rows) if line.startswith("Model: nano")]
+    assert len(captions) == 2 and all(cpu_name() in line and "32²" in line and "torch 2" in line for line in captions)
     charts.ladder(rows, tmp_path / "ladder.png", "a CPU")
     assert (tmp_path / "ladder.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_row_comes_before_the_next_call_has_finished():
+    made = []
+    rows = timed_in_turns({name: partial(made.append, name) for name in "ab"}, 2)
+    assert (next(rows)[0], made) == ("a", ["a", "b", "a"])
+    assert len(next(timed_in_turns({"a": int}, 20, budget=0))[1]) == 3
+
+
+def test_the_plain_model_gives_our_answer():
+    pan, ms = read_crop(64)
+    network, options = EagerNetwork("nano"), Options(3)
+    job = prepare_job(composite_from_arrays(pan, ms, options, True), options, network)
+    assert psnr(job.assemble(threaded(network, SERIAL)), sharpen(pan, ms, 3)) > 90
 
 
 def test_the_scene_benchmark_scores_each_tools_own_output():
