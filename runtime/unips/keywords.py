@@ -55,6 +55,7 @@ class FileKeywords(TypedDict, total=False):
     stretch: Sequence[float] | str | None
     reflectance: bool
     report: str | os.PathLike[str] | None
+    show: Sequence[str] | str | None
     strict: bool
 
 

@@ -19,7 +19,7 @@ FILE_OPTIONS = {"format": "GTiff"} | dict.fromkeys(
     ["overwrite", "resume", "progress", "rgb", "reflectance", "strict"], False
 )
 FILE_OPTIONS |= dict.fromkeys(
-    ["dtype", "creation_options", "scheduler", "window", "bounds", "cutline", "report", "stretch"]
+    ["dtype", "creation_options", "scheduler", "window", "bounds", "cutline", "report", "show", "stretch"]
 )
 SIGNATURES = {
     unips.sharpen: "pan, ms, steps=None, guidance=0.0, **options",
@@ -38,7 +38,7 @@ FUSION = "--fast --steps --reuse --guidance --consistent --align --sensor --mtf 
 FUSION += " --statistics"
 FLAGS = {
     "sharpen": f"{MODEL} {FUSION} -q --quiet --format --dtype --co --overwrite --resume --server --timeout --scheduler "
-    "--window --bounds --cutline --rgb --reflectance --out-dir --report --strict --stretch",
+    "--window --bounds --cutline --rgb --reflectance --out-dir --report --show --strict --stretch",
     "demo": f"{MODEL} --out --overwrite -q --quiet",
     "info": MODEL,
     "evaluate": f"{MODEL} {FUSION} --size --reduced-only --json --csv --sheet --overwrite -q --quiet",

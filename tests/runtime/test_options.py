@@ -52,7 +52,7 @@ def digest(**keywords):
 
 
 def test_only_these_leave_the_pixels_alone():
-    unchanging = {"tile", "overwrite", "resume", "report", "strict", "scheduler", "progress"}
+    unchanging = {"tile", "overwrite", "resume", "report", "show", "strict", "scheduler", "progress"}
     assert DECLARED.keys() - CHANGES.keys() == unchanging
     assert {name for name, each in DECLARED.items() if each.changes_pixels} == CHANGES.keys()
     assert digest(tile=64, overwrite=True, strict=True) == digest()

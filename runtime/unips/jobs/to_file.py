@@ -29,6 +29,7 @@ from unips.jobs.output.settling import checked_format, choose_encoding, format_f
 from unips.jobs.output.tile_file import Prepared
 from unips.jobs.output.writer import OutputFile, SceneWriter
 from unips.jobs.report.contents import Report, make_report
+from unips.jobs.report.shown import shown_stretches
 from unips.jobs.report.tags import option_tags, origin_tags
 from unips.jobs.request import FileRequest
 from unips.jobs.resume.finished import finished_report, inputs_digest
@@ -95,6 +96,7 @@ class FileSharpener:
         options, file = request.options, request.file
         form, dtype = checked_format(out, pair, file)
         rendering = Rendering.of(pair, file, dtype, request.stretch)
+        shown = shown_stretches(file, rendering, pair.composite)
 
         with showing_progress(file.progress):
             job = prepare_job(pair.composite, options, self.network, self.workers)
@@ -105,7 +107,9 @@ class FileSharpener:
         if not info.is_legacy:  # With no nodata value, the border keeps its values, and a mask marks it.
             job = replace(job, hides_border=encoding.nodata is not None)
             mask = job.has_pan if encoding.nodata is None and job.has_border else None
-        report = make_report(pair, job, options, info, self.backend, rendering, dtype, digests, warnings)
+        report = make_report(pair, job, options, info, self.backend, rendering, dtype, digests, warnings) | {
+            "shown": shown
+        }
         origin = origin_tags(job, options, info, self.backend)
         tags = option_tags(request) | origin | {"report": json.dumps(report)}
         labels, inherited = output_labels(rendering, job), capture_tags(pair.selection)

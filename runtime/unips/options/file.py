@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -73,6 +74,13 @@ class FileOptions:
     report: str | os.PathLike[str] | None = _checking(
         None, "write what was measured and chosen; unips info shows it too", metavar="JSON"
     )
+    show: Sequence[str] | str | None = _checking(
+        None,
+        "put in the report the stretch that rgb would give these bands of the result: auto, or three numbers such as "
+        "3,2,1; it may be repeated",
+        action="append",
+        metavar="BANDS",
+    )
     strict: bool = _checking(False, "make any warning an error, and write nothing")
     scheduler: str | None = option(
         None,
@@ -96,6 +104,15 @@ class FileOptions:
             raise InputError("stretch sets the limits of a picture: give rgb too")
         if self.reflectance and not self.rgb and self.dtype_name in ("uint8", "int8"):
             raise InputError(f"dtype {self.dtype_name} is too coarse for reflectance: use uint16, or rgb for a picture")
+        self.shown_bands()
+
+    def shown_bands(self) -> list[list[int]]:
+        """The three numbers of each choice in `show`, or none for auto."""
+        choices = self.show if isinstance(self.show, list | tuple) else [] if self.show is None else [self.show]
+        for choice in choices:
+            if not re.fullmatch(r"auto|[1-9]\d{0,3}(, ?[1-9]\d{0,3}){2}", str(choice)):
+                raise InputError(f"show must be auto, or three bands' numbers such as '3,2,1', not {choice!r:.60}")
+        return [[int(number) for number in re.findall(r"\d+", str(choice))] for choice in choices]
 
     @property
     def suffix(self) -> str:

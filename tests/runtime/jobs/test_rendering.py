@@ -166,3 +166,28 @@ def test_a_given_stretch_is_used_and_the_printed_one_gives_the_same_picture(cli,
 )
 def test_a_bad_stretch_names_its_cause(refused, files, tmp_path, flags, cause):
     refused(["sharpen", *files, tmp_path / "out.tif", "--bands", "3,2,1", *flags.split()], cause)
+
+
+@pytest.mark.parametrize(
+    ("options", "white"), [({}, 1), ({"reflectance": True}, 1), ({"reflectance": True, "dtype": "uint16"}, 10_000)]
+)
+def test_show_reports_the_stretch_of_the_whole_scenes_picture(fuse, product, tmp_path, options, white):
+    def report(**more):
+        fuse(product, None, fast=True, report=tmp_path / "a.json", **more)
+        return json.loads((tmp_path / "a.json").read_text())
+
+    shown = report(show=["auto", "4,3,2", "5,4,3"], window=(8, 8, 32, 32), **options)["shown"]
+    assert [(entry["bands"], entry["true_colour"]) for entry in shown] == [([4, 3, 2], True), ([5, 4, 3], False)]
+    for entry in shown:
+        picture = report(rgb=True, show="auto", bands=entry["bands"], reflectance=bool(options))
+        assert entry["gamma"] == picture["stretch"]["gamma"]
+        for limit in ("black", "white"):
+            assert np.divide(entry[limit], white) == pytest.approx(picture["stretch"][limit], rel=1e-5)
+        assert [picture["shown"][0][key] for key in ("black", "white", "gamma")] == [[0] * 3, [255] * 3, 1]
+
+
+def test_show_refuses_what_is_no_choice_and_warns_of_a_band_that_the_result_lacks(cli, refused, files, tmp_path):
+    refused(["sharpen", *files, tmp_path / "a.tif", "--show=red"], "show must be auto", "'red'")
+    flags = "--fast", "--bands=2", "--show=3,2,1", f"--report={tmp_path / 'a.json'}"
+    assert "band 3 cannot be shown" in cli("sharpen", *files, tmp_path / "a.tif", *flags)[2]
+    assert json.loads((tmp_path / "a.json").read_text())["shown"][0]["bands"] == [1, 1, 1]

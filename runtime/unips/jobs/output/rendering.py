@@ -11,6 +11,7 @@ from unips.arrays import Array
 from unips.imagery.deliveries.reflectance import has_reflectance, reflectance_scaling
 from unips.imagery.files.pair import Pair
 from unips.imagery.labels import REFLECTANCE, TRUE_COLOUR, Label
+from unips.imagery.scene import Composite
 from unips.jobs.output.encoding import unused_value
 from unips.jobs.output.stretch import Stretch, fit_stretch, sample_pixels
 from unips.options import FileOptions
@@ -51,7 +52,18 @@ class Rendering:
             rendering = rendering._as_reflectance(1 if file.rgb or dtype.kind == "f" else INTEGER_WHITE)
         if not file.rgb:
             return rendering
-        return rendering._as_picture(stretch or rendering._fitted_stretch(sample_pixels(pair.composite)))
+        if stretch is None:
+            stretch = rendering._fitted_stretch(sample_pixels(pair.composite))
+            log.info("another picture gets the same colours with --stretch=%s", stretch)
+        return rendering._as_picture(stretch)
+
+    def stretch_of(self, indices: list[int], composite: Composite) -> Stretch:
+        """The stretch that a picture of these three bands would get, in the values that the result stores."""
+        if self.stretch:  # A picture is stretched already.
+            return Stretch.parse([0, 255])
+        labels, scaling = [self.labels[i] for i in indices], self.scaling and [self.scaling[i] for i in indices]
+        samples = sample_pixels(replace(composite, order=[composite.order[i] for i in indices]))
+        return Rendering(labels, self.flags[indices], scaling)._fitted_stretch(samples)
 
     def _as_reflectance(self, white: int) -> "Rendering":
         scaling, labels = reflectance_scaling(self.labels), list(self.labels)
@@ -63,9 +75,7 @@ class Rendering:
 
     def _fitted_stretch(self, samples: Array) -> Stretch:
         measured = (samples != self.flags).all((0, 1))
-        stretch = fit_stretch(self._scaled(samples[..., measured] if measured.any() else samples), self.labels)
-        log.info("another picture gets the same colours with --stretch=%s", stretch)
-        return stretch
+        return fit_stretch(self._scaled(samples[..., measured] if measured.any() else samples), self.labels)
 
     def _as_picture(self, stretch: Stretch) -> "Rendering":
         labels = [
