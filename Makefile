@@ -58,13 +58,13 @@ test-installs: wheels $(VENV)/scenes
 	tests/installed/run.sh old-cpus $(VENV)
 	tests/installed/run.sh arm $(VENV)
 
-# The QGIS plug-in, as a zip in dist/.
-qgis:
-	$(PYTHON) qgis/build.py
+# The QGIS plug-in, as a zip in dist/ that holds the wheels.
+qgis: wheels
+	$(PYTHON) qgis/build.py --wheels dist
 
 # The zip in real QGIS, whose programs are in the folder QGIS. docs/qgis.md lists what this needs.
 QGIS ?= /usr/bin
-test-qgis: $(VENV)/.test-quick $(VENV)/scenes
+test-qgis: wheels $(VENV)/.test-quick $(VENV)/scenes
 	UNIPS_QGIS=$(QGIS) $(BIN)/pytest tests/qgis
 
 # For one test, and kept apart because it would overwrite onnxruntime.

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +19,9 @@ from qgis.core import (
     QgsProcessingException,
     QgsProcessingOutputString,
     QgsProcessingParameterBoolean,
+    QgsProcessingParameterDefinition,
     QgsProcessingParameterExtent,
+    QgsProcessingParameterFeatureSource,
     QgsProcessingParameterFile,
     QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterRasterDestination,
@@ -24,9 +29,11 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
-from . import colours, command, display, environment
-from .command import Listener, plain_text, split_bands
+from . import colours, command, display, environment, sizes
+from .command import Listener, Request, plain_text, split_bands
 from .errors import Cancelled, PluginError
+from .flags import split_flags
+from .layers import Raster, write_outline
 
 PYTHON_SETTING = "UNIPS_PYTHON"
 FOLDER = QgsProcessingParameterFile.Behavior.Folder
@@ -63,6 +70,22 @@ def _listener(feedback: Any) -> Listener:
     )
 
 
+def _advanced(parameter: Any) -> Any:
+    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+    return parameter
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Turn a failure into the one kind that Processing shows with no traceback."""
+    try:
+        yield
+    except Cancelled:
+        raise QgsProcessingException("Cancelled, and nothing was replaced") from None
+    except (PluginError, OSError) as error:
+        raise QgsProcessingException(plain_text(str(error))) from None
+
+
 class Tool(QgsProcessingAlgorithm):
     """An algorithm whose failures reach the user as plain text, with no traceback."""
 
@@ -82,50 +105,51 @@ class Tool(QgsProcessingAlgorithm):
     def createInstance(self) -> Tool:
         return type(self)()
 
-    def one_of(self, names: list[str], what: str, parameters: Parameters, context: Any) -> str:
-        """The value of whichever of these parameters is filled in. No widget takes both a file and a folder."""
-        values = [value for name in names if (value := self.parameterAsString(parameters, name, context).strip())]
-        if len(values) != 1:
-            raise QgsProcessingException(f"give {what}, and only one of them")
-        return values[0].strip('"')  # Windows' "Copy as path" adds quotes.
+    def filled_in(self, names: list[str], parameters: Parameters, context: Any) -> list[str]:
+        """The values that these parameters have, without the quotes that Windows' "Copy as path" adds."""
+        values = [self.parameterAsString(parameters, name, context).strip() for name in names]
+        return [value.strip('"') for value in values if value]
 
     def execute(self, parameters: Parameters, context: Any, listener: Listener) -> Parameters:
         """Do the work, and return the outputs."""
         raise NotImplementedError
 
     def processAlgorithm(self, parameters: Parameters, context: Any, feedback: Any) -> Parameters:
-        try:
+        with _plain_errors():
             return self.execute(parameters, context, _listener(feedback))
-        except Cancelled:
-            message = "Cancelled, and nothing was written"
-        except (PluginError, OSError) as error:
-            message = str(error)
-        raise QgsProcessingException(plain_text(message))
 
 
 class SetUp(Tool):
     NAME, TITLE = "setup", "Set up unips"
     HELP = (
-        "Installs unips in a Python environment of its own, in your QGIS profile. Run it again to upgrade.\n"
-        "Give one source of unips: a wheel, the folder of its source code, or a git URL.\n"
-        "pip downloads the libraries that unips needs from PyPI, or from the index that you have configured."
+        "Installs the unips that came with this plug-in, in a Python environment of its own in your QGIS profile. "
+        "There is nothing to fill in. Run it again after you upgrade the plug-in.\n"
+        f"{sizes.SUMMARY}\n"
+        "pip downloads the libraries that unips needs from PyPI, or from the index that you have configured.\n"
+        "For another release of unips, give one source under the advanced parameters."
     )
 
     def initAlgorithm(self, configuration: Any = None) -> None:
-        add = self.addParameter
-        add(QgsProcessingParameterFile("WHEEL", "Wheel of unips", optional=True, fileFilter="Wheels (*.whl)"))
-        add(QgsProcessingParameterFile("FOLDER", "Or its source folder", FOLDER, optional=True))
-        add(QgsProcessingParameterString("URL", "Or its git URL", optional=True))
-        add(QgsProcessingParameterFile("PYTHON", "Python 3.11 or later, if not found", optional=True))
+        for source in (
+            QgsProcessingParameterFile("WHEEL", "Another wheel of unips", optional=True, fileFilter="Wheels (*.whl)"),
+            QgsProcessingParameterFile("FOLDER", "Or its source folder", FOLDER, optional=True),
+            QgsProcessingParameterString("URL", "Or its git URL", optional=True),
+        ):
+            self.addParameter(_advanced(source))
+        self.addParameter(QgsProcessingParameterFile("PYTHON", "Python 3.11 or later, if not found", optional=True))
         self.addOutput(QgsProcessingOutputString("UNIPS_PYTHON", "The Python that has unips"))
 
     def execute(self, parameters: Parameters, context: Any, listener: Listener) -> Parameters:
-        source = self.one_of(["WHEEL", "FOLDER", "URL"], "a wheel, a folder or a git URL", parameters, context)
-        wanted = environment.requirement(source)
+        sources = self.filled_in(["WHEEL", "FOLDER", "URL"], parameters, context)
+        if len(sources) > 1:
+            raise PluginError("give only one of a wheel, a folder and a git URL")
+        wanted = environment.requirement(sources[0]) if sources else None
         base = environment.find_python(self.parameterAsFile(parameters, "PYTHON", context), listener.is_cancelled)
         listener.on_note(f"Using {base}")
-        folder = _environment_folder()
-        python = environment.install(wanted, base, folder, listener.on_step, listener.on_note, listener.is_cancelled)
+        if wanted:
+            python = environment.install(wanted, base, _environment_folder(), listener)
+        else:
+            python = environment.install_packaged(base, _environment_folder(), listener)
         if other := ProcessingConfig.getSetting(PYTHON_SETTING):
             listener.on_warning(f"{other} is still used. Clear it under Options, Processing, Providers, unips")
         return {"UNIPS_PYTHON": str(python)}
@@ -136,12 +160,13 @@ class Sharpen(Tool):
 
     OPTIONS_HELP = (
         "Bands picks and orders the result's bands, by name or number: red,green,blue or 3,2,1.\n"
-        "The extent may be in any CRS. Try a small one first.\n"
+        "The extent and the outline may be in any CRS. Try a small one first.\n"
         "Fast runs no network: it is classical detail injection, after the same co-registration.\n"
-        "The result is shown in true colour. If the MS does not say which bands those are, give Bands to show."
+        "Reflectance needs the calibration in a product's metadata.\n"
+        "The result is shown in true colour. If the MS does not say which bands those are, give Bands to show.\n"
+        "Further flags are those of the command unips sharpen, such as --consistent --dtype float32."
     )
-    inputs: list[str]
-    likely_colours: Sequence[int] = ()  # the MS's red, green and blue, in case the result does not say
+    inputs: list[Raster]
 
     def add_inputs(self) -> None:
         raise NotImplementedError
@@ -149,13 +174,20 @@ class Sharpen(Tool):
     def pan_crs(self, python: Path, listener: Listener) -> Any:
         raise NotImplementedError
 
+    def likely_colours(self, picked: Sequence[str]) -> list[int]:
+        """A guess at the result's red, green and blue, in case its bands do not say."""
+        return []
+
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.add_inputs()
-        add = self.addParameter
+        add, polygons = self.addParameter, [QgsProcessing.SourceType.TypeVectorPolygon]
         add(QgsProcessingParameterString("BANDS", "Bands, such as red,green,blue", optional=True))
         add(QgsProcessingParameterExtent("EXTENT", "Extent", optional=True))
+        add(QgsProcessingParameterFeatureSource("OUTLINE", "Outline to crop and mask to", polygons, optional=True))
         add(QgsProcessingParameterBoolean("FAST", "Fast: classical fusion, with no network", defaultValue=False))
+        add(QgsProcessingParameterBoolean("REFLECTANCE", "Top-of-atmosphere reflectance", defaultValue=False))
         add(QgsProcessingParameterString("SHOW", "Bands to show as red, green and blue, such as 3,2,1", optional=True))
+        add(_advanced(QgsProcessingParameterString("EXTRA", "Further flags of unips sharpen", optional=True)))
         add(QgsProcessingParameterRasterDestination("OUTPUT", "Sharpened"))
 
     def _bounds(self, parameters: Parameters, context: Any, python: Path, listener: Listener) -> list[float] | None:
@@ -165,25 +197,47 @@ class Sharpen(Tool):
         extent = self.parameterAsExtent(parameters, "EXTENT", context, self.pan_crs(python, listener))
         return [extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()]
 
+    def _with_files(self, request: Request, parameters: Parameters, context: Any, scratch: Path) -> Request:
+        """Add the outline, and a VRT in place of each input that has open options. Both are written in `scratch`."""
+        inputs, cutline, names = list(request.inputs), None, {}
+        for index, raster in enumerate(self.inputs):
+            if raster.open_options:
+                path = scratch / str(index) / f"{Path(raster.location.partition('?')[0]).stem.replace(':', '_')}.vrt"
+                path.parent.mkdir()
+                raster.write_vrt(path)
+                inputs[index], names[str(path)] = str(path), raster.location.partition("?")[0]
+        if (outline := self.parameterAsSource(parameters, "OUTLINE", context)) is not None:
+            cutline = str(scratch / "outline.geojson")
+            write_outline(outline, Path(cutline), context.transformContext())
+            names[cutline] = outline.sourceName()
+        return replace(request, inputs=inputs, cutline=cutline, names=names)
+
     def execute(self, parameters: Parameters, context: Any, listener: Listener) -> Parameters:
         python = _unips_python()
         picked = split_bands(self.parameterAsString(parameters, "BANDS", context))
-        shown = colours.parse_shown(split_bands(self.parameterAsString(parameters, "SHOW", context)))
-        bounds = self._bounds(parameters, context, python, listener)
+        asked = colours.parse_shown(split_bands(self.parameterAsString(parameters, "SHOW", context)))
         out = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
-        fast = self.parameterAsBoolean(parameters, "FAST", context)
-        command.sharpen(python, self.inputs, out, listener, picked, bounds, fast)
+        is_drawn = context.willLoadLayerOnCompletion(out)
+        request = Request(
+            [raster.location for raster in self.inputs],
+            out,
+            bands=picked,
+            flags=split_flags(self.parameterAsString(parameters, "EXTRA", context)),
+            bounds=self._bounds(parameters, context, python, listener),
+            fast=self.parameterAsBoolean(parameters, "FAST", context),
+            reflectance=self.parameterAsBoolean(parameters, "REFLECTANCE", context),
+            show=colours.choices(asked, self.likely_colours(picked)) if is_drawn else (),
+        )
+        with tempfile.TemporaryDirectory(prefix="unips-") as scratch:
+            command.sharpen(python, self._with_files(request, parameters, context, Path(scratch)), listener)
 
-        if context.willLoadLayerOnCompletion(out):
-            bands = display.read_bands(out)
-            if shown and max(shown) > len(bands):
-                listener.on_warning(f"band {max(shown)} cannot be shown, since the result has only {len(bands)}")
-                shown = []
-            if not shown:
-                shown, warning = colours.choose_shown(bands, picked, self.likely_colours)
+        if is_drawn:
+            report, is_labelled = display.read_result(out)
+            if report.get("shown"):
+                stretch, warning = colours.choose_stretch(report, asked, is_labelled)
                 if warning:
                     listener.on_warning(warning)
-            context.layerToLoadOnCompletionDetails(out).setPostProcessor(display.Style(out, shown))
+                context.layerToLoadOnCompletionDetails(out).setPostProcessor(display.Style(stretch))
         return {"OUTPUT": out}
 
 
@@ -199,13 +253,17 @@ class SharpenProduct(Sharpen):
         self.addParameter(QgsProcessingParameterFile("FOLDER", "Or its folder", FOLDER, optional=True))
 
     def prepareAlgorithm(self, parameters: Parameters, context: Any, feedback: Any) -> bool:
-        self.inputs = [self.one_of(["PRODUCT", "FOLDER"], "the product's file or its folder", parameters, context)]
+        products = self.filled_in(["PRODUCT", "FOLDER"], parameters, context)  # No widget takes a file or a folder.
+        if len(products) != 1:
+            raise QgsProcessingException("give the product's file or its folder, and only one of them")
+        self.inputs = [Raster(products[0])]
         return True
 
     def pan_crs(self, python: Path, listener: Listener) -> Any:
-        crs = QgsCoordinateReferenceSystem(command.product_crs(python, self.inputs[0], listener.is_cancelled))
+        product = self.inputs[0].location
+        crs = QgsCoordinateReferenceSystem(command.product_crs(python, product, listener.is_cancelled))
         if not crs.isValid():
-            raise PluginError(f"QGIS does not know the CRS of {self.inputs[0]}: leave the extent empty")
+            raise PluginError(f"QGIS does not know the CRS of {product}: leave the extent empty")
         return crs
 
 
@@ -227,13 +285,15 @@ class SharpenLayers(Sharpen):
         ms = self.parameterAsLayerList(parameters, "MS", context)
         if pan is None or not ms:
             raise QgsProcessingException("give a panchromatic layer, and at least one multispectral layer")
-        for layer in (pan, *ms):
-            if layer.providerType() != "gdal":
-                raise QgsProcessingException(plain_text(f"{layer.name()} is not a raster file: export it as one first"))
-        self.inputs = [layer.source() for layer in (pan, *ms)]
-        self.likely_colours = colours.guess_colours(sum(layer.bandCount() for layer in ms), self.inputs[1:])
+        with _plain_errors():
+            self.inputs = [Raster.of(layer) for layer in (pan, *ms)]
+        self.band_count = sum(layer.bandCount() for layer in ms)
         self.crs = pan.crs()
         return True
 
     def pan_crs(self, python: Path, listener: Listener) -> Any:
         return self.crs
+
+    def likely_colours(self, picked: Sequence[str]) -> list[int]:
+        guess = colours.guess_colours(self.band_count, [raster.location for raster in self.inputs[1:]])
+        return colours.after_picking(guess, picked, self.band_count)

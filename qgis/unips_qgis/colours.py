@@ -1,28 +1,18 @@
-"""Choosing the bands of a result to show as red, green and blue, and how to stretch them."""
+"""Choosing the bands of a result to show as red, green and blue. unips itself measures their stretch."""
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .errors import PluginError
 
 COLOURS = ("red", "green", "blue")
-# Each colour has the range of its band's centre, and then the centre that suits it best, in micrometres.
-WAVELENGTHS = {"red": (0.62, 0.69, 0.655), "green": (0.52, 0.59, 0.555), "blue": (0.44, 0.51, 0.48)}
 # The usual red, green and blue of an MS with so many bands: RGB, Landsat 8 and 9, and WorldView.
 USUAL_BANDS = {3: (1, 2, 3), 7: (4, 3, 2), 8: (5, 3, 2)}
 BLUE_FIRST = (3, 2, 1)  # Most other sensors start with blue, green and red.
-MEDIAN_BRIGHTNESS, MAX_GAMMA = 0.35, 2.2
-
-
-class Band(NamedTuple):
-    name: str = ""
-    wavelength: float | None = None
-    role: str = ""  # GDAL's colour interpretation
 
 
 def parse_shown(numbers: Sequence[str]) -> list[int]:
@@ -30,20 +20,6 @@ def parse_shown(numbers: Sequence[str]) -> list[int]:
     if len(numbers) not in (0, 3) or not all(number.isdecimal() and int(number) > 0 for number in numbers):
         raise PluginError(f"the bands to show must be three numbers, such as 3,2,1, not {','.join(numbers)}")
     return [int(number) for number in numbers]
-
-
-def _find(colour: str, bands: Sequence[Band]) -> int | None:
-    """The number of the band that has this colour. Roles come last, since many files have RGB there by default."""
-    shortest, longest, best = WAVELENGTHS[colour]
-    named, tagged, distances = [], [], {}
-    for number, band in enumerate(bands, 1):
-        if band.name.lower() == colour:
-            named.append(number)
-        if band.wavelength and shortest <= band.wavelength <= longest:
-            distances[number] = abs(band.wavelength - best)
-        if band.role.lower() == colour and not band.wavelength and band.name.lower() not in COLOURS:
-            tagged.append(number)
-    return next(iter([*named, *sorted(distances, key=distances.__getitem__), *tagged]), None)
 
 
 def guess_colours(count: int, files: Sequence[str] = ()) -> list[int]:
@@ -56,44 +32,54 @@ def guess_colours(count: int, files: Sequence[str] = ()) -> list[int]:
     return list(USUAL_BANDS.get(count, BLUE_FIRST))
 
 
-def choose_shown(
-    bands: Sequence[Band], picked: Sequence[str] = (), guess: Sequence[int] = ()
-) -> tuple[list[int], str | None]:
-    """The numbers of the three bands to show, or of one for grey, and a warning if they may not be true colour.
-
-    `picked` is the user's choice of the MS's bands. `guess` is from `guess_colours`, for bands that say nothing.
-    """
-    if len(bands) < 3:
-        return [1], None
-    found = [number for colour in COLOURS if (number := _find(colour, bands))]
-    if len(set(found)) == 3:
-        return found, None
-    if found or any(band.wavelength for band in bands):
-        return [1, 2, 3], "the result lacks a red, green or blue band, so its first three are shown in false colour"
-
-    likely = [str(number) for number in guess or guess_colours(len(bands))]
-    order = list(picked) or [str(number) for number in range(1, len(bands) + 1)]
-    shown = [order.index(number) + 1 for number in likely] if set(likely) <= set(order) else [1, 2, 3]
-    text = ",".join(map(str, shown))
-    return shown, f"the MS does not say which bands are red, green and blue, so {text} is a guess: see 'Bands to show'"
+def after_picking(numbers: Sequence[int], picked: Sequence[str], count: int) -> list[int]:
+    """Where these of an MS's `count` bands are in the result. It is empty unless the user `picked` them all."""
+    order: list[int | None] = []
+    for entry in picked or ["all"]:
+        if ends := re.fullmatch(r"(\d{1,4})(?: *- *(\d{1,4}))?", f"1-{count}" if entry.lower() == "all" else entry):
+            first, last = int(ends[1]), int(ends[2] or ends[1])
+            order += range(first, last + 1) if first <= last else range(first, last - 1, -1)
+        else:
+            order.append(None)
+    return [order.index(number) + 1 for number in numbers] if set(numbers) <= set(order) else []
 
 
-class LayerStretch(NamedTuple):
-    """A band's 2nd, 50th and 98th percentiles."""
+def choices(asked: Sequence[int], guess: Sequence[int]) -> list[str]:
+    """The values for the command's --show: the bands that the user asked for, or else its own choice and our guess."""
+    if asked:
+        return [",".join(map(str, asked))]
+    return ["auto", ",".join(map(str, guess))] if guess else ["auto"]
 
-    low: float
-    median: float
-    high: float
+
+class Stretch(NamedTuple):
+    """Three bands, the calibrated values that are black and white in each, and a gamma."""
+
+    bands: list[int]
+    limits: list[tuple[float, float]]
+    gamma: float
 
     @classmethod
-    def fit(cls, values: Sequence[float]) -> LayerStretch:
-        ordered = sorted(filter(math.isfinite, values)) or [0]
-        return cls(*(ordered[int(share * len(ordered))] for share in (0.02, 0.5, 0.98)))
+    def of(cls, shown: dict[str, Any], report: dict[str, Any]) -> Stretch:
+        """From an entry of the report's `shown`. That has stored values, to which QGIS applies the scale and offset."""
+        limits = []
+        for number, black, white in zip(shown["bands"], shown["black"], shown["white"]):
+            scale, offset = (report["bands"][number - 1][key] for key in ("scale", "offset"))
+            limits.append((black * scale + offset, white * scale + offset))
+        return cls(shown["bands"], limits, shown["gamma"])
 
-    @property
-    def gamma(self) -> float:
-        """What lifts a dark median. Where clouds set the top of a linear stretch, the ground is near black."""
-        if not self.low < self.median < self.high:
-            return 1
-        gamma = math.log((self.median - self.low) / (self.high - self.low), MEDIAN_BRIGHTNESS)
-        return round(min(max(gamma, 1), MAX_GAMMA), 2)
+
+def choose_stretch(report: dict[str, Any], asked: Sequence[int], is_labelled: bool) -> tuple[Stretch, str | None]:
+    """The stretch to draw a result with, and a warning if that may not be true colour.
+
+    The report's first entry is for the bands that the user `asked` for, or else unips's own choice. A second is for the
+    plug-in's guess, which is used only if no band states its colour.
+    """
+    first, last = report["shown"][0], report["shown"][-1]
+    if first["true_colour"] or first["bands"] == list(asked) or len(set(first["bands"])) == 1:
+        return Stretch.of(first, report), None
+    if is_labelled:
+        warning = "the result lacks a red, green or blue band, so its first three are shown in false colour"
+        return Stretch.of(first, report), warning
+    text = ",".join(map(str, last["bands"]))
+    warning = f"the MS does not say which bands are red, green and blue, so {text} is a guess: see 'Bands to show'"
+    return Stretch.of(last, report), warning

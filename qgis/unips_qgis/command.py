@@ -6,12 +6,13 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from .errors import PluginError
+from .flags import has_flag
 from .process import python_command, run
 
 _BAR = re.compile(r"[^|]*%\|[^|]*\| (?P<done>\d+)/(?P<total>\d+) (?P<unit>\w+), \S+ gone, \S+ left\s*")
@@ -24,8 +25,24 @@ class Listener:
 
     on_note: Callable[[str], None]
     on_warning: Callable[[str], None]
-    on_step: Callable[[str, float], None]  # what is being done, and the percentage of the tiles that is finished
+    on_step: Callable[[str, float], None]  # what is being done, and the percentage that is finished
     is_cancelled: Callable[[], bool]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A product, or a PAN and its MS, and how to sharpen them into `out`."""
+
+    inputs: Sequence[str]
+    out: str
+    bands: Sequence[str] = ()
+    bounds: Sequence[float] | None = None
+    fast: bool = False
+    reflectance: bool = False
+    cutline: str | None = None
+    show: Sequence[str] = ()  # The report is to hold a stretch for each of these choices of bands.
+    flags: Sequence[str] = ()  # These are the user's further flags.
+    names: Mapping[str, str] = field(default_factory=dict)  # Messages give these names in place of temporary files.
 
 
 def plain_text(text: str) -> str:
@@ -39,7 +56,7 @@ def split_bands(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def _run_unips(python: Path, arguments: Sequence[str], listener: Listener) -> None:
+def _run_unips(python: Path, arguments: Sequence[str], listener: Listener, names: Mapping[str, str]) -> None:
     """Pass on the command's progress, notes and warnings, and raise its error."""
     errors = []
 
@@ -49,6 +66,8 @@ def _run_unips(python: Path, arguments: Sequence[str], listener: Listener) -> No
             done, total = int(bar["done"]), int(bar["total"])
             listener.on_step("Sharpening" if done < total else "Finishing the file", 100 * done / max(total, 1))
         line = line[bar.end() :] if bar else line  # A message may follow a bar on its line.
+        for path, name in names.items():
+            line = line.replace(path, name)
         if error := re.match(r"unips(?: \w+)?: error: (.*)", line):
             errors.append(error[1])
         elif line.startswith("unips: warning: "):
@@ -70,7 +89,7 @@ def product_crs(python: Path, product: str, is_cancelled: Callable[[], bool]) ->
     """The CRS of a product's PAN, as an authority's code or as WKT."""
     lines: list[str] = []
     listener = Listener(lines.append, lambda warning: None, lambda title, percent: None, is_cancelled)
-    _run_unips(python, ["info", _argument(product)], listener)
+    _run_unips(python, ["info", _argument(product)], listener, {})
     for line in lines:
         if found := _PAN_CRS.fullmatch(line):
             return found[1]
@@ -90,33 +109,40 @@ def _remove_unless_locked(work_folder: Path) -> None:
         shutil.rmtree(work_folder)
 
 
-def sharpen(
-    python: Path,
-    inputs: Sequence[str],
-    out: str,
-    listener: Listener,
-    bands: Sequence[str] = (),
-    bounds: Sequence[float] | None = None,
-    fast: bool = False,
-) -> None:
-    """Sharpen a product, or a PAN and its MS, into `out`. A run that fails or is cancelled leaves `out` as it was."""
-    arguments = ["sharpen", *map(_argument, inputs), os.path.abspath(out), "--overwrite"]
-    if Path(out).suffix.lower() in (".tif", ".tiff"):
-        arguments.append("--format=COG")  # Its overviews let QGIS stretch and draw a large result at once.
-    if bands:
-        arguments.append(f"--bands={','.join(bands)}")
-    if bounds:
-        arguments += ["--bounds", *map(repr, bounds)]
-    if fast:
+def _arguments(request: Request) -> list[str]:
+    """The user's flags follow ours, so that their format wins. The files come last, so that no stray word is OUT."""
+    for flag, title, value in (("--bounds", "Extent", request.bounds), ("--cutline", "Outline", request.cutline)):
+        if value and has_flag(request.flags, flag):
+            raise PluginError(f"the further flags hold {flag}, and the field {title} is filled in too: give only one")
+    arguments = ["sharpen", *(f"--show={bands}" for bands in request.show)]
+    if Path(request.out).suffix.lower() in (".tif", ".tiff"):
+        arguments.append("--format=COG")  # Its overviews let QGIS draw a large result at once.
+    if request.bands:
+        arguments.append(f"--bands={','.join(request.bands)}")
+    if request.bounds:
+        arguments += ["--bounds", *map(repr, request.bounds)]
+    if request.cutline:
+        arguments.append(f"--cutline={request.cutline}")
+    if request.fast:
         arguments.append("--fast")
+    if request.reflectance:
+        arguments.append("--reflectance")
+    return [*arguments, *request.flags, "--overwrite", *map(_argument, request.inputs), os.path.abspath(request.out)]
 
-    target = Path(os.path.realpath(out))
+
+def sharpen(python: Path, request: Request, listener: Listener) -> None:
+    """A run that fails or is cancelled leaves the output as it was. Its work is kept only if it has --resume."""
+    arguments = _arguments(request)
+    target = Path(os.path.realpath(request.out))
     work_folder = target.with_name(f"{target.name[-200:]}.partial")
-    was_there = os.path.lexists(work_folder)
+    keeps_work = os.path.lexists(work_folder) or has_flag(request.flags, "--resume")
     listener.on_step("Measuring the scene", 0)
     try:
-        _run_unips(python, arguments, listener)
-    except BaseException:
-        if not was_there:
+        _run_unips(python, arguments, listener, request.names)
+    except BaseException as error:
+        if not keeps_work:
             _remove_unless_locked(work_folder)
-        raise
+        if not str(error).startswith("unrecognized arguments: --show="):
+            raise
+        listener.on_warning("unips is older than the plug-in, so the layer gets no style: run 'Set up unips' again")
+        sharpen(python, replace(request, show=()), listener)

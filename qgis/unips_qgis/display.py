@@ -1,9 +1,8 @@
-"""Showing a result in true colour."""
+"""Drawing a result as `unips sharpen --rgb` would."""
 
 from __future__ import annotations
 
-from array import array
-from contextlib import suppress
+import json
 from typing import Any, ClassVar
 
 from osgeo import gdal
@@ -14,64 +13,46 @@ from qgis.core import (
     QgsSingleBandGrayRenderer,
 )
 
-from .colours import Band, LayerStretch
+from .colours import COLOURS, Stretch
+from .errors import PluginError
 
-SAMPLE_SIDE = 500  # The sample has at most so many pixels a side.
 
-
-def read_bands(path: str) -> list[Band]:
-    """What a file says of each of its bands."""
+def read_result(path: str) -> tuple[dict[str, Any], bool]:
+    """A result's report, and whether any of its bands states its colour, by name or by wavelength."""
     dataset = gdal.Open(path)
-    bands = []
-    for number in range(1, dataset.RasterCount + 1):
-        band, wavelength = dataset.GetRasterBand(number), None
-        with suppress(TypeError, ValueError):
-            wavelength = float(band.GetMetadataItem("CENTRAL_WAVELENGTH_UM", "IMAGERY"))
-        role = gdal.GetColorInterpretationName(band.GetColorInterpretation())
-        bands.append(Band(band.GetDescription(), wavelength, role))
-    return bands
-
-
-def _sample(band: Any) -> list[float]:
-    """A grid of the band's valid pixels, with its scale and offset applied, as QGIS draws them."""
-    size = {"buf_xsize": min(band.XSize, SAMPLE_SIDE), "buf_ysize": min(band.YSize, SAMPLE_SIDE)}
-    values = array("d", band.ReadRaster(buf_type=gdal.GDT_Float64, **size))
-    mask = band.GetMaskBand().ReadRaster(buf_type=gdal.GDT_Byte, **size)
-    scale, offset = band.GetScale() or 1, band.GetOffset() or 0
-    return [value * scale + offset for value, is_valid in zip(values, mask) if is_valid]
+    if dataset is None:
+        raise PluginError(f"{path} was written, but QGIS cannot open it: {gdal.GetLastErrorMsg()}")
+    bands = [dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount)]
+    is_labelled = any(band.GetDescription().lower() in COLOURS or band.GetMetadataItem("wavelength") for band in bands)
+    return json.loads(dataset.GetMetadataItem("UNIPS_REPORT") or "{}"), is_labelled
 
 
 class Style(QgsProcessingLayerPostProcessorInterface):
-    """Gives the loaded layer its bands, a stretch for each, and a gamma.
-
-    The percentiles are taken here, since QGIS 3.44's own cumulative cut gives NaN for some bands that have a scale.
-    """
+    """Gives the loaded layer its bands, their limits, and a gamma."""
 
     # QGIS does not keep the Python object alive, and without it would call the base class.
     _alive: ClassVar[list[Style]] = []
 
-    def __init__(self, path: str, shown: list[int]) -> None:
+    def __init__(self, stretch: Stretch) -> None:
         super().__init__()
-        dataset = gdal.Open(path)
-        self.shown = shown
-        self.stretches = [LayerStretch.fit(_sample(dataset.GetRasterBand(number))) for number in shown]
+        self.stretch = stretch
         self._alive.append(self)
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
-        provider = layer.dataProvider()
-        if len(self.shown) == 3:
-            renderer = QgsMultiBandColorRenderer(provider, *self.shown)
-            setters = [getattr(renderer, f"set{colour}ContrastEnhancement") for colour in ("Red", "Green", "Blue")]
+        provider, bands = layer.dataProvider(), self.stretch.bands
+        if len(set(bands)) > 1:
+            renderer = QgsMultiBandColorRenderer(provider, *bands)
+            setters = [getattr(renderer, f"set{colour.title()}ContrastEnhancement") for colour in COLOURS]
         else:
-            renderer = QgsSingleBandGrayRenderer(provider, *self.shown)
+            renderer = QgsSingleBandGrayRenderer(provider, bands[0])
             setters = [renderer.setContrastEnhancement]
-        for number, stretch, set_enhancement in zip(self.shown, self.stretches, setters):
+        for number, (black, white), set_enhancement in zip(bands, self.stretch.limits, setters):
             enhancement = QgsContrastEnhancement(provider.dataType(number))
-            enhancement.setMinimumValue(stretch.low)
-            enhancement.setMaximumValue(stretch.high)
+            enhancement.setMinimumValue(black)
+            enhancement.setMaximumValue(white)
             linear = QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
             enhancement.setContrastEnhancementAlgorithm(linear)
             set_enhancement(enhancement)
         layer.setRenderer(renderer)
-        layer.brightnessFilter().setGamma(self.stretches[len(self.shown) // 2].gamma)  # green's, or the only one
+        layer.brightnessFilter().setGamma(self.stretch.gamma)
         layer.triggerRepaint()

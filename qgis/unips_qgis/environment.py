@@ -6,15 +6,20 @@ import os
 import re
 import shutil
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from . import packaged, sizes
+from .command import Listener
 from .errors import PluginError
 from .process import python_command, run
 
 PYTHON_NEEDS = "64-bit Python 3.11 or later, with its venv module (python3-venv on Debian and Ubuntu)"
 _PROBE = "import ensurepip, sys, venv; sys.exit(sys.version_info < (3, 11) or sys.maxsize < 2**32)"
+# A Python that holds code for two kinds of Mac calls its platform universal2.
+_PLATFORM = "import platform, sysconfig; print(sysconfig.get_platform().replace('universal2', platform.machine()))"
 _VERSIONS = ("3.12", "3.13", "3.11", "3.14")  # The newest comes last, since wheels for it may not exist yet.
 
 
@@ -87,25 +92,45 @@ def _replacing(folder: Path) -> Iterator[None]:
         shutil.rmtree(previous.rename(discarded), ignore_errors=True)
 
 
-def install(
-    wanted: str,
-    base: Path,
-    folder: Path,
-    on_step: Callable[[str, float], None],
-    on_line: Callable[[str], None],
-    is_cancelled: Callable[[], bool],
-) -> Path:
+def _run_step(title: str, command: list[str], progress: sizes.Progress, listener: Listener) -> None:
+    causes = ["The lines above say why"]
+
+    def on_line(line: str) -> None:
+        listener.on_note(line)
+        if error := re.match("(?:ERROR|Error|unips: error): (.+)", line):
+            causes.append(error[1])
+
+    def on_poll(scratch: Path) -> None:
+        progress.measure(scratch)
+        listener.on_step(title, progress.percent)
+
+    if run(command, on_line, listener.is_cancelled, on_poll):
+        raise PluginError(f"{title} failed, and nothing was changed. {causes[-1]}")
+
+
+def install(wanted: str, base: Path, folder: Path, listener: Listener) -> Path:
     """Make an environment in `folder` from the Python `base`, install the requirement, and return its interpreter."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    listener.on_note(sizes.SUMMARY)
+    if (free := shutil.disk_usage(folder.parent).free / 1e6) < sizes.INSTALLED_MB:
+        listener.on_warning(f"{folder.parent} has only {free:.0f} MB free")
     python = python_in(folder)
     pip = ["-m", "pip", "install", "--disable-pip-version-check", "--no-input", "--progress-bar=off"]
-    steps = [
-        ("Making the environment", 0, python_command(base, "-m", "venv", str(folder))),
-        ("Installing unips", 10, python_command(python, *pip, wanted)),
-        ("Checking unips", 90, python_command(python, "-m", "unips", "info")),
-    ]
+    progress = sizes.Progress(folder, compiles=not wanted.endswith(".whl"))
     with _replacing(folder):
-        for title, percent, command in steps:
-            on_step(title, percent)
-            if run(command, on_line, is_cancelled):
-                raise PluginError(f"{title} failed, and nothing was changed. The lines above say why")
+        _run_step("Making the environment", python_command(base, "-m", "venv", str(folder)), progress, listener)
+        _run_step("Installing unips", python_command(python, *pip, wanted), progress, listener)
+        _run_step("Checking unips", python_command(python, "-m", "unips", "info"), progress, listener)
+    listener.on_step("Checking unips", 100)
+    listener.on_note(f"unips is set up, and takes {sizes.megabytes_in(folder):.0f} MB in {folder}")
     return python
+
+
+def install_packaged(base: Path, folder: Path, listener: Listener) -> Path:
+    """As `install`, with the unips that the plug-in holds."""
+    lines: list[str] = []
+    if run(python_command(base, "-c", _PLATFORM), lines.append, listener.is_cancelled):
+        raise PluginError(f"{base} cannot name its platform: {' '.join(lines)}")
+    with tempfile.TemporaryDirectory(prefix="unips-") as scratch:
+        package = packaged.unpack(lines[-1], Path(scratch))
+        return install(f"unips @ {package.absolute().as_uri()}", base, folder, listener)

@@ -84,9 +84,15 @@ def _start(command: Sequence[str], scratch: str) -> subprocess.Popen[str]:
         raise PluginError(f"cannot run {command[0]}: {error.strerror}") from None
 
 
-def run(command: Sequence[str], on_line: Callable[[str], None], is_cancelled: Callable[[], bool]) -> int:
+def run(
+    command: Sequence[str],
+    on_line: Callable[[str], None],
+    is_cancelled: Callable[[], bool],
+    on_poll: Callable[[Path], None] = lambda scratch: None,
+) -> int:
     """Run a command, pass on each line that it prints, and return its exit status.
 
+    `on_poll` is given its temporary folder several times a second.
     However it ends, none of its processes or temporary files remain.
     """
     with tempfile.TemporaryDirectory(prefix="unips-") as scratch:
@@ -97,6 +103,7 @@ def run(command: Sequence[str], on_line: Callable[[str], None], is_cancelled: Ca
             with _killing_at_exit(process):
                 reader.start()
                 while not is_cancelled():
+                    on_poll(Path(scratch))
                     with suppress(queue.Empty):
                         line = lines.get(timeout=POLL_SECONDS)
                         if line is None:

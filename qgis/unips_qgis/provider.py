@@ -5,6 +5,9 @@ from qgis.core import QgsApplication, QgsProcessingProvider
 
 from .algorithms import PYTHON_SETTING, SetUp, SharpenLayers, SharpenProduct
 
+# Each is GDAL's name for a format, and a suffix. The first is the default.
+OUTPUT_FORMATS = [("GTiff", "tif"), ("GTiff", "tiff"), ("JP2OpenJPEG", "jp2"), ("HFA", "img")]
+
 
 class Provider(QgsProcessingProvider):
     def id(self) -> str:
@@ -30,7 +33,12 @@ class Provider(QgsProcessingProvider):
             self.addAlgorithm(tool())
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
-        return ["tif", "tiff", "jp2", "img"]
+        """QGIS 3 calls this."""
+        return [suffix for _, suffix in OUTPUT_FORMATS]
+
+    def supportedOutputRasterLayerFormatAndExtensions(self) -> list[tuple[str, str]]:
+        """QGIS 4 calls only this, and without it would offer every format that GDAL writes."""
+        return OUTPUT_FORMATS
 
 
 class Plugin:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import processing
 import pyplugin_installer
-from qgis.core import Qgis, QgsApplication, QgsProject, QgsSettings
+from qgis.core import Qgis, QgsApplication, QgsProject, QgsRasterLayer, QgsSettings
 from qgis.PyQt.QtCore import QEventLoop, QTimer
 from qgis.PyQt.QtWidgets import QPlainTextEdit, QProgressBar, QPushButton, QTextEdit
 from qgis.utils import iface, unloadPlugin
@@ -22,8 +22,16 @@ def wait(milliseconds):
     loop.exec()
 
 
+def draw(layer):
+    """Save the layer as QGIS draws it, pixel for pixel."""
+    pipe = layer.pipe()
+    pipe.last().block(1, layer.extent(), layer.width(), layer.height()).image().save(f"{layer.source()}.drawn.png")
+
+
 def describe(layer):
     """The bands that a layer shows, the range that each is stretched over, and its gamma."""
+    if layer.width() < 1000:
+        draw(layer)
     renderer = layer.renderer()
     names = ("red", "green", "blue") if renderer.type() == "multibandcolor" else ()
     stretches = [getattr(renderer, f"{name}ContrastEnhancement")() for name in names] or [
@@ -35,6 +43,9 @@ def describe(layer):
 
 def run_in_dialog(tool, parameters, cancel=False):
     """Fill in the tool's dialog and press Run. With `cancel`, press Cancel once some tiles are done."""
+    for source in (parameters.get("PAN", ""), *parameters.get("MS", [])):
+        if "|" in source:  # A user adds such a layer to the project first.
+            QgsProject.instance().addMapLayer(QgsRasterLayer(source, Path(source).name))
     before = set(QgsProject.instance().mapLayers())
     dialog = processing.createAlgorithmDialog(f"unips:{tool}", parameters)
     dialog.show()

@@ -2,24 +2,26 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unips_qgis.colours import Band, LayerStretch, choose_shown, guess_colours, parse_shown
+from unips_qgis.colours import after_picking, choose_stretch, guess_colours, parse_shown
 from unips_qgis.errors import PluginError
 
-WORLDVIEW = {"coastal": 0.427, "blue": 0.478, "green": 0.546, "yellow": 0.608, "red": 0.659, "rededge": 0.724}
 
-
-@given(st.permutations(list(WORLDVIEW)), st.sampled_from(["name", "wavelength", "role"]))
-def test_true_colour_is_found_in_any_order(order, field):
-    bands = [Band(**{field: WORLDVIEW[name] if field == "wavelength" else name.title()}) for name in order]
-    shown, warning = choose_shown(bands)
-    assert ([order[number - 1] for number in shown], warning) == (["red", "green", "blue"], None)
+def report(*choices, true_colour=False):
+    stretch = {"true_colour": true_colour, "black": [10, 20, 30], "white": [110, 120, 130], "gamma": 1.5}
+    return {"bands": [{"scale": 2, "offset": -n} for n in range(5)], "shown": [stretch | {"bands": b} for b in choices]}
 
 
 @given(st.permutations("1234"))
 def test_a_guess_follows_the_bands_that_were_picked(picked):
-    shown, warning = choose_shown([Band()] * 4, picked, guess_colours(4))
-    assert [picked[number - 1] for number in shown] == ["3", "2", "1"]
-    assert "guess" in warning
+    assert [picked[number - 1] for number in after_picking(guess_colours(4), picked, 4)] == ["3", "2", "1"]
+
+
+@pytest.mark.parametrize(
+    ("picked", "places"),
+    [([], [4, 3, 2]), (["All"], [4, 3, 2]), (["2-5"], [3, 2, 1]), (["nir", "4-2"], [2, 3, 4]), (["3-7"], [])],
+)
+def test_a_guess_follows_ranges(picked, places):
+    assert after_picking([4, 3, 2], picked, 7) == places
 
 
 @pytest.mark.parametrize(
@@ -35,18 +37,20 @@ def test_a_file_for_each_band_is_judged_by_its_name(files, guess):
     assert guess_colours(len(files), files) == guess
 
 
-def test_names_outrank_a_files_default_roles():
-    assert choose_shown([Band("blue", role="Red"), Band("green", role="Green"), Band("red", role="Blue")])[0] == [
-        3,
-        2,
-        1,
-    ]
-
-
-def test_without_blue_the_bands_are_shown_in_their_order():
-    shown, warning = choose_shown([Band("nir"), Band("red"), Band("green")])
-    assert shown == [1, 2, 3]
-    assert "false colour" in warning
+@pytest.mark.parametrize(
+    ("made", "asked", "is_labelled", "bands", "words"),
+    [
+        (report([2, 3, 1], [3, 2, 1], true_colour=True), [], True, [2, 3, 1], None),
+        (report([1, 2, 3], [3, 2, 1]), [], True, [1, 2, 3], "false colour"),
+        (report([1, 2, 3], [3, 2, 1]), [], False, [3, 2, 1], "3,2,1 is a guess"),
+        (report([5, 4, 3]), [5, 4, 3], False, [5, 4, 3], None),
+        (report([1, 1, 1]), [], False, [1, 1, 1], None),
+    ],
+)
+def test_a_guess_is_the_last_resort(made, asked, is_labelled, bands, words):
+    stretch, warning = choose_stretch(made, asked, is_labelled)
+    assert stretch.bands == bands
+    assert words in warning if words else warning is None
 
 
 @pytest.mark.parametrize("numbers", [["1"], ["0", "1", "2"], ["red", "green", "blue"]])
@@ -55,10 +59,6 @@ def test_the_bands_to_show_are_three_numbers(numbers):
         parse_shown(numbers)
 
 
-def test_gamma_lifts_a_dark_scene_and_leaves_a_bright_or_flat_one():
-    assert 0.2 ** (1 / LayerStretch(100, 300, 1100).gamma) == pytest.approx(0.35, abs=0.01)
-    assert LayerStretch(0, 600, 1000).gamma == LayerStretch.fit([5] * 9).gamma == LayerStretch.fit([]).gamma == 1
-
-
-def test_a_stretch_ignores_missing_values():
-    assert LayerStretch.fit([float("nan"), *reversed(range(100))]) == (2, 50, 98)
+def test_the_limits_are_calibrated_as_qgis_draws_them():
+    stretch, _ = choose_stretch(report([3, 2, 1], true_colour=True), [], True)
+    assert (stretch.limits, stretch.gamma) == ([(18, 218), (39, 239), (60, 260)], 1.5)

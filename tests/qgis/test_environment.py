@@ -2,6 +2,8 @@ import sys
 
 import pytest
 
+from unips_qgis import sizes
+from unips_qgis.command import Listener
 from unips_qgis.environment import find_python, install, requirement
 from unips_qgis.errors import Cancelled, PluginError
 
@@ -45,5 +47,19 @@ def test_a_cancelled_set_up_brings_back_the_old_environment(tmp_path, name):
     (tmp_path / name / "old").touch()
     folder = tmp_path / "environment"
     with pytest.raises(Cancelled):
-        install("unused", sys.executable, folder, print, print, (folder / "pyvenv.cfg").exists)
+        install("unused", sys.executable, folder, Listener(print, print, print, (folder / "pyvenv.cfg").exists))
     assert sorted(tmp_path.rglob("*")) == [folder, folder / "old"]
+
+
+def test_progress_counts_downloads_and_installed_files_and_never_falls(tmp_path, monkeypatch):
+    for name, value in {"MEASURE_SECONDS": 0, "DOWNLOAD_MB": 0.001, "INSTALLED_MB": 0.003}.items():
+        monkeypatch.setattr(sizes, name, value)
+    download, installed = tmp_path / "pip-unpack-a" / "a.whl", tmp_path / "environment" / "a.py"
+    download.parent.mkdir()
+    installed.parent.mkdir()
+    progress, percents = sizes.Progress(installed.parent, compiles=False), []
+    for path, size in ((download, 400), (download, 1000), (installed, 1000), (download, 0), (installed, 9000)):
+        path.write_bytes(bytes(size)) if size else path.unlink()
+        progress.measure(tmp_path)
+        percents.append(progress.percent)
+    assert percents == pytest.approx([10, 25, 50, 50, 99])
