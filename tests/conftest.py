@@ -35,6 +35,7 @@ def pytest_configure(config):
     os.environ["UNIPS_CACHE"] = str(cache)
     os.environ["XDG_CACHE_HOME"] = os.environ["TRITON_HOME"] = str(cache / "libraries")
     os.environ["AWS_NO_SIGN_REQUEST"] = "YES"  # or GDAL would search the machine and its network for credentials
+    os.environ["GRPC_VERBOSITY"] = "ERROR"  # The command sets this too, but the tests import gRPC before it runs.
     if not _pytorch_has_a_gpu():
         os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported
 

@@ -17,7 +17,7 @@ from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import import_tensorrt
 from unips.inference.bundle import GRAPHS, MANIFEST, SHIPPED, WEIGHTS, Bundle
 from unips.inference.engines import EngineSet, printing_failure_log
-from unips.serving.repository.configs import model_name
+from unips.serving.names import model_name
 from unips.serving.repository.layout import BUILD_SCRIPT, BUNDLE, CONFIG, PLAN, lay_out_native
 from unips.serving.requests import MAX_MESSAGE
 from unips.serving.settings import ServerSettings, add_server_flags

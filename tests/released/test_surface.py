@@ -42,7 +42,7 @@ FLAGS = {
     "demo": f"{MODEL} --out --overwrite -q --quiet",
     "info": MODEL,
     "evaluate": f"{MODEL} {FUSION} --size --reduced-only --json --csv --sheet --overwrite -q --quiet",
-    "serve": f"{MODEL} --host --http-port --grpc-port --metrics-port --log --deadline --drain --queue-mb",
+    "serve": f"{MODEL} --host --http-port --grpc-port --metrics-port --log --deadline --drain --queue-mb --request-log",
     "repository": "--model --mapping --backend --device --deadline --tensorrt",
     "train": "--out --model --init --validation --iterations --batch --crop --rate --states --seed --threads "
     "--mapping --peak --save-every -q --quiet",
@@ -100,9 +100,11 @@ def test_the_served_tensors_and_parameters(model, kind):
         ("PAN", kind, "[1, -1, -1]"),
         ("MS", kind, "[-1, -1, -1]"),
         ("FUSED", kind, "[-1, -1, -1]"),
+        ("REPORT", "TYPE_STRING", "[1]"),
     ]
     assert "max_batch_size: 8" in config
-    assert set(PARAMETERS) == {"steps", "guidance", "consistent", "align", "sensor", "mtf", "nodata", "peak"}
+    parameters = "steps guidance consistent align sensor mtf nodata peak fast reuse strict report"
+    assert set(PARAMETERS) == set(parameters.split())
 
 
 def test_the_modules_that_an_installed_package_names():

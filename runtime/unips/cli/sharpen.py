@@ -46,7 +46,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_model_flags(parser)
     add = groups[ELSEWHERE].add_argument
-    add("--server", metavar="URL", help="a unips serve, as grpc://HOST:PORT or http://HOST:PORT")
+    add(
+        "--server",
+        metavar="URL",
+        help="a unips serve, as grpc://HOST:PORT[/MODEL]; or http, grpcs or https. It is sent any UNIPS_TOKEN",
+    )
     add(
         "--timeout",
         type=float,
@@ -96,6 +100,8 @@ def run(args: argparse.Namespace) -> int:
     options["progress"] = not args.quiet
     if args.scheduler:
         _silence_dask()
+    if args.server:  # gRPC would print a line of its own for each failed TLS handshake.
+        os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
     with _collector_paused():
         from unips import Sharpener
 

@@ -1,5 +1,6 @@
 """All that is settled for a scene before its first tile."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,12 +34,11 @@ def make_plan(
     options: Options,
     network: Network,
     wanted: list[int] | None = None,
-    first: tuple[Array, Array] | None = None,
+    known: Sequence[tuple[Array, Array]] = (),
 ) -> FusionPlan:
-    """Run MiT on each group's mosaic. `first` is MiT's result for the first group, if that is known already."""
+    """Run MiT on each group's mosaic. `known` holds its results for all the groups, if it has been run already."""
     steps, mappings = int(options.steps or network.info.steps), []
-    for index, mosaic in enumerate(statistics.mosaics):
-        forward, inverse = first if first and index == 0 else network.mapping(mosaic[None])
+    for forward, inverse in known or (network.mapping(mosaic[None]) for mosaic in statistics.mosaics):
         mappings.append(GroupMapping(forward[0], inverse[0], np.zeros(steps, np.float32)))
     wanted = wanted or sorted(band for group in statistics.groups for band in group.bands)
     return FusionPlan(options, steps, statistics, mappings, wanted)

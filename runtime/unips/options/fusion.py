@@ -94,9 +94,9 @@ class Options:
         type=int,
         metavar="PIXELS",
     )
-    reuse: bool = _fusion(False, "use one prediction for the first half of the steps: faster, not exact", served=False)
+    reuse: bool = _fusion(False, "use one prediction for the first half of the steps: faster, not exact")
     consistent: bool = _fusion(False, "make the result downsample to the MS exactly, noise included")
-    fast: bool = _fusion(False, "classical detail injection, with no neural network", served=False)
+    fast: bool = _fusion(False, "classical detail injection, with no neural network")
     peak: float | None = _fusion(
         None, "white, for the paper's network (default: from the product or data)", type=float, metavar="VALUE"
     )

@@ -8,16 +8,18 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Self
 
-from unips.errors import ServerError
+from unips.errors import InputError, ServerError
 from unips.serving.settings import QUEUE_MB
 from unips.serving.wire import BUSY
 
 LEDGER_VARIABLE = "UNIPS_LEDGER"  # The supervisor tells the models where the file is.
-# Any request needs this much for its mosaic, its statistics and its thread. That also bounds their number.
+# Any request needs this much for its statistics and its thread. That also bounds their number.
 OVERHEAD_BYTES = 2 << 20
+ALWAYS_FITS = 256 << 20  # Under a lower limit, a request of up to this size still runs, but alone.
 # A request that fails between two models of an ensemble reaches neither again, so its record has to expire.
 HANDOVER_SECONDS = 10.0
 
@@ -35,15 +37,23 @@ def cuda_failure(cause: object) -> str:
 class Admission:
     """One request's identity, which goes with it from model to model."""
 
-    size: int  # bytes of its tensors and of its answer's
+    size: int  # the bytes of memory that it needs
     began: float = field(default_factory=time.time)
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
+    seconds: dict[str, float] = field(default_factory=dict)  # that it has spent so far, by stage
+
+    def spend(self, stage: str, seconds: float) -> None:
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + seconds
+
+    def spend_rest(self, stage: str) -> None:
+        """Give this stage all the time since the request began that no other has been given."""
+        self.spend(stage, max(time.time() - self.began - sum(self.seconds.values()), 0.0))
 
 
 @dataclass
 class State:
     limit: int  # bytes
-    sizes: dict[str, int] = field(default_factory=dict)  # of the requests in flight, by key
+    sizes: dict[str, int] = field(default_factory=dict)  # of the requests in flight, by key, oldest first
     expiries: dict[str, float] = field(default_factory=dict)  # of those that are between two models
     draining: bool = False
     fatal_error: str | None = None
@@ -84,13 +94,29 @@ class Ledger:
                 file.truncate()
 
     def admit(self, request: Admission) -> None:
-        """Record a new request, or refuse it. Its own size is not asked, so small ones cannot shut a large one out."""
+        """Record a new request, or refuse it.
+
+        One that takes the total past the limit is admitted too, so that small requests cannot shut a large one out.
+        It must not begin until it `has_room`.
+        """
+        size = request.size + OVERHEAD_BYTES
         with self.locked() as state:
+            if size > max(state.limit, ALWAYS_FITS):
+                raise InputError(
+                    f"the request needs about {size >> 20} MB of memory, and the server's --queue-mb is "
+                    f"{state.limit >> 20}: send fewer images, pixels or bands, or use unips sharpen --server"
+                )
             if state.draining:
                 raise UnavailableError(f"{BUSY} shutting down: try again")
             if sum(state.sizes.values()) >= state.limit:
                 raise UnavailableError(f"{BUSY} full, with {state.limit >> 20} MB of requests in flight: try again")
-            state.sizes[request.key] = request.size + OVERHEAD_BYTES
+            state.sizes[request.key] = size
+
+    def has_room(self, request: Admission) -> bool:
+        """Whether an admitted request fits beside the older ones, or has none before it."""
+        with self.locked() as state:
+            older = sum(state.sizes[key] for key in takewhile(request.key.__ne__, state.sizes))
+            return not older or older + request.size + OVERHEAD_BYTES <= state.limit
 
     def hand_over(self, request: Admission) -> None:
         """Keep a request's record while Triton takes it to the next model."""

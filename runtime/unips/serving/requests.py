@@ -2,35 +2,73 @@
 
 import json
 import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from unips.errors import InputError
+from unips.limits import check_switch
 from unips.options import Options
 from unips.options.declaring import declarations, parsed
+from unips.serving.settings import flag_values
 
-PARAMETERS = {name: each for name, each in declarations(Options).items() if each.served}
+_OPTIONS = {name: each for name, each in declarations(Options).items() if each.served}
+_OWN_SWITCHES = "strict", "report"
+PARAMETERS = (*_OPTIONS, *_OWN_SWITCHES)
 MAX_BATCH = 8
 MAX_PIXELS = 4096**2  # A batch's PANs may have so many pixels in all.
 MAX_MESSAGE = 512 << 20  # A request's tensors may have so many bytes, and so may its answer's.
 _SWITCHES = {"true": True, "1": True, "false": False, "0": False}
 
 
-def parse_parameters(text: str) -> Options:
-    """The options that a request's parameters ask for, from the JSON that Triton gives."""
+@dataclass(frozen=True)
+class Parameters:
+    options: Options
+    strict: bool = False  # The first warning is an error.
+    report: bool = False  # The answer has the output REPORT.
+
+
+def _switch(name: str, value: Any) -> bool:
+    value = _SWITCHES.get(value.lower(), value) if isinstance(value, str) else value
+    check_switch(name, value)
+    return bool(value)
+
+
+def parse_parameters(text: str, headers: Sequence[re.Pattern[str]] = ()) -> Parameters:
+    """What a request's parameters ask for, from the JSON that Triton gives.
+
+    Triton adds the request's own headers to them, as text, if their names match one of the patterns in `headers`.
+    """
     try:
         given = json.loads(text)
     except ValueError:  # JSON has no way to write these
         raise InputError("a parameter is NaN or infinite: guidance, mtf and peak must be finite numbers") from None
-    if unknown := [name for name in given if name not in PARAMETERS]:
-        raise InputError(f"unknown parameter {unknown[0]!r:.60}: the parameters are {', '.join(PARAMETERS)}")
-    # Older clients can send no floats, so numbers may come as text.
+    options, switches = dict[str, Any](), dict[str, bool]()
     for name, value in given.items():
-        if isinstance(value, str) and PARAMETERS[name].default is False:
-            given[name] = _SWITCHES.get(value.lower(), value)
-        else:
-            given[name] = parsed(value, PARAMETERS[name].for_argparse.get("type", str))
-    return Options(**given)
+        if name in _OWN_SWITCHES:
+            switches[name] = _switch(name, value)
+        elif name in _OPTIONS and _OPTIONS[name].default is False:
+            options[name] = _switch(name, value)
+        elif name in _OPTIONS:  # Older clients can send no floats, so numbers may come as text.
+            options[name] = parsed(value, _OPTIONS[name].for_argparse.get("type", str))
+        elif not (isinstance(value, str) and any(pattern.search(name) for pattern in headers)):
+            raise InputError(f"unknown parameter {name!r:.60}: the parameters are {', '.join(PARAMETERS)}")
+    return Parameters(Options(**options), **switches)
+
+
+def forwarded_headers(command: Sequence[str]) -> list[re.Pattern[str]]:
+    """The patterns of the headers that a `tritonserver` with this command line turns into parameters."""
+    patterns = []
+    for service in ("http", "grpc"):
+        for pattern in flag_values(command, f"--{service}-header-forward-pattern"):
+            try:
+                patterns.append(re.compile(pattern, re.IGNORECASE))
+            except re.error:  # Triton's dialect has forms that Python's lacks, so any name may be a header's.
+                patterns.append(re.compile(""))
+    return patterns
 
 
 def uint16_nodata(options: Options) -> int | None:

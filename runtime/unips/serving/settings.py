@@ -2,15 +2,18 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
 from typing import Self
 
 from unips.errors import InputError
 from unips.limits import check_number
+from unips.serving.tokens import TOKEN_VARIABLE, own_token
 
 PORTS = {"http": 8000, "grpc": 8001, "metrics": 8002}
 DRAIN_SECONDS = 20.0  # With the time that Triton takes to exit, this fits in Kubernetes' default of 30.
-QUEUE_MB = 1024
+QUEUE_MB = 4096
 # The supervisor has to reach the server, so it cannot leave these flags of Triton's to the user.
 _RESERVED = {
     **{f"--{service}-port": f"give --{service}-port before the --" for service in PORTS},
@@ -26,6 +29,8 @@ class ServerSettings:
     drain: float = DRAIN_SECONDS
     queue_mb: int = QUEUE_MB
     triton_args: Sequence[str] = ()
+    request_log: Path | None = None
+    token: str | None = field(default=None, repr=False)  # Every call but a health check must carry it.
 
     @classmethod
     def from_flags(cls, args: argparse.Namespace, triton_args: Sequence[str]) -> Self:
@@ -40,7 +45,13 @@ class ServerSettings:
         for flag in (word.partition("=")[0] for word in triton_args):
             if flag in _RESERVED:
                 raise InputError(f"{flag} cannot be passed to tritonserver: {_RESERVED[flag]}")
-        return cls(args.host, ports, args.drain, args.queue_mb, tuple(triton_args))
+        return cls(args.host, ports, args.drain, args.queue_mb, tuple(triton_args), args.request_log, own_token())
+
+
+def flag_values(command: Sequence[str], flag: str) -> list[str]:
+    """Each value that a command line gives to one of Triton's flags."""
+    joined = [word.partition("=")[2] for word in command if word.startswith(f"{flag}=")]
+    return joined + [value for word, value in pairwise(command) if word == flag]
 
 
 def address_flags(host: str, ports: dict[str, int]) -> list[str]:
@@ -54,7 +65,7 @@ def address_flags(host: str, ports: dict[str, int]) -> list[str]:
 
 def add_server_flags(parser: argparse.ArgumentParser, host: str) -> None:
     add = parser.add_argument
-    add("--host", default=host, help="the server has no authentication (default: %(default)s)")
+    add("--host", default=host, help=f"set {TOKEN_VARIABLE} if others can reach it (default: %(default)s)")
     for service, port in PORTS.items():
         add(f"--{service}-port", type=int, default=port, metavar="PORT", help="(default: %(default)s)")
     add(
@@ -69,5 +80,6 @@ def add_server_flags(parser: argparse.ArgumentParser, host: str) -> None:
         type=int,
         default=QUEUE_MB,
         metavar="MB",
-        help="refuse new requests while those in flight and their answers reach this size (default: %(default)s)",
+        help="the memory that all the requests in flight may use (default: %(default)s)",
     )
+    add("--request-log", type=Path, metavar="FILE", help="append a line of JSON for each request; - is stdout")

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, fields, is_dataclass, replace
+from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -41,11 +41,22 @@ _FIRST_INFO_FIELDS = (
     "state_shrink",
     "takes_bands",
 )
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What the first step of an ensemble tells the last about one image."""
+
+    statistics: SceneStatistics  # with no mosaics
+    mappings: list[tuple[Array, Array]]  # of its groups of bands, but for the first if the ensemble maps that
+    warnings: list[str]
+
+
 _STATISTICS_PARTS: dict[str, Any] = {
     kind.__name__: kind
     for kinds in (
         (SceneStatistics, Group, Radiometry, Agreement, Haze, BandKinds, Peak, Cloud),
-        (Alignment, Warp, DisplacementField, list, tuple),
+        (Alignment, Warp, DisplacementField, Measured, list, tuple),
     )
     for kind in kinds
 }
@@ -95,8 +106,8 @@ def unpack_sampler_inputs(header: dict[str, Any], arrays: dict[str, Array]) -> S
     return SamplerInputs(**named, steps=header["steps"], guidance=arrays, reuse=bool(header.get("reuse")))
 
 
-def pack_statistics(statistics: SceneStatistics, admission: Mapping[str, Any]) -> bytes:
-    """A scene's statistics, and its request's `admission`. The first mosaic is left out: it is its own tensor."""
+def pack_measured(measured: Measured, admission: Mapping[str, Any]) -> bytes:
+    """What was measured of an image, and its request's `admission`."""
     arrays: dict[str, Any] = {}
 
     def describe(value: Any) -> Any:
@@ -111,12 +122,10 @@ def pack_statistics(statistics: SceneStatistics, admission: Mapping[str, Any]) -
             return {"kind": type(value).__name__, "items": list(map(describe, value))}
         return value
 
-    mosaics = [np.zeros(0, np.float32), *statistics.mosaics[1:]]
-    return pack({"survey": describe(replace(statistics, mosaics=mosaics)), "admission": admission}, arrays)
+    return pack({"survey": describe(measured), "admission": admission}, arrays)
 
 
-def unpack_statistics(message: bytes) -> tuple[SceneStatistics, dict[str, Any]]:
-    """The statistics, with an empty first mosaic, and their request's admission."""
+def unpack_measured(message: bytes) -> tuple[Measured, dict[str, Any]]:
     header, arrays = unpack(message)
 
     def build(value: Any) -> Any:

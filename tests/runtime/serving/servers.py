@@ -1,9 +1,12 @@
 """Starting the real `tritonserver` on loopback, and asking it things."""
 
+import json
+import os
 import re
+import signal
 import subprocess
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,6 +16,7 @@ from tritonclient.utils import np_to_triton_dtype
 
 from benchmarks.serving import free_ports
 from tests.support import unips_command
+from unips.serving.admission import LEDGER_VARIABLE, Ledger
 from unips.serving.supervisor.processes import living
 
 HUNG_SECONDS = 300  # This only keeps a broken test from waiting for ever.
@@ -24,36 +28,56 @@ def running(*flags, **options):
     ports = free_ports()
     command = unips_command("serve", *(f"--{name}-port={port}" for name, port in ports.items()), *flags)
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options) as process:
+        triton = None
         try:
-            lines = [process.stdout.readline() for _ in range(7)]
-            assert "ready" in lines[0], process.stderr.read()
+            assert "ready" in process.stdout.readline(), process.stderr.read()
             triton = int(subprocess.check_output(["pgrep", "-P", str(process.pid)]))
             members = living(triton)
             maps = "".join(Path(f"/proc/{member}/maps").read_text() for member in members)
             regions = set(re.findall(r"/dev/shm/\S+", maps))
             assert regions
+            variables = Path(f"/proc/{triton}/environ").read_text(errors="replace")
             yield SimpleNamespace(
                 process=process,
                 host="127.0.0.1",
                 ports=ports,
-                snippet="".join(lines[2:]),
+                ledger=Ledger(Path(re.search(f"{LEDGER_VARIABLE}=([^\0]*)", variables)[1])),
                 triton=triton,
                 members=members,
                 leftovers=lambda: living(triton) or [region for region in regions if Path(region).exists()],
                 url=f"127.0.0.1:{ports['grpc']}",
             )
         finally:
-            process.terminate()
+            if triton and process.poll() is None:  # A drain takes seconds, so only the tests of it wait for one.
+                with suppress(ProcessLookupError):
+                    os.kill(triton, signal.SIGKILL)
+            else:
+                process.terminate()
+
+
+def in_flight(server):
+    """How many requests the server has admitted, and not yet ended."""
+    with server.ledger.locked() as state:
+        return len(state.sizes)
+
+
+def answer(server, pans, mss, model="unips", keywords=None, **parameters):
+    """A batch's whole answer, by gRPC. The `keywords` are for the client's `infer`."""
+    inputs = [
+        grpc.InferInput(name, images.shape, np_to_triton_dtype(images.dtype)).set_data_from_numpy(images)
+        for name, images in (("PAN", pans), ("MS", mss))
+    ]
+    with grpc.InferenceServerClient(f"127.0.0.1:{server.ports['grpc']}") as client:
+        return client.infer(model, inputs, parameters=parameters, client_timeout=HUNG_SECONDS, **keywords or {})
+
+
+def reports(answered):
+    return [json.loads(text) for text in answered.as_numpy("REPORT")[:, 0]]
 
 
 def infer(server, pan, ms, model="unips", **parameters):
-    """One pair's result, by gRPC."""
-    inputs = [
-        grpc.InferInput(name, (1, *image.shape), np_to_triton_dtype(image.dtype)).set_data_from_numpy(image[None])
-        for name, image in (("PAN", pan), ("MS", ms))
-    ]
-    with grpc.InferenceServerClient(f"127.0.0.1:{server.ports['grpc']}") as client:
-        return client.infer(model, inputs, parameters=parameters, client_timeout=HUNG_SECONDS).as_numpy("FUSED")[0]
+    """One pair's result."""
+    return answer(server, pan[None], ms[None], model, **parameters).as_numpy("FUSED")[0]
 
 
 def metric(server, name, **labels):

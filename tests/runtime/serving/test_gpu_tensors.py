@@ -55,7 +55,7 @@ def inside_triton(monkeypatch):
 
     def load(module, utilities):
         monkeypatch.setitem(sys.modules, "triton_python_backend_utils", utilities)
-        for name in ("bls", "metrics", "stub", "images", "prepare", "bridge"):
+        for name in ("bls", "metrics", "stub", "queued", "images", "prepare", "bridge"):
             monkeypatch.delitem(sys.modules, f"unips.serving.python_models.{name}", raising=False)
         return importlib.import_module(f"unips.serving.python_models.{module}")
 
@@ -118,9 +118,12 @@ def test_a_requests_tiles_overlap(inside_triton, monkeypatch):
         monkeypatch.setattr(module, "tensor", lambda request, name: tensors[name])
     prepare, bridge, bundle = first.Prepare(), models.Bridge(), load_bundle()
     prepare.scheduler, bridge.scheduler = (Scheduler(None, MagicMock()) for _ in range(2))
-    prepare.bundle = bundle
+    prepare.bundle, prepare.settings, prepare.role = bundle, {}, "prepare"
+    bridge.role = "bridge"
+    for model in (prepare, bridge):
+        model.stem, model.headers = "unips", []
     bridge.bundle, bridge.settings, bridge.output_names = bundle, {"device": "gpu"}, ["FUSED"]
-    monkeypatch.setattr(models, "Bls", lambda bundle, on_gpu: Choice("onnxruntime", "fp32", 1).open(bundle))
+    monkeypatch.setattr(models, "Bls", lambda bundle, *_: Choice("onnxruntime", "fp32", 1).open(bundle))
     bridge.load()
     tensors |= prepare.plan(request).run()
     mapped = Choice("onnxruntime", "fp32", 1).open(bundle).load("mit", 1)({"mosaic": tensors["MOSAIC"]})

@@ -2,13 +2,15 @@
 
 import json
 import os
+import re
+import resource
 import signal
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -20,13 +22,16 @@ import tritonclient.grpc as grpc
 from tritonclient.utils import InferenceServerException
 
 from benchmarks.serving import caller
-from tests.runtime.serving.servers import infer, metric, running, wait_until
+from tests.runtime.serving.servers import in_flight, infer, metric, running, wait_until
 from tests.support import make_pair, psnr, write_pair
 from unips import Sharpener, UnipsError
 from unips.errors import InputWarning
+from unips.inference.model_source import load_bundle
 from unips.jobs.output.writer import SceneWriter
 from unips.serving import leftovers
+from unips.serving.admission import OVERHEAD_BYTES
 from unips.serving.client.network import RemoteNetwork
+from unips.serving.memory import request_bytes
 from unips.serving.settings import ServerSettings
 from unips.serving.supervisor import server as supervisor
 
@@ -44,13 +49,40 @@ def _status(call, *arguments, **parameters):
     return "done"
 
 
+@pytest.fixture
+def large_stacks():
+    """The threads of a server that starts now need 64 MB each, so a limit can stop them and nothing else."""
+    before = resource.getrlimit(resource.RLIMIT_STACK)
+    resource.setrlimit(resource.RLIMIT_STACK, (64 << 20, before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_STACK, before)
+
+
+@contextmanager
+def no_room_for_a_thread(server, model):
+    stub = next(pid for pid in server.members if f"/{model}/" in Path(f"/proc/{pid}/cmdline").read_text())
+    kilobytes = int(re.search(r"VmData:\s*(\d+)", Path(f"/proc/{stub}/status").read_text())[1])
+    before = resource.prlimit(stub, resource.RLIMIT_DATA)
+    resource.prlimit(stub, resource.RLIMIT_DATA, ((kilobytes << 10) + (48 << 20), before[1]))
+    yield
+    resource.prlimit(stub, resource.RLIMIT_DATA, before)
+
+
+@pytest.mark.usefixtures("large_stacks")
 def test_a_loaded_server_serves_small_requests_shows_its_load_and_refuses_what_it_cannot_hold(monkeypatch):
-    """Only orders are asserted, and no times. Each heavy request counts for 5 MB, and is never left to finish."""
-    with ThreadPoolExecutor(5) as pool, running("--queue-mb", 24, "--drain", 0) as server:
+    """Only orders are asserted, and no times. The limit holds four and a half heavy requests, which never finish."""
+    shapes = [(1, *image.shape) for image in HEAVY]
+    limit = int(4.5 * (request_bytes(*shapes, 4, False, load_bundle().info, 1) + OVERHEAD_BYTES)) >> 20
+    with ThreadPoolExecutor(5) as pool, running("--queue-mb", limit, "--drain", 0, "--threads", 1) as server:
         requests = partial(metric, server, "unips_requests_total")
         waiting = partial(metric, server, "unips_requests_waiting", worker="unips_bridge")
         heavy = [pool.submit(infer, server, *HEAVY, steps=1000) for _ in range(4)]
         wait_until(lambda: waiting() == 3)
+        with no_room_for_a_thread(server, "unips_bridge"):
+            with pytest.raises(InferenceServerException, match=r"UNAVAILABLE.*threads: try again"):
+                infer(server, *SMALL)
+            wait_until(lambda: in_flight(server) == 4)
+
         names = "unips_compute_seconds_total", "unips_wait_seconds_total", "unips_pixels_total"
         done, before = requests(outcome="done"), np.array([metric(server, name) for name in names])
 
@@ -60,11 +92,15 @@ def test_a_loaded_server_serves_small_requests_shows_its_load_and_refuses_what_i
         assert (computed > 0, waited > 0, pixels, requests(outcome="done")) == (True, True, 48 * 48, done + 1)
 
         heavy.append(pool.submit(infer, server, *HEAVY, steps=1000))
-        wait_until(lambda: waiting() == 4)
+        wait_until(lambda: metric(server, "unips_requests_waiting", stage="prepare") == 1)
+        assert (waiting(), in_flight(server)) == (
+            3,
+            5,
+        )  # The fifth is admitted, but has no room to begin.
         for transport, status in (("grpc", "StatusCode.UNAVAILABLE"), ("http", "503")):
             with caller(server, transport) as call:
                 assert _status(call, *(image[None] for image in SMALL)) == status
-        assert (requests(outcome="refused"), requests(outcome="failed")) == (2, 0)
+        assert (requests(outcome="refused"), requests(outcome="failed")) == (3, 0)
 
         # Our own client asks again, more often than after a lost connection, until its timeout.
         clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
@@ -72,7 +108,7 @@ def test_a_loaded_server_serves_small_requests_shows_its_load_and_refuses_what_i
         monkeypatch.setattr("unips.serving.client.network.time", clock)
         with pytest.raises(UnipsError, match=r"stayed busy for the timeout of 60 s.* full"):
             RemoteNetwork(f"http://127.0.0.1:{server.ports['http']}", 60)
-        assert requests(outcome="refused") > 12
+        assert requests(outcome="refused") > 13
 
         server.process.terminate()
         assert server.process.wait(60) == 1
@@ -110,9 +146,9 @@ def test_a_stream_of_small_requests_does_not_starve_a_larger_one_and_sigterm_dro
             assert infer(server, *pair, steps=10).shape == (4, 128, 128)
 
             # Each stream has one request at a time, so five that wait in the bridge include both of these.
-            in_flight = [pool.submit(infer, server, *pair, steps=60) for _ in range(2)]
+            larger = [pool.submit(infer, server, *pair, steps=60) for _ in range(2)]
             waiting = partial(metric, server, "unips_requests_waiting", worker="unips_bridge")
-            wait_until(lambda: waiting() == 5 or any(future.done() for future in in_flight))
+            wait_until(lambda: waiting() == 5 or any(future.done() for future in larger))
             assert get("/v2/health/ready")[0] == 200
             server.process.terminate()
             wait_until(lambda: get("/v2/health/ready")[0] != 200)
@@ -121,7 +157,7 @@ def test_a_stream_of_small_requests_does_not_starve_a_larger_one_and_sigterm_dro
         finally:
             stop.set()
         expected = sharpener(*pair, 60)
-        assert all(psnr(future.result(), expected) > 80 for future in in_flight)
+        assert all(psnr(future.result(), expected) > 80 for future in larger)
         assert set().union(*(each.result() for each in streams)) - {"lost"} == {"done", "503", "StatusCode.UNAVAILABLE"}
         assert not server.leftovers()
     assert "Signal (11)" not in (tmp_path / "log").read_text()
@@ -140,7 +176,7 @@ def test_risks_are_warned_of(monkeypatch):
 @pytest.mark.filterwarnings("ignore::unips.UntrainedWarning")
 def test_the_papers_network_is_served_until_a_model_dies_in_mid_scene(small_bundle, refused, tmp_path, monkeypatch):
     pan, ms, _ = make_pair(32, 700)
-    with running("--model", small_bundle.folder, "--backend", "onnxruntime") as server:
+    with running("--model", small_bundle.folder, "--backend", "onnxruntime", "--threads", 1) as server:
         with caller(server, "grpc") as call:
             assert (
                 psnr(call(pan[None], ms[None], steps=2)[0], Sharpener(small_bundle.folder, "onnxruntime")(pan, ms, 2))
@@ -170,10 +206,10 @@ def test_the_papers_network_is_served_until_a_model_dies_in_mid_scene(small_bund
 
 def test_what_killed_processes_leave_is_cleared(tmp_path):
     environment = os.environ | {"TMPDIR": str(tmp_path)}
-    with running(env=environment) as killed:
+    with running("--threads", 1, env=environment) as killed:
         killed.process.kill()
     (folder,) = tmp_path.glob("unips-serve-*")
-    with running(env=environment) as server, grpc.InferenceServerClient(server.url) as client:
+    with running("--threads", 1, env=environment) as server, grpc.InferenceServerClient(server.url) as client:
         assert not folder.exists()
         assert not list(Path("/dev/shm").glob(f"{folder.name}*"))
 
@@ -205,7 +241,7 @@ def hang_ups_are_heard():
 
 
 def test_a_deadline_cancels_a_request_and_a_hang_up_ends_the_server_cleanly(tmp_path, hang_ups_are_heard):
-    with running("--deadline", 0.01, env=os.environ | {"TMPDIR": str(tmp_path)}) as server:
+    with running("--deadline", 0.01, "--threads", 1, env=os.environ | {"TMPDIR": str(tmp_path)}) as server:
         before = metric(server, "unips_requests_total", outcome="cancelled")
         with pytest.raises(InferenceServerException, match=r"CANCELLED.*deadline of 0\.01 s"):
             infer(server, *HEAVY, steps=1000)

@@ -1,6 +1,8 @@
 """The answers of the real `tritonserver`, on loopback."""
 
 import hashlib
+import json
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,12 +14,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import tritonclient.grpc as grpc
+import tritonclient.http as http
 from tritonclient.utils import InferenceServerException
 
 from benchmarks.serving import caller, free_ports, soak
-from tests.runtime.serving.servers import infer, metric, running, wait_until
-from tests.support import ROOT, landsat, make_pair, psnr, read, write_pair
-from unips import Sharpener, UnipsError
+from tests.runtime.serving.servers import answer, in_flight, infer, metric, reports, running, wait_until
+from tests.support import ROOT, landsat, make_pair, psnr, read, run_unips, write_pair
+from unips import InputWarning, Sharpener, UnipsError
 from unips.inference.model_source import load_bundle
 from unips.serving import wire
 from unips.serving.client.network import RemoteNetwork, unregister
@@ -25,8 +28,12 @@ from unips_export.verify.cases import Case
 
 
 @pytest.fixture(scope="module")
-def server():
-    with running("--precision", "fp32") as started:
+def server(tmp_path_factory):
+    log = tmp_path_factory.mktemp("server") / "requests.jsonl"
+    forwarding = "--http-header-forward-pattern=^x-", "--grpc-header-forward-pattern", "trace"
+    with running("--precision", "fp32", "--threads", 2, "--request-log", log, "--", *forwarding) as started:
+        started.snippet = "".join([started.process.stdout.readline() for _ in range(6)][1:])
+        started.logged = lambda: [json.loads(line) for line in log.read_text().splitlines()]
         yield started
         started.process.terminate()
         assert started.process.wait(30) == 0
@@ -44,7 +51,9 @@ def test_the_printed_snippet_and_the_examples_work(server, sharpener, tmp_path):
     pan, ms, _ = make_pair(48, 64)
     for name in ("grpc", "http"):
         arguments = f"127.0.0.1:{server.ports[name]}", *write_pair(tmp_path, pan, ms), tmp_path / f"{name}.npy"
-        subprocess.run([sys.executable, ROOT / "examples" / f"{name}_client.py", *arguments], check=True)
+        command = sys.executable, ROOT / "examples" / f"{name}_client.py"
+        assert "--model" in subprocess.check_output([*command, "--help"], text=True)
+        subprocess.run([*command, *arguments], check=True)
         assert psnr(np.load(arguments[-1]), sharpener(pan, ms, 10, 1.0)) > 80
 
 
@@ -57,6 +66,8 @@ def test_the_printed_snippet_and_the_examples_work(server, sharpener, tmp_path):
         ((50, 40, 19, 2.5), {"steps": 2, "guidance": 50.0}),
         ((48, 48, 8, 6), {"steps": 1, "sensor": "worldview-3"}),
         ((48, 48, 4, 4), {"steps": 1, "consistent": True, "nodata": -1}),
+        ((48, 48, 4, 4), {"steps": 4, "reuse": True}),
+        ((40, 600, 4, 4), {"fast": True}),
         ((16, 700, 3, 2), {"steps": 2, "mtf": 0.25, "guidance": "50"}),
     ],
 )
@@ -95,6 +106,10 @@ def test_the_server_aligns_and_keeps_gaps(server, sharpener):
         ((1, 1, 32, 32), (1, 4, 8, 8), {"steps": True}, "steps"),
         ((1, 1, 32, 32), (1, 4, 8, 8), {"guidance": "inf"}, "guidance"),
         ((1, 1, 32, 32), (1, 4, 8, 8), {"tile": 32}, "unknown parameter 'tile'"),
+        ((1, 1, 32, 32), (1, 4, 8, 8), {"x-trace": 1}, "unknown parameter 'x-trace'"),
+        ((1, 1, 32, 32), (1, 4, 8, 8), {"colour": "red"}, "unknown parameter 'colour'"),
+        ((1, 1, 32, 32), (1, 4, 8, 8), {"strict": "very"}, "strict must be"),
+        ((1, 1, 32, 32), (1, 4, 8, 8), {"fast": True, "steps": 2}, "fast runs no neural network"),
     ],
 )
 def test_a_bad_request_is_an_invalid_argument(call, pan, ms, parameters, cause):
@@ -110,6 +125,94 @@ def test_a_parameter_that_is_not_finite_is_refused(server, value):
     with caller(server, "grpc") as call, pytest.raises(InferenceServerException, match="guidance") as caught:
         call(pan[None], ms[None], guidance=value)
     assert caught.value.status() == "StatusCode.INVALID_ARGUMENT"
+
+
+def mismatched_batch():
+    """A pair that matches, and one whose PAN shows other ground."""
+    pan, ms = (image.astype("float32") for image in landsat())
+    return np.stack([pan[:, :160, :160], pan[:, 300:460, 300:460]]), np.stack([ms[2:3, :80, :80]] * 2)
+
+
+def test_the_report_has_the_warnings_that_a_local_call_gives(server, sharpener):
+    pans, mss = mismatched_batch()
+    with pytest.warns(InputWarning, match="do not match") as local:
+        sharpener(pans[1], mss[1])
+    before = metric(server, "unips_warnings_total")
+    good, bad = reports(answer(server, pans, mss, report=True))
+    assert (good["warnings"], bad["warnings"]) == ([], [str(warning.message) for warning in local])
+    assert [report["measured"][0]["matches"] for report in (good, bad)] == [True, False]
+    assert (good["format"], good["model"]["digest"]) == ("unips report", load_bundle().info.digest)
+
+    unasked = answer(server, pans.astype("uint16"), mss.astype("uint16"), "unips_uint16")
+    assert [output.name for output in unasked.get_response().outputs] == ["FUSED"]
+    assert metric(server, "unips_warnings_total") == before + 2 * len(local)
+    with pytest.raises(InferenceServerException, match=r"INVALID_ARGUMENT.*index 1 of the batch.*not match.*strict"):
+        answer(server, pans, mss, strict="true")
+
+
+def test_an_unusable_image_is_named(server):
+    pans, mss = (np.stack([image] * 3) for image in make_pair(32, 32)[:2])
+    pans[2] = np.nan
+    with pytest.raises(InferenceServerException, match=r"INVALID_ARGUMENT.*index 2 of the batch.*no valid pixel"):
+        answer(server, pans, mss)
+
+
+def test_the_images_of_a_batch_may_group_their_bands_differently(server, sharpener):
+    pans, mss = (np.stack([image] * 3) for image in make_pair(64, 64)[:2])
+    mss[1, 0, :, :9] = np.nan
+    results = answer(server, pans, mss).as_numpy("FUSED")
+    for pan, ms, result in zip(pans, mss, results, strict=True):
+        assert psnr(np.nan_to_num(result), np.nan_to_num(sharpener(pan, ms))) > 80
+
+
+def test_headers_that_triton_forwards_are_not_parameters(server):
+    pans, mss = (image[None] for image in make_pair(32, 32)[:2])
+    expected = answer(server, pans, mss, keywords={"headers": {"traceparent": "00-ab"}}).as_numpy("FUSED")
+    inputs = [http.InferInput(k, v.shape, "FP32").set_data_from_numpy(v) for k, v in (("PAN", pans), ("MS", mss))]
+    with http.InferenceServerClient(f"127.0.0.1:{server.ports['http']}") as client:
+        result = client.infer("unips", inputs, headers={"X-Request-Id": "7"}).as_numpy("FUSED")
+    np.testing.assert_array_equal(result, expected)
+
+
+def test_each_request_has_one_line_in_the_log(server):
+    pans, mss = mismatched_batch()
+    answer(server, pans, mss, keywords={"request_id": "good"})
+    with pytest.raises(InferenceServerException):
+        answer(server, pans, mss, keywords={"request_id": "bad"}, steps=0)
+    good, bad = (entry for entry in server.logged() if entry["id"] in ("good", "bad"))
+    assert (good["outcome"], good["error"], good["bytes"]) == ("done", None, pans.nbytes + mss.nbytes)
+    assert (good["model"], good["pan"], good["ms"]) == ("unips", [2, 1, 160, 160], [2, 1, 80, 80])
+    assert "index 1 of the batch" in good["warnings"][0]
+    total = good["seconds"].pop("total")
+    assert list(good["seconds"]) == ["prepare_wait", "prepare", "mit", "bridge_wait", "bridge"]
+    assert sum(good["seconds"].values()) == pytest.approx(total, abs=1e-3)
+    assert (bad["outcome"], bad["bytes"], "steps must be" in bad["error"]) == ("refused", good["bytes"], True)
+
+
+def test_the_first_pass_is_shared_among_instances_whose_waiting_is_counted(server):
+    def totals(name):
+        return np.array([metric(server, name, worker=f"unips_prepare_0_{instance}") for instance in range(2)])
+
+    names, batch = ("unips_compute_seconds_total", "unips_wait_seconds_total"), mismatched_batch()
+    before = [totals(name) for name in names]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda _: answer(server, *batch, fast=True), range(8)))
+    computed, waited = (totals(name) - start for name, start in zip(names, before, strict=True))
+    assert (computed.min() > 0, waited.sum() > 0) == (True, True)
+    assert metric(server, "unips_requests_waiting", stage="prepare") == 0
+
+
+def test_a_client_at_the_wrong_port_is_told_what_to_give(server, refused, tmp_path):
+    job = ["sharpen", *write_pair(tmp_path, *make_pair()[:2]), tmp_path / "out.tif", "--server"]
+    at = {name: f"127.0.0.1:{port}" for name, port in server.ports.items()}
+    refused([*job, at["http"]], "speaks HTTP", f"give http://{at['http']}")
+    refused([*job, f"http://{at['grpc']}"], "speaks gRPC", f"give grpc://{at['grpc']}")
+    quiet_by_itself = {name: value for name, value in os.environ.items() if name != "GRPC_VERBOSITY"}
+    (line,) = run_unips(*job, f"grpcs://{at['grpc']}", check=False, env=quiet_by_itself).stderr.splitlines()
+    assert line.endswith(f"without TLS at that port: give grpc://{at['grpc']}")
+    refused([*job, f"https://{at['http']}"], "without TLS", f"give http://{at['http']}")
+    refused([*job, at["metrics"]], "metrics port")
+    refused([*job, f"{at['grpc']}/other"], "has no model other")
 
 
 def test_mixed_requests_each_get_their_own_answer(server, sharpener):
@@ -181,6 +284,7 @@ def test_mistakes_in_starting_or_calling(server, refused, tmp_path, monkeypatch)
     refused(["serve", "nano"], "unexpected argument 'nano'")
     refused(["serve", "--", "--http-port=9"], "before the --")
     ports = [f"--{name}-port={port}" for name, port in free_ports().items()]
+    refused(["serve", *ports, "--request-log", tmp_path / "no" / "log"], "--request-log", "No such file")
     refused(["serve", *ports, "--", "--no-such-flag"], "did not start", "--no-such-flag")
 
 
@@ -228,6 +332,7 @@ def test_the_configs_give_the_weights_digest(server):
 
 
 def test_a_tile_whose_client_has_gone_is_cancelled(server):
+    wait_until(lambda: not in_flight(server))  # The work of an earlier test's tile would be taken for this one's.
     cancelled = partial(metric, server, "unips_requests_total", outcome="cancelled")
     before, work = cancelled(), metric(server, "unips_compute_seconds_total", worker="unips_tiles")
     network = RemoteNetwork(server.url, 600)

@@ -89,6 +89,10 @@ def _method(options: Options, info: ModelInfo, backend: str) -> dict[str, Any]:
     }
 
 
+def _without_nan(report: Report) -> Report:
+    return json.loads(json.dumps(report), parse_constant=lambda _: None)  # JSON has no NaN.
+
+
 def make_report(
     pair: Pair,
     job: TileJob,
@@ -121,7 +125,14 @@ def make_report(
         "measured": _measurements(job, options),
         "warnings": list(warnings),
     }
-    return json.loads(json.dumps(report), parse_constant=lambda _: None)  # JSON has no NaN.
+    return _without_nan(report)
+
+
+def array_report(job: TileJob, options: Options, info: ModelInfo, backend: str, warnings: Sequence[str]) -> Report:
+    """The report of a result that is no file. It has those of a file's keys that do not describe files."""
+    findings = {"measured": _measurements(job, options), "warnings": list(warnings)}
+    heading = {"format": FORMAT, "version": VERSION, "unips": __version__}
+    return _without_nan({**heading, **_method(options, info, backend), **findings})
 
 
 def stored_tags(path: Path) -> dict[str, str]:

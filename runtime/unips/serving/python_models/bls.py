@@ -9,7 +9,7 @@ import triton_python_backend_utils as triton
 from unips.arrays import Array
 from unips.inference.backends.base import Graph, Tensor
 from unips.inference.bundle import Bundle, dim_sizes
-from unips.serving.repository.configs import model_name
+from unips.serving.names import DEFAULT, model_name
 
 
 def _shape(value: Tensor) -> tuple[int, ...]:
@@ -24,8 +24,8 @@ class Bls:
 
     specialises = True
 
-    def __init__(self, bundle: Bundle, on_gpu: bool) -> None:
-        self.bundle, self.on_gpu = bundle, on_gpu
+    def __init__(self, bundle: Bundle, on_gpu: bool, stem: str = DEFAULT) -> None:
+        self.bundle, self.on_gpu, self.stem = bundle, on_gpu, stem
 
     def _named(self, name: str, value: Tensor) -> Any:
         """An array, or another model's output, as a Triton tensor with this name."""
@@ -41,13 +41,13 @@ class Bls:
         """Run another model, and ask for its outputs on the GPU or on the host."""
         memory = triton.TRITONSERVER_MEMORY_GPU if on_gpu else triton.TRITONSERVER_MEMORY_CPU
         response = triton.InferenceRequest(
-            model_name=model_name(model),
+            model_name=model_name(model, self.stem),
             inputs=[self._named(name, value) for name, value in inputs.items()],
             requested_output_names=outputs,
             preferred_memory=triton.PreferredMemory(memory, 0),
         ).exec()
         if response.has_error():
-            raise RuntimeError(f"{model_name(model)}: {response.error().message()}")
+            raise RuntimeError(f"{model_name(model, self.stem)}: {response.error().message()}")
         return {output.name(): output for output in response.output_tensors()}
 
     def load(self, graph: str, streams: int) -> Graph:

@@ -1,6 +1,7 @@
 """`unips_bridge` and `unips_tiles`, which run the bridge. Its loop is `Sampler.sample`, in inference/sampler.py."""
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -10,22 +11,27 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import InputError
 from unips.fusion.plan import make_plan
-from unips.fusion.statistics.first_pass import SceneStatistics
 from unips.inference.backend_table import GPU_BACKENDS
 from unips.inference.bundle import ModelInfo
-from unips.inference.sampler import Sampler, SamplerInputs, trim_mapping
-from unips.jobs.tiles.job import planned_job, threaded
+from unips.inference.no_network import NoNetwork
+from unips.inference.sampler import Network, Sampler, SamplerInputs, trim_mapping
+from unips.jobs.report.contents import array_report
+from unips.jobs.tiles.job import Runner, planned_job, threaded
+from unips.jobs.tiles.tiling import Tile
 from unips.limits import GROUP_BANDS, MAX_STEPS, check_number
 from unips.serving import wire
 from unips.serving.admission import Admission
+from unips.serving.memory import COPIES, tile_bytes
 from unips.serving.python_models.bls import Bls
 from unips.serving.python_models.graph import backend_choice
 from unips.serving.python_models.images import UINT16, Images
+from unips.serving.python_models.queued import QueuedModel, Work
 from unips.serving.python_models.scheduler import CancelledError
-from unips.serving.python_models.stub import Outputs, QueuedModel, Work, tensor
+from unips.serving.python_models.stub import Outputs, tensor
 from unips.workers import Workers
 
 GUIDED_COST = 3  # A guided step takes about as long as this many plain ones.
+REPORT = "REPORT"
 GPU_WORKERS = 3
 GPU_REQUESTS = 3  # This many may hold buffers on a GPU: the one that runs, and those that it has paused.
 
@@ -60,6 +66,17 @@ class _ScheduledNetwork:
         return self.sampler.sample(inputs, before_step=self.before_step)
 
 
+def _scheduled(network: Network, workers: Workers, before_tile: Callable[[], None]) -> Runner:
+    """A runner that waits for its turn before each tile too, since `fast` has no steps."""
+
+    def in_turn(tiles: Iterable[Tile]) -> Iterator[Tile]:
+        for tile in tiles:
+            before_tile()
+            yield tile
+
+    return lambda job, tiles: threaded(network, workers)(job, in_turn(tiles))
+
+
 class _SamplerModel(QueuedModel):
     """A model that runs the sampler: on a back end in this process, or else by BLS calls."""
 
@@ -67,9 +84,10 @@ class _SamplerModel(QueuedModel):
         if "backend" in self.settings:
             choice = backend_choice(self)
             backend, on_gpu = choice.open(self.bundle), choice.backend in GPU_BACKENDS
+            self.engine = f"{choice.backend} {choice.precision}"
         else:
             on_gpu = self.settings.get("device") == "gpu"
-            backend = Bls(self.bundle, on_gpu)
+            backend, self.engine = Bls(self.bundle, on_gpu, self.stem), "triton"
         self.sampler = Sampler(self.bundle.info, backend)
         self.scheduler.most_begun = GPU_REQUESTS if on_gpu else None
         # Tiles in flight, so that a GPU works on one while the host prepares the next.
@@ -82,28 +100,51 @@ class Bridge(_SamplerModel):
     is_first = False
 
     def plan(self, request: Any) -> Work:
-        images = Images.of(request)
-        all_statistics, records = zip(*map(wire.unpack_statistics, tensor(request, "SURVEY")[:, 0]), strict=True)
+        images, warnings = Images.of(request, self.headers), list[str]()
+        all_measured, records = zip(*map(wire.unpack_measured, tensor(request, "SURVEY")[:, 0]), strict=True)
         admission = Admission(**records[0])
-        return Work(admission, partial(self._fuse, request, images, all_statistics, admission), images.pans.size)
+        admission.spend_rest("mit")
+        run = partial(self._fuse, request, images, all_measured, admission, warnings)
+        return Work(admission, run, images.pans.size, warnings)
+
+    def _mappings(self, request: Any, index: int, measured: wire.Measured) -> list[tuple[Array, Array]]:
+        """MiT's results for all of an image's groups of bands. The ensemble has usually mapped the first."""
+        groups = measured.statistics.groups
+        if len(measured.mappings) == len(groups):
+            return measured.mappings
+        mapping, inverse = (tensor(request, name)[index, None] for name in ("MAPPING", "INVERSE"))
+        return [trim_mapping(mapping, inverse, min(len(groups[0].bands), GROUP_BANDS)), *measured.mappings]
 
     def _fuse(
-        self, request: Any, images: Images, all_statistics: Sequence[SceneStatistics], admission: Admission
+        self,
+        request: Any,
+        images: Images,
+        all_measured: Sequence[wire.Measured],
+        admission: Admission,
+        all_warnings: list[str],
     ) -> Outputs:
-        options, mappings, inverses = images.options, tensor(request, "MAPPING"), tensor(request, "INVERSE")
-        steps = options.steps or self.bundle.info.steps
-        cost, results = _cost(images.pans.size, len(all_statistics[0].groups), steps, bool(options.guidance)), []
+        options, wants_report = images.options, images.parameters.report
+        if wants_report and REPORT not in self.output_names:
+            raise InputError("the server's repository is too old to give a report: write it again")
+        steps = 1 if options.fast else options.steps or self.bundle.info.steps
+        cost = _cost(images.pans.size, len(all_measured[0].statistics.groups), steps, bool(options.guidance))
+        results, reports = [], []
         # Each request has its own threads, because a request that waits for its turn would block a shared pool.
-        with self.scheduler.turn(cost, admission.began) as before_step, Workers(self.tiles_in_flight) as workers:
-            network = _ScheduledNetwork(self.sampler, before_step)
-            for index, statistics in enumerate(all_statistics):
-                # The ensemble has mapped the first group of bands. Most images have no other.
-                count = min(len(statistics.groups[0].bands), GROUP_BANDS)
-                first = trim_mapping(mappings[index, None], inverses[index, None], count)
-                job = planned_job(images.scene(index), make_plan(statistics, options, network, first=first), network)
-                results.append(images.encode(job, job.assemble(threaded(network, workers))))
+        with self.turn(cost, admission) as before_step, Workers(self.tiles_in_flight) as workers:
+            network: Network = NoNetwork() if options.fast else _ScheduledNetwork(self.sampler, before_step)
+            for index, measured in enumerate(all_measured):
+                with images.working_on(index) as warnings:
+                    warnings += measured.warnings
+                    known = [] if options.fast else self._mappings(request, index, measured)
+                    plan = make_plan(measured.statistics, options, network, known=known)
+                    job = planned_job(images.scene(index), plan, network)
+                    results.append(images.encode(job, job.assemble(_scheduled(network, workers, before_step))))
+                all_warnings += [images.named(index, warning) for warning in warnings]
+                if wants_report:
+                    reports.append([json.dumps(array_report(job, options, network.info, self.engine, warnings))])
         name = self.output_names[0] + (UINT16 if images.pans.dtype == np.uint16 else "")
-        return {name: results[0][None] if len(results) == 1 else np.stack(results)}
+        outputs = {name: results[0][None] if len(results) == 1 else np.stack(results)}
+        return outputs | ({REPORT: np.array(reports, object)} if wants_report else {})
 
 
 class Tiles(_SamplerModel):
@@ -112,7 +153,7 @@ class Tiles(_SamplerModel):
     def plan(self, request: Any) -> Work:
         message, info = tensor(request, "REQUEST"), self.bundle.info
         header, arrays = wire.unpack(message.tobytes())
-        admission = Admission(2 * message.nbytes)  # A reply is never larger than its request.
+        admission = Admission(COPIES * message.nbytes)
         if header.get("call") == "info":
             return Work(admission, lambda: _reply(wire.pack_info(info, header)))
         if header.get("digest") != info.digest:
@@ -121,9 +162,9 @@ class Tiles(_SamplerModel):
             return Work(admission, partial(self._map, arrays["mosaic"]))
         check_number("steps", header.get("steps"), 1, MAX_STEPS, whole=True)
         inputs = wire.unpack_sampler_inputs(header, arrays)
-        return Work(
-            admission, partial(self._sample, inputs, admission, request.get_response_sender()), inputs.ms[:, 0].size
-        )
+        pixels = inputs.ms[:, 0].size
+        admission = Admission(admission.size + tile_bytes(pixels, 0, bool(inputs.guidance), info))
+        return Work(admission, partial(self._sample, inputs, admission, request.get_response_sender()), pixels)
 
     def _map(self, mosaic: Array) -> Outputs:
         mapping, inverse = self.sampler.mapping(mosaic)
@@ -131,7 +172,7 @@ class Tiles(_SamplerModel):
 
     def _sample(self, inputs: SamplerInputs, admission: Admission, sender: Any) -> Outputs:
         cost = _cost(inputs.ms[:, 0].size, 1, inputs.steps, bool(inputs.guidance))
-        with self.scheduler.turn(cost, admission.began) as wait_for_turn:
+        with self.turn(cost, admission) as wait_for_turn:
 
             def before_step() -> None:
                 wait_for_turn()

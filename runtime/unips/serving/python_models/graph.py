@@ -11,7 +11,6 @@ from unips.inference.backends import Choice
 from unips.inference.bundle import dim_sizes
 from unips.inference.choosing import choose
 from unips.serving.python_models.stub import Model, respond, tensor
-from unips.serving.repository.configs import model_name
 
 
 def backend_choice(model: Model) -> Choice:
@@ -31,7 +30,7 @@ class GraphModel(Model):
     """One of the bundle's graphs on one of our back ends, for a Triton that has only its Python backend."""
 
     def load(self) -> None:
-        graph = self.name.removeprefix(model_name(""))
+        graph = self.role
         # Triton's tensors are row-major, so a channels-last graph would have them rearranged twice.
         self.backend = replace(backend_choice(self), channels_last=False).open(self.bundle)
         self.graph = self.backend.load(graph, 1)

@@ -29,6 +29,7 @@ class Ticket:
     number: int
     began: float = field(compare=False)  # by `time.time`, since an earlier model may have begun the request
     has_run: bool = field(default=False, compare=False)
+    waited: float = field(default=0.0, compare=False)  # seconds
 
 
 class Scheduler:
@@ -51,9 +52,11 @@ class Scheduler:
             oldest_ran = bool(tickets) and self.running is tickets[0]
             self._owed = max(self._owed + (-elapsed if oldest_ran else elapsed), 0.0)
             self._accounted_until = now
+            for ticket in tickets:
+                ticket.waited += 0.0 if ticket is self.running else elapsed
             if add:
                 tickets.append(add)
-            if remove:
+            if remove in tickets:
                 tickets.remove(remove)
             if not tickets:
                 self._owed = 0.0
@@ -68,17 +71,24 @@ class Scheduler:
                 self._changed.notify_all()
             self._report(elapsed, waited, max(len(tickets) - 1, 0))
 
+    def seconds_left(self, began: float) -> float | None:
+        """The time until a request's deadline, if there is one. This raises once it has passed."""
+        if self.deadline is None:
+            return None
+        if (left := began + self.deadline - time.time()) <= 0:
+            raise CancelledError(
+                f"the request passed the server's deadline of {self.deadline:g} s: ask for fewer steps or pixels"
+            )
+        return left
+
     def _wait(self, ticket: Ticket) -> None:
         """Return when it is this request's turn, or raise when its deadline has passed."""
         with self._changed:
-            left = None if self.deadline is None else ticket.began + self.deadline - time.time()
-            if (left is not None and left <= 0) or not self._changed.wait_for(lambda: self.running is ticket, left):
-                raise CancelledError(
-                    f"the request passed the server's deadline of {self.deadline:g} s: ask for fewer steps or pixels"
-                )
+            while not self._changed.wait_for(lambda: self.running is ticket, self.seconds_left(ticket.began)):
+                pass
 
     @contextmanager
-    def turn(self, cost: float, began: float) -> Iterator[Callable[[], None]]:
+    def turn(self, cost: float, began: float, record_wait: Callable[[float], None]) -> Iterator[Callable[[], None]]:
         """Queue a request, and start the block on its turn. It gets a function to call before each step."""
         ticket = Ticket(cost, next(self._numbers), began)
 
@@ -86,9 +96,10 @@ class Scheduler:
             self.update()
             self._wait(ticket)
 
-        self.update(add=ticket)
         try:
+            self.update(add=ticket)
             self._wait(ticket)
             yield before_step
         finally:
             self.update(remove=ticket)
+            record_wait(ticket.waited)

@@ -3,13 +3,14 @@
 They may run NumPy 1.26, so all that they import must work under both NumPy 1 and 2.
 """
 
+import errno
 import json
 import os
 import signal
 import threading
 import traceback
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,14 @@ import numpy as np
 import triton_python_backend_utils as triton
 from threadpoolctl import threadpool_limits
 
-from unips.errors import InputError
+from unips.errors import InputError, InputWarning, ModelError, StrictError
 from unips.inference.backends import cuda
-from unips.inference.bundle import SHIPPED, Bundle
-from unips.serving.admission import Admission, Ledger, UnavailableError, cuda_failure
-from unips.serving.python_models.metrics import Metrics
-from unips.serving.python_models.scheduler import CancelledError, Scheduler
-from unips.serving.repository.layout import BUNDLE
+from unips.inference.bundle import MANIFEST, Bundle
+from unips.serving.admission import Ledger, UnavailableError, cuda_failure
+from unips.serving.names import split_name
+from unips.serving.python_models.scheduler import CancelledError
+from unips.serving.repository.layout import bundle_folder
+from unips.serving.wire import BUSY
 
 LAST_ANSWER_SECONDS = 0.5
 Outputs = Mapping[str, Any]
@@ -40,6 +42,13 @@ def respond(outputs: Outputs) -> Any:
     return triton.InferenceResponse([triton.Tensor(name, np.ascontiguousarray(x)) for name, x in outputs.items()])
 
 
+def _is_shortage(error: Exception) -> bool:
+    """Whether the system had no memory or no thread to give, which may be so only for a moment."""
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "start new thread" in str(error))
+
+
 class Model:
     """Triton's interface. A subclass gives `execute`, and `load` if it needs to."""
 
@@ -52,10 +61,14 @@ class Model:
         self.name, config = args["model_name"], json.loads(args["model_config"])
         self.settings = {name: value["string_value"] for name, value in config.get("parameters", {}).items()}
         self.output_names = [output["name"] for output in config["output"]]
-        own = Path(args["model_repository"]).parent / BUNDLE
-        self.bundle = Bundle.open(own if own.is_dir() else SHIPPED)
+        self.stem, self.role = split_name(self.name)
+        folder = Path(args["model_repository"]).parent / bundle_folder(self.stem)
+        if not (folder / MANIFEST).is_file():
+            raise ModelError(f"{folder} holds no bundle: write the repository again, with unips repository")
+        self.bundle = Bundle.open(folder)
         self.ledger = Ledger.of_this_server()
         threadpool_limits(1, "blas")  # This process serves only this model, so the limit is never lifted.
+        warnings.simplefilter("ignore", InputWarning)  # They go to the caller, and not to Triton's log.
         self.load()
 
     def load(self) -> None:
@@ -73,9 +86,12 @@ class Model:
     def refuse(self, error: Exception) -> tuple[Any, str]:
         """The response and the outcome for an error. A traceback holds the server's paths, so only the log gets it."""
         message = str(error)
-        if isinstance(error, InputError):
+        if isinstance(error, InputError | StrictError):
             code, outcome = triton.TritonError.INVALID_ARG, "refused"
         elif isinstance(error, UnavailableError):
+            code, outcome = triton.TritonError.UNAVAILABLE, "refused"
+        elif _is_shortage(error):
+            message = f"{BUSY} short of memory or of threads: try again"
             code, outcome = triton.TritonError.UNAVAILABLE, "refused"
         elif isinstance(error, CancelledError):
             code, outcome = triton.TritonError.CANCELLED, "cancelled"
@@ -86,61 +102,3 @@ class Model:
             if cuda.is_fatal(error):
                 self._end_server(cuda_failure(error))
         return triton.InferenceResponse(error=triton.TritonError(message, code)), outcome
-
-
-@dataclass(frozen=True)
-class Work:
-    """What a model has to do for one request."""
-
-    admission: Admission
-    run: Callable[[], Outputs]
-    pixels: int = 0  # of the PAN, that it fuses
-
-
-class QueuedModel(Model):
-    """A model that admits, schedules and counts its requests. A subclass gives `plan`."""
-
-    is_first = is_last = True  # among the queued models that a request passes through
-
-    def initialize(self, args: dict[str, str]) -> None:
-        self.metrics = Metrics(args["model_instance_name"])
-        self.scheduler = Scheduler(None, self.metrics.report_load)
-        super().initialize(args)
-        if "deadline" in self.settings:
-            self.scheduler.deadline = float(self.settings["deadline"])
-
-    def finalize(self) -> None:
-        del self.metrics, self.scheduler  # Triton must still be listening when the metrics are deleted.
-
-    def plan(self, request: Any) -> Work:
-        """Check a request, and describe its work. This must be quick, since the next request waits for it."""
-        raise NotImplementedError
-
-    def _answer(self, work: Work, sender: Any) -> None:
-        try:
-            response, outcome = respond(work.run()), "done"
-        except Exception as error:  # Whatever it is, it must not fail the other requests.
-            response, outcome = self.refuse(error)
-        if outcome == "done" and not self.is_last:
-            self.ledger.hand_over(work.admission)
-            sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
-            return
-        try:
-            self.metrics.count_request(outcome, work.pixels if outcome == "done" else 0)
-            sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
-        finally:
-            self.ledger.release(work.admission)  # Only now may a draining server stop.
-
-    def execute(self, requests: list[Any]) -> None:
-        """Each admitted request is answered from a thread of its own, so that Triton can hand over the next at once."""
-        for request in requests:
-            sender = request.get_response_sender()
-            try:
-                work = self.plan(request)
-                (self.ledger.admit if self.is_first else self.ledger.take_over)(work.admission)
-            except Exception as error:
-                response, outcome = self.refuse(error)
-                self.metrics.count_request(outcome)
-                sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
-            else:
-                threading.Thread(target=self._answer, args=(work, sender), daemon=True).start()

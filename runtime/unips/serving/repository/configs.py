@@ -1,21 +1,21 @@
 """The text of the models' configs, as far as it depends on the bundle or the machine."""
 
+import math
 from collections.abc import Sequence
 
 from unips.inference.bundle import Bundle, Port
 from unips.inference.engines import largest_batch
+from unips.serving.names import model_name
 from unips.serving.requests import MAX_BATCH
 
 WARM_UP_SIDE = 256
+MOST_FIRST_PASSES = 16  # Each is a process, which takes memory even when it is idle.
+FOLLOWS_CORES = "# The container sets this count for its own cores, unless this comment is removed."
 # ONNX Runtime's fp32 is TF32 by default, which rounds as coarsely as fp16 and could flip one of MiT's experts.
 NO_TF32 = """optimization { execution_accelerators { gpu_execution_accelerator [
   { name: "cuda" parameters { key: "use_tf32" value: "0" } }
 ] } }
 """
-
-
-def model_name(graph: str) -> str:
-    return f"unips_{graph}"
 
 
 def _typed(port: Port, dims: Sequence[int | str]) -> str:
@@ -47,6 +47,11 @@ def graph_config(bundle: Bundle, graph: str, backend: str) -> str:
 def instances(count: int) -> str:
     """The line of a config that asks for this many instances, on the CPU."""
     return f"instance_group [ {{ count: {count} kind: KIND_CPU }} ]\n"
+
+
+def first_pass_instances(cores: int) -> str:
+    """The same for the first pass. Each instance uses one core, and it is about two thirds of a request's work."""
+    return instances(min(math.ceil(2 * cores / 3), MOST_FIRST_PASSES)).rstrip() + f" {FOLLOWS_CORES}\n"
 
 
 def parameters(**settings: object) -> str:

@@ -7,18 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 
 from unips.errors import ModelError
+from unips.host.machine import default_threads
 from unips.inference.backend_table import CONTAINER_TENSORRT, GPU_BACKENDS
 from unips.inference.backends import Choice
 from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle
 from unips.inference.engines import EngineSet, build_command
 from unips.inference.loader import tiles_in_flight
-from unips.serving.repository.configs import NO_TF32, graph_config, instances, model_name, parameters
+from unips.serving.names import DEFAULT, model_name
+from unips.serving.repository.configs import NO_TF32, first_pass_instances, graph_config, instances, parameters
 from unips.storage.atomic import staged_folder
 
 _PACKAGED = Path(__file__).parents[1] / "triton_repo"
 # A wheel has the first of these folders, and a checkout the second.
 TEMPLATE = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[4] / "triton_repo"
-BUNDLE = Path("unips_bridge", "1", "bundle")
 CONFIG = "config.pbtxt"
 PUBLIC_MODELS = "unips", "unips_uint16"
 DIGEST = "weights_sha256"  # Each public model's config has this parameter.
@@ -32,6 +33,14 @@ GRAPH_MODEL = """from unips.serving.python_models.graph import GraphModel
 class TritonPythonModel(GraphModel):
     pass
 """
+
+
+def bundle_folder(stem: str = DEFAULT) -> Path:
+    """Where in a repository the models with this stem keep their bundle."""
+    return Path(model_name("bridge", stem), "1", "bundle")
+
+
+BUNDLE = bundle_folder()
 
 
 def record_digest(repository: Path, bundle: Bundle) -> None:
@@ -62,11 +71,13 @@ def _add_model(folder: Path, graph: str, config: str) -> Path:
     return model
 
 
-def _additions(loops: int, deadline: float | None, **settings: object) -> dict[str, str]:
+def _additions(cores: int, loops: int, deadline: float | None, **settings: object) -> dict[str, str]:
     """The text to append to each Python model's config. The sampler gets `loops` instances and these `settings`."""
     limit = "" if deadline is None else parameters(deadline=deadline)
+    lanes = parameters(lanes=settings["lanes"]) if "lanes" in settings else ""  # A request's memory depends on it.
+    first_pass_config = first_pass_instances(cores) + lanes + limit
     sampler_config = instances(loops) + parameters(**settings) + limit
-    return {"prepare": instances(1) + limit, "bridge": sampler_config, "tiles": sampler_config}
+    return {"prepare": first_pass_config, "bridge": sampler_config, "tiles": sampler_config}
 
 
 def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | None = None) -> None:
@@ -75,9 +86,9 @@ def lay_out_python(bundle: Bundle, out: Path, choice: Choice, deadline: float | 
     The steps run in the bridge's own process, so the conditioning and the state are never copied between models.
     """
     count = 1 if choice.backend in GPU_BACKENDS else max(choice.threads // THREADS_PER_INSTANCE, 1)
-    choice = replace(choice, threads=choice.threads // count)
+    cores, choice = choice.threads, replace(choice, threads=choice.threads // count)
     settings = {"backend": choice.backend, "precision": choice.precision, "threads": choice.threads}
-    additions = _additions(count, deadline, lanes=tiles_in_flight(choice, bundle.info), **settings)
+    additions = _additions(cores, count, deadline, lanes=tiles_in_flight(choice, bundle.info), **settings)
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
         _write_models(bundle, folder, ["fetch"], additions)
         for name in bundle.manifest["files"].keys() - (set() if choice.backend == "torch" else {WEIGHTS}):
@@ -116,7 +127,8 @@ def lay_out_native(
     if on_gpu and backend == "onnxruntime":
         settings += NO_TF32
     with staged_folder(out, str(BUNDLE / MANIFEST), "unips repository") as folder:
-        _write_models(bundle, folder, [] if on_gpu else ["fetch"], _additions(NATIVE_LOOPS, deadline, device=device))
+        additions = _additions(default_threads(), NATIVE_LOOPS, deadline, device=device)
+        _write_models(bundle, folder, [] if on_gpu else ["fetch"], additions)
         for graph in GRAPHS:
             model = _add_model(folder, graph, NEVER_RUN + graph_config(bundle, graph, backend) + settings)
             if backend == "onnxruntime":

@@ -32,10 +32,12 @@ from unips.serving.leftovers import (
     holding,
     remove_regions,
 )
-from unips.serving.repository.configs import model_name
+from unips.serving.names import model_name
 from unips.serving.repository.layout import CONFIG
+from unips.serving.request_log import log_variables
 from unips.serving.settings import ServerSettings, address_flags
 from unips.serving.supervisor.processes import is_sending, living, runs_model
+from unips.serving.tokens import TOKEN_VARIABLE, token_flags, token_headers
 
 ENOUGH_SHARED_MEMORY = 1 << 30
 START_SECONDS, UNREADY_SECONDS, STOP_SECONDS = 600, 3, 5
@@ -77,8 +79,10 @@ def _check_address(host: str, ports: dict[str, int]) -> str:
 def warn_of_risks(settings: ServerSettings) -> None:
     """Warn if the server is open to other machines, is short of shared memory, or cannot turn unready."""
     risks = []
-    if settings.host != "127.0.0.1":
-        risks.append(f"the server has no authentication: anyone who can reach {settings.host} can use it")
+    if settings.host != "127.0.0.1" and not settings.token:
+        risks.append(
+            f"the server has no authentication: anyone who can reach {settings.host} can use it. Set {TOKEN_VARIABLE}"
+        )
     if (free := shutil.disk_usage(SHARED_MEMORY).free) < ENOUGH_SHARED_MEMORY:
         risks.append(
             f"{SHARED_MEMORY} has {free >> 20} MB free, and large requests need 1 GB: in Docker, give --shm-size=2g"
@@ -113,6 +117,7 @@ class Server:
     ports: dict[str, int]
     log: Path | None  # None if Triton writes to our own output
     ledger: Ledger | None = None
+    token: str | None = field(default=None, repr=False)
     members: set[int] = field(default_factory=set)  # the ids of Triton's process and its models' processes
     startup_errors: int = 0  # how many errors the log held when the server became ready
 
@@ -145,7 +150,7 @@ class Server:
             suppress(OSError, HTTPException),
             closing(HTTPConnection(self.host, self.ports["http"], timeout)) as connection,
         ):
-            connection.request("POST" if body else "GET", path, body)
+            connection.request("POST" if body else "GET", path, body, token_headers(self.token))
             response = connection.getresponse()
             answer = response.read().decode(errors="replace")
             return "" if response.status == HTTPStatus.OK else answer or response.reason
@@ -248,12 +253,14 @@ class Supervisor:
             *_POLL_REPOSITORY,
             "--grpc-infer-allocation-pool-size=0",  # Each pooled message would keep the memory of its largest use.
             f"--backend-config=python,shm-region-prefix-name={self.folder.name}",
+            *token_flags(settings.token),
             *settings.triton_args,
         ]
+        variables = {**variables, **log_variables(settings.request_log), LEDGER_VARIABLE: str(ledger.path)}
         with log.open("wb") if log else nullcontext() as output:
             process = subprocess.Popen(
                 command,
-                env={**variables, LEDGER_VARIABLE: str(ledger.path)},
+                env=variables,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -262,7 +269,7 @@ class Supervisor:
             )
         loopback = "::1" if ":" in settings.host else "127.0.0.1"
         host = loopback if ipaddress.ip_address(settings.host).is_unspecified else settings.host
-        return Server(process, host, settings.ports, log, ledger)
+        return Server(process, host, settings.ports, log, ledger, settings.token)
 
     @contextmanager
     def run(self, program: Sequence[str], variables: Mapping[str, str], log: Path | None) -> Iterator[Server]:

@@ -18,7 +18,8 @@ from unips.inference.bundle import GRAPHS, MANIFEST, WEIGHTS, Bundle
 from unips.inference.engines import EngineSet
 from unips.inference.loader import tiles_in_flight
 from unips.serving.admission import cuda_failure
-from unips.serving.repository.configs import instances, model_name, parameters
+from unips.serving.names import model_name
+from unips.serving.repository.configs import FOLLOWS_CORES, first_pass_instances, instances, parameters
 from unips.serving.repository.layout import BUNDLE, CONFIG, PLAN, TEMPLATE, record_digest
 from unips.serving.settings import ServerSettings
 from unips.serving.supervisor.server import Server, supervising
@@ -46,6 +47,12 @@ def _run_engines_in_process(repository: Path, bundle: Bundle, engines: EngineSet
         config.write_text(text + parameters(backend=engines.target, precision=engines.precision))
 
 
+def _fit_to_cores(config: Path) -> None:
+    """Give the first pass the instances that suit this machine. Earlier releases always gave it one."""
+    ours = rf"(?m)^(instance_group .*{re.escape(FOLLOWS_CORES)}\n|{re.escape(instances(1))})"
+    config.write_text(re.sub(ours, first_pass_instances(default_threads()), config.read_text()))
+
+
 def _copy_model(source: Path, out: Path) -> None:
     """Copy a model's folder, without its weights. Unlike `copytree`'s, the copy is writable if the source is not."""
     out.mkdir()
@@ -69,6 +76,7 @@ def stage_repository(models: Path, out: Path, bls: bool) -> None:
     if (out / BUNDLE / MANIFEST).is_file():
         bundle = Bundle.open(out / BUNDLE)
         record_digest(out, bundle)
+        _fit_to_cores(out / model_name("prepare") / CONFIG)
         engines = EngineSet.of(bundle)
         if engines and not bls and all((out / model_name(graph) / PLAN).is_file() for graph in GRAPHS):
             _run_engines_in_process(out, bundle, engines)
