@@ -1,5 +1,7 @@
 """Build the QGIS plug-in as a zip that holds unips itself. It needs only Python's standard library."""
 
+from __future__ import annotations
+
 import argparse
 import io
 import re

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 # These were measured on x86-64 Linux, with Python 3.11.
-DOWNLOAD_MB, INSTALLED_MB, COMPILER_MB = 120, 450, 100
+DOWNLOAD_MB, INSTALLED_MB, COMPILER_MB = 120, 440, 100
 SUMMARY = (
     f"The set-up downloads about {DOWNLOAD_MB} MB, and takes about {INSTALLED_MB} MB of disk. "
     f"To build unips from its source, it also downloads a compiler of about {COMPILER_MB} MB, which it does not keep."
