@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from unips.console import Parser, report_errors
@@ -17,13 +17,25 @@ from unips.inference.backends import cuda
 from unips.inference.backends.tensorrt import import_tensorrt
 from unips.inference.bundle import GRAPHS, MANIFEST, SHIPPED, WEIGHTS, Bundle
 from unips.inference.engines import EngineSet, printing_failure_log
-from unips.serving.names import model_name
-from unips.serving.repository.layout import BUILD_SCRIPT, BUNDLE, CONFIG, PLAN, lay_out_native
+from unips.serving.names import DEFAULT, model_name, split_name, split_stem
+from unips.serving.repository.aliases import stored_aliases, write_alias
+from unips.serving.repository.layout import (
+    BUILD_SCRIPT,
+    BUNDLE,
+    CONFIG,
+    PLAN,
+    bundle_folder,
+    lay_out_native,
+    replacing_repository,
+    stored_bundle,
+    stored_stems,
+)
 from unips.serving.requests import MAX_MESSAGE
+from unips.serving.served_models import parse_models, plan_stems
 from unips.serving.settings import ServerSettings, add_server_flags
 from unips.serving.supervisor.stored import serve_stored
-from unips.storage.atomic import staged_folder, write_json
-from unips.storage.ownership import is_vacant
+from unips.storage.atomic import write_json
+from unips.storage.ownership import is_vacant, written_before
 
 # Every tile in flight keeps its conditioning and its state in Triton's pool, whose default of 64 MB holds hardly one.
 POOL_BYTES = 2 << 30
@@ -53,35 +65,59 @@ def _export(flags: Sequence[str]) -> int:
         return subprocess.run([sys.executable, "-m", "unips_export", *flags], check=False).returncode
 
 
-def _install(fresh: Path, models: Path) -> None:
-    """Move the repository `fresh` into `models`. Python models that are there already keep their settings."""
-    graphs = set(map(model_name, GRAPHS))
-    with staged_folder(models, str(BUNDLE / MANIFEST), "unips repository") as stage:
+def _install(fresh: Path, models: Path, kept: Sequence[str], aliases: Mapping[str, str]) -> None:
+    """Move the repository `fresh` into `models`, whose `kept` stems stay. Python models keep their settings."""
+    before = stored_stems(models) if models.exists() else []
+    with replacing_repository(models) as stage:
         shutil.copytree(fresh, stage, dirs_exist_ok=True)
         for config in stage.glob(f"*/{CONFIG}"):
-            if config.parent.name not in graphs and (old := models / config.relative_to(stage)).is_file():
+            stem, role = split_name(config.parent.name)
+            if stem in before and role not in GRAPHS and (old := models / config.relative_to(stage)).is_file():
                 shutil.copyfile(old, config)
+        for name in written_before(models.resolve(), stage, BUNDLE / MANIFEST) if kept else ():
+            if split_name(name.parts[0])[0] in kept:
+                (stage / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(models / name, stage / name)
+        for alias, stem in aliases.items():
+            write_alias(stage, alias, stem)
 
 
-def _build(models: Path, model: str, flags: Sequence[str]) -> int:
-    """Build the engines of `model` into `models`, and return the exporter's exit status."""
+def _build_one(model: str, stem: str, fresh: Path, flags: Sequence[str]) -> int:
+    """Build the engines of `model` into the repository `fresh`, and return the exporter's exit status."""
+    built = fresh.with_name(f"bundle-{stem}")
+    flags = ["--model", model, *flags, "--target", "tensorrt", "--out", str(built)]
+    status = _export(flags)
+    if status not in (0, USAGE_STATUS) and STANDARD_OPS not in flags:
+        log.warning("the build with the fused kernels failed, so it is tried again with %s", STANDARD_OPS)
+        status = _export([STANDARD_OPS, *flags])
+    if status:
+        return max(status, 1)  # A signal gives a negative one.
+    bundle = Bundle.open(built)
+    write_json(built / MANIFEST, bundle.manifest | {FOLLOWS_IMAGE: model == IMAGE_MODEL})
+    lay_out_native(bundle, fresh, "tensorrt", "gpu", tensorrt=import_tensorrt("tensorrt").__version__, stem=stem)
+    return 0
+
+
+def _build(
+    models: Path, sources: Mapping[str, str], aliases: Mapping[str, str], flags: Sequence[str], kept: Sequence[str] = ()
+) -> int:
+    """Build each stem's engines from its source into `models`, and return the exporter's exit status."""
     _require_gpu()
     if models.exists() and not os.access(models, os.W_OK):
         raise OutputError(f"cannot write the engines to {models}: mount it writable, and chown it to {os.getuid()}")
     with tempfile.TemporaryDirectory() as scratch:
-        built, fresh = Path(scratch, "bundle"), Path(scratch, "models")
-        flags = ["--model", model, *flags, "--target", "tensorrt", "--out", str(built)]
-        status = _export(flags)
-        if status not in (0, USAGE_STATUS) and STANDARD_OPS not in flags:
-            log.warning("the build with the fused kernels failed, so it is tried again with %s", STANDARD_OPS)
-            status = _export([STANDARD_OPS, *flags])
-        if status:
-            return max(status, 1)  # A signal gives a negative one.
-        bundle = Bundle.open(built)
-        write_json(built / MANIFEST, bundle.manifest | {FOLLOWS_IMAGE: model == IMAGE_MODEL})
-        lay_out_native(bundle, fresh, "tensorrt", "gpu", tensorrt=import_tensorrt("tensorrt").__version__)
-        _install(fresh, models)
+        fresh = Path(scratch, "models")
+        for stem, model in sources.items():
+            if status := _build_one(model, stem, fresh, flags):
+                return status
+        _install(fresh, models, kept, aliases)
     return 0
+
+
+def _build_again(models: Path, sources: Mapping[str, str], flags: Sequence[str]) -> int:
+    """The same for some of the volume's stems. The others stay as they are."""
+    kept = [stem for stem in stored_stems(models) if stem not in sources]
+    return _build(models, sources, stored_aliases(models), flags, kept)
 
 
 def _rebuild_command(models: Path, flags: str) -> str:
@@ -101,31 +137,35 @@ def _follow_image(models: Path, stored: Bundle) -> None:
         return
     log.info("%s holds another image's weights, so its engines are built again", models)
     try:
-        if _build(models, IMAGE_MODEL, ["--precision", engines.precision]):
+        if _build_again(models, {DEFAULT: IMAGE_MODEL}, ["--precision", engines.precision]):
             raise BackendError("the build failed")
     except (BackendError, OutputError) as error:
         log.warning("the other image's weights stay in use: %s", error)
 
 
-def _check_engines(models: Path) -> None:
+def _check_engines(models: Path, stem: str) -> None:
     """Refuse engines from another TensorRT version or GPU. Triton would too, without saying how to rebuild them."""
     _require_gpu()
-    engines = EngineSet.of(Bundle.open(models / BUNDLE))
+    engines = EngineSet.of(stored_bundle(models, stem))
     if engines and (problem := engines.misfit(import_tensorrt("tensorrt").__version__, cuda.architecture())):
         raise BackendError(f"{models} {problem}: {_rebuild_command(models, f'--precision {engines.precision}')}")
     if engines and not engines.plugins:
         log.info("the engines are of standard ops, without the fused kernels")
 
 
-def _prepare(models: Path, model: str | None, flags: Sequence[str], rebuild: bool) -> int:
+def _prepare(models: Path, asked: Sequence[str] | None, flags: Sequence[str], rebuild: bool) -> int:
     """Give the volume engines, if it lacks them or if `rebuild` asks. Return the exporter's exit status."""
-    if is_vacant(models):
-        return _build(models, model or IMAGE_MODEL, flags)
-    stored = Bundle.open(models / BUNDLE)
-    if rebuild or not all((models / model_name(graph) / PLAN).is_file() for graph in GRAPHS):
-        own = IMAGE_MODEL if stored.manifest.get(FOLLOWS_IMAGE) else str(models / BUNDLE)
-        return _build(models, model or own, flags)
-    _follow_image(models, stored)
+    if asked or is_vacant(models):
+        return _build(models, *plan_stems(parse_models(asked or [IMAGE_MODEL])), flags)
+    sources = {}
+    for stem in stored_stems(models):
+        stored = stored_bundle(models, stem)
+        if rebuild or not all((models / model_name(graph, stem) / PLAN).is_file() for graph in GRAPHS):
+            sources[stem] = IMAGE_MODEL if stored.manifest.get(FOLLOWS_IMAGE) else str(stored.folder)
+    if sources:
+        return _build_again(models, sources, flags)
+    if DEFAULT in stored_stems(models):
+        _follow_image(models, stored_bundle(models, DEFAULT))
     return 0
 
 
@@ -136,7 +176,9 @@ def _start(args: argparse.Namespace, flags: Sequence[str], triton_args: Sequence
         raise InputError(f"--models {models} is a file, not a folder")
     rebuild = bool(args.model or flags or args.build_only)
     # Only a TensorRT repository has weights. Any other is served as it is, the first release's too.
-    has_engines = is_vacant(models) or (models / BUNDLE / WEIGHTS).is_file()
+    has_engines = is_vacant(models) or any(
+        (models / bundle_folder(stem) / WEIGHTS).is_file() for stem in stored_stems(models)
+    )
     if rebuild and not has_engines:
         raise InputError(f"{models} is not from `unips repository --backend tensorrt`, so it takes no engines")
     if has_engines and (status := _prepare(models, args.model, flags, rebuild)):
@@ -144,7 +186,9 @@ def _start(args: argparse.Namespace, flags: Sequence[str], triton_args: Sequence
     if args.build_only:
         return 0
     if has_engines:
-        _check_engines(models)
+        for stem in stored_stems(models):
+            if not split_stem(stem)[1]:  # A version that cannot be loaded leaves the one before it serving.
+                _check_engines(models, stem)
     if not shutil.which(SERVER[0]):
         raise BackendError("there is no tritonserver: outside NVIDIA's container, use unips serve")
     serve_stored(models, SERVER, settings, bls=args.bls)
@@ -158,7 +202,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="python3 -m unips_export.container", description=__doc__, epilog=epilog, allow_abbrev=False)
     add = parser.add_argument
     add("--models", type=Path, default=Path("/models"), metavar="DIR", help="the volume (default: %(default)s)")
-    add("--model", help="build the engines again, for this model (default: the volume's own, or else nano)")
+    add(
+        "--model",
+        action="append",
+        metavar="[NAME=]MODEL",
+        help="build engines for these models, in place of the volume's own; as for unips serve (default: nano)",
+    )
     add("--build-only", action="store_true", help="build the engines again, and do not serve")
     add("--bls", action="store_true", help="run each step on Triton's TensorRT backend, which copies its inputs")
     add_server_flags(parser, host="0.0.0.0")

@@ -10,15 +10,20 @@ from unips.options import MAPPING_HELP, MAPPINGS
 from unips.options.declaring import declarations
 
 
-def add_model_choice(add: Callable[..., object]) -> None:
-    """The flags that name a model. `add` is a parser's `add_argument`."""
-    add("--model", default="nano", help="nano (the default), a bundle's folder, or a checkpoint's folder or file")
+def add_model_choice(add: Callable[..., object], several: bool = False) -> None:
+    """The flags that name a model, or `several` for a server. `add` is a parser's `add_argument`."""
+    one = "nano (the default), a bundle's folder, or a checkpoint's folder or file"
+    if several:
+        more = "or a folder of numbered versions. Repeat it to serve several, each under its NAME; the first is unips"
+        add("--model", action="append", metavar="[NAME=]MODEL", help=f"{one}; {more}")
+    else:
+        add("--model", default="nano", help=one)
     add("--mapping", choices=MAPPINGS, help=MAPPING_HELP)
 
 
-def add_model_flags(parser: argparse.ArgumentParser) -> None:
+def add_model_flags(parser: argparse.ArgumentParser, several: bool = False) -> None:
     add = parser.add_argument_group("model and back end").add_argument
-    add_model_choice(add)
+    add_model_choice(add, several)
     add("--backend", choices=["auto", *BACKENDS], default="auto", help="(default: the fastest here)")
     add("--precision", choices=["auto", *PRECISIONS], default="auto", help="(default: the back end's own)")
     add("--threads", type=int, metavar="N", help="CPU threads (default: all cores)")

@@ -8,8 +8,8 @@ from unips.cli.flags import add_deadline_flag, add_model_flags, deadline_of
 from unips.serving.settings import ServerSettings, add_server_flags
 
 SUMMARY = "serve the model over gRPC and HTTP, on NVIDIA's Triton Inference Server"
-READY = """\
-unips is ready, with {model} on {backend} {precision}: HTTP {host}:{http}, gRPC {host}:{grpc}, metrics {host}:{metrics}
+READY = "unips is ready, with {model}: HTTP {host}:{http}, gRPC {host}:{grpc}, metrics {host}:{metrics}"
+HOW_TO_CALL = """\
 Call it with `unips sharpen --server {host}:{grpc} PAN MS OUT`, or from Python:
 
 import numpy as np, tritonclient.grpc as triton
@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_server_flags(parser, host="127.0.0.1")
     parser.add_argument("--log", type=Path, metavar="FILE", help="keep Triton's own log here")
     add_deadline_flag(parser)
-    add_model_flags(parser)
+    add_model_flags(parser, several=True)
     parser.add_argument("triton_args", nargs="*", metavar="TRITON_FLAG", help="after --, flags for tritonserver")
     # Intermixed parsing, which the other commands need for their file names, drops the "--".
     parser.parse_intermixed_args = parser.parse_args  # type: ignore[method-assign]
@@ -35,13 +35,22 @@ def run(args: argparse.Namespace) -> None:
         from unips.serving.supervisor.environment import check_platform
 
         check_platform()
+        from unips.inference.backends import Choice
+        from unips.inference.bundle import Bundle
         from unips.inference.choosing import choose
-        from unips.inference.model_source import load_bundle
-        from unips.serving.supervisor.launcher import serve
+        from unips.serving.served_models import open_bundle, parse_models
+        from unips.serving.supervisor.launcher import serve_models
 
-        bundle = load_bundle(args.model, args.mapping)
-        choice = choose(bundle, args.backend, args.precision, args.threads)
-        with serve(bundle, choice, settings, args.log, deadline) as server:
+        models = parse_models(args.model)
+
+        def load(source: str) -> tuple[Bundle, Choice]:
+            bundle = open_bundle(source, args.mapping, len(models) == 1)
+            return bundle, choose(bundle, args.backend, args.precision, args.threads)
+
+        with serve_models(models, load, settings, args.log, deadline) as server:
             host = f"[{server.host}]" if ":" in server.host else server.host
-            print(READY.format(model=bundle.info.name, host=host, **vars(choice), **settings.ports), flush=True)
+            # The example has neither a token nor TLS.
+            is_plain = not settings.token and not any(word.startswith("--grpc-use-ssl") for word in args.triton_args)
+            text = f"{READY}\n{HOW_TO_CALL}" if is_plain else READY
+            print(text.format(model=server.description, host=host, **settings.ports), flush=True)
             server.watch()

@@ -42,6 +42,11 @@ class Admission:
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
     seconds: dict[str, float] = field(default_factory=dict)  # that it has spent so far, by stage
 
+    @classmethod
+    def to(cls, stem: str, size: int) -> Self:
+        """A new request to the models that have this stem."""
+        return cls(size, key=f"{stem}/{uuid.uuid4().hex}")
+
     def spend(self, stage: str, seconds: float) -> None:
         self.seconds[stage] = self.seconds.get(stage, 0.0) + seconds
 
@@ -117,6 +122,11 @@ class Ledger:
         with self.locked() as state:
             older = sum(state.sizes[key] for key in takewhile(request.key.__ne__, state.sizes))
             return not older or older + request.size + OVERHEAD_BYTES <= state.limit
+
+    def holds_any(self, stem: str) -> bool:
+        """Whether a request to the models that have this stem is in flight."""
+        with self.locked() as state:
+            return any(key.startswith(f"{stem}/") for key in state.sizes)
 
     def hand_over(self, request: Admission) -> None:
         """Keep a request's record while Triton takes it to the next model."""

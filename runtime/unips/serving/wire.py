@@ -25,6 +25,8 @@ from unips.inference.sampler import SamplerInputs
 VERSION = 2
 # Starts the error of a full or draining server. The HTTP client of release 0.1.0 retries only on the first word.
 BUSY = "UNAVAILABLE: the server is"
+# With its info, a server names the Triton model that keeps these weights when a newer version comes.
+SERVED_AS = "served_as"
 _HEADER = "facts"
 # Each array of `SamplerInputs`, and its name in a message.
 _SAMPLER_ARRAYS = {"ms": "ms", "conditioning": "cues", "optics": "optics", "mapping": "mapping", "inverse": "inverse"}
@@ -81,17 +83,18 @@ def unpack(message: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def pack_info_request() -> bytes:
-    return pack(
-        {"call": "info", "fields": [field.name for field in fields(ModelInfo)], "inputs_version": INPUTS_VERSION}
-    )
+    known = [*(field.name for field in fields(ModelInfo)), SERVED_AS]
+    return pack({"call": "info", "fields": known, "inputs_version": INPUTS_VERSION})
 
 
-def pack_info(info: ModelInfo, request: Mapping[str, Any]) -> bytes:
+def pack_info(info: ModelInfo, request: Mapping[str, Any], served_as: str | None = None) -> bytes:
     """The fields that the client knows. One that it does not know can be left out only if it has its default."""
     known, values = request.get("fields", _FIRST_INFO_FIELDS), asdict(info)
     is_unknown = any(field.name not in known and values[field.name] != field.default for field in fields(info))
     if is_unknown or info.inputs_version > request.get("inputs_version", 2):  # Release 0.2.0 did not state its own.
         raise InputError(f"its model {info.name} needs a later release of unips than this client's: upgrade the client")
+    if served_as:
+        values[SERVED_AS] = served_as
     return pack({name: value for name, value in values.items() if name in known})
 
 

@@ -72,8 +72,9 @@ class RemoteNetwork:
         self._shares_memory = self._address.is_loopback and SHARED_MEMORY.is_dir()
         self._local = threading.local()  # the HTTP client belongs to the thread that made it
         self._has_answered = False
-        self.info = ModelInfo(**self._call(wire.pack_info_request())[0])
-        self._has_answered = True
+        described = self._call(wire.pack_info_request())[0]
+        self._model, self._has_answered = described.pop(wire.SERVED_AS, self._model), True
+        self.info = ModelInfo(**described)
         if self._shares_memory:
             self._clear_dead_regions()
 

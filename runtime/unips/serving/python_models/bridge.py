@@ -153,9 +153,9 @@ class Tiles(_SamplerModel):
     def plan(self, request: Any) -> Work:
         message, info = tensor(request, "REQUEST"), self.bundle.info
         header, arrays = wire.unpack(message.tobytes())
-        admission = Admission(COPIES * message.nbytes)
+        admission = Admission.to(self.stem, COPIES * message.nbytes)
         if header.get("call") == "info":
-            return Work(admission, lambda: _reply(wire.pack_info(info, header)))
+            return Work(admission, lambda: _reply(wire.pack_info(info, header, self.name)))
         if header.get("digest") != info.digest:
             raise InputError("the server's model is no longer the one that this scene was begun with")
         if header.get("call") == "mapping":
@@ -163,7 +163,7 @@ class Tiles(_SamplerModel):
         check_number("steps", header.get("steps"), 1, MAX_STEPS, whole=True)
         inputs = wire.unpack_sampler_inputs(header, arrays)
         pixels = inputs.ms[:, 0].size
-        admission = Admission(admission.size + tile_bytes(pixels, 0, bool(inputs.guidance), info))
+        admission = replace(admission, size=admission.size + tile_bytes(pixels, 0, bool(inputs.guidance), info))
         return Work(admission, partial(self._sample, inputs, admission, request.get_response_sender()), pixels)
 
     def _map(self, mosaic: Array) -> Outputs:

@@ -36,7 +36,7 @@ class Prepare(QueuedModel):
         images, tiles = Images.of(request, self.headers), int(self.settings.get("lanes", USUAL_TILES))
         info, guided = NO_MODEL if images.options.fast else self.bundle.info, bool(images.options.guidance)
         size = request_bytes(images.pans.shape, images.mss.shape, images.pans.itemsize, guided, info, tiles)
-        admission = Admission(size)
+        admission = Admission.to(self.stem, size)
         return Work(admission, partial(self._measure, images, admission))
 
     def _first_pass(self, images: Images, index: int, shape: tuple[int, ...] | None) -> tuple[wire.Measured, Array]:

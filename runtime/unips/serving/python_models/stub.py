@@ -18,13 +18,12 @@ import numpy as np
 import triton_python_backend_utils as triton
 from threadpoolctl import threadpool_limits
 
-from unips.errors import InputError, InputWarning, ModelError, StrictError
+from unips.errors import InputError, InputWarning, StrictError
 from unips.inference.backends import cuda
-from unips.inference.bundle import MANIFEST, Bundle
 from unips.serving.admission import Ledger, UnavailableError, cuda_failure
 from unips.serving.names import split_name
 from unips.serving.python_models.scheduler import CancelledError
-from unips.serving.repository.layout import bundle_folder
+from unips.serving.repository.layout import stored_bundle
 from unips.serving.wire import BUSY
 
 LAST_ANSWER_SECONDS = 0.5
@@ -62,10 +61,7 @@ class Model:
         self.settings = {name: value["string_value"] for name, value in config.get("parameters", {}).items()}
         self.output_names = [output["name"] for output in config["output"]]
         self.stem, self.role = split_name(self.name)
-        folder = Path(args["model_repository"]).parent / bundle_folder(self.stem)
-        if not (folder / MANIFEST).is_file():
-            raise ModelError(f"{folder} holds no bundle: write the repository again, with unips repository")
-        self.bundle = Bundle.open(folder)
+        self.bundle = stored_bundle(Path(args["model_repository"]).parent, self.stem)
         self.ledger = Ledger.of_this_server()
         threadpool_limits(1, "blas")  # This process serves only this model, so the limit is never lifted.
         warnings.simplefilter("ignore", InputWarning)  # They go to the caller, and not to Triton's log.

@@ -1,12 +1,14 @@
 """The text of the models' configs, as far as it depends on the bundle or the machine."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from unips.inference.bundle import Bundle, Port
 from unips.inference.engines import largest_batch
-from unips.serving.names import model_name
+from unips.serving.names import DEFAULT, model_name
 from unips.serving.requests import MAX_BATCH
+from unips.storage.ownership import SIGNATURE
 
 WARM_UP_SIDE = 256
 MOST_FIRST_PASSES = 16  # Each is a process, which takes memory even when it is idle.
@@ -52,6 +54,19 @@ def instances(count: int) -> str:
 def first_pass_instances(cores: int) -> str:
     """The same for the first pass. Each instance uses one core, and it is about two thirds of a request's work."""
     return instances(min(math.ceil(2 * cores / 3), MOST_FIRST_PASSES)).rstrip() + f" {FOLLOWS_CORES}\n"
+
+
+def only_version(number: int) -> str:
+    """The line of a config with which Triton loads this version of the model, whatever folders it has."""
+    return f"version_policy {{ specific {{ versions: [{number}] }} }}\n"
+
+
+def for_stem(config: str, role: str, stem: str) -> str:
+    """The config of one of the usual models, with the names that it has under another stem."""
+    if stem == DEFAULT:
+        return config
+    renamed = re.sub(rf'(?m)^( *(?:model_)?name: "){DEFAULT}', rf"\g<1>{stem}", config)
+    return SIGNATURE.format(model_name(role, stem)) + renamed
 
 
 def parameters(**settings: object) -> str:

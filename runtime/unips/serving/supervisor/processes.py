@@ -24,12 +24,13 @@ def living(session: int) -> set[int]:
     return found
 
 
-def runs_model(process: int, prefix: str) -> bool:
-    """Whether this is the process of a Python model whose name starts with `prefix`."""
+def model_run_by(process: int) -> str:
+    """The name of the Python model that this process runs, or "" if it runs none."""
     with suppress(OSError):
-        words = Path(f"/proc/{process}/cmdline").read_text(errors="replace").split("\0")
-        return any(Path(word).match(f"{prefix}*/*/model.py") for word in words)
-    return False
+        for word in Path(f"/proc/{process}/cmdline").read_text(errors="replace").split("\0"):
+            if Path(word).match("*/*/model.py"):
+                return Path(word).parts[-3]
+    return ""
 
 
 def is_sending(ports: Collection[int]) -> bool:

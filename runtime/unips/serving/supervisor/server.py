@@ -14,7 +14,7 @@ import subprocess
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from http import HTTPStatus
@@ -22,7 +22,7 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import Any, NoReturn
 
-from unips.errors import InputError, InputWarning, ServerError
+from unips.errors import InputError, InputWarning, ModelError, ServerError
 from unips.serving.admission import LEDGER_VARIABLE, Ledger
 from unips.serving.leftovers import (
     SERVER_PREFIX,
@@ -32,11 +32,11 @@ from unips.serving.leftovers import (
     holding,
     remove_regions,
 )
-from unips.serving.names import model_name
-from unips.serving.repository.layout import CONFIG
+from unips.serving.names import DEFAULT, model_name, split_name
+from unips.serving.repository.layout import CONFIG, stored_stems
 from unips.serving.request_log import log_variables
 from unips.serving.settings import ServerSettings, address_flags
-from unips.serving.supervisor.processes import is_sending, living, runs_model
+from unips.serving.supervisor.processes import is_sending, living, model_run_by
 from unips.serving.tokens import TOKEN_VARIABLE, token_flags, token_headers
 
 ENOUGH_SHARED_MEMORY = 1 << 30
@@ -94,6 +94,13 @@ def warn_of_risks(settings: ServerSettings) -> None:
         warnings.warn(risk, InputWarning, stacklevel=2)
 
 
+def compile_models(repository: Path) -> None:
+    """Triton would take a model's new __pycache__ for a change, and load the model again."""
+    for model in repository.iterdir():
+        if not model.is_symlink() and (model / "1" / "model.py").is_file():
+            compileall.compile_file(model / "1" / "model.py", quiet=2)
+
+
 def _signal_name(number: int) -> str:
     if number == signal.SIGKILL:
         return "SIGKILL, as a process is when memory runs out"
@@ -120,6 +127,8 @@ class Server:
     token: str | None = field(default=None, repr=False)
     members: set[int] = field(default_factory=set)  # the ids of Triton's process and its models' processes
     startup_errors: int = 0  # how many errors the log held when the server became ready
+    description: str = ""  # of what is served as `unips`
+    duties: Sequence[Callable[["Server"], None]] = ()  # `watch` calls these after each check.
 
     def _errors(self) -> list[str]:
         """The errors in the log. One about Triton's flags has no prefix, and comes before or after its usage."""
@@ -144,31 +153,58 @@ class Server:
         ]
         return self._ask(f"/v2/models/{model}/infer", timeout, json.dumps({"inputs": inputs, "parameters": parameters}))
 
-    def _ask(self, path: str, timeout: float, body: str | None = None) -> str | None:
-        """Make an HTTP request. Gives its error, "" if there was none, or None if no answer came."""
+    def _exchange(self, path: str, timeout: float, body: str | None = None) -> tuple[bool, str] | None:
+        """Make an HTTP request. Gives whether it succeeded and what it said, or None if no answer came."""
         with (
             suppress(OSError, HTTPException),
             closing(HTTPConnection(self.host, self.ports["http"], timeout)) as connection,
         ):
             connection.request("POST" if body else "GET", path, body, token_headers(self.token))
             response = connection.getresponse()
-            answer = response.read().decode(errors="replace")
-            return "" if response.status == HTTPStatus.OK else answer or response.reason
+            return response.status == HTTPStatus.OK, response.read().decode(errors="replace") or response.reason
         return None
 
-    def wait_until_ready(self) -> None:
-        """Wait for a real result. Triton's own health check says ready even when a model is dead."""
+    def _ask(self, path: str, timeout: float, body: str | None = None) -> str | None:
+        """The same. Gives its error, "" if there was none, or None if no answer came."""
+        answer = self._exchange(path, timeout, body)
+        return None if answer is None else "" if answer[0] else answer[1]
+
+    def first_inference(self, stem: str) -> str:
+        """The error of a real request, or "". Triton's own health check says ready even when a model is dead."""
         deadline, shapes = time.monotonic() + START_SECONDS, {"PAN": [1, 1, 16, 16], "MS": [1, 1, 4, 4]}
-        while (error := self.infer("unips", shapes, START_SECONDS, steps=1)) is None:
+        while (error := self.infer(stem, shapes, START_SECONDS, steps=1)) is None:
             if self.process.poll() is not None or time.monotonic() > deadline:
-                self._fail("tritonserver did not start")
+                self._fail("tritonserver died" if self.members else "tritonserver did not start")
             time.sleep(POLL_SECONDS)
         # A short deadline may pass during warm-up, and clients may have filled the queue already.
-        if error and "deadline" not in error and "UNAVAILABLE" not in error:
-            self._fail(f"the server's first inference failed ({error})")
-        # The processes of a user's own models may come and go.
-        ours = (member for member in living(self.process.pid) if runs_model(member, "unips"))
-        self.members, self.startup_errors = {self.process.pid, *ours}, len(self._errors())
+        return "" if "deadline" in error or "UNAVAILABLE" in error else error
+
+    def processes_of(self, stems: Collection[str]) -> set[int]:
+        """The processes of the models that have these stems. Those of a user's own models may come and go."""
+        return {member for member in living(self.process.pid) if split_name(model_run_by(member))[0] in stems}
+
+    def wait_until_ready(self, stems: Collection[str] = (DEFAULT,)) -> None:
+        """Wait for a real result from each stem's models."""
+        for stem in stems:
+            if error := self.first_inference(stem):
+                self._fail(f"the first inference of {stem} failed ({error})")
+        self.members, self.startup_errors = {self.process.pid, *self.processes_of(stems)}, len(self._errors())
+
+    def wait_until_loaded(self, models: Collection[str], version: int = 1) -> None:
+        """Wait until Triton has loaded this version of these models, which are new in its repository."""
+        deadline, wanted = time.monotonic() + START_SECONDS, {(model, str(version)) for model in models}
+        while time.monotonic() < deadline:
+            self.check()
+            is_listed, index = self._exchange("/v2/repository/index", UNREADY_SECONDS, "{}") or (False, "")
+            entries = [x for x in (json.loads(index) if is_listed else []) if (x["name"], x.get("version")) in wanted]
+            for entry in entries:
+                if entry["state"] == "UNAVAILABLE" and entry.get("reason") != "unloaded":
+                    reason = entry.get("reason", "").partition("\n")[0]
+                    raise ModelError(f"Triton cannot load {entry['name']}: {reason}")
+            if sum(entry["state"] == "READY" for entry in entries) == len(wanted):
+                return
+            time.sleep(POLL_SECONDS)
+        raise ModelError(f"Triton did not load {', '.join(sorted(models))} within {START_SECONDS} s")
 
     def _is_whole(self) -> bool:
         return self.process.poll() is None and self.members <= living(self.process.pid)
@@ -189,6 +225,8 @@ class Server:
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
             self.check()
+            for duty in self.duties:
+                duty(self)
             time.sleep(0.5)
 
     def drain(self, repository: Path, seconds: float) -> None:
@@ -243,9 +281,7 @@ class Supervisor:
     def _start(self, program: Sequence[str], variables: Mapping[str, str], log: Path | None) -> Server:
         settings, libc = self.settings, ctypes.CDLL(None)
         ledger = Ledger.create(self.folder / "ledger.json", settings.queue_mb)
-        # Triton would take a model's new __pycache__ for a change, and load the model again.
-        for model in self.repository.glob("unips*/*/model.py"):
-            compileall.compile_file(model, quiet=2)
+        compile_models(self.repository)
         command = [
             *program,
             f"--model-repository={self.repository}",
@@ -279,7 +315,7 @@ class Supervisor:
         """
         server, drained = self._start(program, variables, log), False
         try:
-            server.wait_until_ready()
+            server.wait_until_ready(stored_stems(self.repository))
             yield server
         except KeyboardInterrupt:
             if not server.members:  # It never became ready.
