@@ -93,10 +93,7 @@ def test_a_loaded_server_serves_small_requests_shows_its_load_and_refuses_what_i
 
         heavy.append(pool.submit(infer, server, *HEAVY, steps=1000))
         wait_until(lambda: metric(server, "unips_requests_waiting", stage="prepare") == 1)
-        assert (waiting(), in_flight(server)) == (
-            3,
-            5,
-        )  # The fifth is admitted, but has no room to begin.
+        assert (waiting(), in_flight(server)) == (3, 5)  # The fifth is admitted, but has no room to begin.
         for transport, status in (("grpc", "StatusCode.UNAVAILABLE"), ("http", "503")):
             with caller(server, transport) as call:
                 assert _status(call, *(image[None] for image in SMALL)) == status

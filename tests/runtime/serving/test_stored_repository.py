@@ -80,7 +80,7 @@ def test_it_serves_through_bls_until_a_fatal_cuda_error_ends_it_with_status_1(cl
 @pytest.mark.parametrize(("error", "ends"), [("an illegal memory access", True), ("no memory", False), (None, False)])
 def test_a_gpu_that_tritons_own_process_has_lost_ends_the_server(error, ends):
     try:
-        stored._check_gpu(SimpleNamespace(infer=lambda *_: error))
+        stored._check_gpu(SimpleNamespace(infer=lambda *_: error), "unips")
     except ServerError:
         assert ends
     else:
