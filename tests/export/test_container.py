@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,8 @@ from tests.support import ROOT
 from unips.inference.backend_table import CONTAINER_TENSORRT
 from unips.inference.bundle import GRAPHS, SHIPPED, Bundle
 from unips.inference.engines import ENGINE_SIDE
-from unips.serving.repository.layout import BUNDLE, NATIVE_LOOPS
+from unips.serving.repository.aliases import stored_aliases
+from unips.serving.repository.layout import BUNDLE, NATIVE_LOOPS, bundle_folder
 from unips_export import container
 from unips_export.build import write_bundle
 from unips_model.checkpoint import load_checkpoint
@@ -85,6 +87,19 @@ def test_a_repository_is_built_from_its_own_weights_and_keeps_its_settings_and_o
     assert "deadline" in (models / "unips_bridge" / "config.pbtxt").read_text()
     assert [path.read_text() for path in theirs] == ["theirs"] * 3
     assert start()[:2] == (0, None)
+
+
+def test_several_models_are_built_and_one_that_lacks_engines_is_built_alone(start, tmp_path):
+    models = tmp_path / "models"
+    assert start("--model", "first=nano", "--model", f"second={SHIPPED}")[0] == 0
+    plans = sorted(models.glob("*/1/model.plan"))
+    assert (len(plans), stored_aliases(models)) == (2 * len(GRAPHS), {"first": "unips"})
+    assert start()[:2] == (0, None)
+    (models / "second_step" / "1" / "model.plan").unlink()
+    assert start()[1][:2] == ["--model", str(models / bundle_folder("second"))]
+    assert (sorted(models.glob("*/1/model.plan")), stored_aliases(models)) == (plans, {"first": "unips"})
+    shutil.rmtree(models / bundle_folder("second"))
+    assert start() == (1, None, None)
 
 
 @pytest.mark.parametrize("failure", [1, -11])

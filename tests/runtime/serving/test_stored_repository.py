@@ -1,17 +1,22 @@
 """The container's way of serving, on the real `tritonserver` with a stand-in for its ONNX Runtime backend."""
 
+import os
+import shutil
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import pytest
+from soak import write_other_nano
 from tritonclient.utils import InferenceServerException
 
 from benchmarks.serving import free_ports
 from tests.runtime.inference.pretend_gpu import pretend_engines
 from tests.runtime.serving.servers import infer, metric, wait_until
 from tests.support import make_pair, psnr
+from unips import Sharpener
 from unips.errors import ServerError
 from unips.inference.bundle import GRAPHS, SHIPPED, Bundle
 from unips.inference.engines import EngineSet
@@ -19,15 +24,18 @@ from unips.serving.repository.layout import BUNDLE, CONFIG, lay_out_native
 from unips.serving.supervisor import stored
 from unips.serving.supervisor.environment import prepare_environment
 
-# It runs the shipped graphs, and loses its "GPU" on an image of five bands.
+# It runs the graphs of the one of BUNDLES that its repository names, and loses its "GPU" on an image of five bands.
 STAND_IN = """
+import os
 from unips.inference.model_source import load_bundle
 from unips.serving.python_models.graph import GraphModel
 from unips.serving.python_models.stub import tensor, triton
 
 class TritonPythonModel(GraphModel):
     def load(self):
-        self.bundle, self.settings = load_bundle(), {"backend": "onnxruntime"}
+        bundles = map(load_bundle, os.environ["BUNDLES"].split(os.pathsep))
+        self.bundle = next(each for each in bundles if each.info.digest == self.bundle.info.digest)
+        self.settings = {"backend": "onnxruntime"}
         super().load()
 
     def execute(self, requests):
@@ -51,30 +59,54 @@ def is_listening(port):
         return client.connect_ex(("127.0.0.1", port)) == 0
 
 
-def test_it_serves_through_bls_until_a_fatal_cuda_error_ends_it_with_status_1(cli, sharpener, tmp_path):
-    models, backends, log = tmp_path / "models", tmp_path / "backends", tmp_path / "log"
-    assert cli("repository", models, "--device", "cpu")[0] == 0
-    (models / "lost+found").mkdir()
-    before, environment, server = sorted(models.rglob("*")), prepare_environment(), SimpleNamespace(ports=free_ports())
+@contextmanager
+def serving_stored(models, *bundles):
+    """The container's server on this repository, once it is ready. Its `log` is beside the repository."""
+    backends, environment = models.with_name("backends"), prepare_environment()
+    server = SimpleNamespace(ports=free_ports(), log=models.with_name("log"))
     (backends / "onnxruntime").mkdir(parents=True)
     (backends / "onnxruntime" / "model.py").write_text(STAND_IN)
     (backends / "python").symlink_to(environment.triton / "backends" / "python")
     program = *environment.program(), f"--backend-directory={backends}"
     command = [sys.executable, "-c", SERVE.format(ports=server.ports), models, *program]
-    with log.open("w") as output, subprocess.Popen(command, env=environment.variables(), stderr=output) as process:
+    variables = environment.variables() | {"BUNDLES": os.pathsep.join(map(str, bundles))}
+    with server.log.open("w") as output, subprocess.Popen(command, env=variables, stderr=output) as server.process:
         try:
-            wait_until(lambda: is_listening(server.ports["metrics"]) or process.poll() is not None)
-            assert process.poll() is None, log.read_text()
+            wait_until(lambda: is_listening(server.ports["metrics"]) or server.process.poll() is not None)
+            assert server.process.poll() is None, server.log.read_text()
             wait_until(lambda: metric(server, "unips_requests_total", outcome="done"))
-            pan, ms, _ = make_pair(48, 64)
-            assert psnr(infer(server, pan, ms, steps=3), sharpener(pan, ms, 3)) > 80
-            with pytest.raises(InferenceServerException):
-                infer(server, *make_pair(48, 64, bands=5)[:2])
-            assert process.wait(300) == 1
+            yield server
         finally:
-            process.terminate()
-    assert "container: error: the GPU cannot be used again" in log.read_text()
+            server.process.terminate()
+
+
+def test_it_serves_through_bls_until_a_fatal_cuda_error_ends_it_with_status_1(cli, sharpener, tmp_path):
+    models = tmp_path / "models"
+    assert cli("repository", models, "--device", "cpu")[0] == 0
+    (models / "lost+found").mkdir()
+    before = sorted(models.rglob("*"))
+    with serving_stored(models, SHIPPED) as server:
+        pan, ms, _ = make_pair(48, 64)
+        assert psnr(infer(server, pan, ms, steps=3), sharpener(pan, ms, 3)) > 80
+        with pytest.raises(InferenceServerException):
+            infer(server, *make_pair(48, 64, bands=5)[:2])
+        assert server.process.wait(300) == 1
+    assert "container: error: the GPU cannot be used again" in server.log.read_text()
     assert sorted(models.rglob("*")) == before
+
+
+def test_it_follows_a_repository_that_is_written_again_with_a_new_version(cli, sharpener, tmp_path):
+    models, versions, pair = tmp_path / "models", tmp_path / "versions", make_pair(48, 64)[:2]
+    shutil.copytree(SHIPPED, versions / "1")
+    write = "repository", models, "--device", "cpu", "--model", versions
+    assert cli(*write)[0] == 0
+    with serving_stored(models, SHIPPED, write_other_nano(tmp_path / "new").folder) as server:
+        assert psnr(infer(server, *pair), sharpener(*pair)) > 80
+        shutil.copytree(tmp_path / "new", versions / "2")
+        assert cli(*write)[0] == 0
+        wait_until(lambda: "unips is version 2" in server.log.read_text() or server.process.poll() is not None)
+        assert psnr(infer(server, *pair), Sharpener(tmp_path / "new", precision="fp32")(*pair)) > 80
+        assert psnr(infer(server, *pair, model="unips.v1"), sharpener(*pair)) > 80
 
 
 @pytest.mark.parametrize(("error", "ends"), [("an illegal memory access", True), ("no memory", False), (None, False)])
