@@ -82,14 +82,12 @@ class Load:
         for name, folder in models.items():
             with Sharpener(folder, precision="fp32") as sharpener, ignoring_warnings():
                 expected[name] = [sharpener(pan[0], ms[0], **settings) for pan, ms, settings in cases]
-        if max(map(psnr, expected["old_nano"], expected["new_nano"])) > SAME_DB - 6:
-            raise UnipsError("the two versions' answers cannot be told apart")
         return cls(cases, expected)
 
     def _outcome(self, library: Any, client: Any, number: int) -> str:
         chance = random.Random(number)
         index, is_bad = chance.randrange(len(self.cases)), chance.random() < BAD_SHARE
-        model = "paper" if chance.random() < PAPER_SHARE else "unips"
+        model = "paper" if chance.random() < PAPER_SHARE and "paper" in self.expected else "unips"
         # Once any client has had the new weights, no later request may get the old ones.
         allowed = ["paper"] if model == "paper" else ["new_nano", *["old_nano"] * (not self.swapped.is_set())]
         *images, settings = self.cases[index]
@@ -101,7 +99,7 @@ class Load:
             answer = client.infer(model, inputs, parameters=chance.choice(FAULTS) if is_bad else settings)
         except InferenceServerException as error:
             return "refused" if is_bad and error.status() in ("400", "StatusCode.INVALID_ARGUMENT") else "lost"
-        for name in [] if is_bad else allowed:
+        for name in [] if is_bad else self.expected.keys() & allowed:
             if psnr(np.asarray(answer.as_numpy("FUSED")[0]), self.expected[name][index]) > SAME_DB:
                 if name == "new_nano":
                     self.swapped.set()
@@ -144,6 +142,8 @@ def measure(args: argparse.Namespace) -> Iterator[Row]:
         shutil.copytree(write_other_nano(new).folder, damaged)
         (damaged / "step.program").write_bytes(b"damaged")
         load = Load.of({"old_nano": SHIPPED, "new_nano": new, "paper": load_bundle("T").folder})
+        if max(map(psnr, load.expected["old_nano"], load.expected["new_nano"])) > SAME_DB - 6:
+            raise UnipsError("the two versions' answers cannot be told apart")
         changes = {1: (damaged, versions / "2"), 2: (new, versions / "3")}
         settings = ServerSettings("127.0.0.1", free_ports())
         with serve_models(parse_models([str(versions), "paper=T"]), _open, settings) as server:

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -15,12 +16,14 @@ import numpy as np
 import pytest
 import tritonclient.grpc as grpc
 import tritonclient.http as http
+from soak import Load
 from tritonclient.utils import InferenceServerException
 
-from benchmarks.serving import caller, free_ports, soak
+from benchmarks.serving import caller, free_ports
 from tests.runtime.serving.servers import answer, in_flight, infer, metric, reports, running, wait_until
 from tests.support import ROOT, landsat, make_pair, psnr, read, run_unips, write_pair
 from unips import InputWarning, Sharpener, UnipsError
+from unips.inference.bundle import SHIPPED
 from unips.inference.model_source import load_bundle
 from unips.serving import wire
 from unips.serving.client.network import RemoteNetwork, unregister
@@ -215,9 +218,11 @@ def test_a_client_at_the_wrong_port_is_told_what_to_give(server, refused, tmp_pa
     refused([*job, f"{at['grpc']}/other"], "has no model other")
 
 
-def test_mixed_requests_each_get_their_own_answer(server, sharpener):
-    rows = soak(server, sharpener, 120)
-    assert [sum(row[kind] for row in rows) for kind in ("right", "refused", "wrong", "lost")] == [80, 40, 0, 0]
+def test_mixed_requests_each_get_their_own_answer(server):
+    load = Load.of({"old_nano": SHIPPED})
+    with ThreadPoolExecutor(8) as pool:
+        counts = sum(pool.map(partial(load.send, server), (range(i, 120, 8) for i in range(8))), Counter())
+    assert (set(counts), counts.total()) == ({"old_nano", "refused"}, 120)
 
 
 def test_requests_are_batched_and_a_bad_one_fails_alone(server):
