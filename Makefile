@@ -8,14 +8,15 @@ unexport PYTHONDONTWRITEBYTECODE
 # Zig keeps the C runtimes that it builds here. The one for Windows takes over a minute.
 export ZIG_GLOBAL_CACHE_DIR ?= $(abspath $(VENV))/zig-cache
 
-.PHONY: demo test test-quick test-gpu lint bench ship wheels test-windows test-installs qgis test-qgis
+.PHONY: demo test test-all test-quick test-gpu lint bench ship wheels test-windows test-installs qgis test-qgis
 
 demo: $(VENV)/.demo
 	$(BIN)/unips demo --overwrite
 
 # Two files at a time. PyTorch's idle threads would spin on the other's core.
-test: $(VENV)/.dev $(VENV)/scenes $(VENV)/onnxruntime-gpu $(VENV)/triton-3.5.0 $(VENV)/triton-3.9.0 $(VENV)/headless
-	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+test: SELECTION := -m "not thorough"
+test test-all: $(VENV)/.dev $(VENV)/scenes $(VENV)/onnxruntime-gpu $(VENV)/triton-3.5.0 $(VENV)/triton-3.9.0 $(VENV)/headless
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(SELECTION)
 
 # The runtime's tests, except those that need PyTorch, the Triton server or a Dask cluster.
 test-quick: $(VENV)/.test-quick $(VENV)/scenes

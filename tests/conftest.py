@@ -29,6 +29,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: needs PyTorch, the Triton server, a cluster, or many seconds")
+    config.addinivalue_line("markers", "thorough: repeats a check at a larger size, so only `make test-all` runs it")
 
     # The cache outlasts a run, because the server's environment and the compiled kernels are slow to make.
     cache = Path(os.environ.get("UNIPS_CACHE") or ROOT / ".venv" / "test-cache").absolute()

@@ -40,7 +40,7 @@ def test_the_shipped_bundle_matches_its_weights_and_is_small():
     assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 10e6
 
 
-@pytest.mark.parametrize("name", "TSBL")
+@pytest.mark.parametrize("name", ["T", *(pytest.param(name, marks=pytest.mark.thorough) for name in "SBL")])
 def test_the_papers_variants_and_their_gradients_match(name, tmp_path):
     model, case = random_model(VARIANTS[name]), Case.for_paper(1, 2, 16, 24)
     bundle = write_bundle(Checkpoint(model), tmp_path)

@@ -18,29 +18,23 @@ STATIC_SHARED = 48 << 10  # more would need an opt-in from whoever launches the 
 KERNELS = {kernel.name: kernel for kernel in catalogue.every_kernel()}
 
 
-def architectures(kernel):
-    """The wider kernels take long to compile, so they get only the architecture where they need the most."""
-    return ARCHITECTURES if kernel.constants.get("WIDTH", 0) <= 32 else [100]
-
-
-@pytest.fixture(scope="module")
-def compiled(tmp_path_factory):
-    """The folder of every kernel's .cubin and .ptx, and the rows of the report."""
-    folder, rows = tmp_path_factory.mktemp("kernels"), set()
-    for flags in (["--widest", "32"], ["--sm", "100"]):
-        command = [sys.executable, "-m", "unips_kernels", "--out", folder, *flags]
-        lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-        rows |= {tuple(line.split()) for line in lines[1:-1]}
-    return folder, sorted(rows)
+@pytest.fixture(scope="module", params=[32, pytest.param(256, marks=pytest.mark.thorough)])
+def compiled(request, tmp_path_factory):
+    """The kernels up to a width, the folder of their .cubin and .ptx files, and the rows of the report."""
+    folder = tmp_path_factory.mktemp("kernels")
+    command = [sys.executable, "-m", "unips_kernels", "--out", folder, "--widest", str(request.param)]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    kernels = [kernel for kernel in KERNELS.values() if kernel.constants.get("WIDTH", 0) <= request.param]
+    return kernels, folder, [line.split() for line in lines[1:-1]]
 
 
 def each_ptx(folder, kernel):
-    return [(folder / f"{kernel.name}.sm_{sm}.ptx").read_text() for sm in architectures(kernel)]
+    return [(folder / f"{kernel.name}.sm_{sm}.ptx").read_text() for sm in ARCHITECTURES]
 
 
 def test_every_kernel_compiles_without_spills_and_products_use_tensor_cores(compiled):
-    folder, rows = compiled
-    assert len(rows) == sum(len(architectures(kernel)) for kernel in KERNELS.values())
+    kernels, folder, rows = compiled
+    assert len(rows) == len(kernels) * len(ARCHITECTURES)
     for name, target, registers, shared, spills, tensor_cores in rows:
         assert (folder / f"{name}.{target}.cubin").read_bytes().startswith(b"\x7fELF")
         multiplies = ("attention" in name and "merge" not in name) or ("interaction" in name and "fp32" not in name)
@@ -50,19 +44,21 @@ def test_every_kernel_compiles_without_spills_and_products_use_tensor_cores(comp
 
 
 def test_no_two_warps_compute_the_same_exponential(compiled):
-    for kernel in KERNELS.values():
+    kernels, folder, _ = compiled
+    for kernel in kernels:
         constants = kernel.constants
         if "CHUNK" in constants:
             values = constants["CHUNK"] * constants["PIXELS"] // (kernel.warps * WARP)
             exponentials = 2 if constants["HOISTED"] else 3  # one in each tanh, and the term itself
             paths = 2 if constants["HOISTED"] and not constants["CHANNELS_LAST"] else 1  # aligned, and not
-            counts = {ptx.count("ex2.") for ptx in each_ptx(compiled[0], kernel)}
+            counts = {ptx.count("ex2.") for ptx in each_ptx(folder, kernel)}
             assert counts == {values * exponentials * paths}, kernel.name
 
 
 def test_plugins_move_whole_vectors_and_keep_a_path_for_unaligned_rows(compiled):
-    for kernel in KERNELS.values():
-        for ptx in each_ptx(compiled[0], kernel) if kernel.constants.get("HOISTED") else ():
+    kernels, folder, _ = compiled
+    for kernel in kernels:
+        for ptx in each_ptx(folder, kernel) if kernel.constants.get("HOISTED") else ():
             stores = set(re.findall(r"st\.global\.(v\d)?", ptx))
             assert stores - {""} and "ld.global.v" in ptx, kernel.name
             assert ("" in stores) != kernel.constants["CHANNELS_LAST"], kernel.name

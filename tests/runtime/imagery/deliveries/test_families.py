@@ -304,7 +304,9 @@ def test_info_shows_a_product_and_reads_no_pixel(cli, tmp_path, monkeypatch):
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["TPP*", "5897*", "0000*", "K3A*", "ard"])
+@pytest.mark.parametrize(
+    "name", ["TPP*", "K3A*", "ard", *(pytest.param(name, marks=pytest.mark.thorough) for name in ("5897*", "0000*"))]
+)
 def test_a_window_of_a_real_layout(fuse, name):
     result = fuse(next((SHARED / "deliveries").glob(name)), None, window=(32, 32, 256, 256))
     with rasterio.open(fuse.out) as file:
