@@ -114,11 +114,8 @@ def test_tensorrt_rtx_builds_a_bundle_that_also_runs_on_the_cpu(tmp_path, capsys
     assert Sharpener(tmp_path).backend == (Sharpener().backend if cuda.why_unavailable() else "tensorrt-rtx")
 
 
-@pytest.mark.parametrize(
-    "config", [TINIEST, pytest.param(VARIANTS["T"], marks=pytest.mark.thorough)], ids=["tiny", "T"]
-)
-def test_tensorrt_rtx_builds_every_graph_of_the_papers_network(config, tmp_path):
-    checkpoint = Checkpoint(random_model(config))
+def test_tensorrt_rtx_builds_every_graph_of_t(tmp_path):
+    checkpoint = load_checkpoint("T")
     engines = describe_engines("tensorrt-rtx", "fp16", False)
     bundle = add_engines(write_bundle(checkpoint, tmp_path), checkpoint.model, engines)
     assert all(bundle.file(f"{graph}.plan").stat().st_size > 10_000 for graph in GRAPHS)
