@@ -5,6 +5,7 @@ These modules import NumPy, GDAL and the engines only inside `run`, so that help
 
 import atexit
 import gc
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -16,7 +17,8 @@ COMMANDS = ("sharpen", "demo", "info", "evaluate", "serve", "repository")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:  # The process ends with the command, and need not look for garbage as it does.
+    is_own_process = argv is None
+    if is_own_process:  # It ends with the command, and need not look for garbage as it does.
         atexit.register(gc.freeze)
     argv = list(sys.argv[1:] if argv is None else argv)
     modules = {name: import_module(f"unips.cli.{name}") for name in COMMANDS}
@@ -34,4 +36,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     else:
         args = parser.parse_args(argv)
         name = args.command
+    if is_own_process and name == "sharpen":  # It uses one BLAS thread, and others would only spin as NumPy loads.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     return report_errors("unips", lambda: modules[name].run(args), getattr(args, "quiet", False))

@@ -31,9 +31,12 @@ class Source(Protocol):
 
 
 def as_float(data: NDArray[Any], nodata: float | None) -> Array:
-    """A float32 copy, with NaN in place of `nodata`, infinities and huge values."""
+    """A float32 copy, with NaN in place of `nodata`, infinities and huge values.
+
+    It is row-major whatever the order of `data`, since sums over a transposed image take many times as long.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
-        image = data.astype(np.float32)
+        image = data.astype(np.float32, order="C")
         if data.dtype.kind == "f":
             image[~(np.abs(image) < HUGE)] = np.nan
         if nodata is not None and not math.isnan(nodata):

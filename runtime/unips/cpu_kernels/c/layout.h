@@ -97,33 +97,40 @@ typedef struct {
     size cell;
 } Planes;
 
-INLINE void gather_cells(const Call *call, const float *planes, const size cell, size first, size count) {
+INLINE void gather_cells(const Call *call, const float *planes, const size cell, const size bands, size first,
+                         size count) {
     size width = call->width;
-    size channels = call->channels;
-    size bands = channels / (cell * cell);
+    size channels = bands * cell * cell;
     size row_step = width * cell;
     size plane_step = call->height * cell * row_step;
     for (size row = first; row < first + count; row++) {
-        for (size band = 0; band < bands; band++) {
-            const float *source = planes + band * plane_step + row * cell * row_step;
-            float *target = call->out + row * width * channels + band;
-            for (size column = 0; column < width; column++, source += cell, target += channels) {
+        const float *restrict source = planes + row * cell * row_step;
+        float *restrict target = call->out + row * width * channels;
+        for (size column = 0; column < width; column++, source += cell, target += channels) {
+#pragma GCC unroll 4
+            for (size band = 0; band < bands; band++) {
 #pragma GCC unroll 4
                 for (size position = 0; position < cell * cell; position++) {
-                    target[position * bands] = source[position / cell * row_step + position % cell];
+                    target[position * bands + band] =
+                        source[band * plane_step + position / cell * row_step + position % cell];
                 }
             }
         }
     }
 }
 
-/* The usual cell has code of its own, in which the compiler knows its size. */
+/* The usual cell and counts of bands have code of their own, in which the compiler knows their sizes. */
 static void cell_rows(const Call *call, const void *arguments, size first, size count) {
     const Planes *args = arguments;
-    if (args->cell == 2) {
-        gather_cells(call, args->planes, 2, first, count);
+    size bands = call->channels / (args->cell * args->cell);
+    if (args->cell == 2 && bands == 4) {
+        gather_cells(call, args->planes, 2, 4, first, count);
+    } else if (args->cell == 2 && bands == 2) {
+        gather_cells(call, args->planes, 2, 2, first, count);
+    } else if (args->cell == 2) {
+        gather_cells(call, args->planes, 2, bands, first, count);
     } else {
-        gather_cells(call, args->planes, args->cell, first, count);
+        gather_cells(call, args->planes, args->cell, bands, first, count);
     }
 }
 

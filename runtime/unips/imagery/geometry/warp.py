@@ -79,6 +79,11 @@ def _fine_places(positions: Array, size: int) -> tuple[Array, Array]:
 @lru_cache(maxsize=16)
 def _weight_table(size: int) -> Array:
     """[places,2,PANEL]: each oversampled pixel's weights from LOBES pixels before it, and their change to the next."""
+    if size > 2 * PANEL:  # Away from the ends every pixel has the same weights, so a short table's middle is repeated.
+        short, middle = _weight_table(2 * PANEL), OVERSAMPLING * PANEL
+        repeated = np.tile(short[middle : middle + OVERSAMPLING], (size - 2 * PANEL, 1, 1))
+        table = planar.empty(len(short) + len(repeated), 2, PANEL)
+        return np.concatenate([short[:middle], repeated, short[middle:]], out=table)
     matrix = np.pad(_oversampling_matrix(size).dense(), ((0, 0), (LOBES, PANEL)))
     places = np.arange(len(matrix) - 1)[:, None]
     taps = places // OVERSAMPLING + np.arange(PANEL)

@@ -1,6 +1,8 @@
 """Fill that no tag declares: zeros around a scene, or a value such as 65535 or −9999."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -14,6 +16,7 @@ RUN = 8  # A value is fill only in a straight run this long. Shorter runs are da
 STAGGER = 24  # How far one band's fill may reach past that of the others, as on Landsat 7's collar.
 THICK = 3  # A lake holds a square of this radius. The tip of a scan-line gap is thinner.
 MARGIN = 2 * STAGGER + THICK + RUN  # With this margin, a pixel is classed the same in any window.
+MOST_VALUES_KEPT = 4_000_000  # All of so small an image is read several times, so its fill is found once, and kept.
 WINDOWS, SIDE = 16, 128  # Fill is looked for in so many windows of this side.
 CUSTOMARY = (1, 255, -128, 32767, -32767, -32768, 65535, 9999, -9999, -999, -1)
 LEAST_SHARE = 0.005  # Fill that lies in no corner must cover this share of the sample.
@@ -96,12 +99,20 @@ class Filled:
         image = self.inner.read(rows, columns)
         if not (image == self.value).any():
             return image
-        tall, inner_rows = widen(rows, MARGIN, self.shape[1])
-        wide, inner_columns = widen(columns, MARGIN, self.shape[2])
-        fill = fill_among(self.inner.read(tall, wide) == self.value, self.striped)[:, inner_rows, inner_columns]
+        is_small = math.prod(self.shape) <= MOST_VALUES_KEPT
+        fill = self._whole_fill[:, rows, columns] if is_small else self._fill_in(rows, columns)
         image[fill] = np.nan
         self.met |= bool(fill.any())
         return image
+
+    def _fill_in(self, rows: slice, columns: slice) -> Mask:
+        tall, inner_rows = widen(rows, MARGIN, self.shape[1])
+        wide, inner_columns = widen(columns, MARGIN, self.shape[2])
+        return fill_among(self.inner.read(tall, wide) == self.value, self.striped)[:, inner_rows, inner_columns]
+
+    @cached_property
+    def _whole_fill(self) -> Mask:
+        return self._fill_in(slice(0, self.shape[1]), slice(0, self.shape[2]))
 
 
 def met_fill(source: Source | None) -> float | None:

@@ -13,6 +13,13 @@ from unips.imagery.nodata.untagged_fill import find_fill
 from unips.imagery.sources import ArraySource
 
 
+@pytest.fixture(autouse=True, params=["kept whole", "by window"])
+def how_fill_is_found(request, monkeypatch):
+    """These images are small, so they would never take a large scene's way."""
+    if request.param == "by window":
+        monkeypatch.setattr("unips.imagery.nodata.untagged_fill.MOST_VALUES_KEPT", 0)
+
+
 @pytest.mark.parametrize("marking", ["tag", "flag", "mask", "alpha", "nan", "huge", "zeros", "float zeros"])
 def test_gaps_stay_missing_and_leave_no_fringe(fuse, tmp_path, pair, clean, marking):
     pan, ms, truth = pair
