@@ -95,21 +95,24 @@ def host(folder: Path, _: argparse.Namespace) -> Rows:
     return rows
 
 
-def kernels(_: Path, args: argparse.Namespace) -> Rows:
-    """Each native kernel's share of one call on a 256² image, and its rate beside the CPU's peak."""
-    bundle, meter, rounds = load_bundle(args.model), Meter(default_threads()), 5
+def kernels(folder: Path, args: argparse.Namespace) -> Rows:
+    """Each native kernel's share of one call on a 256² image, and its rate beside the CPU's peak.
+
+    Like the peak, they are those of the fastest run. The first few runs share a core with BLAS's starting threads.
+    """
+    bundle, meter, runs = load_bundle(args.model), Meter(default_threads()), []
     is_single = bundle.info.steps == 1 and f"{SINGLE_STEP}.program" in bundle.manifest["files"]
     call = metered_single_step(bundle, 256, meter) if is_single else metered_call(bundle, 256, bundle.info.steps, meter)
     with one_blas_thread():
-        call()
-        meter.seconds.clear()
-        meter.work.clear()
-        total = sum(time_interleaved({"call": call}, rounds)["call"])
-    peak, rows = peak_gmacs(), []
-    for name, seconds in sorted(meter.seconds.items(), key=lambda item: -item[1]):
+        for _ in range(30 if is_single else 4):
+            meter.seconds.clear()
+            meter.work.clear()
+            runs.append((time_interleaved({"call": call}, 1)["call"][0], dict(meter.seconds)))
+    (total, by_kernel), peak, rows = min(runs, key=lambda run: run[0]), peak_gmacs(), []
+    for name, seconds in sorted(by_kernel.items(), key=lambda item: -item[1]):
         rate = meter.work[name] / seconds / 1e9 or None
         rows.append({"kernel": name, "percent": 100 * seconds / total, "gmac_per_second": rate, "cpu_peak": peak})
-    rows.append({"kernel": "Python and NumPy", "percent": 100 * (1 - sum(meter.seconds.values()) / total)})
+    rows.append({"kernel": "Python and NumPy", "percent": 100 * (1 - sum(by_kernel.values()) / total)})
     return [{"model": args.model} | row for row in rows]
 
 

@@ -16,7 +16,7 @@ from tables import Row, labelled, percentiles
 
 from unips.console import Parser
 from unips.errors import UnipsError, last_error, require_extra
-from unips.evaluation.protocol import reduced_scores
+from unips.evaluation.protocol import NDVI, reduced_scores
 from unips.limits import MAX_STEPS, check_number
 
 # The compression that unips writes by default, in the blocks that the peers work in.
@@ -65,6 +65,7 @@ def wald_scores(tools: dict[str, Tool], folder: Path, bands: int, ratio: int) ->
         run_tool(name, tool, pan, ms, folder / "out.tif")
         with rasterio.open(folder / "out.tif") as file:
             scores[name] = reduced_scores(file.read(out_dtype="float32"), truth, ratio)
+        del scores[name][NDVI]
     return scores
 
 
