@@ -175,6 +175,15 @@ def attention_gather_gradient(
 
 
 @triton.jit
+def _shares(block: tl.tuple, weights: tl.tensor, context: tl.tensor, head: tl.tensor, WIDTH: tl.constexpr) -> tl.tensor:
+    """These pixels' shares in one head's softmax over the image, whose peak and total are in its `context`."""
+    softmax = context + HEAD * HEAD + tl.arange(0, HEAD)[None, :]
+    # No pixel of the image scores above the peak, but one past its end could.
+    scores = tl.minimum(_project(block, weights, head + KEYS, WIDTH) - tl.load(softmax), 0.0)
+    return tl.exp(scores) / tl.load(softmax + HEAD)
+
+
+@triton.jit
 def attention_backward(
     gradient: tl.tensor,
     to_product: tl.tensor,
@@ -200,15 +209,19 @@ def attention_backward(
         to_queries = add_product(zeros, to_attended, tl.trans(tl.load(_square(context + start))), tl.float32)
         to_scores = queries * (to_queries - tl.sum(to_queries * queries, 1, keep_dims=True))
         total = add_product(total, to_scores, _matrix(weights, head + QUERIES, channels, WIDTH), tl.float32)
+    # For the same reason the widest blocks' values have one too, at the price of projecting the keys twice.
+    if WIDTH > 128:
+        for head in range(HEADS):
+            start = (tl.program_id(1) * HEADS + head) * CONTEXT
+            shares = _shares(block, weights, context + start, head, WIDTH)
+            to_values = add_product(zeros, shares, tl.load(_square(to_context + start)), tl.float32)
+            total = add_product(total, to_values, _matrix(weights, head + VALUES, channels, WIDTH), tl.float32)
     for head in range(HEADS):
         start = (tl.program_id(1) * HEADS + head) * CONTEXT
-        to_means = tl.load(_square(to_context + start))
-        softmax = context + start + HEAD * HEAD + tl.arange(0, HEAD)[None, :]
-        # No pixel of the image scores above the peak, but one past its end could.
-        scores = tl.minimum(_project(block, weights, head + KEYS, WIDTH) - tl.load(softmax), 0.0)
-        shares = tl.exp(scores) / tl.load(softmax + HEAD)
-        to_values = add_product(zeros, shares, to_means, tl.float32)
-        total = add_product(total, to_values, _matrix(weights, head + VALUES, channels, WIDTH), tl.float32)
+        to_means, shares = tl.load(_square(to_context + start)), _shares(block, weights, context + start, head, WIDTH)
+        if WIDTH <= 128:
+            to_values = add_product(zeros, shares, to_means, tl.float32)
+            total = add_product(total, to_values, _matrix(weights, head + VALUES, channels, WIDTH), tl.float32)
 
         # A softmax's backward pass needs a sum over the pixels, which the means already hold.
         to_shares = add_product(zeros, _project(block, weights, head + VALUES, WIDTH), tl.trans(to_means), tl.float32)
