@@ -5,6 +5,8 @@ import os
 import signal
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import count
 from types import SimpleNamespace
@@ -142,3 +144,23 @@ def test_a_requests_tiles_overlap(inside_triton, monkeypatch):
     monkeypatch.setattr(Sampler, "sample", meet)
     assert bridge.plan(request).run()["FUSED"].shape == (1, 4, 64, 1400)
     assert next(calls) > 2
+
+
+def test_no_two_threads_change_one_of_tritons_metrics_at_once(inside_triton):
+    """That crashes the real server, though only once in some thousand requests."""
+    inside, most_inside = [], []
+
+    def increment(amount):
+        inside.append(amount)
+        time.sleep(0.005)
+        most_inside.append(len(inside))
+        inside.pop()
+
+    def family(**_):
+        return SimpleNamespace(Metric=lambda labels: SimpleNamespace(increment=increment))
+
+    family.COUNTER = family.GAUGE = None
+    metrics = inside_triton("metrics", SimpleNamespace(MetricFamily=family)).Metrics("worker", "unips", "bridge")
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(metrics.count_request, ["done"] * 8))
+    assert most_inside == [1] * 8

@@ -3,6 +3,7 @@
 Triton times a model until `execute` returns. Ours return at once and answer later, so its figures miss all the work.
 """
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,21 @@ from typing import Any
 import triton_python_backend_utils as triton
 
 OUTCOMES = "done", "refused", "cancelled", "failed"
+
+
+class _Series:
+    """A metric that any thread may change.
+
+    Triton's own keeps one message in shared memory, and gives up the interpreter's lock while Triton reads it. A second
+    thread would free that message, and so crash the whole server.
+    """
+
+    def __init__(self, metric: Any) -> None:
+        self._metric, self._lock = metric, threading.Lock()
+
+    def increment(self, amount: float) -> None:
+        with self._lock:
+            self._metric.increment(amount)
 
 
 class Metrics:
@@ -23,8 +39,8 @@ class Metrics:
             self._families.append(triton.MetricFamily(name=name, description=description, kind=kind))
             return self._families[-1]
 
-        def series(family: Any, **labels: str) -> Any:
-            return family.Metric(labels={"worker": worker, "model": model, "stage": stage, **labels})
+        def series(family: Any, **labels: str) -> _Series:
+            return _Series(family.Metric(labels={"worker": worker, "model": model, "stage": stage, **labels}))
 
         requests = family("unips_requests_total", "Requests that have ended, by outcome")
         self._requests = {outcome: series(requests, outcome=outcome) for outcome in OUTCOMES}
