@@ -12,6 +12,7 @@ from imagery import read_crop
 from tables import Rows, labelled, percentiles
 
 from unips import Sharpener
+from unips.errors import ignoring_warnings
 from unips.inference.sampler import Sampler
 from unips.jobs.tiles import job
 
@@ -32,8 +33,8 @@ def request_stages(sharpener: Sharpener, model: str, size: int, steps: int, repe
 
         return call
 
-    sharpener(pan, ms, min(steps, 2), tile=max(size, 64))
-    with ExitStack() as stack:
+    with ignoring_warnings(), ExitStack() as stack:  # The sample's clouds set its bands apart.
+        sharpener(pan, ms, min(steps, 2), tile=max(size, 64))
         for stage, (owner, name) in TIMED.items():
             stack.enter_context(patch.object(owner, name, timed(stage, getattr(owner, name))))
         for _ in range(repeats):

@@ -155,6 +155,7 @@ def serve_plainly(bundle: Bundle) -> Iterator[Server]:
         shutil.copy(Path(__file__).with_name("plain_model.py"), folder / "1" / "model.py")
         (folder / "config.pbtxt").write_text(PLAIN_CONFIG % json.dumps(str(bundle.folder)))
         with supervisor.run(environment.program(), environment.variables(), supervisor.folder / "log") as server:
+            server.wait_until_ready()  # `run` waits only for the models that unips wrote.
             yield server
 
 

@@ -1,7 +1,9 @@
 """What a user of PyTorch could do without unips, each way at its best settings. Only the UNet changes."""
 
 import contextlib
+import logging
 import sys
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -22,7 +24,8 @@ class _Exported(nn.Module):
         self.run: Callable[[list[object]], list[object]] | None = None
 
     def _load(self, inputs: tuple[Tensor, ...]) -> Callable[[list[object]], list[object]]:
-        with contextlib.redirect_stdout(sys.stderr):
+        logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # Its notes would break into the table.
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(self.unet, inputs, verbose=False)
         assert program is not None
         graph = program.model_proto.SerializeToString()
