@@ -21,7 +21,7 @@ SLACK = 4
 
 def address(array: NDArray[Any]) -> int:
     try:  # This is several times faster, but takes only a writable array in row-major order.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type, unused-ignore]
     except (TypeError, ValueError):
         return array.__array_interface__["data"][0]
 
