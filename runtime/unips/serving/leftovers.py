@@ -10,7 +10,7 @@ from pathlib import Path
 
 SHARED_MEMORY = Path("/dev/shm")
 SERVER_PREFIX, CLIENT_PREFIX = "unips-serve-", "unips-client-"
-GRACE = 1.0  # A file is left alone for this many seconds, in which its owner locks it.
+GRACE = 1.0  # A client's region is left alone for this many seconds, in which its owner locks it.
 
 
 @contextmanager
@@ -26,11 +26,23 @@ def holding(path: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _is_abandoned(path: Path) -> bool:
-    """Whether this is the user's own file, and no process holds its lock."""
+@contextmanager
+def server_folder() -> Iterator[Path]:
+    """A temporary folder that is marked as in use. Its lock file is named only once it is locked."""
+    with tempfile.TemporaryDirectory(prefix=SERVER_PREFIX) as name:
+        folder, lock = Path(name), Path(name, "new-lock")
+        lock.touch()
+        # The lock on the folder itself keeps systemd-tmpfiles from clearing it.
+        with holding(lock), holding(folder):
+            lock.rename(folder / "lock")
+            yield folder
+
+
+def _is_abandoned(path: Path, grace: float = 0) -> bool:
+    """Whether this is the user's own file, at least `grace` seconds old, and no process holds its lock."""
     with suppress(OSError):
         status = path.lstat()
-        if status.st_uid == os.getuid() and time.time() - status.st_ctime > GRACE:
+        if status.st_uid == os.getuid() and time.time() - status.st_ctime >= grace:
             with holding(path):
                 return True
     return False
@@ -52,5 +64,5 @@ def clear_dead_servers() -> None:
 
 def clear_dead_clients() -> None:
     for region in SHARED_MEMORY.glob(f"{CLIENT_PREFIX}*-held"):
-        if _is_abandoned(region):
+        if _is_abandoned(region, GRACE):
             region.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -199,6 +200,14 @@ def test_the_papers_network_is_served_until_a_model_dies_in_mid_scene(small_bund
         assert server.process.wait(30) == 1
         assert "died" in server.process.stderr.read()
         assert not server.leftovers()
+
+
+def test_a_dead_servers_folder_is_cleared_at_once_and_a_living_ones_never(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with leftovers.server_folder() as living:
+        dead = shutil.copytree(living, tmp_path / f"{leftovers.SERVER_PREFIX}dead")
+        leftovers.clear_dead_servers()
+        assert (living.exists(), dead.exists()) == (True, False)
 
 
 def test_what_killed_processes_leave_is_cleared(tmp_path):

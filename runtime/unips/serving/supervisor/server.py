@@ -11,7 +11,6 @@ import shutil
 import signal
 import socket
 import subprocess
-import tempfile
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -25,12 +24,11 @@ from typing import Any, NoReturn
 from unips.errors import InputError, InputWarning, ModelError, ServerError
 from unips.serving.admission import LEDGER_VARIABLE, Ledger
 from unips.serving.leftovers import (
-    SERVER_PREFIX,
     SHARED_MEMORY,
     clear_dead_clients,
     clear_dead_servers,
-    holding,
     remove_regions,
+    server_folder,
 )
 from unips.serving.names import DEFAULT, model_name, split_name
 from unips.serving.repository.layout import CONFIG, stored_stems
@@ -340,9 +338,5 @@ def supervising(settings: ServerSettings) -> Iterator[Supervisor]:
     clear_dead_servers()
     clear_dead_clients()
     warn_of_risks(settings)
-    with tempfile.TemporaryDirectory(prefix=SERVER_PREFIX) as scratch:
-        folder = Path(scratch)
-        (folder / "lock").touch()
-        # The lock on the folder itself keeps systemd-tmpfiles from clearing it.
-        with holding(folder / "lock"), holding(folder):
-            yield Supervisor(replace(settings, host=address), folder)
+    with server_folder() as folder:
+        yield Supervisor(replace(settings, host=address), folder)
