@@ -119,14 +119,39 @@ INLINE void gather_cells(const Call *call, const float *planes, const size cell,
     }
 }
 
+typedef float quad __attribute__((vector_size(16), aligned(4), may_alias));
+
+/* One row of pixels of two or four bands, into its half of each 2×2 cell. The shuffles are written out, since the
+ * compiler would otherwise use AVX-512's scatters, which take three times as long. */
+INLINE void interleave_row(float *target, const float *row, size plane_step, size cells, const size bands) {
+    for (size cell = 0; cell < cells; cell++, row += 2, target += 4 * bands) {
+        const float *a = row, *b = a + plane_step;
+        if (bands == 2) {
+            *(quad *)target = (quad){a[0], b[0], a[1], b[1]};
+        } else {
+            const float *c = b + plane_step, *d = c + plane_step;
+            *(quad *)target = (quad){a[0], b[0], c[0], d[0]};
+            *(quad *)(target + 4) = (quad){a[1], b[1], c[1], d[1]};
+        }
+    }
+}
+
+INLINE void interleave_rows(const Call *call, const float *planes, const size bands, size first, size count) {
+    size cells = call->width;
+    for (size row = 2 * first; row < 2 * (first + count); row++) {
+        float *target = call->out + (row / 2 * cells * 2 + row % 2) * 2 * bands;
+        interleave_row(target, planes + row * 2 * cells, 4 * call->height * cells, cells, bands);
+    }
+}
+
 /* The usual cell and counts of bands have code of their own, in which the compiler knows their sizes. */
 static void cell_rows(const Call *call, const void *arguments, size first, size count) {
     const Planes *args = arguments;
     size bands = call->channels / (args->cell * args->cell);
     if (args->cell == 2 && bands == 4) {
-        gather_cells(call, args->planes, 2, 4, first, count);
+        interleave_rows(call, args->planes, 4, first, count);
     } else if (args->cell == 2 && bands == 2) {
-        gather_cells(call, args->planes, 2, 2, first, count);
+        interleave_rows(call, args->planes, 2, first, count);
     } else if (args->cell == 2) {
         gather_cells(call, args->planes, 2, bands, first, count);
     } else {
