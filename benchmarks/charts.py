@@ -14,6 +14,7 @@ RUNGS = {
     ("openvino", "fp32", True): "+ hoisting, merged norms, folded attention",
     ("openvino", "bf16", True): "The same in bf16",
     ("native", "fp32", True): "+ Winograd and fused kernels (the default)",
+    ("native", "bf16", True): "+ --precision bf16",
     ("native", "fp32", False): "+ --reuse (not exact)",
 }
 

@@ -21,7 +21,7 @@ class Platform(NamedTuple):
     builds: dict[str, str]  # The keys are what `best_build` in cpu.h returns, and the values Zig's names for the CPUs.
 
 
-X86_64 = {"baseline": "x86_64", "avx2": "x86_64_v3", "avx512": "x86_64_v4"}
+X86_64 = {"baseline": "x86_64", "avx2": "x86_64_v3", "avx512": "x86_64_v4", "avx512_bf16": "x86_64_v4+avx512bf16"}
 # By wheel tag. These are the platforms that OpenVINO has wheels for.
 PLATFORMS = {
     "manylinux_2_17_x86_64": Platform("x86_64-linux-gnu.2.17", ".so", X86_64),

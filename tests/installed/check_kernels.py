@@ -16,6 +16,7 @@ from unips.cpu_kernels.compiler import SUFFIX
 from unips.cpu_kernels.library import COMPILED, library
 from unips.cpu_kernels.pool import Pool
 from unips.inference.backends.native.ops import Ops, pack_convolution
+from unips.inference.backends.openvino import has_bf16
 
 
 def runnable_builds():
@@ -24,12 +25,14 @@ def runnable_builds():
 
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return ["baseline"]
-    return ["baseline", *["avx2"] * (has["AVX2"] and has["FMA3"]), *["avx512"] * has["AVX512_SKX"]]
+    avx512, bf16 = has["AVX512_SKX"], has["AVX512_SKX"] and has_bf16()  # Only OpenVINO knows of the second.
+    return ["baseline", *["avx2"] * (has["AVX2"] and has["FMA3"]), *["avx512"] * avx512, *["avx512_bf16"] * bf16]
 
 
 def test_the_best_build_for_this_cpu_is_loaded_and_runs():
     expected = os.environ.get("UNIPS_EXPECTED_BUILD", runnable_builds()[-1])
     assert Path(library()._name) == COMPILED / f"{expected}{SUFFIX}"
+    assert library().has_bf16() == (expected == "avx512_bf16")
     ones = np.ones((16, 16, 3, 3), np.float32)
     result = Ops(library(), Pool(), 2).convolve([], ones[:1], pack_convolution(ones), 3, 1)
     np.testing.assert_allclose(result[0, 0], 16 * np.outer([2, 3, 2], [2, 3, 2]), rtol=1e-5)

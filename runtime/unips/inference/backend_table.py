@@ -10,7 +10,7 @@ class BackendEntry(NamedTuple):
 
 
 BACKEND_TABLE = {
-    "native": BackendEntry("native", ("fp32",)),
+    "native": BackendEntry("native", ("fp32", "bf16")),
     "openvino": BackendEntry("openvino", ("fp32", "bf16")),
     "onnxruntime": BackendEntry("onnxruntime", ("fp32",)),
     "tensorrt": BackendEntry("tensorrt", ("fp16", "fp32"), on_gpu=True),

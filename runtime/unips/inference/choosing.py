@@ -27,7 +27,7 @@ def _ranked(bundle: Bundle, backend: str, precision: str) -> list[tuple[str, str
     engines, built = EngineSet.of(bundle), []
     if engines and (backend != "auto" or not cuda.why_unavailable()):
         built = [(engines.target, engines.precision)]
-    for pairs in (built, [NATIVE, BF16, ("openvino", "fp32"), ("onnxruntime", "fp32")]):
+    for pairs in (built, [NATIVE, ("native", "bf16"), BF16, ("openvino", "fp32"), ("onnxruntime", "fp32")]):
         if wanted := [(b, p) for b, p in pairs if backend in ("auto", b) and precision in ("auto", p)]:
             return wanted
     if backend == "auto":
@@ -64,8 +64,11 @@ def _torch_on_gpu(bundle: Bundle, precision: str, threads: int) -> Choice | None
 
 def _faster_of(bundle: Bundle, native: Choice) -> Choice:
     """`native`, or OpenVINO in bf16 if that is clearly faster, which depends on the CPU and the model."""
+    if why_unavailable(*BF16, bundle):
+        return native
     bf16 = Choice(*BF16, native.threads)
-    return bf16 if is_clearly_faster(bundle, bf16, partial(bf16.open, bundle), partial(native.open, bundle)) else native
+    is_faster = is_clearly_faster(bundle, (bf16, native), partial(bf16.open, bundle), partial(native.open, bundle))
+    return bf16 if is_faster else native
 
 
 def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threads: int | None = None) -> Choice:
@@ -87,6 +90,6 @@ def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threa
     for pair in pairs:
         if (reason := why_unavailable(*pair, bundle)) is None:
             choice = Choice(*pair, threads)
-            return _faster_of(bundle, choice) if pair == NATIVE and BF16 in pairs else choice
+            return _faster_of(bundle, choice) if choice.backend == "native" and BF16 in pairs else choice
         reasons.append(reason)
     raise BackendError("; ".join(dict.fromkeys(reasons)))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import cycle
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,7 +10,7 @@ import unips
 from tests.support import psnr
 from unips.host import machine
 from unips.inference import autotune
-from unips.inference.backends import openvino
+from unips.inference.backends import openvino, why_unavailable
 from unips.inference.choosing import choose
 from unips.inference.model_source import load_bundle
 
@@ -18,7 +19,7 @@ def test_bf16_is_the_default_only_where_the_cpu_has_it_and_native_is_not_faster(
     monkeypatch.setattr("unips.inference.choosing.is_clearly_faster", lambda *_: False)
     monkeypatch.setattr("unips.inference.choosing.agrees", lambda *_: True)
     monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: True)
-    assert (choose(load_bundle()).precision, choose(load_bundle(), precision="bf16").backend) == ("fp32", "openvino")
+    assert choose(load_bundle()).precision == "fp32"
     monkeypatch.setattr("unips.inference.backends.native.library", lambda: "no compiler")
     monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: False)
     assert choose(load_bundle()).precision == "fp32"
@@ -26,6 +27,22 @@ def test_bf16_is_the_default_only_where_the_cpu_has_it_and_native_is_not_faster(
         choose(load_bundle(), precision="bf16")
     monkeypatch.setattr("unips.inference.backends.openvino.has_bf16", lambda: True)
     assert choose(load_bundle()).precision == "bf16"
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "theirs_is_faster", "expected"),
+    [(1, True, False, "native"), (1, True, True, "openvino"), (1, False, True, "native"), (0, True, False, "openvino")],
+)
+def test_bf16_goes_to_the_faster_back_end_that_has_it(monkeypatch, ours, theirs, theirs_is_faster, expected):
+    monkeypatch.setattr("unips.inference.backends.native.library", lambda: SimpleNamespace(has_bf16=lambda: ours))
+    monkeypatch.setattr(openvino, "has_bf16", lambda: theirs)
+    monkeypatch.setattr("unips.inference.choosing.is_clearly_faster", lambda *_: theirs_is_faster)
+    choice = choose(load_bundle(), precision="bf16")
+    assert (choice.backend, choice.precision) == (expected, "bf16")
+    assert choose(load_bundle(), "native").precision == "fp32"
+    if not ours:
+        with pytest.raises(unips.UnipsError, match="no bf16"):
+            choose(load_bundle(), "native", "bf16")
 
 
 @pytest.mark.parametrize(("error", "expected"), [(0, "bf16"), (0.1, "fp32"), (float("nan"), "fp32")])
@@ -38,10 +55,13 @@ def test_a_bundle_whose_bf16_was_never_checked_is_checked_on_first_use(monkeypat
     assert choose(bundle, "openvino").precision == expected
 
 
-@pytest.mark.skipif(not openvino.has_bf16(), reason="this CPU has no bf16 instructions")
-def test_bf16_costs_next_to_nothing(sharpener, wald):
+@pytest.mark.parametrize("backend", ["native", "openvino"])
+def test_bf16_costs_next_to_nothing(sharpener, wald, backend):
+    if reason := why_unavailable(backend, "bf16"):
+        pytest.skip(reason)
     pan, ms, truth = wald
-    assert psnr(unips.sharpen(pan, ms, precision="bf16"), truth) > psnr(sharpener(pan, ms), truth) - 0.05
+    result = unips.sharpen(pan, ms, backend=backend, precision="bf16")
+    assert psnr(result, truth) > psnr(sharpener(pan, ms), truth) - 0.05
 
 
 @pytest.mark.parametrize(("seconds", "expected"), [((1, 2), "openvino"), ((0.95, 1), "native"), ((2, 1), "native")])

@@ -20,7 +20,8 @@ from unips.inference.choosing import choose
 from unips.inference.model_source import load_bundle
 from unips.inference.sampler import Sampler
 from unips_export.build import write_bundle
-from unips_export.verify.cases import Case, relative_error
+from unips_export.verify.cases import Case, psnr, relative_error
+from unips_export.verify.parity import LEAST_PSNR
 from unips_model.checkpoint import Checkpoint, load_checkpoint
 from unips_model.models import random_model
 from unips_model.paper.layers import Interaction
@@ -53,6 +54,49 @@ def test_convolutions_of_any_size(kernels, side, stride, depth):
         result = ops.convolve([("Add", other, None)], x, pack_convolution(weight, stride), side, stride)
         expected = F.conv2d(torch.tensor(x).double(), torch.tensor(weight).double(), None, stride, (side - 1) // 2)
         assert relative_error(result, expected.numpy() + other) < (1e-4 if side == 7 else 1e-5)  # more points
+
+
+def rounded(x):
+    return torch.tensor(x).bfloat16().double()
+
+
+@pytest.mark.parametrize(
+    ("side", "stride", "depth"), [(1, 1, 2), (1, 1, 50), (1, 1, 160), (1, 1, 162), (3, 1, 8), (3, 2, 48), (4, 2, 3)]
+)
+@pytest.mark.parametrize("channels", [16, 32, 48, 80])
+def test_bf16_rounds_a_products_factors_and_nothing_else(kernels, side, stride, depth, channels):
+    ops, weight = Ops(kernels, Pool(), 2), normal(channels, depth, side, side)
+    packed = pack_convolution(weight, stride, bf16=True)
+    for height, width in [(1, 1), (2, 3), (5, 101), (19, 23)]:
+        x, other = normal(1, depth, height * stride, width * stride), normal(1, channels, height, width)
+        expected = F.conv2d(rounded(x), rounded(weight), None, stride, (side - 1) // 2).numpy() + other
+        results = [ops.convolve([("Add", other, None)], x, packed, side, stride)]
+        if stride == 1:
+            results.append(ops.copy([("convolve", x, packed), ("Add", other, None)], other))
+        if side == 1:
+            results.append(ops.copy([("add_projected", x, packed)], other))
+        assert max(relative_error(result, expected) for result in results) < 2e-6
+
+
+def test_bf16_projects_in_place_and_keeps_nan_to_its_own_pixel(kernels):
+    x, weight = normal(1, 16, 7, 9), normal(16, 16, 1, 1)
+    x.view(np.uint32)[0, 3, 2, 5] = 0x7FFFFFFF  # Rounding this NaN as a number would give zero.
+    result = Ops(kernels, Pool(), 1).copy([("project", None, pack_convolution(weight, bf16=True))], x)
+    np.testing.assert_allclose(result, F.conv2d(rounded(x), rounded(weight)), atol=1e-5)
+    assert np.isnan(result).sum() == 16
+
+
+@pytest.mark.parametrize("shape", [(16, 5, 3, 3), (16, 16, 3, 3)], ids=["odd depth", "Winograd"])
+def test_weights_that_bf16_does_not_suit_stay_in_fp32(shape):
+    np.testing.assert_array_equal(pack_convolution(normal(*shape), bf16=True), pack_convolution(normal(*shape)))
+
+
+@pytest.mark.parametrize("bands", [1, 2, 3, 4, 5])
+def test_unshuffling_orders_a_cell_by_position_and_then_by_band(kernels, bands):
+    for rows, columns in [(1, 1), (3, 2), (19, 37)]:
+        x = normal(1, bands, 2 * rows, 2 * columns)
+        expected = np.concatenate([x[..., i::2, j::2] for i in (0, 1) for j in (0, 1)], 1)
+        np.testing.assert_array_equal(Ops(kernels, Pool(), 2).unshuffle(x, 2), expected)
 
 
 @pytest.mark.parametrize("source", ["joined", "activated", "upsampled", "terms"])
@@ -108,6 +152,26 @@ def test_the_papers_network_is_right_and_the_same_on_any_number_of_threads(kerne
     monkeypatch.setattr(samplers[0].backend.other, "load", None)  # the backward pass must be our own
     gradient = case.ms + samplers[0].sample(case.sampler_inputs(samplers[1], 1, 1e9))[0]
     assert relative_error(gradient, case.through_reference(model, 1, 1e9)) < 1e-4
+
+
+def assert_right_in_bf16(bundle, model, steps, guidance):
+    case = Case.for_model(bundle.info, 1, 3, 56, 40)
+    samplers = [Sampler(bundle.info, Choice("native", "bf16", threads).open(bundle)) for threads in (1, 3)]
+    results = [case.through_bundle(sampler, steps, guidance) for sampler in samplers]
+    decibels = psnr(results[0], case.through_reference(model, steps, guidance))
+    assert LEAST_PSNR < decibels < 110, decibels  # fp32 would come closer still.
+    np.testing.assert_array_equal(*results)
+
+
+def test_the_papers_network_in_bf16(kernels, paper, monkeypatch):
+    monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
+    assert_right_in_bf16(paper[1], paper[0], 2, 0)
+
+
+@pytest.mark.parametrize(("steps", "guidance"), [(1, 0), (3, 0), (3, 1)])
+def test_nano_in_bf16(kernels, steps, guidance, monkeypatch):
+    monkeypatch.setattr("unips.inference.backends.native.library", lambda: kernels)
+    assert_right_in_bf16(load_bundle(), load_checkpoint("nano").model, steps, guidance)
 
 
 def test_a_wrong_shape_never_reaches_the_kernels():

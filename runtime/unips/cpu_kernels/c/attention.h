@@ -39,15 +39,14 @@ INLINE void online_softmax(float *scores, size count, float *peaks, float *sums,
 
 typedef struct {
     const float *x;
-    size depth; /* the channels of `x` */
-    const float *keys;
+    Weights keys; /* Their depth is the channels of `x`. */
     size chunk;
     size normalise; /* whether the pixels first pass a channel norm */
 } GatherArguments;
 
 static void gather_chunk(const Call *call, const void *arguments, size start, size pixels) {
     const GatherArguments *args = arguments;
-    size depth = args->depth;
+    size depth = args->keys.depth;
     float *peaks = call->out + start / args->chunk * (2 + depth) * SLOTS;
     float *sums = peaks + SLOTS;
     float *scores = kernel_scratch(call);
@@ -62,7 +61,7 @@ static void gather_chunk(const Call *call, const void *arguments, size start, si
             channel_norm(scores + BLOCK * SLOTS, block, count, depth);
             block = scores + BLOCK * SLOTS;
         }
-        multiply(scores, SLOTS, row_major(block, depth), packed(args->keys, depth), count, depth, SLOTS, REPLACE);
+        apply_weights(scores, block, args->keys, count, SLOTS, NO_ADDEND);
         for (size i = 0; i < min_size(BLOCK, start + pixels - first - count) * depth; i += PANEL) {
             __builtin_prefetch(args->x + (first + count) * depth + i, 0, 2);
         }
@@ -74,9 +73,8 @@ static void gather_chunk(const Call *call, const void *arguments, size start, si
 
 /* Linear attention's first pass, an online softmax over the pixels. For each chunk of pixels, `out` gets
  * [2+depth,SLOTS]: the largest score, the sum of the weights, and the weighted sum of each channel. */
-void gather_pixels(const Call *call, const float *x, size depth, const float *keys, size pixels, size chunk,
-                   size normalise) {
-    parallel_for(call, gather_chunk, &(GatherArguments){x, depth, keys, chunk, normalise}, pixels, chunk);
+void gather_pixels(const Call *call, const float *x, const Weights *keys, size pixels, size chunk, size normalise) {
+    parallel_for(call, gather_chunk, &(GatherArguments){x, *keys, chunk, normalise}, pixels, chunk);
 }
 
 /* The softmax within each head of one pixel's scores, in place. The heads are interleaved, so that each keeps to its
@@ -112,8 +110,8 @@ INLINE void interleaved_softmax(float *scores) {
 
 typedef struct {
     const float *x;
-    const float *queries;
-    const float *context;
+    Weights queries;
+    Weights context;
     size normalise;
 } ContextArguments;
 
@@ -126,19 +124,19 @@ static void spread_block(const Call *call, const void *arguments, float *y, size
         channel_norm(y, block, count, depth);
         block = y;
     }
-    multiply(scores, SLOTS, row_major(block, depth), packed(args->queries, depth), count, depth, SLOTS, REPLACE);
+    apply_weights(scores, block, args->queries, count, SLOTS, NO_ADDEND);
     for (size pixel = 0; pixel < count; pixel++) {
         prefetch_pixels(call, args->x, depth, first + count + pixel, 1);
         prefetch_pixels(call, call->out, depth, first + count + pixel, 1);
         interleaved_softmax(scores + pixel * SLOTS);
     }
-    multiply(y, depth, row_major(scores, SLOTS), packed(args->context, SLOTS), count, SLOTS, depth, REPLACE);
+    apply_weights(y, scores, args->context, count, depth, NO_ADDEND);
 }
 
 /* Linear attention's second pass: the softmax of each pixel's queries within each head, times the context.
  * The slots of both matrices are interleaved. */
-void spread_context(const Call *call, const float *x, const float *queries, const float *context, size normalise) {
-    in_blocks(call, spread_block, &(ContextArguments){x, queries, context, normalise});
+void spread_context(const Call *call, const float *x, const Weights *queries, const Weights *context, size normalise) {
+    in_blocks(call, spread_block, &(ContextArguments){x, *queries, *context, normalise});
 }
 
 typedef struct {

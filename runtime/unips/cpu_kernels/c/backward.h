@@ -4,15 +4,14 @@ typedef struct {
     const float *gradient;
     const float *a;
     const float *w;
-    const float *weights; /* transposed, for the terms that depend on `a`: u, the exponential and the geometric */
+    Weights weights; /* transposed, for the terms that depend on `a`: u, the exponential and the geometric */
 } InteractionBackward;
 
 static void interaction_backward_block(const Call *call, const void *arguments, float *y, size first, size count) {
     const InteractionBackward *args = arguments;
     size depth = call->channels;
     float *terms_gradient = kernel_scratch(call);
-    multiply(terms_gradient, 3 * depth, row_major(args->gradient + first * depth, depth), packed(args->weights, depth),
-             count, depth, 3 * depth, REPLACE);
+    apply_weights(terms_gradient, args->gradient + first * depth, args->weights, count, 3 * depth, NO_ADDEND);
     for (size pixel = 0; pixel < count; pixel++) {
         for (size c = 0; c < depth; c += VECTOR_SIZE) {
             size place = pixel * depth + c;
@@ -28,8 +27,8 @@ static void interaction_backward_block(const Call *call, const void *arguments, 
 }
 
 void interaction_backward(const Call *call, const float *gradient, const float *a, const float *w,
-                          const float *weights) {
-    in_blocks(call, interaction_backward_block, &(InteractionBackward){gradient, a, w, weights});
+                          const Weights *weights) {
+    in_blocks(call, interaction_backward_block, &(InteractionBackward){gradient, a, w, *weights});
 }
 
 typedef struct {

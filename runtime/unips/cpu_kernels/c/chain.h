@@ -1,6 +1,5 @@
 /* The chain: pixelwise ops that are applied to each block of a kernel's result while it is still in the cache. */
 
-#define BLOCK 48          /* So many pixels go through the chain together. */
 #define CHUNK (8 * BLOCK) /* A thread takes so many pixels at a time. */
 #define BETA 0.99f        /* The interaction block's geometric series has this ratio. */
 
@@ -36,9 +35,8 @@ struct Link {
     const float *operand;
     size operand_step; /* floats for each of its pixels, or 0 if all have the same */
     size held;         /* if not 0, the operand is the block that HOLD kept under this number */
-    const float *weights;
-    size depth; /* rows of `weights` */
-    size side;  /* of CONVOLVE's window */
+    Weights weights;
+    size side; /* of CONVOLVE's window */
 };
 
 /* The interaction block's four terms, for one block of pixels. `w` has already been through tanh. */
@@ -113,8 +111,7 @@ INLINE const Link *project(const Call *call, const Link *link, const float *x, s
     const Link *next = link + 1;
     bool adds = next->op == ADD_IMAGE || next->op == ADD_CHANNELS;
     Addend addend = {adds ? operand_at(call, next, first) : NULL, adds ? next->operand_step : 0};
-    multiply_add(call->out + first * call->channels, call->channels, row_major(x, link->depth),
-                 packed(link->weights, link->depth), pixels, link->depth, call->channels, addend);
+    apply_weights(call->out + first * call->channels, x, link->weights, pixels, call->channels, addend);
     return adds ? next : link;
 }
 
@@ -162,15 +159,14 @@ static void run_chain(const Call *call, size first, size pixels) {
             link = project(call, link, operand, first, pixels);
             break;
         case ADD_PROJECTED:
-            multiply(y, channels, row_major(operand, link->depth), packed(link->weights, link->depth), pixels,
-                     link->depth, channels, ACCUMULATE);
+            apply_weights(y, operand, link->weights, pixels, channels, (Addend){y, channels});
             break;
         case INTERACT:
             interaction_terms(scratch, y, operand, pixels, channels);
             link = project(call, link, scratch, first, pixels);
             break;
         case ADD_SCALED:
-            add_scaled(y, operand, link->weights, pixels, channels);
+            add_scaled(y, operand, link->weights.data, pixels, channels);
             break;
         case SILU_BACKWARD:
             scale_by_derivative(silu_derivative, y, operand, count);

@@ -3,7 +3,7 @@
 typedef struct {
     const float *x;
     size depth; /* the channels of `x` */
-    const float *weights;
+    Weights weights;
     size side;
     size stride;
 } Convolution;

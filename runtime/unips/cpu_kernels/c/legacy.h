@@ -6,8 +6,7 @@
 
 typedef struct {
     const float *x;
-    size depth; /* the channels of `x` */
-    const float *weights;
+    Weights weights;  /* Their depth is the channels of `x`. */
     const float *pan; /* for each pixel of a cell: the PAN, and its detail */
     const float *gains;
     size positions;
@@ -21,8 +20,7 @@ static void inject_block(const Call *call, const void *arguments, float *y, size
     size latent = channels / args->positions;
     size columns = 2 * channels + PANEL;
     float *products = kernel_scratch(call);
-    multiply(products, columns, row_major(args->x + first * args->depth, args->depth),
-             packed(args->weights, args->depth), count, args->depth, columns, REPLACE);
+    apply_weights(products, args->x + first * args->weights.depth, args->weights, count, columns, NO_ADDEND);
 
     for (size cell = 0; cell < count; cell++) {
         const float *offsets = products + cell * columns;
@@ -40,7 +38,7 @@ static void inject_block(const Call *call, const void *arguments, float *y, size
     }
 }
 
-void inject(const Call *call, const float *x, size depth, const float *weights, const float *pan, const float *gains,
+void inject(const Call *call, const float *x, const Weights *weights, const float *pan, const float *gains,
             size positions) {
-    in_blocks(call, inject_block, &(Injection){x, depth, weights, pan, gains, positions});
+    in_blocks(call, inject_block, &(Injection){x, *weights, pan, gains, positions});
 }

@@ -44,6 +44,8 @@ typedef struct {
     size row_step;
 } Addend;
 
+#define NO_ADDEND ((Addend){NULL, 0})
+
 typedef enum {
     REPLACE,
     ACCUMULATE
@@ -62,6 +64,7 @@ INLINE Right packed(const float *data, size depth) {
 typedef struct {
     int rows;
     int panels;
+    bool is_bf16; /* whether both factors hold pairs of bf16, in which the depth is then counted */
 } Block;
 
 /* The micro-kernel: one block of the result, summed over the whole depth. */
@@ -88,7 +91,12 @@ INLINE void pass(const Block block, float *out, size out_step, Left a, Right b, 
         for (int i = 0; i < block.rows; i++) {
 #pragma GCC unroll 16
             for (int j = 0; j < vectors; j++) {
-                sums[i][j] += a_rows[i][column] * load(b.data + j / ACROSS * b.panel_step + j % ACROSS * VECTOR_SIZE);
+                vec right = load(b.data + j / ACROSS * b.panel_step + j % ACROSS * VECTOR_SIZE);
+                if (block.is_bf16) {
+                    sums[i][j] = add_pair_products(sums[i][j], a_rows[i] + column, right);
+                } else {
+                    sums[i][j] += a_rows[i][column] * right;
+                }
             }
         }
         column += a.column_step;
@@ -118,36 +126,42 @@ INLINE size passes(const Block block, size row, size rows, float *out, size out_
 }
 
 /* Every row of a strip that is `panels` wide. */
-INLINE void strip(const int panels, size rows, float *out, size out_step, Left a, Right b, size depth, Addend addend) {
-    size row = passes((Block){ROWS_FOR(panels), panels}, 0, rows, out, out_step, a, b, depth, addend);
-    row = passes((Block){ROWS_FOR(panels) > 4 ? 4 : 2, panels}, row, rows, out, out_step, a, b, depth, addend);
-    passes((Block){1, panels}, row, rows, out, out_step, a, b, depth, addend);
+INLINE void strip(const int panels, const bool is_bf16, size rows, float *out, size out_step, Left a, Right b,
+                  size depth, Addend addend) {
+    size row = passes((Block){ROWS_FOR(panels), panels, is_bf16}, 0, rows, out, out_step, a, b, depth, addend);
+    row = passes((Block){ROWS_FOR(panels) > 4 ? 4 : 2, panels, is_bf16}, row, rows, out, out_step, a, b, depth, addend);
+    passes((Block){1, panels, is_bf16}, row, rows, out, out_step, a, b, depth, addend);
+}
+
+INLINE void strips(const bool is_bf16, float *out, size out_step, Left a, Right b, size rows, size depth, size columns,
+                   Addend addend) {
+    for (size left = columns / PANEL; left > 0; left -= WIDEST) {
+        switch (min_size(left, WIDEST)) {
+#if WIDEST == 4
+        case 4:
+            strip(4, is_bf16, rows, out, out_step, a, b, depth, addend);
+            break;
+        case 3:
+            strip(3, is_bf16, rows, out, out_step, a, b, depth, addend);
+            break;
+        case 2:
+            strip(2, is_bf16, rows, out, out_step, a, b, depth, addend);
+            break;
+#endif
+        default:
+            strip(1, is_bf16, rows, out, out_step, a, b, depth, addend);
+        }
+        out += WIDEST * PANEL;
+        b.data += WIDEST * b.panel_step;
+        addend.data = addend.data ? addend.data + WIDEST * PANEL : NULL;
+    }
 }
 
 /* out [rows,columns] = a [rows,depth] · b [depth,columns] + addend. `out` may be `a` if it has at most WIDEST panels.
  */
 static __attribute__((noinline)) void multiply_add(float *out, size out_step, Left a, Right b, size rows, size depth,
                                                    size columns, Addend addend) {
-    for (size left = columns / PANEL; left > 0; left -= WIDEST) {
-        switch (min_size(left, WIDEST)) {
-#if WIDEST == 4
-        case 4:
-            strip(4, rows, out, out_step, a, b, depth, addend);
-            break;
-        case 3:
-            strip(3, rows, out, out_step, a, b, depth, addend);
-            break;
-        case 2:
-            strip(2, rows, out, out_step, a, b, depth, addend);
-            break;
-#endif
-        default:
-            strip(1, rows, out, out_step, a, b, depth, addend);
-        }
-        out += WIDEST * PANEL;
-        b.data += WIDEST * b.panel_step;
-        addend.data = addend.data ? addend.data + WIDEST * PANEL : NULL;
-    }
+    strips(false, out, out_step, a, b, rows, depth, columns, addend);
 }
 
 INLINE void multiply(float *out, size out_step, Left a, Right b, size rows, size depth, size columns, Mode mode) {
@@ -160,7 +174,7 @@ static __attribute__((noinline)) void multiply_usual(float *out, const float *a,
                                                      const float *bias) {
     const int panels = WIDEST > 1 ? USUAL_DEPTH / PANEL : 1;
     for (int left = 0; left < USUAL_DEPTH; left += panels * PANEL) {
-        strip(panels, rows, out + left, USUAL_DEPTH, row_major(a, USUAL_DEPTH),
+        strip(panels, false, rows, out + left, USUAL_DEPTH, row_major(a, USUAL_DEPTH),
               packed(b + left * USUAL_DEPTH, USUAL_DEPTH), USUAL_DEPTH, (Addend){bias ? bias + left : NULL, 0});
     }
 }

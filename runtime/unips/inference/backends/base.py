@@ -16,6 +16,7 @@ Tensor = Any
 # runs the graph again, so that a back end can reuse its buffers. A step's output also lasts through the next step.
 Graph = Callable[[Mapping[str, Tensor]], dict[str, Tensor]]
 
+NO_BF16 = "this CPU has no bf16 instructions that the back end can use: use precision fp32"
 USUAL_MULTIPLE = 32  # Engines may specialise for square windows whose side divides by this.
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from unips.arrays import Array
 from unips.errors import BackendError
 from unips.host.machine import cpu_identity
-from unips.inference.backends.base import Choice, Graph, Tensor, is_usual
+from unips.inference.backends.base import NO_BF16, Choice, Graph, Tensor, is_usual
 from unips.inference.backends.offline import import_openvino
 from unips.inference.bundle import Bundle, Port
 from unips.storage.cache import cached
@@ -164,7 +164,7 @@ def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str 
     if _is_forked():
         return FORKED
     import_openvino()  # The caller reports an ImportError.
-    return "this CPU has no bf16 instructions: use precision fp32" if precision == "bf16" and not has_bf16() else None
+    return NO_BF16 if precision == "bf16" and not has_bf16() else None
 
 
 def open_backend(bundle: Bundle, choice: Choice) -> OpenVino:

@@ -1,6 +1,7 @@
-"""The native back end: unips's own fp32 CPU kernels, with Winograd convolutions and fused attention.
+"""The native back end: unips's own CPU kernels, with Winograd convolutions and fused attention.
 
 It runs the graphs that have a program in the bundle. `nano`'s MiT runs in NumPy, and any other in OpenVINO.
+In bf16, only the factors of direct matrix products are rounded. Images, sums and Winograd's products stay in fp32.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from unips.cpu_kernels.library import library
 from unips.cpu_kernels.pool import Pool
 from unips.errors import BackendError
 from unips.inference.backends import openvino
-from unips.inference.backends.base import Backend, Choice, Graph, Tensor, is_zero
+from unips.inference.backends.base import NO_BF16, Backend, Choice, Graph, Tensor, is_zero
 from unips.inference.backends.native.backward import GuidedOps
 from unips.inference.backends.native.mit import SmallMiT
 from unips.inference.backends.native.program import Program
@@ -28,7 +29,9 @@ def why_unavailable(backend: str, precision: str, bundle: Bundle | None) -> str 
     if bundle and "step.program" not in bundle.manifest["files"]:
         return f"{bundle.folder} has no native programs: build it again, with widths that divide by 16, or use openvino"
     kernels = library()
-    return kernels if isinstance(kernels, str) else None
+    if isinstance(kernels, str):
+        return kernels
+    return NO_BF16 if precision == "bf16" and not kernels.has_bf16() else None
 
 
 def ports_of(bundle: Bundle, graph: str) -> tuple[list[Port], list[Port]]:
@@ -44,10 +47,10 @@ class Native:
 
     specialises = False
 
-    def __init__(self, bundle: Bundle, threads: int, channels_last: bool, other: Backend) -> None:
-        self.bundle, self.threads, self.channels_last, self.other = bundle, threads, channels_last, other
+    def __init__(self, bundle: Bundle, choice: Choice, other: Backend) -> None:
+        self.bundle, self.choice, self.other = bundle, choice, other
         self.pool = Pool()
-        self._program = cache(lambda name: Program(bundle.file(f"{name}.program")))
+        self._program = cache(lambda name, bf16: Program(bundle.file(f"{name}.program"), bf16))
 
     def _has(self, program: str) -> bool:
         return f"{program}.program" in self.bundle.manifest["files"]
@@ -64,7 +67,8 @@ class Native:
             return self.other.load(graph, streams)
         if isinstance(kernels := library(), str):
             raise BackendError(kernels)
-        ops = GuidedOps(kernels, self.pool, max(self.threads // streams, 1))
+        bf16 = self.choice.precision == "bf16" and (graph == SINGLE_STEP or self.bundle.info.allows_half(graph))
+        ops = GuidedOps(kernels, self.pool, max(self.choice.threads // streams, 1), bf16)
         inputs, outputs = ports_of(self.bundle, graph)
 
         def run(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -72,12 +76,12 @@ class Native:
             sizes = dim_sizes(inputs, [feeds[port.name].shape for port in inputs])
             self.bundle.info.check_sides(sizes)
             is_first = graph == "step" and self._has(FIRST_STEP) and is_zero(feeds["state"])
-            program = self._program(FIRST_STEP if is_first else graph)
+            program = self._program(FIRST_STEP if is_first else graph, bf16)
             given = {port.name: feeds[port.name].astype(port.numpy_type, copy=False) for port in inputs}
             images = [program.run(ops, {k: x[n : n + 1] for k, x in given.items()}) for n in range(sizes["batch"])]
             results = {}
             for name in (port.name for port in outputs):
-                each = [image[name] if self.channels_last else ops.channels_first(image[name]) for image in images]
+                each = [x[name] if self.choice.channels_last else ops.channels_first(x[name]) for x in images]
                 results[name] = each[0] if len(each) == 1 else np.concatenate(each)
             return results
 
@@ -88,4 +92,4 @@ class Native:
 
 
 def open_backend(bundle: Bundle, choice: Choice) -> Native:
-    return Native(bundle, choice.threads, choice.channels_last, openvino.open_backend(bundle, choice))
+    return Native(bundle, choice, openvino.open_backend(bundle, choice))

@@ -6,7 +6,7 @@ A backward pass takes the `gradient` of an op's result, and returns the gradient
 import numpy as np
 
 from unips.arrays import Array, Points
-from unips.inference.backends.native.calls import BLOCK, PANEL, SLOTS, Chain, as_image, pack
+from unips.inference.backends.native.calls import BLOCK, PANEL, SLOTS, Chain, Packed, as_image, as_weights, pack
 from unips.inference.backends.native.ops import ATTENTION_CHUNK, Ops, by_channel, fold_context
 
 
@@ -48,11 +48,11 @@ class GuidedOps(Ops):
         x_factor = pooled(gradient_mean * mean.ravel() - product_mean) * np.square(inverse_sigma.ravel())
         return by_channel(x_factor), by_channel(-mean.ravel() * x_factor - pooled(gradient_mean))
 
-    def interaction_backward(self, chain: Chain, gradient: Array, a: Array, w: Array, weights: Array) -> Array:
+    def interaction_backward(self, chain: Chain, gradient: Array, a: Array, w: Array, weights: Packed) -> Array:
         """The gradient of the interaction block's input `a`."""
         images = [self.pixels(x) for x in (gradient, a, w)]
-        scratch_size = 3 * BLOCK * a.shape[1]
-        return as_image(self.call("interaction_backward", images[0].shape, chain, scratch_size, *images, weights))
+        shape, scratch_size = images[0].shape, 3 * BLOCK * a.shape[1]
+        return as_image(self.call("interaction_backward", shape, chain, scratch_size, *images, as_weights(weights)))
 
     def terms_backward(self, chain: Chain, gradient: Array, u: Array, w: Array) -> Array:
         """The gradient of u before its tanh, from that of the paper's three interaction terms that depend on it."""

@@ -20,9 +20,10 @@ HEADS = 4  # Attention has so many heads.
 SLOTS = 128  # All the heads together have so many channels.
 END = 0  # This code ends a chain.
 
+Packed = NDArray[Any]  # These are weights from `pack`: float32, or bf16 in uint16.
 # Pixelwise ops that are fused onto a kernel's result. Each is a name, an operand and packed weights. An operand that is
 # a number, from 1, is the block that the chain holds under that number.
-Chain = Sequence[tuple[str, Array | int | None, Array | None]]
+Chain = Sequence[tuple[str, Array | int | None, Packed | None]]
 Argument = NDArray[Any] | int | None
 
 
@@ -33,14 +34,28 @@ class Link(NamedTuple):
     operand: Array | None
     operand_step: int = 0
     held: int | None = None
-    weights: Array | None = None
+    weights: Packed | None = None
     depth: int = 0
+    is_bf16: bool = False
     side: int = 0
 
 
-def pack(matrix: Any) -> Array:
-    """Pack [..., depth, columns] as [..., panels, depth, PANEL], which is how the matrix product reads it."""
+def _round_to_bf16(values: Any) -> NDArray[np.uint16]:
+    """The bits of the nearest bf16 values, with ties to even."""
+    words = values.astype(np.float32).view(np.uint32)
+    return np.where(np.isnan(values), 0x7FC0, (words + 0x7FFF + (words >> 16 & 1)) >> 16).astype(np.uint16)
+
+
+def pack(matrix: Any, bf16: bool = False) -> Packed:
+    """Pack [..., depth, columns] as [..., panels, depth, PANEL], which is how the matrix product reads it.
+
+    In bf16, each two rows of a panel are interleaved in memory. So a matrix of odd depth stays in fp32.
+    """
     panels = matrix.reshape(*matrix.shape[:-1], -1, PANEL).swapaxes(-2, -3)
+    if bf16 and panels.shape[-2] % 2 == 0:
+        pairs = aligned(2 * panels.size).view(np.uint16).reshape(-1, PANEL, 2)
+        pairs[...] = _round_to_bf16(panels).reshape(-1, 2, PANEL).swapaxes(1, 2)
+        return pairs.reshape(panels.shape)
     result = aligned(4 * panels.size).view(np.float32).reshape(panels.shape)
     result[...] = panels
     return result
@@ -61,23 +76,32 @@ def _word(x: Argument) -> int:
     return address(x) if isinstance(x, np.ndarray) else x or 0
 
 
+def as_weights(packed: Packed) -> NDArray[np.intp]:
+    """The C struct `Weights`. It holds only an address, so the caller must keep `packed`."""
+    return np.array([address(packed), packed.shape[1], packed.dtype == np.uint16], np.intp)
+
+
 class Calls:
-    """Calls the kernels of a library on `threads` threads, with their results and scratch memory from a pool."""
+    """Calls the kernels of a library on `threads` threads, with their results and scratch memory from a pool.
 
-    def __init__(self, library: ctypes.CDLL, pool: Pool, threads: int) -> None:
-        self.library, self.pool, self.threads = library, pool, threads
+    With `bf16`, the weights that a forward op works out for itself are packed in that precision.
+    """
 
-    def _link(self, kind: str, operand: Array | int | None, weights: Array | None, channels: int) -> Link:
+    def __init__(self, library: ctypes.CDLL, pool: Pool, threads: int, bf16: bool = False) -> None:
+        self.library, self.pool, self.threads, self.bf16 = library, pool, threads, bf16
+
+    def _link(self, kind: str, operand: Array | int | None, weights: Packed | None, channels: int) -> Link:
         if kind == "add_scaled" and weights is not None and weights.size == 1:
             weights = np.full((1, channels), weights.item(), np.float32)
         operation, depth = OPERATIONS[kind], 0 if weights is None else weights.shape[1]
+        is_bf16 = weights is not None and weights.dtype == np.uint16
         if not isinstance(operand, np.ndarray):
-            return Link(operation.link, None, channels, operand, weights, depth)
+            return Link(operation.link, None, channels, operand, weights, depth, is_bf16)
         if operation.channel_link and operand.size <= channels:
             is_ready = operand.size == channels and operand.dtype == np.float32 and operand.flags.c_contiguous
             return Link(operation.channel_link, operand if is_ready else np.full(channels, operand.ravel(), np.float32))
-        step = operand.shape[1]
-        return Link(operation.link, self.pixels(operand), step, None, weights, depth, math.isqrt(depth // step))
+        step, side = operand.shape[1], math.isqrt(depth // operand.shape[1])
+        return Link(operation.link, self.pixels(operand), step, None, weights, depth, is_bf16, side)
 
     def call(self, kernel: str, shape: Sequence[int], chain: Chain, scratch_size: int, *arguments: Argument) -> Array:
         """Run a kernel whose result has three axes, usually [H,W,C]. Each thread gets `scratch_size` floats."""

@@ -4,7 +4,19 @@ import numpy as np
 
 from unips.arrays import Array, Points
 from unips.inference.backends.native import winograd
-from unips.inference.backends.native.calls import BLOCK, HEADS, PANEL, SLOTS, Calls, Chain, as_image, as_pixels, pack
+from unips.inference.backends.native.calls import (
+    BLOCK,
+    HEADS,
+    PANEL,
+    SLOTS,
+    Calls,
+    Chain,
+    Packed,
+    as_image,
+    as_pixels,
+    as_weights,
+    pack,
+)
 
 # A kernel sums chunks of this many pixels in fp32, and NumPy adds up the chunks in fp64.
 MOMENTS_CHUNK, ATTENTION_CHUNK = 512, 32 * BLOCK
@@ -16,11 +28,14 @@ def uses_winograd(weight: Array, stride: int) -> bool:
     return weight.shape[-1] in winograd.POINTS and stride == 1 and weight.shape[1] % PANEL == 0
 
 
-def pack_convolution(weight: Array, stride: int = 1) -> Array:
-    """Pack [out,in,side,side] for `Ops.convolve`, after Winograd's filter transform where that applies."""
+def pack_convolution(weight: Array, stride: int = 1, bf16: bool = False) -> Packed:
+    """Pack [out,in,side,side] for `Ops.convolve`, after Winograd's filter transform where that applies.
+
+    Winograd's weights stay in fp32, since its output transform would magnify the rounding of bf16.
+    """
     if uses_winograd(weight, stride):
         return pack(winograd.transform_filter(weight))
-    return pack(weight.transpose(2, 3, 1, 0).reshape(-1, len(weight)))
+    return pack(weight.transpose(2, 3, 1, 0).reshape(-1, len(weight)), bf16)
 
 
 def by_channel(values: Points) -> Array:
@@ -31,10 +46,10 @@ def by_channel(values: Points) -> Array:
 class Ops(Calls):
     """A method for each of the forward pass's operations in `table.OPERATIONS`."""
 
-    def pack_cells(self, matrix: Array, cell: int) -> Array:
+    def pack_cells(self, matrix: Array, cell: int) -> Packed:
         """Pack [1,B,cell²·out] as the weights of a 1×1 convolution of the unshuffled bands."""
         by_position = matrix[0].reshape(matrix.shape[1], cell * cell, -1).swapaxes(0, 1)
-        return pack(by_position.reshape(-1, by_position.shape[2]))
+        return pack(by_position.reshape(-1, by_position.shape[2]), self.bf16)
 
     def copy(self, chain: Chain, x: Array) -> Array:
         """Apply the chain to a copy of `x`."""
@@ -42,14 +57,15 @@ class Ops(Calls):
         return as_image(self.call("copy", pixels.shape, chain, 0, pixels))
 
     def convolve(
-        self, chain: Chain, x: Array, packed: Array, side: int, stride: int, measure: bool = False
+        self, chain: Chain, x: Array, packed: Packed, side: int, stride: int, measure: bool = False
     ) -> Array | tuple[Array, Points]:
         """A zero-padded convolution, with weights from `pack_convolution`. `measure` adds the result's `moments`."""
         if packed.ndim == 4:
             return self.convolve_source(chain, x, packed, source="stored", side=side, measure=measure)
         depth, channels = x.shape[1], packed.shape[-3] * PANEL
         shape, scratch_size = (x.shape[2] // stride, x.shape[3] // stride, channels), BLOCK * side * side * depth
-        return as_image(self.call("convolve", shape, chain, scratch_size, self.pixels(x), depth, packed, side, stride))
+        arguments = self.pixels(x), depth, as_weights(packed), side, stride
+        return as_image(self.call("convolve", shape, chain, scratch_size, *arguments))
 
     def convolve_source(
         self, chain: Chain, x: Array, packed: Array, *others: Array, source: str, side: int = 3, measure: bool = False
@@ -82,14 +98,14 @@ class Ops(Calls):
         self.run("norm_from_moments", factors, moments, scale, shift, channels, groups, np.array([epsilon]))
         return tuple(factors)
 
-    def attention_means(self, x: Array, keys: Array, normalise: int = 0) -> tuple[Array, Array]:
+    def attention_means(self, x: Array, keys: Packed, normalise: int = 0) -> tuple[Array, Array]:
         """Linear attention's softmax-weighted means of the pixels, [SLOTS,C], and each softmax's log-sum-exp.
 
         With `normalise`, the pixels first pass a channel norm.
         """
         width, count = x.shape[1], x[0, 0].size
         shape = -(-count // ATTENTION_CHUNK), 2 + width, SLOTS
-        arguments = self.pixels(x), width, keys, count, ATTENTION_CHUNK, normalise
+        arguments = self.pixels(x), as_weights(keys), count, ATTENTION_CHUNK, normalise
         chunks = self.call("gather_pixels", shape, (), BLOCK * (SLOTS + width), *arguments)
         maxima = chunks[:, 0].max(0)
         sums = (np.exp(chunks[:, :1] - maxima) * chunks[:, 1:]).sum(0, np.float64).T
@@ -99,9 +115,10 @@ class Ops(Calls):
         self, chain: Chain, x: Array, queries: Array, means: Array, folded: Array, normalise: int = 0
     ) -> Array:
         """Linear attention's second pass, in which each pixel's queries weight the context."""
-        pixels = self.pixels(x)
-        factors = pack(queries[INTERLEAVED, :, 0, 0].T), pack(fold_context(means, folded)[INTERLEAVED])
-        return as_image(self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, pixels, *factors, normalise))
+        pixels, matrices = self.pixels(x), (queries[INTERLEAVED, :, 0, 0].T, fold_context(means, folded)[INTERLEAVED])
+        factors = [pack(matrix, self.bf16) for matrix in matrices]
+        arguments = pixels, as_weights(factors[0]), as_weights(factors[1]), normalise
+        return as_image(self.call("spread_context", pixels.shape, chain, BLOCK * SLOTS, *arguments))
 
     def by_head(self, x: Array) -> Array:
         """[pixels,HEADS,channels], with zeros up to a whole panel of pixels."""
@@ -154,12 +171,12 @@ class Ops(Calls):
         _, channels, height, width = x.shape
         return as_image(self.call("average_pool", (height // 2, width // 2, channels), (), 0, self.pixels(x)))
 
-    def inject(self, chain: Chain, x: Array, packed: Array, pan: Array, gains: Array) -> Array:
+    def inject(self, chain: Chain, x: Array, packed: Packed, pan: Array, gains: Array) -> Array:
         """The last layer of release 0.1.0's `nano`. unips/cpu_kernels/c/legacy.h describes the inputs."""
         pixels, pan, gains = map(self.pixels, (x, pan, gains))
         positions, scratch_size = pan.shape[2] // 2, BLOCK * len(packed) * PANEL
         return as_image(
-            self.call("inject", gains.shape, chain, scratch_size, pixels, x.shape[1], packed, pan, gains, positions)
+            self.call("inject", gains.shape, chain, scratch_size, pixels, as_weights(packed), pan, gains, positions)
         )
 
 

@@ -25,9 +25,10 @@ _NAMES = {operation.stored or name: name for name, operation in OPERATIONS.items
 
 
 class Program:
-    """A program that has been read, with its weights packed for the kernels."""
+    """A program that has been read, with its weights packed for the kernels, in fp32 or in bf16."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, bf16: bool = False) -> None:
+        self.bf16 = bf16
         with safe_open(path, "np") as file:
             if int(file.metadata()["version"]) > VERSION:
                 raise ModelError(f"{path} is from a later release: upgrade unips")
@@ -55,7 +56,7 @@ class Program:
         if name not in self.constants:
             return name
         packed = f"{name} packed for stride {stride}"
-        self.constants[packed] = pack_convolution(self.constants[name], stride)
+        self.constants[packed] = pack_convolution(self.constants[name], stride, self.bf16)
         return packed
 
     def run(self, ops: Ops, feeds: Mapping[str, Array]) -> dict[str, Array]:
