@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import rasterio
@@ -101,10 +102,10 @@ def measure(args: argparse.Namespace) -> Iterator[Row]:
     if args.peers:
         require_extra("running without --no-peers", "bench", "orthority")
     tools: dict[str, Tool] = PEERS | {"unips --fast": partial(_unips, ["--fast"])} if args.peers else {}
-    for steps in args.steps:
-        for tile in args.tiles or [None]:
-            flags = ["--steps", steps, *(["--tile", tile] if tile else []), *args.flags]
-            tools[" ".join(map(str, ["unips", *flags]))] = partial(_unips, flags)
+    tiles = [["--tile", tile] for tile in args.tiles or ()] or [[]]
+    for steps, tile, precision in product(args.steps, tiles, [[], ["--precision", "bf16"]] if args.bf16 else [[]]):
+        flags = ["--steps", steps, *tile, *precision, *args.flags]
+        tools[" ".join(map(str, ["unips", *flags]))] = partial(_unips, flags)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         if args.pair:
@@ -129,6 +130,7 @@ if __name__ == "__main__":
     add("--pair", type=Path, nargs=2, metavar=("PAN", "MS"), help="time your own two files instead, with no scores")
     add("--steps", type=int, nargs="+", default=[1, 10], metavar="N", help="(default: 1 and 10)")
     add("--tiles", type=int, nargs="+", metavar="PIXELS", help="run unips with each of these tiles")
+    add("--bf16", action="store_true", help="also run unips in bf16, which the CPU must have")
     add("--repeats", type=int, default=1, help="runs, of which the fastest counts (default: 1)")
     add("--no-peers", dest="peers", action="store_false", help="leave out GDAL, orthority and --fast")
     add("flags", nargs="*", help="after --, flags for unips sharpen")

@@ -80,10 +80,10 @@ def choose(bundle: Bundle, backend: str = "auto", precision: str = "auto", threa
     pairs, threads = _ranked(bundle, backend, precision), threads or default_threads()
     if backend == "auto" and not EngineSet.of(bundle) and (on_gpu := _torch_on_gpu(bundle, precision, threads)):
         return on_gpu
-    # A lean model stays on `native`. It has little time to save, and bf16 would move its pixels by a few counts,
-    # depending on the outcome of a short timing.
-    if bundle.info.lean and NATIVE in pairs and why_unavailable(*NATIVE, bundle) is None:
-        return Choice(*NATIVE, threads)
+    # A lean model stays on `native`, and in fp32 unless bf16 is asked for. It has little time to save, and its pixels
+    # should not depend on the CPU, or on the outcome of a short timing.
+    if bundle.info.lean and pairs[0][0] == "native" and why_unavailable(*pairs[0], bundle) is None:
+        return Choice(*pairs[0], threads)
     if precision == "auto" and BF16 in pairs and not _may_default_to_bf16(bundle, threads):
         pairs.remove(BF16)
     reasons = []

@@ -37,8 +37,10 @@ def test_bf16_goes_to_the_faster_back_end_that_has_it(monkeypatch, ours, theirs,
     monkeypatch.setattr("unips.inference.backends.native.library", lambda: SimpleNamespace(has_bf16=lambda: ours))
     monkeypatch.setattr(openvino, "has_bf16", lambda: theirs)
     monkeypatch.setattr("unips.inference.choosing.is_clearly_faster", lambda *_: theirs_is_faster)
-    choice = choose(load_bundle(), precision="bf16")
+    lean = load_bundle()
+    choice = choose(replace(lean, info=replace(lean.info, lean=False)), precision="bf16")
     assert (choice.backend, choice.precision) == (expected, "bf16")
+    assert choose(lean, precision="bf16").backend == ("native" if ours else "openvino")
     assert choose(load_bundle(), "native").precision == "fp32"
     if not ours:
         with pytest.raises(unips.UnipsError, match="no bf16"):
