@@ -7,7 +7,8 @@ INLINE bool has_all(unsigned flags, unsigned wanted) {
     return (flags & wanted) == wanted;
 }
 
-/* The levels are those of the x86-64 psABI: v3 has AVX2, and v4 has AVX-512. Python asks the baseline build. */
+/* The levels are those of the x86-64 psABI: v3 has AVX2, and v4 has AVX-512, to which one build adds bf16.
+ * Python asks the baseline build. */
 const char *best_build(void) {
     const unsigned v2 = bit_SSE3 | bit_SSSE3 | bit_SSE4_1 | bit_SSE4_2 | bit_POPCNT | bit_CMPXCHG16B;
     const unsigned v3 = v2 | bit_AVX | bit_FMA | bit_F16C | bit_MOVBE | bit_OSXSAVE;
