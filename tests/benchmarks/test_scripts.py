@@ -21,12 +21,13 @@ from tests.support import ROOT
 from unips import sharpen
 from unips.host.machine import cpu_name
 from unips.imagery.arrays.from_numpy import composite_from_arrays
-from unips.inference.backends import cuda
+from unips.inference.backends import cuda, why_unavailable
 from unips.inference.model_source import load_bundle
 from unips.jobs.tiles.job import prepare_job, threaded
 from unips.options import Options
 from unips.workers import SERIAL
 from unips_export.verify.cases import Case, psnr
+from unips_export.verify.parity import LEAST_PSNR
 from unips_model.checkpoint import load_checkpoint
 
 
@@ -38,9 +39,14 @@ def script(name, *arguments):
 def test_latency_rows_all_compute_the_same_image(tmp_path):
     flags = "--model nano --size 32 --repeats 1 --guidance 0 --no-memory --backend native plain-onnxruntime --json"
     rows = json.loads(script("latency.py", *flags.split()))
+    full, half = ([row for row in rows if row["precision"] == precision] for precision in ("fp32", "bf16"))
     expected = [("torch-eager", True), ("plain-onnxruntime", True), ("native", True), ("native", False)]
-    assert [(row["backend"], row["exact"]) for row in rows] == expected
-    assert all(row["error"] < (1e-5 if row["exact"] else 1e-2) for row in rows)
+    assert [(row["backend"], row["exact"]) for row in full] == expected
+    assert all(row["error"] < (1e-5 if row["exact"] else 1e-2) for row in full)
+    assert [(row["backend"], row["exact"]) for row in half] == (
+        [] if why_unavailable("native", "bf16") else expected[2:]
+    )
+    assert all(row["psnr"] > LEAST_PSNR for row in half)
     assert all(row["p50"] <= row["p95"] and row["units"]["p95"] == "s" for row in rows)
     *stages, whole = rows[2]["stages"]
     assert stages[0]["stage"] == "the first pass" and sum(row["p50"] for row in stages) == pytest.approx(whole["p50"])
