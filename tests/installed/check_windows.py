@@ -15,7 +15,7 @@ from tests.support import grid, make_pair, read, run_unips, write, write_pair
 from unips.cpu_kernels import compiler
 from unips.cpu_kernels.library import COMPILED, load_from_source
 from unips.host import machine
-from unips.jobs.tiles.job import Job
+from unips.jobs.tiles.job import TileJob
 from unips.storage.cache import cache_folder
 
 FLAGS = "--backend", "native", "--tile", "64", "-q"
@@ -55,8 +55,8 @@ def bands(pair, folder):
 def test_a_killed_run_resumes_to_the_same_pixels_as_a_cog(pair, folder, expected, cli, monkeypatch):
     arguments = ["sharpen", *pair, folder / "out.tif", *FLAGS, "--format", "cog"]
     assert subprocess.run([sys.executable, "-c", DIES, *arguments], check=False).returncode == 9
-    fused, fuse = [], Job.fuse
-    monkeypatch.setattr(Job, "fuse", lambda *arguments: fused.append(1) or fuse(*arguments))
+    fused, fuse = [], TileJob.fuse
+    monkeypatch.setattr(TileJob, "fuse", lambda *arguments: fused.append(1) or fuse(*arguments))
     assert cli(*arguments, "--resume") == (0, "", "")
     assert len(fused) == 9 - 3
     np.testing.assert_array_equal(read(folder / "out.tif"), expected)
@@ -69,7 +69,7 @@ def test_an_output_that_is_open_elsewhere_is_refused_before_any_work(pair, folde
     out, sidecar = folder / "expected.tif", folder / "expected.tif.aux.xml"
     sidecar.write_text("<PAMDataset/>")
     with out.open("rb"), monkeypatch.context() as patch:
-        patch.setattr(Job, "fuse", None)
+        patch.setattr(TileJob, "fuse", None)
         refused(["sharpen", *pair, out, *FLAGS, "--overwrite"], "open in another program")
     assert sidecar.exists()
     assert cli("sharpen", *pair, out, *FLAGS, "--overwrite")[0] == 0
@@ -133,6 +133,6 @@ def test_a_checkout_loads_what_the_compiler_in_cc_builds(tmp_path, monkeypatch):
     script.write_text(f"import shutil, sys\nshutil.copy({str(COMPILED / 'baseline.dll')!r}, sys.argv[-1])\n")
     monkeypatch.setenv("CC", f'{sys.executable} "{script}"')
     monkeypatch.setenv("UNIPS_CACHE", str(tmp_path / "cache"))
-    assert load_from_source().winograd_3
+    assert load_from_source().winograd
     monkeypatch.setattr(compiler, "_run", None)
-    assert load_from_source().winograd_3
+    assert load_from_source().winograd

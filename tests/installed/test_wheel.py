@@ -37,3 +37,9 @@ def test_only_a_wheel_asks_for_the_compiler_and_it_is_the_one_that_is_tested():
     (pinned,) = (line for line in (ROOT / "constraints.txt").read_text().splitlines() if line.startswith("ziglang"))
     assert repr(pinned) in call_backend("get_requires_for_build_wheel()")
     assert "ziglang" not in call_backend("get_requires_for_build_editable()")
+
+
+def test_the_checks_for_windows_still_import():
+    """CI does not run them, so a renamed class would otherwise go unnoticed."""
+    command = [sys.executable, "-m", "pytest", "--collect-only", "-q", "tests/installed/check_windows.py"]
+    subprocess.run(command, cwd=ROOT, check=True)
