@@ -60,7 +60,7 @@ class ModelInfo:
         Rounding that flips one of MiT's experts would change the whole result. And the gradient through the
         paper's norms and attention, taken in bf16, leaves a guided result short of 50 dB.
         """
-        return graph in ("condition", "step") or (graph == "guided_step" and self.lean)
+        return graph in ("condition", "step", "single_step") or (graph == "guided_step" and self.lean)
 
     def mosaic_bands(self, shape: Sequence[int]) -> int:
         """The bands in a mosaic of this shape, [N,images,H,W]. That of the paper's network starts with the PAN."""

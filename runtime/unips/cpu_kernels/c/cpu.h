@@ -13,7 +13,7 @@ const char *best_build(void) {
     const unsigned v2 = bit_SSE3 | bit_SSSE3 | bit_SSE4_1 | bit_SSE4_2 | bit_POPCNT | bit_CMPXCHG16B;
     const unsigned v3 = v2 | bit_AVX | bit_FMA | bit_F16C | bit_MOVBE | bit_OSXSAVE;
     const unsigned v4 = bit_AVX512F | bit_AVX512BW | bit_AVX512CD | bit_AVX512DQ | bit_AVX512VL;
-    const unsigned avx512_bf16 = 1 << 5; /* Clang and GCC do not agree on its name. */
+    const unsigned avx512_bf16 = 1 << 5; /* This is bit_AVX512BF16, which older compilers lack. */
     const unsigned ymm_state = 0x06, zmm_state = 0xe6;
 
     unsigned basic = 0, structured = 0, further = 0, extended = 0, saved_state, unused[3];

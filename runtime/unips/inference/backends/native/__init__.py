@@ -67,7 +67,7 @@ class Native:
             return self.other.load(graph, streams)
         if isinstance(kernels := library(), str):
             raise BackendError(kernels)
-        bf16 = self.choice.precision == "bf16" and (graph == SINGLE_STEP or self.bundle.info.allows_half(graph))
+        bf16 = self.choice.precision == "bf16" and self.bundle.info.allows_half(graph)
         ops = GuidedOps(kernels, self.pool, max(self.choice.threads // streams, 1), bf16)
         inputs, outputs = ports_of(self.bundle, graph)
 

@@ -76,9 +76,14 @@ def _word(x: Argument) -> int:
     return address(x) if isinstance(x, np.ndarray) else x or 0
 
 
+def _depth_and_is_bf16(packed: Packed | None) -> tuple[int, bool]:
+    """What follows the address in the C struct `Weights`."""
+    return (0, False) if packed is None else (packed.shape[1], packed.dtype == np.uint16)
+
+
 def as_weights(packed: Packed) -> NDArray[np.intp]:
     """The C struct `Weights`. It holds only an address, so the caller must keep `packed`."""
-    return np.array([address(packed), packed.shape[1], packed.dtype == np.uint16], np.intp)
+    return np.array([address(packed), *_depth_and_is_bf16(packed)], np.intp)
 
 
 class Calls:
@@ -93,8 +98,8 @@ class Calls:
     def _link(self, kind: str, operand: Array | int | None, weights: Packed | None, channels: int) -> Link:
         if kind == "add_scaled" and weights is not None and weights.size == 1:
             weights = np.full((1, channels), weights.item(), np.float32)
-        operation, depth = OPERATIONS[kind], 0 if weights is None else weights.shape[1]
-        is_bf16 = weights is not None and weights.dtype == np.uint16
+        operation = OPERATIONS[kind]
+        depth, is_bf16 = _depth_and_is_bf16(weights)
         if not isinstance(operand, np.ndarray):
             return Link(operation.link, None, channels, operand, weights, depth, is_bf16)
         if operation.channel_link and operand.size <= channels:
